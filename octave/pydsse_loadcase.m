@@ -1,0 +1,18 @@
+function [baseMVA, bus, gen, branch, fields] = pydsse_loadcase(file, folder)
+%PYDSSE_LOADCASE  Loads a case file and returns plain matrices.
+%   [BASEMVA, BUS, GEN, BRANCH, FIELDS] = PYDSSE_LOADCASE(FILE, FOLDER)
+%
+%   Runs FILE from FOLDER, so that it finds the files that lie beside it.
+%   FIELDS names the case's non-empty fields, separated by spaces.
+%
+%   See also LOADCASE.
+
+home = cd(folder);
+unwind_protect
+    mpc = loadcase(file);
+unwind_protect_cleanup
+    cd(home);
+end_unwind_protect
+[baseMVA, bus, gen, branch] = deal(mpc.baseMVA, full(mpc.bus), full(mpc.gen), full(mpc.branch));
+names = fieldnames(mpc);
+fields = strjoin(names(~structfun(@isempty, mpc))', ' ');

@@ -1,0 +1,1 @@
+"""The functions that the top level of the package exports."""

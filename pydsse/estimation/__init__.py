@@ -1,0 +1,1 @@
+"""Estimators, bad-data analytics and the pipeline that joins them."""

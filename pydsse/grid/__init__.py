@@ -1,0 +1,1 @@
+"""The network: case data, admittances and the power flow."""

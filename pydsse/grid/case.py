@@ -1,0 +1,126 @@
+"""A MATPOWER case as checked, read-only matrices."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pydsse.arrays import Bools, Floats
+from pydsse.errors import InputError, listing
+
+# MATPOWER's column names, counted from zero.
+BUS_I, BUS_TYPE, PD, QD, GS, BS, _, VM, VA, BASE_KV, _, VMAX, VMIN = range(13)
+GEN_BUS, PG, QG, _, _, VG, _, GEN_STATUS = range(8)
+F_BUS, T_BUS, BR_R, BR_X, BR_B, _, _, _, TAP, SHIFT, BR_STATUS = range(11)
+PQ, PV, REF, ISOLATED = 1, 2, 3, 4
+
+MOST_BUSES = 100_000
+
+_USED_COLUMNS = {
+    "bus": [BUS_I, BUS_TYPE, PD, QD, GS, BS, VM, VA, BASE_KV],
+    "gen": [GEN_BUS, PG, QG, VG, GEN_STATUS],
+    "branch": [F_BUS, T_BUS, BR_R, BR_X, BR_B, TAP, SHIFT, BR_STATUS],
+}
+_LEAST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11}
+#: Fields that describe, price or report, and have no bearing on a power flow.
+_HARMLESS = {
+    *("version", "baseMVA", "bus", "gen", "branch", "name", "areas", "gencost"),
+    *("bus_name", "gentype", "genfuel", "gen_name", "branch_name"),
+    *("order", "et", "success", "iterations"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A network in MATPOWER's format and units. Get one from `pydsse.load_case`."""
+
+    name: str
+    base_mva: float
+    bus: Floats
+    gen: Floats
+    branch: Floats
+    notes: tuple[str, ...] = ()  # what the case holds and pydsse does not model
+
+    def __repr__(self) -> str:
+        return f"Case({self.name!r}, {len(self.bus)} buses, {len(self.branch)} branches)"
+
+    def to_dict(self) -> dict[str, Any]:
+        """An editable copy as a MATPOWER `mpc` dictionary."""
+        matrices = {name: getattr(self, name).copy() for name in _LEAST_COLUMNS}
+        return {"baseMVA": self.base_mva, **matrices}
+
+
+def case_from_dict(mpc: Mapping[str, Any], name: str) -> Case:
+    """Check an `mpc` dictionary of format version 1 or 2, and report all its faults at once."""
+    missing = [key for key in ("baseMVA", *_LEAST_COLUMNS) if key not in mpc]
+    if missing:
+        raise InputError(f"Case {name} lacks {listing(missing)}. See MATPOWER's `caseformat`.")
+    base = _numbers(mpc, "baseMVA", name).ravel()
+    if base.size != 1 or not 0 < base[0] < np.inf:
+        raise InputError(f"Case {name}: baseMVA must be one positive number.")
+    bus, gen, branch = (_matrix(mpc, key, name) for key in _LEAST_COLUMNS)
+    if len(bus) > MOST_BUSES:
+        raise InputError(
+            f"Case {name} has {len(bus):,} buses; the limit is {MOST_BUSES:,}. "
+            "Split it into its islands or feeders."
+        )
+    faults = _faults(bus, gen, branch)
+    if faults:
+        raise InputError("\n  ".join([f"Case {name} has faults; mend them in the case:", *faults]))
+    return Case(name, float(base[0]), bus, gen, branch, _notes(mpc, bus))
+
+
+def _numbers(mpc: Mapping[str, Any], key: str, name: str) -> Floats:
+    try:
+        return np.array(mpc[key], dtype=float, ndmin=2, order="C")
+    except (TypeError, ValueError):
+        raise InputError(
+            f"Case {name}: {key} must hold numbers only, in rows of equal length."
+        ) from None
+
+
+def _matrix(mpc: Mapping[str, Any], key: str, name: str) -> Floats:
+    matrix = _numbers(mpc, key, name)
+    if matrix.ndim != 2 or matrix.shape[1] < _LEAST_COLUMNS[key] or not len(matrix):
+        raise InputError(
+            f"Case {name}: {key} needs at least one row of {_LEAST_COLUMNS[key]} columns, but "
+            f"its shape is {matrix.shape}. See MATPOWER's `caseformat`."
+        )
+    matrix.flags.writeable = False
+    return matrix
+
+
+def _faults(bus: Floats, gen: Floats, branch: Floats) -> list[str]:
+    numbers = bus[:, BUS_I]
+    repeated = np.ones(len(bus), dtype=bool)
+    repeated[np.unique(numbers, return_index=True)[1]] = False
+    closed = branch[:, BR_STATUS] != 0
+    checks: list[tuple[str, Bools, str]] = [
+        (key, ~np.isfinite(matrix[:, _USED_COLUMNS[key]]).all(axis=1), "a value is NaN or infinite")
+        for key, matrix in zip(_USED_COLUMNS, (bus, gen, branch), strict=True)
+    ]
+    checks += [
+        ("bus", (numbers < 1) | (numbers != np.round(numbers)), "a number is not 1, 2, 3, ..."),
+        ("bus", repeated, "the bus number is used twice"),
+        ("bus", ~np.isin(bus[:, BUS_TYPE], (PQ, PV, REF, ISOLATED)), "the type is not 1 to 4"),
+        ("gen", ~np.isin(gen[:, GEN_BUS], numbers), "its bus does not exist"),
+        ("branch", ~np.isin(branch[:, :2], numbers).all(axis=1), "one of its buses does not exist"),
+        ("branch", closed & (branch[:, F_BUS] == branch[:, T_BUS]), "it joins a bus to itself"),
+        ("branch", closed & ~branch[:, [BR_R, BR_X]].any(axis=1), "r and x are both zero"),
+    ]
+    return [
+        f"{key} row {listing(np.flatnonzero(bad) + 1)}: {cause}"
+        for key, bad, cause in checks
+        if bad.any()
+    ]
+
+
+def _notes(mpc: Mapping[str, Any], bus: Floats) -> tuple[str, ...]:
+    notes = []
+    if extra := sorted(set(mpc) - _HARMLESS):
+        named = ["dcline (DC lines)" if key == "dcline" else key for key in extra]
+        notes.append(f"Not modelled, and left out on both sides of any check: {listing(named)}.")
+    if len(isolated := bus[bus[:, BUS_TYPE] == ISOLATED, BUS_I]):
+        notes.append(f"Isolated (type 4) and left out: bus {listing(isolated.astype(int))}.")
+    return tuple(notes)

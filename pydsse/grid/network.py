@@ -1,0 +1,137 @@
+"""The energised part of a case in per unit, with buses counted from zero."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pydsse.arrays import Bools, Complexes, Floats, Ints
+from pydsse.errors import InputError, listing
+from pydsse.grid import case as mp
+from pydsse.grid.case import Case
+
+
+class Network:
+    """Topology, admittances and scheduled powers, by the rules of MATPOWER's `runpf`."""
+
+    def __init__(self, case: Case) -> None:
+        self.case = case
+        self.bus_rows = np.flatnonzero(case.bus[:, mp.BUS_TYPE] != mp.ISOLATED)
+        bus = case.bus[self.bus_rows]
+        self.bus_numbers = bus[:, mp.BUS_I].astype(np.int64)
+        self.size = len(bus)
+        self.base_kv = bus[:, mp.BASE_KV]
+        self.vm_limits = bus[:, [mp.VMIN, mp.VMAX]]
+        self.load = (bus[:, mp.PD] + 1j * bus[:, mp.QD]) / case.base_mva
+        if not self.size:
+            raise InputError(f"Case {case.name}: every bus is isolated. Set their types to 1 to 3.")
+        self._connect_branches(bus)
+        self._connect_generators(bus)
+        self._find_islands()
+
+    def index_of(self, numbers: Floats | Ints) -> Ints:
+        """The index of each bus number, or -1 where there is no such energised bus."""
+        order = np.argsort(self.bus_numbers)
+        found = order[np.searchsorted(self.bus_numbers[order], numbers).clip(max=self.size - 1)]
+        return np.where(self.bus_numbers[found] == numbers, found, -1)
+
+    def _connect_branches(self, bus: Floats) -> None:
+        ends = self.index_of(self.case.branch[:, :2])
+        closed = (self.case.branch[:, mp.BR_STATUS] != 0) & (ends >= 0).all(axis=1)
+        self.branch_rows = np.flatnonzero(closed)
+        self.from_bus, self.to_bus = ends[closed].T
+        branch = self.case.branch[closed]
+        self.series = 1 / (branch[:, mp.BR_R] + 1j * branch[:, mp.BR_X])
+        ratio = np.where(branch[:, mp.TAP] == 0, 1, branch[:, mp.TAP])
+        tap = ratio * np.exp(1j * np.radians(branch[:, mp.SHIFT]))
+        own = self.series + 0.5j * branch[:, mp.BR_B]
+        #: The current that enters each branch at either end is y_from·V and y_to·V.
+        self.y_from = self.branch_matrix(own / ratio**2, -self.series / tap.conj())
+        self.y_to = self.branch_matrix(-self.series / tap, own)
+        shunt = (bus[:, mp.GS] + 1j * bus[:, mp.BS]) / self.case.base_mva
+        self.y_bus = self.bus_matrix(self.y_from, self.y_to, shunt)
+
+    def branch_matrix(self, at_from: Complexes, at_to: Complexes) -> sparse.csr_array:
+        """A `(branches, buses)` matrix with the given entries at each branch's two buses."""
+        rows = np.tile(np.arange(len(self.from_bus)), 2)
+        columns = np.concatenate([self.from_bus, self.to_bus])
+        entries = np.concatenate([at_from, at_to])
+        return sparse.csr_array((entries, (rows, columns)), shape=(len(self.from_bus), self.size))
+
+    def bus_matrix(
+        self, y_from: sparse.csr_array, y_to: sparse.csr_array, shunt: Complexes
+    ) -> sparse.csr_array:
+        """Sum the branch ends at each bus. The diagonal is stored even where it is zero."""
+        buses = np.arange(self.size)
+        rows = np.concatenate([np.repeat(self.from_bus, 2), np.repeat(self.to_bus, 2), buses])
+        columns = np.concatenate([y_from.indices, y_to.indices, buses])
+        entries = np.concatenate([y_from.data, y_to.data, shunt])
+        return sparse.csr_array((entries, (rows, columns)), shape=(self.size, self.size))
+
+    def _connect_generators(self, bus: Floats) -> None:
+        at = self.index_of(self.case.gen[:, mp.GEN_BUS])
+        running = (self.case.gen[:, mp.GEN_STATUS] > 0) & (at >= 0)
+        gen, at = self.case.gen[running], at[running]
+        self.generation = np.zeros(self.size, dtype=complex)
+        np.add.at(self.generation, at, (gen[:, mp.PG] + 1j * gen[:, mp.QG]) / self.case.base_mva)
+        self.has_generator = np.isin(np.arange(self.size), at)
+        role = np.where(self.has_generator, bus[:, mp.BUS_TYPE], mp.PQ)
+        if mp.REF not in role and mp.PV in role:
+            role[np.argmax(role == mp.PV)] = mp.REF
+        self.ref, self.pv, self.pq = (np.flatnonzero(role == r) for r in (mp.REF, mp.PV, mp.PQ))
+        vm = np.where(bus[:, mp.VM] > 0, bus[:, mp.VM], 1.0)
+        regulating = role[at] != mp.PQ
+        vm[at[regulating]] = gen[regulating, mp.VG]
+        #: The case's stored voltages, with the generators' set points.
+        self.stored_voltage = vm * np.exp(1j * np.radians(bus[:, mp.VA]))
+
+    def _find_islands(self) -> None:
+        self.island_count, self.island = connected_components(self.adjacency, directed=False)
+        fed, first = np.unique(self.island[self.ref], return_index=True)
+        if len(fed) < self.island_count:
+            dead = self.bus_numbers[~np.isin(self.island, fed)]
+            raise InputError(
+                f"Case {self.case.name}: bus {listing(dead)} has no path to a reference bus with a "
+                "running generator. Close a branch, add a reference, or set these buses to type 4."
+            )
+        #: The bus whose angle each island is measured from.
+        self.angle_reference = self.ref[first]
+
+    @cached_property
+    def adjacency(self) -> sparse.csr_array:
+        """1 where two buses are the same or share a closed branch."""
+        ones = np.ones(self.y_bus.nnz)
+        return sparse.csr_array((ones, self.y_bus.indices, self.y_bus.indptr), self.y_bus.shape)
+
+    @property
+    def zero_injection(self) -> Bools:
+        """Buses with neither load nor generator. A shunt is part of the network."""
+        return (self.load == 0) & ~self.has_generator
+
+    @property
+    def state_count(self) -> int:
+        return 2 * self.size - self.island_count
+
+    @property
+    def typical_load(self) -> float:
+        """The median apparent power of the loads in pu: the scale of floors and doubts."""
+        loads = np.abs(self.load[self.load != 0])
+        return float(np.median(loads)) if len(loads) else 0.01
+
+    @property
+    def flat_voltage(self) -> Complexes:
+        """1 pu at the angle of each island's reference."""
+        return np.exp(1j * np.angle(self.stored_voltage[self.angle_reference]))[self.island]
+
+    def angle_deg(self, voltage: Complexes) -> Floats:
+        """Angles that lie within 180° of their island's reference."""
+        flat = self.flat_voltage
+        return np.degrees(np.angle(voltage / flat) + np.angle(flat))
+
+    def branch_power(self, voltage: Complexes) -> tuple[Complexes, Complexes]:
+        """The power that enters each closed branch at its from and its to end, in pu."""
+        return (
+            voltage[self.from_bus] * np.conj(self.y_from @ voltage),
+            voltage[self.to_bus] * np.conj(self.y_to @ voltage),
+        )

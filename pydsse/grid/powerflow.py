@@ -1,0 +1,86 @@
+"""AC power flow by Newton's method in polar coordinates. Reactive limits are not enforced."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
+
+from pydsse.arrays import Complexes, Floats, Ints
+from pydsse.errors import DivergedError
+from pydsse.grid.network import Network
+
+# On the step, in pu and radians. A tolerance on the mismatch would mean little on a weak
+# low-voltage line and be out of reach beside a near-zero impedance.
+_TOLERANCE = 1e-10
+_MOST_ITERATIONS = 30
+
+
+def _free_angles(network: Network) -> Ints:
+    return np.concatenate([network.pv, network.pq])
+
+
+def _factorised_jacobian(network: Network, voltage: Complexes) -> SuperLU:
+    """∂(P, Q)/∂(angle, relative magnitude), from T_ik = V_i conj(Y_ik V_k)."""
+    terms = sparse.diags_array(voltage) @ (network.y_bus @ sparse.diags_array(voltage)).conj()
+    power = sparse.diags_array(terms.sum(axis=1))
+    by_angle, by_magnitude = (1j * (power - terms)).tocsr(), (power + terms).tocsr()
+    free, pq = _free_angles(network), network.pq
+    blocks = [
+        [by_angle[free][:, free].real, by_magnitude[free][:, pq].real],
+        [by_angle[pq][:, free].imag, by_magnitude[pq][:, pq].imag],
+    ]
+    return splu(sparse.block_array(blocks, format="csc"))
+
+
+def _improve(network: Network, factor: SuperLU, injection: Complexes, voltage: Complexes) -> Floats:
+    """Take one step in place on `(buses, snapshots)` voltages; return each step's length."""
+    free = _free_angles(network)
+    mismatch = injection - voltage * np.conj(network.y_bus @ voltage)
+    step = factor.solve(np.concatenate([mismatch[free].real, mismatch[network.pq].imag]))
+    voltage[free] *= np.exp(1j * step[: len(free)])
+    voltage[network.pq] *= 1 + step[len(free) :]
+    return np.abs(step).max(axis=0, initial=0)
+
+
+def solve_power_flow(
+    network: Network, load: Complexes | None = None, start: Complexes | None = None
+) -> Complexes:
+    """Bus voltages for the loads in pu. `start` also carries the voltage set points."""
+    injection = network.generation - (network.load if load is None else load)
+    voltage = (network.stored_voltage if start is None else start).copy()
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_ITERATIONS):
+            try:
+                factor = _factorised_jacobian(network, voltage)
+            except RuntimeError:  # singular
+                break
+            if _improve(network, factor, injection[:, None], voltage[:, None])[0] < _TOLERANCE:
+                return voltage
+    raise DivergedError(
+        f"The power flow of {network.case.name} does not converge. Check that loads are in MW "
+        "and impedances in pu, and that the network can carry its load."
+    )
+
+
+def solve_power_flows(
+    network: Network, near: Complexes, loads: Complexes, source_scale: Floats
+) -> Complexes:
+    """Voltages `(ticks, buses)` for many loads near one solution; NaN where there is none.
+
+    `source_scale` `(ticks, reference buses)` multiplies the reference voltages. All ticks share
+    the Jacobian at `near`; one that this leaves unconverged gets Newton's method to itself.
+    """
+    start = np.repeat(near[:, None], len(loads), axis=1)
+    start[network.ref] *= source_scale.T
+    voltage, injection = start.copy(), np.ascontiguousarray((network.generation - loads).T)
+    factor = _factorised_jacobian(network, near)
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_ITERATIONS):
+            done = _improve(network, factor, injection, voltage) < _TOLERANCE
+            if done.all():
+                break
+    for tick in np.flatnonzero(~done):
+        try:
+            voltage[:, tick] = solve_power_flow(network, loads[tick], start[:, tick])
+        except DivergedError:
+            voltage[:, tick] = np.nan
+    return np.ascontiguousarray(voltage.T)

@@ -1,0 +1,1 @@
+"""Compiled kernels. Each works on several snapshots at once, one to a SIMD lane."""

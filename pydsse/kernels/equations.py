@@ -1,0 +1,169 @@
+"""The measurement function h(x) and its Jacobian.
+
+Every quantity is a function of one phasor I = Σ y_k V_k: a current, or a voltage when the only
+y is 1. The state moves by dV_k = V_k (a_k + j b_k), so a is the relative change in magnitude
+and b the change in angle. Each form has a complex factor c with dh = Re(c·dI), which gives
+
+    ∂h/∂a_k = Re(c y_k V_k),    ∂h/∂b_k = −Im(c y_k V_k)
+
+without trigonometry. A power has one more term, for the voltage at its own bus.
+"""
+
+import math
+from typing import NamedTuple
+
+from pydsse.arrays import Floats, Ints
+from pydsse.kernels.compiler import inline, kernel, routine
+from pydsse.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    View,
+    atan2,
+    buffer,
+    fma,
+    if_less,
+    nearest_integer,
+    splat,
+    sqrt,
+    view,
+)
+from pydsse.kernels.transfer import load, store
+
+ACTIVE, REACTIVE, MAGNITUDE, ANGLE = range(4)
+#: Rows with no residual. BEND supplies the curvature of a current magnitude near zero, which
+#: Gauss-Newton lacks. The HOLD rows keep a node's magnitude or angle where it is.
+BEND, HOLD_MAGNITUDE, HOLD_ANGLE = range(4, 7)
+
+_TINY = 1e-100
+_NO_CURRENT_SQUARED = 1e-18
+_LEAST_BEND = 0.25
+
+
+class Rows(NamedTuple):
+    """Equations as lists of terms y·V. Term t has the Jacobian entries 2t (a) and 2t + 1 (b)."""
+
+    form: Ints
+    start: Ints  # row i owns the terms start[i]:start[i + 1]
+    anchor: Ints  # the term of the bus at which the row is metered
+    node: Ints  # the last term of an ANGLE row is the node that holds the common offset
+    conductance: Floats
+    susceptance: Floats
+
+
+class Scratch(NamedTuple):
+    """Lane buffers for one set of rows."""
+
+    voltage: Floats  # real and imaginary part of each node
+    target: Floats
+    residual: Floats
+    jacobian: Floats
+
+
+def make_scratch(rows: Rows, nodes: int) -> Scratch:
+    count = len(rows.form)
+    return Scratch(buffer(2 * nodes), buffer(count), buffer(count), buffer(2 * len(rows.node)))
+
+
+@inline
+def _product(a_re: Lanes, a_im: Lanes, b_re: Lanes, b_im: Lanes) -> tuple[Lanes, Lanes]:
+    return fma(a_re, b_re, -a_im * b_im), fma(a_re, b_im, a_im * b_re)
+
+
+@inline
+def _sum_terms(rows: Rows, row: int, voltage: View, terms: View) -> tuple[Lanes, Lanes]:
+    """The phasor Σ y_k V_k. Leaves each y_k V_k in `terms`."""
+    total_re, total_im = splat(0.0), splat(0.0)
+    for term in range(rows.start[row], rows.start[row + 1]):
+        at = voltage + 2 * rows.node[term]
+        re, im = _product(splat(rows.conductance[term]), splat(rows.susceptance[term]), at[0], at[1])
+        terms[2 * term], terms[2 * term + 1] = re, im
+        total_re += re
+        total_im += im
+    return total_re, total_im
+
+
+@inline
+def _differentiate(rows: Rows, row: int, c_re: Lanes, c_im: Lanes, terms: View) -> None:
+    """Turn the row's y_k V_k into Jacobian entries, in place."""
+    for term in range(rows.start[row], rows.start[row + 1]):
+        re, im = _product(c_re, c_im, terms[2 * term], terms[2 * term + 1])
+        terms[2 * term], terms[2 * term + 1] = re, -im
+
+
+@inline
+def _power(rows: Rows, row: int, voltage: View, jacobian: View, as_current: bool) -> Lanes:
+    i_re, i_im = _sum_terms(rows, row, voltage, jacobian)
+    anchor = rows.anchor[row]
+    at = voltage + 2 * rows.node[anchor]
+    c_re, c_im = (at[0], -at[1]) if rows.form[row] == ACTIVE else (at[1], at[0])
+    _differentiate(rows, row, c_re, c_im, jacobian)
+    value, quadrature = _product(c_re, c_im, i_re, i_im)
+    if not as_current:
+        jacobian[2 * anchor] += value
+        jacobian[2 * anchor + 1] += quadrature
+    return value
+
+
+@routine
+def _polar_residual(rows: Rows, row: int, voltage: View, target: Lanes, jacobian: View) -> Lanes:
+    i_re, i_im = _sum_terms(rows, row, voltage, jacobian)
+    i_re += _TINY  # gives a current of exactly zero a direction
+    squared = fma(i_re, i_re, i_im * i_im)
+    size = sqrt(squared)
+    if rows.form[row] == MAGNITUDE:
+        _differentiate(rows, row, i_re / size, -i_im / size, jacobian)
+        return target - size
+    if rows.form[row] == BEND:
+        bend = 1.0 - target / size
+        scale = sqrt(if_less(_LEAST_BEND, bend, bend, 0.0)) / size
+        _differentiate(rows, row, -i_im * scale, -i_re * scale, jacobian)
+        return splat(0.0)
+    scale = 1.0 / (squared + _NO_CURRENT_SQUARED)
+    _differentiate(rows, row, -i_im * scale, -i_re * scale, jacobian)
+    last = rows.start[row + 1] - 1
+    jacobian[2 * last + 1] = 1.0
+    offset = voltage + 2 * rows.node[last]
+    re, im = _product(i_re, i_im, offset[0], offset[1])
+    gap = target - atan2(im, re)
+    return gap - math.tau * nearest_integer(gap / math.tau)
+
+
+@inline
+def linearise_row(rows: Rows, row: int, scratch: Scratch, as_current: bool) -> None:
+    """Residual and Jacobian of one row. `as_current` freezes the voltage that multiplies I."""
+    voltage, jacobian = view(scratch.voltage), view(scratch.jacobian)
+    target, residual = view(scratch.target), view(scratch.residual)
+    form = rows.form[row]
+    if form <= REACTIVE:
+        residual[row] = target[row] - _power(rows, row, voltage, jacobian, as_current)
+    elif form <= BEND:
+        residual[row] = _polar_residual(rows, row, voltage, target[row], jacobian)
+    else:
+        residual[row] = 0.0
+        jacobian[2 * rows.start[row] + (form == HOLD_ANGLE)] = 1.0
+
+
+@routine
+def linearise(rows: Rows, scratch: Scratch, as_current: bool) -> None:
+    """Fill the residuals z − h(x) and the Jacobian."""
+    for row in range(len(rows.form)):
+        linearise_row(rows, row, scratch, as_current)
+
+
+@kernel
+def linearise_batch(
+    rows: Rows,
+    scratch: Scratch,
+    voltage: Floats,
+    target: Floats,
+    as_current: bool,
+    residual: Floats,
+    jacobian: Floats,
+) -> None:
+    """`linearise` for many snapshots. A `jacobian` with no columns is left out."""
+    for first in range(0, len(residual), WIDTH):
+        load(voltage, first, scratch.voltage)
+        load(target, first, scratch.target)
+        linearise(rows, scratch, as_current)
+        store(scratch.residual, residual, first)
+        store(scratch.jacobian, jacobian, first)

@@ -1,0 +1,140 @@
+"""Non-linear weighted least squares with its analytics, for many snapshots."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pydsse.arrays import Floats, Ints
+from pydsse.kernels.compiler import kernel, routine
+from pydsse.kernels.equations import Rows, Scratch, linearise
+from pydsse.kernels.inverse import invert, row_variances, state_variances
+from pydsse.kernels.lanes import WIDTH, Lanes, fma, if_less, magnitude, splat, sqrt, view
+from pydsse.kernels.qr import Factor, back_substitute, factorise
+from pydsse.kernels.symbolic import Program
+from pydsse.kernels.transfer import load, store
+
+_LONGEST_STEP = 0.7  # relative magnitude or radians; a longer step is shortened as a whole
+
+
+class Problem(NamedTuple):
+    """A row for each snapshot. The readings are the first rows of the equations."""
+
+    value: Floats  # NaN leaves a reading out
+    variance: Floats
+    start: Floats  # voltages as pairs; with a single row, each group starts from the last
+    twins: Ints  # pairs (row, reading): the row takes the reading's value and weight
+    tolerance: float
+    most_iterations: int
+
+
+class Solution(NamedTuple):
+    """A row for each snapshot."""
+
+    voltage: Floats
+    last_step: Floats  # one column; below the tolerance when converged
+    state_variance: Floats
+    residual: Floats  # of the readings and of the probes after them
+    fitted_variance: Floats
+
+
+class Spare(NamedTuple):
+    """Lane buffers for results on their way out."""
+
+    step: Floats
+    states: Floats
+    rows: Floats
+
+
+@routine
+def _load_readings(problem: Problem, first: int, scratch: Scratch, factor: Factor) -> None:
+    load(problem.value, first, scratch.target)
+    load(problem.variance, first, factor.root_weight)
+    target, root_weight = view(scratch.target), view(factor.root_weight)
+    for row in range(problem.value.shape[1]):
+        size = magnitude(target[row])
+        root_weight[row] = if_less(size, np.inf, 1.0 / sqrt(root_weight[row]), 0.0)
+        target[row] = if_less(size, np.inf, target[row], 0.0)
+    for twin in range(len(problem.twins)):
+        row, reading = problem.twins[twin, 0], problem.twins[twin, 1]
+        target[row], root_weight[row] = target[reading], root_weight[reading]
+
+
+@routine
+def _longest(factor: Factor) -> Lanes:
+    """The largest entry of the step; NaN if any is NaN."""
+    longest, spoilt = splat(0.0), splat(0.0)
+    for column in range(len(factor.solution)):
+        size = magnitude(view(factor.solution)[column])
+        longest = if_less(longest, size, size, longest)
+        spoilt = fma(size, 0.0, spoilt)
+    return longest + spoilt
+
+
+@routine
+def take_step(program: Program, factor: Factor, voltages: Floats) -> Lanes:
+    """V ← V (1 + a)(1 + jb/2)/(1 − jb/2): a polar update without sines. Returns its length."""
+    voltage, step = view(voltages), view(factor.solution)
+    longest = _longest(factor)
+    scale = if_less(_LONGEST_STEP, longest, _LONGEST_STEP / longest, 1.0)
+    for state in range(0, len(program.state_column), 2):
+        column = program.state_column[state]
+        a, b = scale * step[column], scale * step[column + 1]
+        quarter = 0.25 * b * b
+        gain = (1.0 + a) / (1.0 + quarter)
+        turn_re, turn_im = gain * (1.0 - quarter), gain * b
+        re, im = voltage[state], voltage[state + 1]
+        voltage[state] = fma(re, turn_re, -im * turn_im)
+        voltage[state + 1] = fma(re, turn_im, im * turn_re)
+    return longest
+
+
+@routine
+def _any_moving(step: Floats, tolerance: float) -> bool:
+    moving = False
+    for lane in range(WIDTH):
+        moving |= step[0, lane] >= tolerance
+    return moving
+
+
+@routine
+def _restart_failed(problem: Problem, scratch: Scratch, step: Floats) -> None:
+    """A lane that failed must not hand its voltages on to its next snapshot."""
+    for lane in range(WIDTH):
+        if not step[0, lane] < problem.tolerance:
+            for state in range(len(scratch.voltage)):
+                scratch.voltage[state, lane] = problem.start[0, state]
+
+
+@kernel
+def solve(
+    rows: Rows,
+    program: Program,
+    problem: Problem,
+    scratch: Scratch,
+    factor: Factor,
+    spare: Spare,
+    out: Solution,
+) -> None:
+    """Iterate each group of snapshots until all its steps are below the tolerance."""
+    jacobian, residual = view(scratch.jacobian), view(scratch.residual)
+    for first in range(0, len(problem.value), WIDTH):
+        _load_readings(problem, first, scratch, factor)
+        if first == 0 or len(problem.start) > 1:
+            load(problem.start, first, scratch.voltage)
+        for _ in range(problem.most_iterations):
+            linearise(rows, scratch, False)
+            factorise(program, factor, jacobian, residual)
+            back_substitute(program, factor)
+            view(spare.step)[0] = take_step(program, factor, scratch.voltage)
+            if not _any_moving(spare.step, problem.tolerance):
+                break
+        invert(program, factor)
+        state_variances(program, factor, spare.states)
+        row_variances(program, factor, jacobian, spare.rows)
+        linearise(rows, scratch, False)
+        store(scratch.voltage, out.voltage, first)
+        store(spare.step, out.last_step, first)
+        store(spare.states, out.state_variance, first)
+        store(scratch.residual, out.residual, first)
+        store(spare.rows, out.fitted_variance, first)
+        _restart_failed(problem, scratch, spare.step)

@@ -1,0 +1,98 @@
+"""Variances from the selected inverse: Σ = (RᵀR)⁻¹ on the pattern of R (Takahashi's recurrence).
+
+A flow's variance h Σ hᵀ is a tiny difference between the large variances of two voltages, so
+the sums are carried in two doubles, `high + low`, which is about 32 digits.
+"""
+
+from pydsse.arrays import Floats, Ints
+from pydsse.kernels.compiler import inline, routine
+from pydsse.kernels.lanes import Lanes, View, fma, splat, view
+from pydsse.kernels.qr import Factor
+from pydsse.kernels.symbolic import Program
+
+
+@inline
+def _add_product(
+    high: Lanes, low: Lanes, scale: Lanes, x_high: Lanes, x_low: Lanes
+) -> tuple[Lanes, Lanes]:
+    """(high + low) + scale·(x_high + x_low), keeping the rounding errors in `low`."""
+    product = scale * x_high
+    product_error = fma(scale, x_low, fma(scale, x_high, -product))
+    total = high + product
+    rounded = total - high
+    sum_error = (high - (total - rounded)) + (product - rounded)
+    return total, low + (sum_error + product_error)
+
+
+@inline
+def _locate(program: Program, columns: Ints, first: int, count: int, positions: Ints) -> None:
+    """Where Σ holds each pair of the ascending `columns[first:first + count]`."""
+    for a in range(count):
+        entry = program.factor_start[columns[first + a]]
+        for b in range(a, count):
+            while program.factor_column[entry] != columns[first + b]:
+                entry += 1
+            positions[a, b] = positions[b, a] = entry
+
+
+@inline
+def _dot(factor: Factor, a: int, first: int, count: int) -> tuple[Lanes, Lanes]:
+    """Σ_b Σ[a, b]·work[b] over the located columns b from `first` on."""
+    inverse_high, inverse_low = view(factor.inverse_high), view(factor.inverse_low)
+    high, low = splat(0.0), splat(0.0)
+    for b in range(first, count):
+        at = factor.positions[a, b]
+        high, low = _add_product(high, low, view(factor.work)[b], inverse_high[at], inverse_low[at])
+    return high, low
+
+
+@routine
+def invert(program: Program, factor: Factor) -> None:
+    """With u = −R_k,: / R_kk: Σ_kj = u·Σ_:,j and Σ_kk = R_kk⁻² + u·Σ_k,:."""
+    upper, work = view(factor.upper), view(factor.work)
+    inverse_high, inverse_low = view(factor.inverse_high), view(factor.inverse_low)
+    for column in range(len(program.state_column) - 1, -1, -1):
+        diagonal = program.factor_start[column]
+        count = program.factor_start[column + 1] - diagonal - 1
+        reciprocal = 1.0 / upper[diagonal]
+        for a in range(count):
+            work[a] = -upper[diagonal + 1 + a] * reciprocal
+        _locate(program, program.factor_column, diagonal + 1, count, factor.positions)
+        own_high, own_low = reciprocal * reciprocal, splat(0.0)
+        for a in range(count):
+            high, low = _dot(factor, a, 0, count)
+            inverse_high[diagonal + 1 + a], inverse_low[diagonal + 1 + a] = high, low
+            own_high, own_low = _add_product(own_high, own_low, work[a], high, low)
+        inverse_high[diagonal], inverse_low[diagonal] = own_high, own_low
+
+
+@inline
+def _row_variance(program: Program, factor: Factor, jacobian: View, row: int) -> Lanes:
+    """h Σ hᵀ, as twice the upper triangle with half the diagonal."""
+    work, first = view(factor.work), program.entry_start[row]
+    count = program.entry_start[row + 1] - first
+    _locate(program, program.entry_column, first, count, factor.positions)
+    for a in range(count):
+        work[a] = jacobian[program.entry_slot[first + a]]
+    high, low = splat(0.0), splat(0.0)
+    for a in range(count):
+        slope = work[a]
+        work[a] = 0.5 * slope
+        part_high, part_low = _dot(factor, a, a, count)
+        high, low = _add_product(high, low, slope, part_high, part_low)
+    return 2.0 * (high + low)
+
+
+@routine
+def row_variances(program: Program, factor: Factor, jacobian: View, variances: Floats) -> None:
+    """The variance of the fitted value of each of the first `len(variances)` rows."""
+    for row in range(len(variances)):
+        view(variances)[row] = _row_variance(program, factor, jacobian, row)
+
+
+@routine
+def state_variances(program: Program, factor: Factor, variances: Floats) -> None:
+    """The variances of a and b at each node."""
+    for state in range(len(variances)):
+        at = program.factor_start[program.state_column[state]]
+        view(variances)[state] = view(factor.inverse_high)[at] + view(factor.inverse_low)[at]

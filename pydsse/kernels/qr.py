@@ -1,0 +1,174 @@
+"""Sparse least squares by Givens rotations: W^½ H = QR.
+
+The gain matrix HᵀWH is never formed. It would square the condition number, which is fatal
+beside a near-zero impedance or a zero-injection constraint.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pydsse.arrays import Bools, Floats, Ints
+from pydsse.kernels.compiler import inline, routine
+from pydsse.kernels.lanes import Lanes, View, buffer, fma, sqrt, view
+from pydsse.kernels.symbolic import Program
+
+_TINY = 1e-140  # keeps the rotation of two zeros defined
+
+
+class Factor(NamedTuple):
+    """Lane buffers for one factorisation."""
+
+    root_weight: Floats  # 1/σ of each row; 0 leaves the row out
+    upper: Floats  # R
+    solution: Floats  # Qᵀ W^½ r, then the step; by column
+    pool: Floats
+    filled: Bools  # at a front's offset + j: whether its row j is in use
+    work: Floats
+    inverse_high: Floats  # (RᵀR)⁻¹ on the pattern of R, as a sum of two doubles
+    inverse_low: Floats
+    positions: Ints
+
+
+def make_factor(program: Program) -> Factor:
+    entries = len(program.factor_column)
+    return Factor(
+        root_weight=buffer(len(program.entry_start) - 1),
+        upper=buffer(entries),
+        solution=buffer(len(program.state_column)),
+        pool=buffer(program.pool_size),
+        filled=np.zeros(program.pool_size, dtype=bool),
+        work=buffer(program.widest + 1),
+        inverse_high=buffer(entries),
+        inverse_low=buffer(entries),
+        positions=np.zeros((program.widest, program.widest), dtype=np.int64),
+    )
+
+
+@inline
+def _rotate(kept: View, work: View, column: int, width: int) -> None:
+    """Zero `work[column]` against the front's row `kept`."""
+    a, b = kept[column] + _TINY, work[column]
+    length = sqrt(fma(a, a, b * b))
+    reciprocal = 1.0 / length
+    cosine, sine = a * reciprocal, b * reciprocal
+    kept[column] = length
+    for j in range(column + 1, width + 1):
+        x, y = kept[j], work[j]
+        kept[j] = fma(cosine, x, sine * y)
+        work[j] = fma(cosine, y, -sine * x)
+
+
+@inline
+def _absorb(factor: Factor, offset: int, width: int, lead: int) -> None:
+    """Rotate the work row down the front until it vanishes or finds a free row."""
+    work = view(factor.work)
+    for column in range(lead, width):
+        kept = view(factor.pool) + (offset + column * (width + 1))
+        if not factor.filled[offset + column]:
+            factor.filled[offset + column] = True
+            for j in range(column, width + 1):
+                kept[j] = work[j]
+            return
+        _rotate(kept, work, column, width)
+
+
+@inline
+def _clear(work: View, lead: int, width: int) -> None:
+    for j in range(lead, width):
+        work[j] = 0.0
+
+
+@inline
+def _absorb_panel(program: Program, factor: Factor, panel: int, offset: int, width: int) -> None:
+    """Merge rows of an earlier front into this one."""
+    earlier, places = program.panels[panel, 0], program.panels[panel, 3]
+    its_offset, its_width = program.front_offset[earlier], program.front_width[earlier]
+    work = view(factor.work)
+    for row in range(program.panels[panel, 1], program.panels[panel, 2]):
+        if factor.filled[its_offset + row]:
+            source = view(factor.pool) + (its_offset + row * (its_width + 1))
+            lead = program.places[places + row]
+            _clear(work, lead, width)
+            for j in range(row, its_width):
+                work[program.places[places + j]] = source[j]
+            work[width] = source[its_width]
+            _absorb(factor, offset, width, lead)
+
+
+@inline
+def _weigh_row(
+    program: Program, factor: Factor, row: int, jacobian: View, residual: View, width: int
+) -> None:
+    """Put a weighted row of the Jacobian, and its residual, into the work row."""
+    work, root_weight = view(factor.work), view(factor.root_weight)[row]
+    _clear(work, 0, width)
+    for entry in range(program.entry_start[row], program.entry_start[row + 1]):
+        work[program.entry_place[entry]] = root_weight * jacobian[program.entry_slot[entry]]
+    work[width] = root_weight * residual[row]
+
+
+@inline
+def _keep_pivot_rows(program: Program, factor: Factor, front: int) -> None:
+    offset, width = program.front_offset[front], program.front_width[front]
+    for row in range(2):
+        column = program.front_pivot[front] + row
+        source = view(factor.pool) + (offset + row * (width + 1))
+        if not factor.filled[offset + row]:
+            _clear(source, 0, width + 1)  # a zero pivot: the state is not observable
+        kept = view(factor.upper) + (program.factor_start[column] - row)
+        for j in range(row, width):
+            kept[j] = source[j]
+        view(factor.solution)[column] = source[width]
+
+
+@routine
+def factorise(program: Program, factor: Factor, jacobian: View, residual: View) -> None:
+    """Compute R and Qᵀ W^½ r."""
+    for front in range(len(program.front_width)):
+        offset, width = program.front_offset[front], program.front_width[front]
+        for row in range(width):
+            factor.filled[offset + row] = False
+        for panel in range(program.front_panels[front], program.front_panels[front + 1]):
+            _absorb_panel(program, factor, panel, offset, width)
+        for index in range(program.front_rows[front], program.front_rows[front + 1]):
+            _weigh_row(program, factor, program.rows[index], jacobian, residual, width)
+            _absorb(factor, offset, width, 0)
+        if program.front_pivot[front] >= 0:
+            _keep_pivot_rows(program, factor, front)
+
+
+@routine
+def back_substitute(program: Program, factor: Factor) -> None:
+    """Replace the solution y by R⁻¹y."""
+    upper, solution = view(factor.upper), view(factor.solution)
+    for column in range(len(program.state_column) - 1, -1, -1):
+        diagonal = program.factor_start[column]
+        total = solution[column]
+        for entry in range(diagonal + 1, program.factor_start[column + 1]):
+            total = fma(-upper[entry], solution[program.factor_column[entry]], total)
+        solution[column] = total / upper[diagonal]
+
+
+@routine
+def forward_substitute(program: Program, factor: Factor) -> None:
+    """Replace the solution y by R⁻ᵀy."""
+    upper, solution = view(factor.upper), view(factor.solution)
+    for column in range(len(program.state_column)):
+        diagonal = program.factor_start[column]
+        value = solution[column] / upper[diagonal]
+        solution[column] = value
+        for entry in range(diagonal + 1, program.factor_start[column + 1]):
+            solution[program.factor_column[entry]] -= upper[entry] * value
+
+
+@inline
+def row_times_solution(program: Program, factor: Factor, jacobian: View, row: int) -> Lanes:
+    """One entry of H·step."""
+    solution = view(factor.solution)
+    first = program.entry_start[row]
+    total = jacobian[program.entry_slot[first]] * solution[program.entry_column[first]]
+    for entry in range(first + 1, program.entry_start[row + 1]):
+        slope = jacobian[program.entry_slot[entry]]
+        total = fma(slope, solution[program.entry_column[entry]], total)
+    return total

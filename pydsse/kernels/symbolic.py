@@ -1,0 +1,186 @@
+"""Plans a sparse QR factorisation once, from the pattern of the Jacobian alone.
+
+Nodes (two columns each) are eliminated in minimum-degree order. The rows that start at a node
+are merged in small dense triangles, the *fronts*, narrowest first. A front hands its two pivot
+rows to the node's next front, and its other rows to the node at which they start. Merging
+narrow rows early keeps a bus with many neighbours cheap.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from pydsse.arrays import Bools, Ints
+
+Nodes = tuple[int, ...]
+
+
+class Program(NamedTuple):
+    """The factorisation as flat arrays. Columns are numbered in elimination order."""
+
+    state_column: Ints  # column of each state (a and b of node 0, of node 1, ...)
+    entry_start: Ints  # row i has the entries entry_start[i]:entry_start[i + 1], by column
+    entry_slot: Ints  # where the entry lies in the Jacobian buffer
+    entry_column: Ints
+    entry_place: Ints  # its column inside the row's front
+    front_width: Ints
+    front_offset: Ints  # into the pool, where a front has `width` rows of `width + 1` entries
+    front_pivot: Ints  # the first of the two rows of R that the front completes, or -1
+    front_rows: Ints  # front f absorbs rows[front_rows[f]:front_rows[f + 1]]
+    rows: Ints
+    front_panels: Ints  # and panels[front_panels[f]:front_panels[f + 1]]
+    panels: Ints  # earlier front, its first and its end row, start of its places
+    places: Ints  # for each column of an earlier front, its column in the later one
+    factor_start: Ints  # R in compressed rows, diagonal first
+    factor_column: Ints
+    pool_size: int
+    widest: int
+
+
+@dataclass
+class _Inbox:
+    """What waits to be merged and touches one set of nodes."""
+
+    rows: list[int] = field(default_factory=list)
+    fronts: list[int] = field(default_factory=list)
+
+
+def _elimination_rank(start: Ints, node: Ints, nodes: int) -> Ints:
+    """Minimum-degree position of each node, borrowed from SuperLU."""
+    pattern = sparse.csr_array((np.ones(len(node)), node, start), shape=(len(start) - 1, nodes))
+    graph = (pattern.T @ pattern + sparse.eye_array(nodes)).tocsc()
+    options = {"SymmetricMode": True}
+    return splu(graph, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c.astype(int)
+
+
+def _columns(nodes: Ints) -> Ints:
+    return np.repeat(2 * nodes, 2) + np.tile([0, 1], len(nodes))
+
+
+class _Planner:
+    """Walks the elimination and records the fronts."""
+
+    def __init__(self, row_nodes: list[Nodes], factored: Bools, nodes: int) -> None:
+        self.row_nodes = row_nodes
+        self.waiting: list[dict[Nodes, _Inbox]] = [defaultdict(_Inbox) for _ in range(nodes)]
+        for row, touched in enumerate(row_nodes):
+            inbox = self.waiting[touched[0]][touched]  # even an unfactored row shapes R
+            if factored[row]:
+                inbox.rows.append(row)
+        self.front_nodes: list[Nodes] = []
+        self.offsets: list[int] = []
+        self.readers: list[int] = []
+        self.pivots: list[int] = []
+        self.rows: list[int] = []
+        self.front_rows = [0]
+        self.panels: list[tuple[int, int, int, int]] = []
+        self.front_panels = [0]
+        self.places: list[int] = []
+        self.row_places = [[0] * len(touched) for touched in row_nodes]
+        self.pool_size = 0
+        self.free: dict[int, list[int]] = defaultdict(list)
+        self.final = [self._eliminate(node) for node in range(nodes)]
+
+    def _eliminate(self, node: int) -> Nodes:
+        """Plan the node's fronts and return the nodes that its rows of R touch."""
+        waiting = self.waiting[node]
+        touched = {node}
+        previous = None
+        while waiting or previous is None:
+            touched.update(min(waiting, key=len, default=()))
+            merged = [waiting.pop(key) for key in list(waiting) if touched.issuperset(key)]
+            previous = self._add_front(tuple(sorted(touched)), merged, previous, not waiting)
+        return self.front_nodes[previous]
+
+    def _add_front(
+        self, nodes: Nodes, merged: list[_Inbox], previous: int | None, last: bool
+    ) -> int:
+        front = len(self.front_nodes)
+        self.front_nodes.append(nodes)
+        self.offsets.append(self._allocate(nodes))
+        self.pivots.append(2 * nodes[0] if last else -1)
+        self.readers.append(1 + (not last) + (len(nodes) > 1))
+        place = {node: position for position, node in enumerate(nodes)}
+        if previous is not None:
+            self._add_panel(previous, 0, 2, place)
+        for earlier in chain.from_iterable(inbox.fronts for inbox in merged):
+            self._add_panel(earlier, 2, 2 * len(self.front_nodes[earlier]), place)
+        for row in chain.from_iterable(inbox.rows for inbox in merged):
+            self.rows.append(row)
+            self.row_places[row] = [place[node] for node in self.row_nodes[row]]
+        self.front_rows.append(len(self.rows))
+        self.front_panels.append(len(self.panels))
+        if len(nodes) > 1:
+            self.waiting[nodes[1]][nodes[1:]].fronts.append(front)
+        self._release(front)
+        return front
+
+    def _add_panel(self, front: int, first: int, end: int, place: dict[int, int]) -> None:
+        self.panels.append((front, first, end, 2 * len(self.places)))
+        self.places.extend(place.get(node, 0) for node in self.front_nodes[front])
+        self._release(front)
+
+    @staticmethod
+    def _size(nodes: Nodes) -> int:
+        """Storage of a front, rounded up to a power of two so that it can be reused."""
+        return 1 << (2 * len(nodes) * (2 * len(nodes) + 1)).bit_length()
+
+    def _allocate(self, nodes: Nodes) -> int:
+        size = self._size(nodes)
+        if self.free[size]:
+            return self.free[size].pop()
+        self.pool_size += size
+        return self.pool_size - size
+
+    def _release(self, front: int) -> None:
+        self.readers[front] -= 1
+        if not self.readers[front]:
+            self.free[self._size(self.front_nodes[front])].append(self.offsets[front])
+
+
+def _ints(values: object) -> Ints:
+    return np.array(values, dtype=np.int64)
+
+
+def analyse(start: Ints, node: Ints, nodes: int, factored: Bools) -> Program:
+    """Plan the factorisation of the rows whose terms are `node[start[i]:start[i + 1]]`.
+
+    A row that is not `factored` only makes room in R, so that its variance can be computed.
+    """
+    rank = _elimination_rank(start, node, nodes)
+    row_of_term = np.repeat(np.arange(len(start) - 1), np.diff(start))
+    by_column = np.lexsort((rank[node], row_of_term))
+    ranked = rank[node][by_column]
+    flat, bounds = ranked.tolist(), start.tolist()
+    row_nodes = [tuple(flat[bounds[row] : bounds[row + 1]]) for row in range(len(bounds) - 1)]
+    plan = _Planner(row_nodes, factored, nodes)
+    factor_rows = [
+        [2 * each + part for each in touched for part in (0, 1)][skip:]
+        for touched in plan.final
+        for skip in (0, 1)
+    ]
+    widths = 2 * _ints([len(touched) for touched in plan.front_nodes])
+    return Program(
+        state_column=_columns(rank),
+        entry_start=2 * _ints(start),
+        entry_slot=_columns(by_column),
+        entry_column=_columns(ranked),
+        entry_place=_columns(_ints(list(chain.from_iterable(plan.row_places)))),
+        front_width=widths,
+        front_offset=_ints(plan.offsets),
+        front_pivot=_ints(plan.pivots),
+        front_rows=_ints(plan.front_rows),
+        rows=_ints(plan.rows),
+        front_panels=_ints(plan.front_panels),
+        panels=_ints(plan.panels).reshape(-1, 4),
+        places=_columns(_ints(plan.places)),
+        factor_start=_ints(np.cumsum([0, *map(len, factor_rows)])),
+        factor_column=_ints(list(chain.from_iterable(factor_rows))),
+        pool_size=plan.pool_size,
+        widest=int(widths.max()),
+    )

@@ -1,0 +1,1 @@
+"""The Ornstein-Uhlenbeck load model and its fitting."""

@@ -1,0 +1,76 @@
+"""Loads whose deviations from their means are independent Ornstein-Uhlenbeck processes."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from pydsse.arrays import Complexes, Floats
+from pydsse.errors import InputError, listing
+from pydsse.grid.network import Network
+
+
+class FittedLoad(Protocol):
+    """One injection's own parameters in MW or MVAr, as `pydsse fit` writes them."""
+
+    bus: int
+    kind: str
+    mean: float
+    sd: float
+    theta: float
+
+
+@dataclass(frozen=True, eq=False)
+class LoadModel:
+    """`(buses, 2)` arrays for P and Q in pu, and the drift of the reference voltages."""
+
+    mean: Floats
+    sd: Floats  # stationary standard deviation, σ/√(2θ)
+    theta: Floats  # 1/s
+    source_sd: float  # relative
+    source_theta: float
+
+    @classmethod
+    def of(
+        cls,
+        network: Network,
+        theta: float,
+        load_sd: float,
+        source_sd: float = 0.0,
+        fitted: Iterable[FittedLoad] = (),
+    ) -> "LoadModel":
+        """Each of the case's loads deviates by the share `load_sd`, unless it is `fitted`."""
+        mean = np.column_stack([network.load.real, network.load.imag])
+        model = cls(mean, load_sd * np.abs(mean), np.full(mean.shape, theta), source_sd, theta)
+        generation = np.column_stack([network.generation.real, network.generation.imag])
+        fitted = list(fitted)
+        buses = network.index_of(np.array([load.bus for load in fitted]))
+        if unknown := [load.bus for load, bus in zip(fitted, buses, strict=True) if bus < 0]:
+            raise InputError(
+                f"The fitted loads name bus {listing(dict.fromkeys(unknown))}, which "
+                f"{network.case.name} lacks. Use the case that the readings came from."
+            )
+        for load, bus in zip(fitted, buses, strict=True):
+            if bus not in network.ref:  # a source's injection follows from all the others
+                at = bus, int(load.kind == "q_inj")
+                model.mean[at] = generation[at] - load.mean / network.case.base_mva
+                model.sd[at], model.theta[at] = load.sd / network.case.base_mva, load.theta
+        return model
+
+    @property
+    def mean_load(self) -> Complexes:
+        return self.mean[:, 0] + 1j * self.mean[:, 1]
+
+
+def ou_path(shocks: Floats, theta_dt: Floats, last: Floats | None) -> Floats:
+    """OU paths of unit stationary variance, exactly discretised, from `(steps, paths)` normals.
+
+    u[k] = e^(−θΔt) u[k−1] + √(1 − e^(−2θΔt)) shock[k]. With no `last`, the start is stationary.
+    """
+    decay = np.exp(-theta_dt)
+    path = shocks * np.sqrt(-np.expm1(-2 * theta_dt))
+    path[0] = shocks[0] if last is None else path[0] + decay * last
+    for step in range(1, len(path)):
+        path[step] += decay * path[step - 1]
+    return path

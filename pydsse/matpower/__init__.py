@@ -1,0 +1,1 @@
+"""The bridge to MATPOWER in Octave: the only code that knows oct2py."""

@@ -1,0 +1,35 @@
+"""Runs a case file through MATPOWER: a `.m` case is a program, not only matrices."""
+
+import re
+import uuid
+from pathlib import Path
+from typing import Any
+
+from pydsse.errors import InputError
+from pydsse.matpower.session import OctaveCallError, OctaveLostError, Session
+
+_TIMEOUT_S = 300.0
+
+
+def run_case_file(session: Session, path: Path, content: bytes) -> dict[str, Any]:
+    """The case's matrices, and `None` for each of its other fields.
+
+    MATPOWER gets a copy of `content` under a new name. So any file name will do, and Octave
+    never serves an earlier version of the file from its cache.
+    """
+    copy = session.folder / f"case_{uuid.uuid4().hex}{path.suffix.lower()}"
+    original = str(path.resolve().with_suffix("")).replace("'", "''").encode()
+    own_path = rb"mfilename\s*\(\s*['\"]fullpath['\"]\s*\)"
+    copy.write_bytes(re.sub(own_path, lambda _: b"('" + original + b"')", content))
+    try:
+        *matrices, fields = session.call(
+            "pydsse_loadcase", str(copy), str(path.resolve().parent), nout=5, timeout_s=_TIMEOUT_S
+        )
+    except (OctaveCallError, OctaveLostError) as error:
+        cause = str(error).replace(str(copy), str(path)).replace(copy.stem, path.stem)
+        raise InputError(
+            f"MATPOWER could not load {path}: {cause.strip()}\n"
+            "Mend the file so that `loadcase` reads it."
+        ) from None
+    named = dict(zip(("baseMVA", "bus", "gen", "branch"), matrices, strict=True))
+    return dict.fromkeys(fields.split()) | named

@@ -1,0 +1,167 @@
+"""One long-lived Octave with MATPOWER on its path."""
+
+import atexit
+import contextlib
+import io
+import json
+import os
+import shlex
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, NoReturn, Self
+
+from pydsse.errors import ComputationError
+from pydsse.matpower.locate import find_matpower, find_octave
+from pydsse.resources import OCTAVE_FUNCTIONS
+
+_START_TIMEOUT_S = 120.0
+_STARTING = threading.Lock()  # a start changes the environment of the whole process
+# Without these, Octave complains of a missing display and of its history file.
+_QUIET = ["--no-window-system", "--no-history", "--no-init-file"]
+
+
+class OctaveLostError(ComputationError):
+    """Octave died or stopped answering. The session is closed."""
+
+
+class OctaveCallError(ComputationError):
+    """An Octave function raised an error. The session can go on."""
+
+
+@contextlib.contextmanager
+def _environment(**settings: str) -> Iterator[None]:
+    """Set variables for a while, and undo oct2py's change to TERM as well."""
+    before = {name: os.environ.get(name) for name in (*settings, "TERM")}
+    os.environ.update(settings)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+def _new_oct2py(executable: str, folder: str) -> Any:
+    with (
+        _STARTING,
+        _environment(
+            OCTAVE_EXECUTABLE=shlex.join([executable, *_QUIET]),
+            OCT2PY_TEMP_DIR=folder,
+            OCT2PY_LOAD_OCTAVERC="false",
+            OMP_NUM_THREADS="1",
+            OPENBLAS_NUM_THREADS="1",
+        ),
+    ):
+        first = "oct2py" not in sys.modules
+        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+            import oct2py
+
+        # The import itself starts an Octave: use that one rather than leave it idle.
+        return oct2py.octave if first and hasattr(oct2py, "octave") else oct2py.Oct2Py()
+
+
+def _refuse_restart() -> NoReturn:
+    raise OctaveLostError("Octave ended unexpectedly")
+
+
+class Session:
+    """Use it in a `with` block. Names and paths reach Octave as values, never as code.
+
+    Calls run on a thread of their own, because oct2py swallows Ctrl-C and cannot time out an
+    Octave that is frozen.
+    """
+
+    def __init__(self) -> None:
+        executable, matpower = find_octave(), find_matpower()
+        self._octave: Any = None
+        self._closing = threading.Lock()
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="octave")
+        self._janitor = subprocess.Popen(
+            [sys.executable, "-I", "-S", str(Path(__file__).with_name("janitor.py"))],
+            stdin=subprocess.PIPE,
+            text=True,
+            start_new_session=True,
+        )
+        self.folder = Path(tempfile.mkdtemp(prefix="pydsse-"))
+        self._tell_janitor("folder", str(self.folder))
+        try:
+            self._guarded(lambda: self._start(executable), _START_TIMEOUT_S)
+            self.call("addpath", str(OCTAVE_FUNCTIONS))
+            versions = self.call("pydsse_setup", str(matpower), str(self.folder), nout=2)
+        except BaseException:
+            self.close()
+            raise
+        self.octave_version, self.matpower_version = map(str, versions)
+
+    def _start(self, executable: str) -> None:
+        try:
+            octave = _new_oct2py(executable, str(self.folder))
+        except Exception as error:
+            raise OctaveLostError(f"{executable} did not start as an Octave ({error})") from None
+        self._octave = octave
+        octave.restart = _refuse_restart  # oct2py would silently start one without MATPOWER
+        engine_folder = octave._engine.tmp_dir
+        self._tell_janitor("folder", engine_folder)
+        # oct2py removes this folder at exit, and prints a traceback if it is gone by then.
+        atexit.register(os.makedirs, engine_folder, exist_ok=True)
+        self.pid = int(octave.feval("getpid"))
+        self._tell_janitor("pid", self.pid)
+
+    def _tell_janitor(self, what: str, value: str | int) -> None:
+        with contextlib.suppress(OSError, ValueError):  # it has finished already
+            print(what, json.dumps(value), file=self._janitor.stdin, flush=True)
+
+    def _guarded(self, job: Callable[[], Any], timeout_s: float | None) -> Any:
+        try:
+            return self._thread.submit(job).result(timeout_s)
+        except OctaveCallError:
+            raise
+        except BaseException as error:
+            self.close()
+            if isinstance(error, TimeoutError):
+                raise OctaveLostError(f"Octave gave no answer for {timeout_s:g} s") from None
+            if isinstance(error, Exception) and not isinstance(error, OctaveLostError):
+                raise OctaveLostError(f"Octave could not be reached ({error})") from None
+            raise
+
+    def call(self, name: str, *args: Any, nout: int = 1, timeout_s: float | None = None) -> Any:
+        """Call an Octave function. Whatever it prints is dropped."""
+        return self._guarded(lambda: self._feval(name, args, nout), timeout_s)
+
+    def _feval(self, name: str, args: tuple[Any, ...], nout: int) -> Any:
+        from oct2py import Oct2PyError
+
+        try:
+            return self._octave.feval(name, *args, nout=nout, stream_handler=lambda _: None)
+        except Oct2PyError as error:
+            message = str(error).partition("\nerror: called from")[0]
+            if not message.startswith("Octave evaluation error"):
+                raise
+            raise OctaveCallError(message.partition("\n")[2].removeprefix("error: ")) from None
+
+    def close(self) -> None:
+        """End Octave and remove its folders. Safe from any thread, and more than once."""
+        with self._closing:
+            if self._janitor.stdin and not self._janitor.stdin.closed:
+                if self._octave is None:  # let a start that is under way report its process
+                    with contextlib.suppress(TimeoutError):
+                        self._thread.submit(int).result(timeout=5)
+                self._janitor.communicate()
+                self._thread.shutdown(wait=self._octave is not None)
+                if self._octave is not None:
+                    del self._octave.restart
+                    with contextlib.suppress(OSError):
+                        self._octave.exit()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,1 @@
+"""Meters, their equations, plans, arrival schedules, placement and observability."""

@@ -1,0 +1,125 @@
+"""What is metered, and where."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from enum import IntEnum
+
+import numpy as np
+
+from pydsse.arrays import Bools, Floats, Ints, Texts
+from pydsse.grid.network import Network
+
+
+class Kind(IntEnum):
+    """The lower-case names are those of the readings file."""
+
+    VM = 0
+    VA = 1
+    P_INJ = 2
+    Q_INJ = 3
+    P_FLOW = 4
+    Q_FLOW = 5
+    I_MAG = 6
+    I_ANG = 7
+
+
+KIND_NAMES = np.array([kind.name.lower() for kind in Kind], dtype=object)
+INJECTIONS = (Kind.P_INJ, Kind.Q_INJ)
+FLOWS = (Kind.P_FLOW, Kind.Q_FLOW)
+POWERS = (*INJECTIONS, *FLOWS)
+ANGLES = (Kind.VA, Kind.I_ANG)
+CURRENTS = (Kind.I_MAG, Kind.I_ANG)
+
+# Sources. The last two are not meters: pydsse makes their values.
+SCADA, PMU, AMI, RECORDED, PSEUDO, SYNTHETIC = (
+    "scada",
+    "pmu",
+    "ami",
+    "recorded",
+    "pseudo",
+    "synthetic",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Meters:
+    """Parallel arrays with an entry for each meter. Buses and branches are network indices."""
+
+    kind: Ints
+    bus: Ints
+    branch: Ints  # -1 for a quantity of the bus itself
+    source: Texts
+    name: Texts
+
+    @classmethod
+    def at(
+        cls, kinds: Iterable[int], buses: Ints, source: str, branches: Ints | None = None
+    ) -> "Meters":
+        """A meter of each kind at each bus, or at each branch end (bus, branch)."""
+        each = np.array(list(kinds), dtype=np.int64)
+        count = len(each) * len(buses)
+        return cls(
+            kind=np.tile(each, len(buses)),
+            bus=np.repeat(buses, len(each)).astype(np.int64),
+            branch=np.full(count, -1) if branches is None else np.repeat(branches, len(each)),
+            source=np.full(count, source, dtype=object),
+            name=np.full(count, "", dtype=object),
+        )
+
+    def __len__(self) -> int:
+        return len(self.kind)
+
+    def __add__(self, other: "Meters") -> "Meters":
+        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
+        return Meters(*map(np.concatenate, pairs))
+
+    def __getitem__(self, which: Ints | Bools | slice) -> "Meters":
+        return Meters(*(getattr(self, f.name)[which] for f in fields(self)))
+
+    def are(self, *kinds: int) -> Bools:
+        wanted = np.zeros(len(Kind), dtype=bool)
+        wanted[list(kinds)] = True
+        return wanted[self.kind]
+
+    def absent_from(self, others: "Meters") -> Bools:
+        """Which of these quantities none of the others measures."""
+        taken = set(zip(others.kind, others.bus, others.branch, strict=True))
+        own = zip(self.kind, self.bus, self.branch, strict=True)
+        return np.array([key not in taken for key in own], dtype=bool)
+
+    def far_bus(self, network: Network) -> Ints:
+        """The other end of each meter's branch, or -1."""
+        both = np.append(network.from_bus + network.to_bus, 0)[self.branch]
+        return np.where(self.branch >= 0, both - self.bus, -1)
+
+    def unit_scale(self, network: Network) -> Floats:
+        """Default file units (pu, degrees, MW, MVAr, kA) for each pu or radian.
+
+        NaN for a current at a bus whose base voltage the case does not give.
+        """
+        base_mva, base_kv = network.case.base_mva, network.base_kv[self.bus]
+        base_ka = base_mva / (np.sqrt(3) * np.where(base_kv > 0, base_kv, np.nan))
+        kinds = [self.are(*POWERS), self.are(*ANGLES), self.are(Kind.I_MAG)]
+        return np.select(kinds, [base_mva, 180 / np.pi, base_ka], 1.0)
+
+    def labels(self, network: Network) -> list[str]:
+        """Such as "p_flow 2→3"."""
+        numbers = network.bus_numbers
+        return [
+            f"{KIND_NAMES[kind]} {numbers[bus]}" + (f"→{numbers[far]}" if far >= 0 else "")
+            for kind, bus, far in zip(self.kind, self.bus, self.far_bus(network), strict=True)
+        ]
+
+
+def branch_ends(network: Network) -> tuple[Ints, Ints]:
+    """Bus and branch of every from end, then of every to end."""
+    branches = np.arange(len(network.from_bus))
+    return np.concatenate([network.from_bus, network.to_bus]), np.tile(branches, 2)
+
+
+def sending_flows(network: Network) -> Meters:
+    """P and Q at the from end of every closed branch."""
+    return Meters.at(FLOWS, network.from_bus, SYNTHETIC, np.arange(len(network.from_bus)))
+
+
+NO_METERS = Meters.at((), np.zeros(0, dtype=int), RECORDED)

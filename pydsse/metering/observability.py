@@ -1,0 +1,172 @@
+"""What a set of meters can see, judged from where they are and not from their values.
+
+The analysis uses a stand-in network that is lossless, unloaded and evenly scaled, so that
+nothing counts as observable through a second-order effect. Every state gets a faint prior; a
+quantity is unobservable if its variance stays of the prior's size.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pydsse.arrays import Bools, Floats, Ints
+from pydsse.grid.network import Network
+from pydsse.kernels import equations as forms
+from pydsse.kernels.lanes import WIDTH
+from pydsse.kernels.least_squares import LinearSolution, solve_linear
+from pydsse.kernels.symbolic import analyse
+from pydsse.metering.equations import (
+    Equations,
+    meter_rows,
+    node_count,
+    node_rows,
+    offset_nodes,
+    stack_rows,
+)
+from pydsse.metering.meters import (
+    CURRENTS,
+    INJECTIONS,
+    PSEUDO,
+    SYNTHETIC,
+    Kind,
+    Meters,
+    sending_flows,
+)
+
+_PRIOR_SIGMA = 1e10
+_UNSEEN_VARIANCE = 1e11
+_CRITICAL = 1e-8
+
+
+@dataclass(frozen=True)
+class Redundancy:
+    critical: Bools  # of each meter: without it, something becomes unobservable
+    critical_sets: list[Ints]  # losing one member makes the others critical
+
+
+class Observability:
+    """The analysis for one network, its meters and its zero-injection buses."""
+
+    def __init__(self, network: Network, meters: Meters, zero_buses: Ints) -> None:
+        self.network, self.meters = network, meters
+        self._zero_buses = zero_buses
+        self._random = np.random.default_rng(0)  # any generic numbers give the same answers
+        known = Meters.at(INJECTIONS, zero_buses, PSEUDO)
+        flows = sending_flows(network)
+        nodes = np.arange(node_count(network))
+        parts = [
+            (meter_rows(network, meters + known, self._stand_in), 1.0),
+            (meter_rows(network, flows, self._stand_in), 0.0),
+            (node_rows(forms.HOLD_ANGLE, network.angle_reference), 1.0),
+            (node_rows(forms.HOLD_MAGNITUDE, offset_nodes(network)), 1.0),
+            (node_rows(forms.HOLD_MAGNITUDE, nodes), 1 / _PRIOR_SIGMA),
+            (node_rows(forms.HOLD_ANGLE, nodes), 1 / _PRIOR_SIGMA),
+        ]
+        self._flow_rows = len(meters) + len(known) + np.arange(len(flows))
+        self._rows = stack_rows(*(rows for rows, _ in parts))
+        self._root_weight = np.concatenate([np.full(len(r.form), weight) for r, weight in parts])
+        self._program = analyse(
+            self._rows.start, self._rows.node, len(nodes), self._root_weight > 0
+        )
+        self._jacobian = self._flat_jacobian()
+
+    @cached_property
+    def _stand_in(self) -> list[sparse.csr_array]:
+        network = self.network
+        size = self._random.uniform(0.5, 2, len(network.series))
+        y = size * network.series / np.abs(network.series)
+        y_from, y_to = network.branch_matrix(y, -y), network.branch_matrix(-y, y)
+        return [network.bus_matrix(y_from, y_to, np.zeros(network.size, complex)), y_from, y_to]
+
+    def _flat_jacobian(self) -> Floats:
+        """At flat voltage no current flows, so each current is given a direction of its own."""
+        rows, meters, network = self._rows, self.meters, self.network
+        currents = np.flatnonzero(meters.are(*CURRENTS))
+        turn = np.ones(len(rows.form), dtype=complex)
+        directions = np.exp(1j * self._random.uniform(0.2, 0.8, len(network.series) + network.size))
+        path = np.where(meters.branch >= 0, network.size + meters.branch, meters.bus)
+        turn[currents] = directions[path[currents]]
+        form = rows.form.copy()
+        form[currents] = np.where(meters.kind[currents] == Kind.I_MAG, forms.ACTIVE, forms.REACTIVE)
+        y = (rows.conductance + 1j * rows.susceptance) * np.repeat(turn, np.diff(rows.start))
+        linear = rows._replace(form=form, conductance=y.real.copy(), susceptance=y.imag.copy())
+        equations = Equations(linear, node_count(network))
+        flat = np.ones((1, equations.nodes), dtype=complex)
+        jacobian = equations.linearised(flat, equations.no_target, as_current=True)[1]
+        angles = np.flatnonzero(meters.are(Kind.I_ANG))
+        jacobian[0, 2 * rows.start[angles + 1] - 1] = 1.0  # the common offset
+        return jacobian
+
+    def _solve(self, present: Bools | None = None, error: Floats | None = None) -> LinearSolution:
+        root_weight = self._root_weight.copy()
+        if present is not None:
+            root_weight[: len(present)] = present
+        residual = np.zeros((1, len(root_weight))) if error is None else error
+        return solve_linear(self._rows, self._program, self._jacobian, residual, root_weight[None])
+
+    @cached_property
+    def _whole(self) -> LinearSolution:
+        return self._solve()
+
+    def unseen(self, present: Bools | None = None) -> Bools:
+        """The buses whose voltage stays undetermined, given all meters or the `present` ones."""
+        solution = self._whole if present is None else self._solve(present)
+        variance = solution.state_variance[0].reshape(-1, 2)[: self.network.size]
+        return ~(variance.max(axis=1) < _UNSEEN_VARIANCE)
+
+    def islands(self) -> Ints:
+        """A label for each bus. Within an observable island every branch flow is determined."""
+        network = self.network
+        variance = self._whole.fitted_variance[0, self._flow_rows].reshape(-1, 2)
+        seen = variance.max(axis=1, initial=0) < _UNSEEN_VARIANCE
+        links = (np.ones(seen.sum()), (network.from_bus[seen], network.to_bus[seen]))
+        graph = sparse.coo_array(links, shape=(network.size, network.size))
+        return connected_components(graph, directed=False)[1]
+
+    @cached_property
+    def redundancy(self) -> Redundancy:
+        """Members of a critical set have proportional residuals whatever the errors are."""
+        count = len(self.meters)
+        critical = 1 - self._whole.fitted_variance[0, :count] < _CRITICAL
+        error = np.zeros((WIDTH, len(self._root_weight)))
+        error[:, :count] = self._random.standard_normal((WIDTH, count))
+        others = np.flatnonzero(~critical)
+        residual = self._solve(error=error).residual[:, others].T
+        direction = residual * (np.sign(residual[:, 0]) / np.linalg.norm(residual, axis=1))[:, None]
+        order = np.argsort(direction[:, 0])
+        breaks = np.abs(np.diff(direction[order], axis=0)).max(axis=1, initial=0) > 1e-6
+        groups = np.split(others[order], np.flatnonzero(breaks) + 1)
+        return Redundancy(critical, sorted((np.sort(g) for g in groups if len(g) > 1), key=min))
+
+    def mending_meters(self) -> Meters:
+        """Meters that would make the network observable, none of them to spare.
+
+        The candidates are the reference voltages and the flows that join islands.
+        """
+        network, label = self.network, self.islands()
+        flows = sending_flows(network)
+        crossing = flows[label[flows.bus] != label[flows.far_bus(network)]]
+        candidates = Meters.at([Kind.VM], network.angle_reference, SYNTHETIC) + crossing
+        trial = Observability(network, self.meters + candidates, self._zero_buses)
+        return candidates[trial._needed(np.arange(len(candidates)) + len(self.meters))]
+
+    def _needed(self, candidates: Ints) -> Bools:
+        present = np.ones(len(self.meters), dtype=bool)
+        while True:
+            leverage = self._solve(present).fitted_variance[0, candidates]
+            spare = np.flatnonzero(present[candidates] & (1 - leverage > _CRITICAL))
+            if not len(spare):
+                return present[candidates]
+            # Drop as many of the last spare candidates as leaves everything observable.
+            while len(spare) > 1 and self.unseen(_without(present, candidates[spare])).any():
+                spare = spare[len(spare) // 2 :]
+            present = _without(present, candidates[spare])
+
+
+def _without(present: Bools, meters: Ints) -> Bools:
+    fewer = present.copy()
+    fewer[meters] = False
+    return fewer

@@ -1,0 +1,106 @@
+"""When each meter samples, and when its report arrives. Time is counted in ticks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pydsse.arrays import Floats, Ints
+from pydsse.metering.meters import AMI, PMU, Meters
+from pydsse.metering.plans import AMI_PERIOD_S, Plan
+
+TICKS_PER_S = 60
+
+
+def ticks(seconds: Floats | float) -> Ints:
+    return np.rint(np.multiply(seconds, TICKS_PER_S)).astype(np.int64)
+
+
+def _uniform(*keys: Ints | int) -> Floats:
+    """A number in [0, 1) that depends on its keys alone (the SplitMix64 mixer).
+
+    So a report's luck is the same whichever chunk asks for it.
+    """
+    state = np.zeros(1, dtype=np.uint64)
+    for key in keys:
+        state = state + np.asarray(key).astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+        state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        state ^= state >> np.uint64(31)
+    return (state >> np.uint64(11)) / 2.0**53
+
+
+def stagger(meters: Meters, period: Ints) -> Ints:
+    """The tick within its period at which each SCADA meter reports: one group for each bus."""
+    slow = (meters.source != PMU) & (meters.source != AMI)
+    buses = np.unique(meters.bus[slow])
+    group, groups = np.searchsorted(buses, meters.bus), max(len(buses), 1)
+    spread = np.where(period >= groups, group * (period // groups), group * period // groups)
+    return np.where(slow, spread, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Arrays with an entry for each meter, and outages as rows (meter, first tick, end tick)."""
+
+    period: Ints
+    offset: Ints
+    jitter: Ints  # a sample is late by up to this, and always before the next one
+    latency: Ints
+    dropout: Floats  # chance that a report is lost
+    outages: Ints
+    seed: int
+
+    @classmethod
+    def of(
+        cls,
+        plan: Plan,
+        scada_period_s: float,
+        seed: int,
+        jitter_s: float = 0.0,
+        latency_s: float = 0.0,
+        dropout: float = 0.0,
+        outages: Ints | None = None,
+    ) -> "Schedule":
+        """The plan's own timing, completed by the study's. μPMUs have no default impairments."""
+        source = plan.meters.source
+        slow = source != PMU
+        usual = np.select([~slow, source == AMI], [0.0, AMI_PERIOD_S], scada_period_s)
+        period = ticks(plan.setting("period_s", usual)).clip(min=1)
+        return cls(
+            period=period,
+            offset=ticks(plan.setting("offset_s", stagger(plan.meters, period) / TICKS_PER_S)),
+            jitter=ticks(plan.setting("jitter_s", slow * jitter_s)).clip(max=period - 1),
+            latency=ticks(plan.setting("latency_s", slow * latency_s)),
+            dropout=plan.setting("dropout", slow * dropout),
+            outages=np.zeros((0, 3), dtype=int) if outages is None else outages,
+            seed=seed,
+        )
+
+    @property
+    def first_complete(self) -> int:
+        """The tick by which every meter is due to have reported."""
+        return int((self.offset + self.jitter + self.latency).max())
+
+    def samples(self, first: int, end: int, meters: Ints | None = None) -> tuple[Ints, Ints]:
+        """Tick and meter of each sample in [first, end) that will be delivered."""
+        meters = np.arange(len(self.period)) if meters is None else meters
+        period, offset = self.period[meters], self.offset[meters]
+        lowest = ((first - offset - self.jitter[meters]) // period).clip(min=0)
+        counts = ((end - 1 - offset) // period + 1 - lowest).clip(min=0)
+        meter = np.repeat(meters, counts)
+        number = np.arange(counts.sum()) + np.repeat(lowest - np.cumsum(counts) + counts, counts)
+        tick = self.offset[meter] + number * self.period[meter]
+        if self.jitter.any():
+            tick += (_uniform(self.seed, 0, meter, number) * (self.jitter[meter] + 1)).astype(int)
+        keep = (first <= tick) & (tick < end)
+        if self.dropout.any():
+            keep &= _uniform(self.seed, 1, meter, number) >= self.dropout[meter]
+        for out, since, until in self.outages:
+            keep &= ~((meter == out) & (since <= tick) & (tick < until))
+        return tick[keep], meter[keep]
+
+    def last_arrival(self, meter: int, tick: int) -> int | None:
+        """When the report that is held at `tick` arrived, if that was within ten periods."""
+        end = tick + 1 - self.latency[meter]
+        sampled, _ = self.samples(end - 10 * self.period[meter], end, np.array([meter]))
+        return int(sampled.max() + self.latency[meter]) if len(sampled) else None

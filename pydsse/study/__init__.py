@@ -1,0 +1,1 @@
+"""The co-simulation: settings, the run over chunks of time, metrics and sweeps."""
