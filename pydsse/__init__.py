@@ -1,1 +1,84 @@
-__version__ = "0.1.0"
+"""State estimation for distribution feeders whose meters are not synchronised.
+
+The names in `__all__` are the public API. Everything in the subpackages is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pydsse.errors import (
+    ComputationError,
+    DivergedError,
+    InputError,
+    NotObservableError,
+    OctaveMissingError,
+    PydsseError,
+    PydsseWarning,
+)
+from pydsse.version import __version__
+
+if TYPE_CHECKING:
+    from pydsse.api.estimate import EstimateResult, estimate
+    from pydsse.api.fit import fit_loads
+    from pydsse.api.network import load_case, place_pmus, power_flow, validate
+    from pydsse.api.observe import Observation, observe
+    from pydsse.api.simulate import DataSet, simulate
+    from pydsse.api.study import StudyResult, run_study
+    from pydsse.api.sweep import SweepResult, run_sweep
+    from pydsse.estimation.methods import Method
+    from pydsse.estimation.variances import HeldReadings
+    from pydsse.grid.case import Case
+
+# Imported on first use, so that `pydsse --help` need not wait for numba and pandas.
+_LAZY = {
+    "api.estimate": ("EstimateResult", "estimate"),
+    "api.fit": ("fit_loads",),
+    "api.network": ("load_case", "place_pmus", "power_flow", "validate"),
+    "api.observe": ("Observation", "observe"),
+    "api.simulate": ("DataSet", "simulate"),
+    "api.study": ("StudyResult", "run_study"),
+    "api.sweep": ("SweepResult", "run_sweep"),
+    "estimation.methods": ("Method",),
+    "estimation.variances": ("HeldReadings",),
+    "grid.case": ("Case",),
+}
+
+__all__ = [
+    "Case",
+    "ComputationError",
+    "DataSet",
+    "DivergedError",
+    "EstimateResult",
+    "HeldReadings",
+    "InputError",
+    "Method",
+    "NotObservableError",
+    "Observation",
+    "OctaveMissingError",
+    "PydsseError",
+    "PydsseWarning",
+    "StudyResult",
+    "SweepResult",
+    "__version__",
+    "estimate",
+    "fit_loads",
+    "load_case",
+    "observe",
+    "place_pmus",
+    "power_flow",
+    "run_study",
+    "run_sweep",
+    "simulate",
+    "validate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _LAZY.items():
+        if name in names:
+            return getattr(import_module(f"pydsse.{module}"), name)
+    raise AttributeError(f"module 'pydsse' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

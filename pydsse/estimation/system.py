@@ -42,7 +42,7 @@ class System:
         network, offsets = self.network, offset_nodes(self.network)
         bends = meter_rows(network, self.meters[self.meters.are(Kind.I_MAG)])
         return [
-            (meter_rows(network, self.probes), 0.0),
+            (self.probe_equations.rows, 0.0),
             (bends._replace(form=np.full(len(bends.form), forms.BEND)), 0.0),
             (meter_rows(network, Meters.at(INJECTIONS, self.zero_buses, PSEUDO)), EXACT),
             (node_rows(forms.HOLD_ANGLE, network.angle_reference), EXACT),
@@ -53,6 +53,10 @@ class System:
     @cached_property
     def readings(self) -> Equations:
         return Equations.of(self.network, self.meters)
+
+    @cached_property
+    def probe_equations(self) -> Equations:
+        return Equations.of(self.network, self.probes)
 
     @cached_property
     def equations(self) -> Equations:

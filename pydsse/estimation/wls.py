@@ -30,8 +30,8 @@ def solve_wls(
     `start` is one set of bus voltages. If `warm`, later snapshots start from earlier estimates;
     one that fails that way is tried again from `start`.
     """
-    value = np.require(value, float, "CW")
-    variance = np.require(np.broadcast_to(variance, value.shape), float, "CW")
+    value = np.require(value, float, ("C", "W"))
+    variance = np.require(np.broadcast_to(variance, value.shape), float, ("C", "W"))
     nodes = system.aligned(start, value)
     if not warm:
         nodes = np.broadcast_to(nodes, (len(value), nodes.shape[1])).copy()
@@ -52,7 +52,9 @@ def solve_wls_threaded(
     """`solve_wls` with the snapshots shared out among threads."""
     shares = zip(np.array_split(value, threads), np.array_split(variance, threads), strict=True)
     with ThreadPoolExecutor(threads) as pool:
-        return join_fits(list(pool.map(lambda s: solve_wls(system, s[0], s[1], start, warm), shares)))
+        return join_fits(
+            list(pool.map(lambda s: solve_wls(system, s[0], s[1], start, warm), shares))
+        )
 
 
 def _iterate(

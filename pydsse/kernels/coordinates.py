@@ -4,7 +4,7 @@ J is the square Jacobian of the specification and H that of the readings, both a
 voltages.
 """
 
-from pydsse.arrays import Floats
+from pydsse.arrays import Bools, Floats
 from pydsse.kernels.compiler import kernel, routine
 from pydsse.kernels.equations import Rows, Scratch, linearise
 from pydsse.kernels.gauss_newton import take_step
@@ -68,12 +68,12 @@ def push_forward(
     scratch: Scratch,
     program: Program,
     factor: Factor,
-    at_zero: Floats,
+    at_zero: Bools,
     change: Floats,
     voltage: Floats,
     length: Floats,
 ) -> None:
-    """Move the voltages by J⁻¹·change, and bring the rows with `at_zero` 1 back to zero."""
+    """Move the voltages by J⁻¹·change, and bring the rows that are `at_zero` back to zero."""
     target, residual = view(scratch.target), view(scratch.residual)
     for first in range(0, len(voltage), WIDTH):
         load(voltage, first, scratch.voltage)

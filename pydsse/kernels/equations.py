@@ -75,7 +75,9 @@ def _sum_terms(rows: Rows, row: int, voltage: View, terms: View) -> tuple[Lanes,
     total_re, total_im = splat(0.0), splat(0.0)
     for term in range(rows.start[row], rows.start[row + 1]):
         at = voltage + 2 * rows.node[term]
-        re, im = _product(splat(rows.conductance[term]), splat(rows.susceptance[term]), at[0], at[1])
+        re, im = _product(
+            splat(rows.conductance[term]), splat(rows.susceptance[term]), at[0], at[1]
+        )
         terms[2 * term], terms[2 * term + 1] = re, im
         total_re += re
         total_im += im

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from pydsse.errors import InputError, listing
 from pydsse.grid.network import Network
 
 
-class FittedLoad(Protocol):
+class FittedLoad(NamedTuple):
     """One injection's own parameters in MW or MVAr, as `pydsse fit` writes them."""
 
     bus: int

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import threading
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -11,11 +12,15 @@ INSTALL_ADVICE = (
     "Install it with `sudo apt install octave` (Debian, Ubuntu), `brew install octave` (macOS) or "
     "`winget install GNU.Octave` (Windows), or set OCTAVE_EXECUTABLE to its program file."
 )
+#: Held while a starting session has changed the process's environment.
+ENVIRONMENT_LOCK = threading.Lock()
 
 
 def find_octave() -> str:
     """The program named by OCTAVE_EXECUTABLE, or else the Octave on the PATH."""
-    if named := os.environ.get("OCTAVE_EXECUTABLE"):
+    with ENVIRONMENT_LOCK:
+        named = os.environ.get("OCTAVE_EXECUTABLE")
+    if named:
         if found := shutil.which(named):
             return found
         raise OctaveMissingError(

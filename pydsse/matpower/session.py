@@ -16,11 +16,10 @@ from pathlib import Path
 from typing import Any, NoReturn, Self
 
 from pydsse.errors import ComputationError
-from pydsse.matpower.locate import find_matpower, find_octave
+from pydsse.matpower.locate import ENVIRONMENT_LOCK, find_matpower, find_octave
 from pydsse.resources import OCTAVE_FUNCTIONS
 
 _START_TIMEOUT_S = 120.0
-_STARTING = threading.Lock()  # a start changes the environment of the whole process
 # Without these, Octave complains of a missing display and of its history file.
 _QUIET = ["--no-window-system", "--no-history", "--no-init-file"]
 
@@ -50,7 +49,7 @@ def _environment(**settings: str) -> Iterator[None]:
 
 def _new_oct2py(executable: str, folder: str) -> Any:
     with (
-        _STARTING,
+        ENVIRONMENT_LOCK,
         _environment(
             OCTAVE_EXECUTABLE=shlex.join([executable, *_QUIET]),
             OCT2PY_TEMP_DIR=folder,

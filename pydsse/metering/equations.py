@@ -18,7 +18,13 @@ from pydsse.kernels.transfer import pairs
 from pydsse.metering.meters import Kind, Meters
 
 _FORM_OF_KIND = np.array(
-    [forms.MAGNITUDE, forms.ANGLE, *[forms.ACTIVE, forms.REACTIVE] * 2, forms.MAGNITUDE, forms.ANGLE]
+    [
+        forms.MAGNITUDE,
+        forms.ANGLE,
+        *[forms.ACTIVE, forms.REACTIVE] * 2,
+        forms.MAGNITUDE,
+        forms.ANGLE,
+    ]
 )
 
 

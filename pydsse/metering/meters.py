@@ -95,10 +95,10 @@ class Meters:
     def unit_scale(self, network: Network) -> Floats:
         """Default file units (pu, degrees, MW, MVAr, kA) for each pu or radian.
 
-        NaN for a current at a bus whose base voltage the case does not give.
+        A current stays in pu at a bus whose base voltage the case does not give.
         """
         base_mva, base_kv = network.case.base_mva, network.base_kv[self.bus]
-        base_ka = base_mva / (np.sqrt(3) * np.where(base_kv > 0, base_kv, np.nan))
+        base_ka = base_mva / np.where(base_kv > 0, np.sqrt(3) * base_kv, base_mva)
         kinds = [self.are(*POWERS), self.are(*ANGLES), self.are(Kind.I_MAG)]
         return np.select(kinds, [base_mva, 180 / np.pi, base_ka], 1.0)
 

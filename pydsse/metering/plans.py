@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +40,7 @@ class Plan:
     name: str
     meters: Meters
     own: Mapping[str, Floats] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     def setting(self, key: str, default: Floats | float) -> Floats:
         own = self.own.get(key, np.full(len(self.meters), np.nan))
@@ -57,7 +59,9 @@ def full(network: Network, pmus: Ints) -> Meters:
     """P and Q at both ends of each branch and at each bus, and the reference voltages."""
     bus, branch = branch_ends(network)
     injections = _injections(network, pmus, np.arange(network.size), SCADA)
-    return Meters.at(FLOWS, bus, SCADA, branch) + injections + Meters.at([Kind.VM], network.ref, PMU)
+    return (
+        Meters.at(FLOWS, bus, SCADA, branch) + injections + Meters.at([Kind.VM], network.ref, PMU)
+    )
 
 
 def reduced(network: Network, pmus: Ints) -> Meters:
@@ -118,7 +122,7 @@ def meter_sigma(
     meters: Meters,
     base_value: Floats,
     accuracy_pct: float,
-    by_kind: Mapping[str, float],
+    by_kind: Mapping[Any, float],
 ) -> Floats:
     """A third of the accuracy: in % of the base-case value, or in degrees for an angle."""
     chosen = _ANGLE_ACCURACY_DEG | dict(by_kind)

@@ -99,8 +99,8 @@ class Schedule:
             keep &= ~((meter == out) & (since <= tick) & (tick < until))
         return tick[keep], meter[keep]
 
-    def last_arrival(self, meter: int, tick: int) -> int | None:
-        """When the report that is held at `tick` arrived, if that was within ten periods."""
+    def last_arrival(self, meter: int, tick: int) -> int:
+        """When the report that is held at `tick` arrived; -1 if not within ten periods."""
         end = tick + 1 - self.latency[meter]
         sampled, _ = self.samples(end - 10 * self.period[meter], end, np.array([meter]))
-        return int(sampled.max() + self.latency[meter]) if len(sampled) else None
+        return int(sampled.max() + self.latency[meter]) if len(sampled) else -1

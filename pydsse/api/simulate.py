@@ -1,0 +1,115 @@
+"""`simulate`: a data set of readings, with the truth behind it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydsse.api.streams import Streams
+from pydsse.api.study import read_study
+from pydsse.arrays import Floats
+from pydsse.errors import InputError
+from pydsse.grid.network import Network
+from pydsse.io.cases import CaseLike
+from pydsse.io.meters import meter_table
+from pydsse.io.output import RUN_FILE, PathLike, write_json
+from pydsse.metering.holding import Reports
+from pydsse.metering.meters import Kind, Meters
+from pydsse.metering.schedule import TICKS_PER_S
+from pydsse.settings.sources import given_settings
+from pydsse.study.findings import describe_simulation
+from pydsse.study.runner import Progress
+from pydsse.study.simulation import Simulation
+from pydsse.study.truth import Solved
+from pydsse.study.world import LoadFunction
+
+_DEFAULTS: dict[str, Any] = {"plan": "full", "scada_period_s": 2.0, "duration_s": 60.0}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DataSet:
+    """The DataFrames `readings`, which `estimate` takes, and `truth`, and the dict `run`."""
+
+    run: dict[str, Any]
+    _streams: Streams
+
+    @cached_property
+    def readings(self) -> pd.DataFrame:
+        return self._streams.table("readings")
+
+    @cached_property
+    def truth(self) -> pd.DataFrame:
+        return self._streams.table("truth")
+
+
+def _descriptions(network: Network, meters: Meters) -> pd.DataFrame:
+    """Only the optional columns that these meters need."""
+    table = meter_table(network, meters).drop(columns="source")
+    twins = table.duplicated(keep=False)
+    table.loc[twins, "meter"] += " #" + (table[twins].index + 1).astype(str)
+    no_base = meters.are(Kind.I_MAG) & (network.base_kv[meters.bus] <= 0)
+    table["unit"] = np.where(no_base, "pu", "")
+    needed = {
+        "branch": network.y_bus.nnz < network.size + 2 * len(network.from_bus),
+        "meter": (table["meter"] != "").any(),
+        "unit": no_base.any(),
+    }
+    return table.drop(columns=[name for name, need in needed.items() if not need])
+
+
+def _readings(reports: Reports, described: pd.DataFrame, scale: Floats, late: bool) -> pd.DataFrame:
+    reports = reports[np.argsort(reports.sampled, kind="stable")]
+    table = described.iloc[reports.meter].reset_index(drop=True)
+    table.insert(0, "time", reports.sampled)
+    table.insert(4, "value", reports.value * scale[reports.meter])
+    table.insert(5, "sigma", reports.sigma * scale[reports.meter])
+    return table.assign(received=reports.arrived) if late else table
+
+
+def _truth(network: Network, solved: Solved) -> pd.DataFrame:
+    columns = {
+        "time": np.repeat(np.array(solved.span) / TICKS_PER_S, network.size),
+        "bus": np.tile(network.bus_numbers, len(solved.span)),
+        "vm_pu": np.abs(solved.voltage).ravel(),
+        "va_deg": network.angle_deg(solved.voltage).ravel(),
+    }
+    return pd.DataFrame(columns)
+
+
+def simulate(
+    case: CaseLike | None = None,
+    file: PathLike | None = None,
+    *,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    load_model: LoadFunction | None = None,
+    **settings: Any,
+) -> DataSet:
+    """The very readings that a study with these settings estimates from.
+
+    The arguments are those of `run_study`, for one plan and one SCADA period. The defaults are
+    plan "full", 2 s and a duration of 60 s.
+    """
+    given = _DEFAULTS | given_settings(file, settings | {"case": case, "out": out})
+    streams = Streams(given.pop("out", None), ["readings.csv", "truth.csv"], overwrite)
+    loaded, checked, _ = read_study(given)
+    if len(checked.plan) > 1 or len(checked.scada_period_s) > 1:
+        raise InputError("simulate makes one data set. Give one --plan and one --scada-period.")
+    simulation = Simulation(loaded, checked, load_model)
+    network, instruments = simulation.network, simulation.instruments[0]
+    schedule, meters = instruments.schedule(checked.scada_period_s[0]), instruments.plan.meters
+    late = bool(schedule.latency.any())
+    columns = _descriptions(network, meters), meters.unit_scale(network), late
+    with streams.writing() as folder, simulation.workers() as pool:
+        for (sampled,) in simulation.chunks(pool):
+            streams.add("readings", _readings(instruments.reports(sampled, schedule), *columns))
+            streams.add("truth", _truth(network, sampled.truth))
+            if progress:
+                progress(sampled.truth.span.stop, simulation.ticks)
+        run = describe_simulation(simulation)
+        if folder:
+            write_json(run, folder / RUN_FILE)
+    return DataSet(run, streams)

@@ -1,0 +1,138 @@
+"""The commands that need only a case, or nothing: `validate`, `powerflow`, `place`, `doctor`."""
+
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument
+
+import pydsse
+from pydsse.cli import options as opt
+from pydsse.cli import terminal
+from pydsse.errors import ComputationError, OctaveMissingError, PydsseError, listing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LARGEST_OF_ALL_BYTES = 6_000_000
+_PACKAGES = ("numpy", "scipy", "numba", "pandas", "matplotlib", "oct2py", "matpower")
+_EXTRAS = {"distributed": "dask", "power-grid-model": "peers", "pandapower": "peers"}
+
+
+def _deliver(title: str, table: "pd.DataFrame", out: Path | None) -> None:
+    from pydsse.io.output import write_csv
+    from pydsse.report.tables import text_table
+
+    if out:
+        write_csv(table, out)
+        terminal.say(f"{title}: wrote {out}")
+    else:
+        terminal.show(text_table(title, table))
+
+
+def validate(
+    cases: Annotated[
+        list[str] | None, Argument(help=opt.CASE_HELP, metavar="CASE...", show_default=False)
+    ] = None,
+    every_case: Annotated[bool, opt.flag("--all", "Every MATPOWER case under 6 MB.")] = False,
+    out: opt.OutFile = None,
+    overwrite: opt.Overwrite = False,
+) -> None:
+    """Check pydsse's power flow against MATPOWER's runpf. Exits 1 on a mismatch."""
+    from pydsse.api.network import AGREES, MISMATCH, NO_REFERENCE
+    from pydsse.io.cases import matpower_case_files
+    from pydsse.io.output import claim_file
+
+    claim_file(out, overwrite)
+    files = matpower_case_files().values() if every_case else ()
+    chosen = [*(cases or ()), *(f for f in files if f.stat().st_size < _LARGEST_OF_ALL_BYTES)]
+    with terminal.progress_bar("Validating") as progress:
+        table = pydsse.validate(*(chosen or ["case33bw"]), progress=progress)
+    gaps = {name: table[name].map("{:.1e}".format) for name in table if name.endswith("gap_pu")}
+    shown = (
+        table.assign(**gaps).replace("nan", None).drop(columns=["min_vm_pu", "losses_mw", "notes"])
+    )
+    _deliver("pydsse against MATPOWER", shown, None)
+    terminal.say("", f"{(table['status'] == AGREES).sum()} of {len(table)} cases agree.")
+    terminal.say_notes(f"{row.case}: {row.notes}" for row in table.itertuples() if row.notes)
+    if out:
+        _deliver("The whole table", table, out)
+    if len(wrong := table["case"][table["status"] == MISMATCH]):
+        raise ComputationError(f"The power flows differ on {listing(wrong)}.")
+    if len(lost := table["case"][table["status"] == NO_REFERENCE]):
+        message = f"MATPOWER does not converge on {listing(lost)}, so there is nothing to compare."
+        if not every_case:
+            raise ComputationError(message)
+        terminal.say(message)
+
+
+def powerflow(
+    case: opt.CaseArgument, out: opt.OutFile = None, overwrite: opt.Overwrite = False
+) -> None:
+    """Solve a case with pydsse's own AC power flow."""
+    from pydsse.io.output import claim_file
+
+    claim_file(out, overwrite)
+    _deliver("Bus voltages", pydsse.power_flow(case), out)
+
+
+def place(
+    case: opt.CaseArgument,
+    existing: Annotated[str | None, opt.option("Buses that have a μPMU.", "2,7")] = None,
+    forbidden: Annotated[str | None, opt.option("Buses that cannot have one.", "5,9")] = None,
+    out: opt.OutFile = None,
+    overwrite: opt.Overwrite = False,
+) -> None:
+    """Find the fewest μPMUs that see every bus."""
+    from pydsse.io.output import claim_file
+
+    claim_file(out, overwrite)
+    table = pydsse.place_pmus(
+        case,
+        existing=opt.bus_list(existing, "--existing"),
+        forbidden=opt.bus_list(forbidden, "--forbidden"),
+    )
+    _deliver(f"{len(table)} μPMUs", table, out)
+
+
+def _version(package: str, remedy: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return f"not installed ({remedy})"
+
+
+def _bridge_lines() -> tuple[list[str], list[str]]:
+    """What was found of Octave and MATPOWER, and what is wrong."""
+    from pydsse.matpower.locate import find_matpower, find_octave
+    from pydsse.matpower.session import Session
+
+    found, problems = {}, []
+    for name, find in (("Octave", find_octave), ("MATPOWER", find_matpower)):
+        try:
+            found[name] = f"at {find()}"
+        except OctaveMissingError as error:
+            found[name] = "missing"
+            problems.append(str(error))
+    try:
+        if not problems:
+            with Session() as session:
+                found["Octave"] = f"{session.octave_version} {found['Octave']}"
+                found["MATPOWER"] = f"{session.matpower_version} {found['MATPOWER']}"
+            found["check"] = f"case33bw: {pydsse.validate('case33bw')['status'][0]}"
+    except PydsseError as error:
+        problems.append(str(error))
+    return [f"{name:18}{text}" for name, text in found.items()], problems
+
+
+def doctor() -> None:
+    """Report Octave, MATPOWER, their versions and what is missing. Exits 1 if anything is."""
+    from pydsse.kernels.compiler import CACHE_FOLDER
+
+    terminal.say(f"{'pydsse':18}{pydsse.__version__}")
+    terminal.say(*(f"{name:18}{_version(name, f'pip install {name}')}" for name in _PACKAGES))
+    terminal.say(*(f"{n:18}{_version(n, f'optional: extra [{e}]')}" for n, e in _EXTRAS.items()))
+    lines, problems = _bridge_lines()
+    terminal.say(f"{'kernel cache':18}{CACHE_FOLDER}", *lines)
+    if problems:
+        raise ComputationError("\n".join(problems))

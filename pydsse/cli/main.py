@@ -1,0 +1,78 @@
+"""The `pydsse` command: its subcommands, and how it ends."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Annotated, NoReturn
+
+import typer
+
+from pydsse.cli import cases, readings, studies, terminal
+from pydsse.cli.options import example
+from pydsse.errors import InputError, PydsseError, PydsseWarning
+from pydsse.version import __version__
+
+_EXAMPLES: dict[Callable[..., None], str] = {
+    studies.study: "study --case case69 --duration 60 --scada-period 2",
+    readings.estimate: "estimate case33bw examples/snapshot.csv --out results/mine",
+    studies.simulate: "simulate case33bw --duration 20 --out results/data",
+    readings.observe: "observe case33bw examples/snapshot.csv",
+    readings.fit: "fit readings.csv --out loads.toml",
+    cases.validate: "validate case33bw case118",
+    cases.powerflow: "powerflow case33bw --out voltages.csv",
+    cases.place: "place case33bw --existing 1 --forbidden 2,3",
+    cases.doctor: "doctor",
+}
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog=example("pydsse study --duration 60"),
+)
+for _command, _example in _EXAMPLES.items():
+    app.command(epilog=example(f"pydsse {_example}"))(_command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        terminal.say(f"pydsse {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """State estimation for distribution feeders whose meters are not synchronised."""
+
+
+def _fail(message: object, code: int) -> NoReturn:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(code)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Exit codes: 0 done, 1 a failed check or computation, 2 bad input, 130 interrupted."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # a legacy console cannot show μ or θ
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", PydsseWarning)
+        warnings.showwarning = terminal.warn  # type: ignore[assignment]
+        try:
+            app(arguments, prog_name="pydsse")
+        except PydsseError as error:
+            _fail(error, 2 if isinstance(error, InputError) else 1)
+        except OSError as error:
+            place = f" ({error.filename})" if error.filename else ""
+            cause = os.strerror(error.errno) if error.errno else error
+            _fail(f"{cause}{place}. Check the path, its rights and the free space.", 1)
+        except MemoryError:
+            _fail("Out of memory. Try fewer --jobs, or a smaller case or file.", 1)

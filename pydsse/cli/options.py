@@ -1,0 +1,65 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from pydsse.errors import InputError
+
+
+def option(help: str, metavar: str, *names: str, panel: str | None = None) -> Any:
+    return Option(*names, help=help, metavar=metavar, show_default=False, rich_help_panel=panel)
+
+
+def flag(name: str, help: str, panel: str | None = None) -> Any:
+    return Option(name, help=help, show_default=False, rich_help_panel=panel)
+
+
+def example(*lines: str) -> str:
+    return "Example:\n\n" + "\n\n".join(lines)
+
+
+def bus_list(text: str | None, name: str) -> list[int]:
+    try:
+        return [int(part) for part in (text or "").replace(",", " ").split()]
+    except ValueError:
+        raise InputError(f"{name} takes bus numbers such as 2,7,30, not '{text}'.") from None
+
+
+CASE_HELP = "A MATPOWER case name, or the path of a .m or .mat file."
+MODEL, FILE = "Model", "If the file is ambiguous"
+
+CaseArgument = Annotated[str, Argument(help=CASE_HELP, metavar="CASE", show_default=False)]
+Readings = Annotated[Path, Argument(help="A CSV, Parquet or xlsx file.", show_default=False)]
+OutFolder = Annotated[Path | None, option("Results folder. Default: a new one in results/.", "DIR")]
+OutFile = Annotated[Path | None, option("Write the table to this CSV file.", "FILE")]
+Overwrite = Annotated[bool, flag("--overwrite", "Replace earlier results.")]
+
+Duration = Annotated[float | None, option("Simulated seconds.", "S")]
+ScadaPeriod = Annotated[str | None, option("SCADA periods in seconds.", "1,2,4")]
+Plans = Annotated[str | None, option("full, reduced, phasor, ami, sparse or a plan file.", "A,B")]
+Truth = Annotated[str | None, option("auto (default), matpower, runpf or python.", "ENGINE")]
+Seed = Annotated[int | None, option("Fixes all randomness. Default: 0.", "N")]
+Jobs = Annotated[int | None, option("Workers. Default: the cores.", "N")]
+Preset = Annotated[str | None, option("'paper': 6 hours of the paper's three methods.", "NAME")]
+Every = Annotated[float | None, option("Estimate every S seconds, not at every time.", "S")]
+
+Theta = Annotated[
+    float | None, option("Loads' decay rate in 1/s. Default: 0.0125.", "X", panel=MODEL)
+]
+LoadSd = Annotated[float | None, option("Loads' relative spread. Default: 0.14.", "X", panel=MODEL)]
+SourceSd = Annotated[float | None, option("Source voltage's spread. Default: 0.", "X", panel=MODEL)]
+Loads = Annotated[Path | None, option("Parameters from `pydsse fit`.", "FILE", panel=MODEL)]
+BiasSd = Annotated[float | None, option("Meters' bias, as a share of sigma.", "X", panel=MODEL)]
+Pseudo = Annotated[bool, flag("--pseudo", "Let forecasts stand in for unmetered loads.", MODEL)]
+TargetGrl = Annotated[
+    float | None, option("Add synthetic readings up to this many for each state.", "X", panel=MODEL)
+]
+NoZeroInjection = Annotated[
+    bool, flag("--no-zero-injection", "Do not hold unloaded buses at zero injection.", MODEL)
+]
+
+Decimal = Annotated[str | None, option("The decimal mark.", "point|comma", panel=FILE)]
+DateOrder = Annotated[str | None, option("Day or month first.", "dmy|mdy", panel=FILE)]
+Timezone = Annotated[str | None, option("Zone of times that name none.", "ZONE", panel=FILE)]

@@ -1,0 +1,122 @@
+"""The commands that take readings: `estimate`, `observe` and `fit`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import pydsse
+from pydsse.cli import options as opt
+from pydsse.cli import terminal
+from pydsse.errors import ComputationError, InputError, listing
+
+
+def estimate(
+    case: opt.CaseArgument,
+    readings: opt.Readings,
+    out: opt.OutFolder = None,
+    method: Annotated[
+        str | None,
+        opt.option(
+            "wls (default for a snapshot), correlated (default for a series), tracking, aged, "
+            "proposed, traditional, static or linear.",
+            "M",
+        ),
+    ] = None,
+    every: opt.Every = None,
+    no_correct: Annotated[bool, opt.flag("--no-correct", "Only flag bad readings.")] = False,
+    remove: Annotated[bool, opt.flag("--remove", "Remove bad readings, not correct.")] = False,
+    confidence: Annotated[float | None, opt.option("p of the test. Default: 0.95.", "P")] = None,
+    detector: Annotated[str | None, opt.option("largest, wls or cme.", "TEST")] = None,
+    overwrite: opt.Overwrite = False,
+    theta: opt.Theta = None,
+    load_sd: opt.LoadSd = None,
+    source_sd: opt.SourceSd = None,
+    loads: opt.Loads = None,
+    bias_sd: opt.BiasSd = None,
+    pseudo: opt.Pseudo = False,
+    target_grl: opt.TargetGrl = None,
+    no_zero_injection: opt.NoZeroInjection = False,
+    decimal: opt.Decimal = None,
+    date_order: opt.DateOrder = None,
+    timezone: opt.Timezone = None,
+) -> None:
+    """Estimate voltages and flows from your readings, and find the bad ones."""
+    out = out or terminal.new_folder("estimate")
+    given = dict(locals())
+    from pydsse.report import estimate_text
+
+    if given.pop("no_correct") & given.pop("remove"):
+        raise InputError("--no-correct and --remove exclude each other. Pass one.")
+    given["bad_data"] = "flag" if no_correct else "remove" if remove else "correct"
+    given["zero_injection"] = not given.pop("no_zero_injection")
+    with terminal.progress_bar("Estimating") as given["progress"]:
+        result = pydsse.estimate(**given)
+    terminal.say_finding(*estimate_text.headline(result))
+    terminal.show(estimate_text.suspect_table(result))
+    terminal.say("")
+    terminal.say_notes(result.run["notes"])
+    terminal.say(f"Results are in {out}: open {out / 'report.html'}")
+    if result.run["n_failed"] == result.run["n_estimates"]:
+        raise ComputationError("No estimate converged. Check the readings' units and signs.")
+
+
+def observe(
+    case: opt.CaseArgument,
+    readings: opt.Readings,
+    out: opt.OutFile = None,
+    overwrite: opt.Overwrite = False,
+    pseudo: opt.Pseudo = False,
+    no_zero_injection: opt.NoZeroInjection = False,
+    decimal: opt.Decimal = None,
+    date_order: opt.DateOrder = None,
+    timezone: opt.Timezone = None,
+) -> None:
+    """Show observability, critical readings and where to add meters. Exits 1 if unobservable."""
+    from pydsse.io.output import claim_file, write_csv
+    from pydsse.report.observation_text import observation_tables
+
+    claim_file(out, overwrite)
+    dialect: dict[str, Any] = {"decimal": decimal, "date_order": date_order, "timezone": timezone}
+    seen = pydsse.observe(
+        case, readings, pseudo=pseudo, zero_injection=not no_zero_injection, **dialect
+    )
+    verdict = "observable" if seen.observable else "not observable"
+    terminal.say(
+        f"The network is {verdict}, with {len(seen.meters):,} readings (GRL {seen.grl:.2f})."
+    )
+    terminal.show(*observation_tables(seen.buses, seen.meters, seen.add))
+    if out:
+        write_csv(seen.meters, out)
+    if not seen.observable:
+        unseen = listing(seen.buses["bus"][~seen.buses["observable"]], 40)
+        raise ComputationError(f"The voltage at bus {unseen} is not determined. Add those meters.")
+
+
+def fit(
+    readings: opt.Readings,
+    out: Annotated[
+        Path | None, opt.option("Write settings that --loads reads.", "FILE.toml")
+    ] = None,
+    case: Annotated[str | None, opt.option("Needed only for readings in pu.", "C")] = None,
+    overwrite: opt.Overwrite = False,
+    decimal: opt.Decimal = None,
+    date_order: opt.DateOrder = None,
+    timezone: opt.Timezone = None,
+) -> None:
+    """Fit each load's mean, θ and spread to its recorded injections."""
+    from pydsse.io.output import claim_file, replacing
+    from pydsse.report.fit_text import fit_table, verdict_lines
+    from pydsse.settings.sources import loads_as_toml, usable_fits
+
+    claim_file(out, overwrite)
+    dialect: dict[str, Any] = {"decimal": decimal, "date_order": date_order, "timezone": timezone}
+    table = pydsse.fit_loads(readings, case=case, **dialect)
+    terminal.show(fit_table(table))
+    terminal.say("", *verdict_lines(table))
+    if not (usable := usable_fits(table)):
+        raise ComputationError("No record supports a fit, so there are no settings to write.")
+    if not out:
+        out = terminal.new_folder("fit") / "loads.toml"
+        claim_file(out, False)
+    with replacing(out) as partial:
+        partial.write_text(loads_as_toml(usable), "utf-8")
+    terminal.say(f"Wrote {len(usable)} of {len(table)} fits. Use them with --loads {out}")

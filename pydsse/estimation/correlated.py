@@ -1,0 +1,177 @@
+"""WLS with the full covariance of held readings.
+
+As functions of the power flow's specification the readings are nearly linear. So one gain
+matrix serves all times that share their ages, while the gradient AᵀWr is exact at each: the
+iteration ends at the true optimum.
+"""
+
+import random
+from collections import defaultdict
+
+import numpy as np
+
+from pydsse.arrays import Bools, Complexes, Floats, Ints
+from pydsse.errors import InputError
+from pydsse.estimation.covariance import Gain, weight_matrix
+from pydsse.estimation.diagonal import Diagonal
+from pydsse.estimation.drift import Drift
+from pydsse.estimation.fit import Fit, join_fits, make_fit
+from pydsse.estimation.variances import aged_variance
+from pydsse.estimation.wls import TOLERANCE
+from pydsse.kernels.coordinates import pull_back, push_forward
+from pydsse.kernels.equations import make_scratch
+from pydsse.kernels.qr import make_factor
+from pydsse.kernels.residuals import LEAST_REDUNDANCY, Analytics
+from pydsse.kernels.symbolic import analyse
+from pydsse.kernels.transfer import pairs
+from pydsse.metering.holding import SAME_TIME_S, Held
+from pydsse.metering.meters import CURRENTS
+
+MOST_READINGS = 5_000
+MOST_BUSES = 1_200
+
+_CACHE_BYTES = 128e6
+_SHARED_ITERATIONS = 10
+_OWN_ITERATIONS = 30
+_OWN_LINEARISATIONS = 3
+
+Groups = list[tuple[slice, Gain]]
+
+
+def _times_each(vectors: Floats, groups: Groups, matrix: str) -> Floats:
+    """Multiply each group's rows by the named matrix of its gain."""
+    product = np.empty_like(vectors)
+    for rows, gain in groups:
+        np.matmul(vectors[rows], getattr(gain, matrix), out=product[rows])
+    return product
+
+
+class Correlated:
+    def __init__(self, drift: Drift) -> None:
+        self.drift, self.system = drift, drift.system
+        readings, buses = len(self.system.meters), self.system.network.size
+        if readings > MOST_READINGS or buses > MOST_BUSES:
+            raise InputError(
+                f"The method correlated takes at most {MOST_READINGS:,} readings and "
+                f"{MOST_BUSES:,} buses, not {readings:,} and {buses:,}. Use the method aged."
+            )
+        given = drift.specification.equations
+        self._program = analyse(
+            given.rows.start, given.rows.node, given.nodes, np.ones(len(given), dtype=bool)
+        )
+        self._rough = Diagonal(drift, aged_variance)
+        self._cache: dict[bytes, Gain] = {}
+        self._capacity = max(1, int(_CACHE_BYTES / (8 * (readings**2 + len(given) ** 2))))
+
+    def estimate(self, held: Held) -> Fit:
+        age = np.round(held.age / SAME_TIME_S) * SAME_TIME_S
+        patterns = np.hstack([np.where(np.isnan(held.value), 0, held.sigma), age])
+        sharing = defaultdict(list)
+        for time, pattern in enumerate(patterns):
+            sharing[pattern.tobytes()].append(time)
+        keys = list(sharing)
+        parts = []
+        for first in range(0, len(keys), self._capacity):
+            batch = keys[first : first + self._capacity]
+            ends = np.cumsum([len(sharing[key]) for key in batch]).tolist()
+            groups = [
+                (slice(end - len(sharing[key]), end), self._gain(key))
+                for key, end in zip(batch, ends, strict=True)
+            ]
+            times = np.array([time for key in batch for time in sharing[key]])
+            parts.append(self._estimate_groups(held[times], groups))
+        return join_fits(parts)[np.argsort([time for key in keys for time in sharing[key]])]
+
+    def _gain(self, key: bytes) -> Gain:
+        if key not in self._cache:
+            if len(self._cache) >= self._capacity:
+                # Ages come round in a cycle, the worst case for dropping the oldest.
+                del self._cache[random.Random(key).choice(list(self._cache))]
+            sigma, age = np.frombuffer(key).reshape(2, -1)
+            weight = weight_matrix(self.drift, sigma, age, sigma > 0)
+            self._cache[key] = Gain.of(self.drift, weight, self.drift.at_operating_point)
+        return self._cache[key]
+
+    def _estimate_groups(self, held: Held, groups: Groups) -> Fit:
+        nodes = self.system.aligned(self.drift.voltage, held.value)
+        nodes = np.broadcast_to(nodes, (len(held), nodes.shape[1])).copy()
+        far_from_linear = self.system.meters.are(*CURRENTS).any()
+        iterations = 0 if far_from_linear else _SHARED_ITERATIONS
+        converged = self._iterate(held.value, nodes, groups, iterations)
+        fit = self._fit(held.value, nodes, groups, converged)
+        failed = np.flatnonzero(~fit.converged)
+        if len(failed):
+            gains = [gain for rows, gain in groups for _ in range(rows.start, rows.stop)]
+            start = self.system.aligned(
+                self._rough.estimate(held[failed]).voltage, held.value[failed]
+            )
+            for time, near in zip(failed[:, None], start[:, None], strict=True):
+                fit.put(time, self._estimate_alone(held.value[time], near, gains[time[0]]))
+        return fit
+
+    def _estimate_alone(self, value: Floats, nodes: Complexes, gain: Gain) -> Fit:
+        """For a state too far from the operating point: linearise where it is."""
+        converged = np.zeros(1, dtype=bool)
+        for _ in range(_OWN_LINEARISATIONS):
+            if converged[0] or not np.isfinite(nodes).all():
+                break
+            gain = Gain.of(self.drift, gain.weight, self.drift.sensitivity(nodes))
+            converged = self._iterate(value, nodes, [(slice(0, 1), gain)], _OWN_ITERATIONS)
+        return self._fit(value, nodes, [(slice(0, 1), gain)], converged)
+
+    def _residual(self, value: Floats, nodes: Complexes) -> Floats:
+        residual = self.system.readings.residuals(nodes, value)
+        residual[np.isnan(value)] = 0
+        return residual
+
+    def _iterate(self, value: Floats, nodes: Complexes, groups: Groups, most: int) -> Bools:
+        """Move `nodes` in place by J⁻¹ (AᵀWA)⁻¹ J⁻ᵀHᵀ W r until they stay."""
+        given, readings = self.drift.specification, self.system.readings.rows
+        rows, voltage = given.equations.rows, pairs(nodes)
+        scratch, factor = make_scratch(rows, nodes.shape[1]), make_factor(self._program)
+        reading_scratch = make_scratch(readings, nodes.shape[1])._replace(voltage=scratch.voltage)
+        factor.root_weight[:] = 1
+        solver = rows, scratch, self._program, factor
+        gradient, length = np.empty(voltage.shape), np.full((len(nodes), 1), np.inf)
+        with np.errstate(all="ignore"):
+            for _ in range(most):
+                pull = _times_each(self._residual(value, nodes), groups, "weight")
+                pull_back(readings, reading_scratch, *solver, voltage, pull, gradient)
+                change = _times_each(gradient, groups, "covariance")
+                push_forward(*solver, given.at_zero, change, voltage, length)
+                if not (length >= TOLERANCE).any():
+                    break
+        return length[:, 0] < TOLERANCE
+
+    def _fit(self, value: Floats, nodes: Complexes, groups: Groups, converged: Bools) -> Fit:
+        """CME^N = (Wr)_i/√M_ii. In place of σ² and K_ii stand 1/W_ii and 1 − M_ii/W_ii."""
+        system, gains = self.system, [gain for _, gain in groups]
+        which: Ints = np.repeat(np.arange(len(groups)), [r.stop - r.start for r, _ in groups])
+        own_weight = np.array([gain.weight.diagonal() for gain in gains])
+        spread = np.array([gain.spread for gain in gains])
+        with np.errstate(all="ignore"):
+            residual = self._residual(value, nodes)
+            pull = _times_each(residual, groups, "weight")
+            redundancy = spread / own_weight
+            scale = np.where(redundancy > LEAST_REDUNDANCY, spread, np.nan) ** -0.5
+            normalised = pull * scale[which]
+            variance = (1 / own_weight)[which]
+        analytics = Analytics(
+            leverage=(1 - redundancy)[which],
+            normalised=normalised,
+            j_wls=np.einsum("ij,ij->i", residual, pull),
+            j_cme=np.nansum(normalised**2, axis=1),
+            present=np.sum(own_weight > 0, axis=1, dtype=float)[which],
+            tested=np.sum(scale > 0, axis=1, dtype=float)[which],
+        )
+        return make_fit(
+            converged=converged,
+            voltage=nodes[:, : system.network.size],
+            state_variance=np.array([gain.state_variance for gain in gains])[which],
+            residual=residual,
+            variance=variance,
+            analytics=analytics,
+            unknowns=system.unknowns(value),
+            probe=system.probe_equations.values(nodes),
+            probe_variance=np.array([gain.probe_variance for gain in gains])[which],
+        )

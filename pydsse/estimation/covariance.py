@@ -1,0 +1,72 @@
+"""The full covariance of held readings, and the weights that follow from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotri
+
+from pydsse.arrays import Bools, Floats
+from pydsse.estimation.drift import Drift, Sensitivity
+
+_FAINT_WEIGHT = 1e-8  # keeps the angle offset defined while no angle is read
+
+
+def held_covariance(drift: Drift, sigma: Floats, age: Floats) -> Floats:
+    """R_ij = σ_i² δ_ij + Σ_θ C_ij (e^(−θ|τ_i − τ_j|) − e^(−θτ_i) − e^(−θτ_j) + 1).
+
+    C = A diag(s²) Aᵀ over the loads that share the rate θ, and τ is the age.
+    """
+    given, sensitivity = drift.specification, drift.at_operating_point.readings
+    ages, group = np.unique(age, return_inverse=True)
+    covariance = np.diag(sigma**2)
+    for theta in np.unique(given.theta[given.sd > 0]):
+        loads = (given.theta == theta) & (given.sd > 0)
+        scaled = sensitivity[:, loads] * given.sd[loads]
+        each = np.expm1(-theta * ages)
+        shared = np.expm1(-theta * np.abs(ages[:, None] - ages)) - each[:, None] - each
+        covariance += (scaled @ scaled.T) * shared[group][:, group]
+    return covariance
+
+
+def _inverse(matrix: Floats) -> Floats:
+    """Of a positive definite matrix, by Cholesky; NaN for any other."""
+    factor, failed = dpotrf(matrix.T)
+    if failed:
+        return np.full(matrix.shape, np.nan)
+    upper = dpotri(factor, overwrite_c=True)[0]
+    full = upper + upper.T
+    np.fill_diagonal(full, upper.diagonal())
+    return np.ascontiguousarray(full)
+
+
+def weight_matrix(drift: Drift, sigma: Floats, age: Floats, present: Bools) -> Floats:
+    """W = R⁻¹ among the present readings, and zero for the others."""
+    weight = _inverse(held_covariance(drift, np.where(present, sigma, 1), age * present))
+    weight[~present, ~present] = 0  # an absent reading was given no age, so it stands alone
+    return weight
+
+
+@dataclass(frozen=True, eq=False)
+class Gain:
+    """What the estimate needs for one weight matrix at one linearisation."""
+
+    weight: Floats
+    covariance: Floats  # (AᵀWA)⁻¹ of the specification; zero in its fixed rows
+    spread: Floats  # M_ii, with M = W − WA(AᵀWA)⁻¹AᵀW
+    state_variance: Floats
+    probe_variance: Floats
+
+    @classmethod
+    def of(cls, drift: Drift, weight: Floats, at: Sensitivity) -> "Gain":
+        given = drift.specification
+        weighted = weight @ at.readings
+        information = at.readings.T @ weighted + np.diag(_FAINT_WEIGHT * given.is_offset)
+        free = np.ix_(given.free, given.free)
+        covariance = np.zeros_like(information)
+        covariance[free] = _inverse(information[free])
+
+        def variances(rows: Floats) -> Floats:
+            return np.einsum("ij,ij->i", rows @ covariance, rows)
+
+        spread = weight.diagonal() - variances(weighted)
+        return cls(weight, covariance, spread, variances(at.states), variances(at.probes))

@@ -1,0 +1,56 @@
+"""Step one's question: is any reading bad? Thresholds come from theory alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtri, ndtri
+
+from pydsse.arrays import Bools, Floats
+from pydsse.estimation.fit import Fit
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """An entry for each time. Both are NaN for a failed estimate, which raises no alarm."""
+
+    statistic: Floats
+    threshold: Floats  # NaN also where no reading is redundant
+
+    @property
+    def alarm(self) -> Bools:
+        return self.statistic >= self.threshold
+
+
+def chi_squared_limit(freedom: Floats, confidence: float) -> Floats:
+    distinct, each = np.unique(freedom, return_inverse=True)
+    return np.where(distinct > 0, chdtri(distinct, 1 - confidence), np.nan)[each]
+
+
+def largest_limit(count: Floats | int, confidence: float) -> Floats:
+    """Šidák's bound for the largest of `count` standard normals, however they are correlated."""
+    each = -np.expm1(np.log(confidence) / np.where(np.greater(count, 0), count, np.nan))
+    return -ndtri(each / 2)
+
+
+def cme_test(fit: Fit, confidence: float) -> Check:
+    """The paper's rule, J_CME ≥ χ²(d, p). Its terms are correlated, so p is only nominal."""
+    return Check(fit.j_cme, chi_squared_limit(fit.tested, confidence))
+
+
+def wls_test(fit: Fit, confidence: float) -> Check:
+    """J = rᵀWr against its exact distribution, χ²(d − N)."""
+    return Check(fit.j_wls, chi_squared_limit(fit.freedom, confidence))
+
+
+def largest_test(fit: Fit, confidence: float) -> Check:
+    """The largest |CME^N|: the likelihood-ratio test against a single bad meter."""
+    largest = np.fmax.reduce(np.abs(fit.normalised), axis=1)
+    return Check(largest, largest_limit(fit.tested, confidence))
+
+
+DETECTORS: dict[str, Callable[[Fit, float], Check]] = {
+    "cme": cme_test,
+    "wls": wls_test,
+    "largest": largest_test,
+}

@@ -1,0 +1,69 @@
+"""Readings that pydsse makes up: forecasts of the loads, and echoes of the previous estimate.
+
+Neither is a measurement. A synthetic reading repeats what the real ones said a moment ago, so
+it adds degrees of freedom but no independent information.
+"""
+
+import math
+
+import numpy as np
+
+from pydsse.arrays import Floats, Ints
+from pydsse.estimation.system import System
+from pydsse.grid.network import Network
+from pydsse.metering.holding import Held
+from pydsse.metering.meters import (
+    FLOWS,
+    INJECTIONS,
+    PSEUDO,
+    SYNTHETIC,
+    Kind,
+    Meters,
+    branch_ends,
+)
+from pydsse.metering.observability import Redundancy
+
+
+def pseudo_meters(network: Network, meters: Meters, zero_buses: Ints) -> Meters:
+    """P and Q at each load or generator that has no such meter, the sources apart."""
+    buses = np.setdiff1d(np.arange(network.size), np.concatenate([network.ref, zero_buses]))
+    candidates = Meters.at(INJECTIONS, buses, PSEUDO)
+    return candidates[candidates.absent_from(meters)]
+
+
+def _weakest_first(index: Floats, redundancy: Redundancy) -> Ints:
+    """Critical readings, then members of critical sets, then the rest by innovation index."""
+    in_set = np.zeros(len(index), dtype=bool)
+    for members in redundancy.critical_sets:
+        in_set[members] = True
+    return np.lexsort((index.round(6), ~in_set, ~redundancy.critical))
+
+
+def synthetic_meters(system: System, index: Floats, redundancy: Redundancy, grl: float) -> Meters:
+    """Unmetered quantities beside the weakest readings, until readings ÷ states reaches `grl`."""
+    network, meters = system.network, system.meters
+    bus, branch = branch_ends(network)
+    injecting = np.setdiff1d(np.arange(network.size), system.zero_buses)
+    candidates = (
+        Meters.at(INJECTIONS, injecting, SYNTHETIC)
+        + Meters.at(FLOWS, bus, SYNTHETIC, branch)
+        + Meters.at([Kind.VM], np.arange(network.size), SYNTHETIC)
+    )
+    candidates = candidates[candidates.absent_from(meters)]
+    family = np.array([0, 1, 1, 2, 1, 2, 1, 2])  # by Kind: voltage, active or reactive side
+    need = np.full((network.size + 1, 3), len(meters))  # rank of the weakest reading at a bus
+    order = _weakest_first(index, redundancy)
+    for end in (meters.bus, meters.far_bus(network)):
+        np.minimum.at(need, (end[order], family[meters.kind[order]]), np.arange(len(order)))
+    rank = need[candidates.bus, family[candidates.kind]]
+    wanted = max(0, math.ceil(grl * network.state_count - 1e-9) - len(meters))
+    return candidates[np.sort(np.argsort(rank, kind="stable")[:wanted])]
+
+
+def with_columns(held: Held, value: Floats, sigma: Floats, before: Held | None = None) -> Held:
+    """Append made-up readings. Their age is in their σ already."""
+    shape = (len(held), np.shape(value)[-1])
+    more = (np.broadcast_to(each, shape) for each in (value, sigma, 0.0))
+    both = zip((held.value, held.sigma, held.age), more, strict=True)
+    value, sigma, age = (np.hstack(pair) for pair in both)
+    return Held(held.time, value, sigma, age, before)

@@ -1,0 +1,100 @@
+"""Reads numbers as people write them, and refuses to guess what 1,234 means."""
+
+import re
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from pydsse.arrays import Floats, Ints, Texts
+from pydsse.io.faults import Faults
+
+Decimal = Literal["point", "comma"]
+
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "<na>", "nat"}
+_CLEANED = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys(" \t'’\u00a0\u202f\u2009\u200b"))
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = {
+    "point": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
+    "comma": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+}
+_PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?")
+
+
+def factorised(column: Texts) -> tuple[Ints, list[str]]:
+    """Each cell's position among the distinct texts. A missing cell is the empty text."""
+    codes, distinct = pd.factorize(column)
+    texts = [*(str(text).strip() for text in distinct), ""]
+    return np.where(codes < 0, len(distinct), codes), texts
+
+
+def _clean(text: str) -> str:
+    return text.translate(_CLEANED).lower()
+
+
+def _style(text: str) -> str | None:
+    """The decimal mark that a number must have, or None if it does not tell."""
+    if _EITHER_WAY.fullmatch(text):
+        return None
+    if _PLAIN.fullmatch(text):
+        return "comma" if "," in text else "point" if "." in text else None
+    return next((style for style, form in _GROUPED.items() if form.fullmatch(text)), None)
+
+
+class Numbers:
+    """Learns a file's decimal mark from the numbers that leave no doubt."""
+
+    def __init__(self, faults: Faults, decimal: Decimal | None = None) -> None:
+        self._faults, self._stated = faults, decimal
+        self._styles: set[str | None] = set()
+        self._groups = False
+
+    def learn(self, *columns: Texts) -> None:
+        for column in columns:
+            if column.dtype == object and (len(column) < 2_000 or "," in "".join(map(str, column))):
+                texts = [_clean(text) for text in factorised(column)[1]]
+                self._styles.update(map(_style, texts))
+                self._groups |= any("." in text and "," in text for text in texts)
+            elif column.dtype == object:
+                self._styles.update(_style(_clean(str(text))) for text in column[:2_000])
+
+    def _either_way(self, text: str) -> str | None:
+        """The style in which to read 1.234 or 1,234: as its mark, unless the file says no."""
+        own, seen = "comma" if "," in text else "point", self._styles - {None}
+        if self._stated or seen == {own} or (own == "point" and not seen):
+            return self._stated or own
+        return next(iter(seen)) if len(seen) == 1 and self._groups else None
+
+    def number(self, text: str) -> float | str:
+        """The value of one cell, or what is wrong with it."""
+        clean = _clean(text)
+        if clean in _MISSING:
+            return np.nan
+        if _EITHER_WAY.fullmatch(clean):
+            style = self._either_way(clean)
+            if not style:
+                return "may have a decimal or a thousands mark; pass --decimal point or comma"
+        elif not (style := _style(clean)) and not _PLAIN.fullmatch(clean):
+            return "is not a finite number"
+        if style == "comma":
+            return float(clean.replace(".", "").replace(",", "."))
+        return float(clean.replace(",", ""))
+
+    def read(self, column: Texts, name: str, rows: Ints) -> Floats:
+        """NaN for an empty cell, and infinity for one that is reported as a fault."""
+        if column.dtype != object or ("comma" not in self._styles and self._stated != "comma"):
+            try:
+                filled = (
+                    np.where(column == "", np.nan, column) if column.dtype == object else column
+                )
+                values = filled.astype(float)
+            except (TypeError, ValueError):
+                pass
+            else:
+                self._faults.add(rows[np.isinf(values)], f"{name} is not a finite number")
+                return values
+        codes, texts = factorised(column)
+        read = [self.number(text) for text in texts]
+        for code in [code for code, value in enumerate(read) if isinstance(value, str)][:100]:
+            self._faults.add(rows[codes == code], f"{name} '{texts[code][:40]}' {read[code]}")
+        return np.array([np.inf if isinstance(value, str) else value for value in read])[codes]

@@ -1,0 +1,45 @@
+"""Reads a metering plan of the user's own."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from pydsse.grid.network import Network
+from pydsse.io.meters import ALIASES, MeterReader
+from pydsse.io.numbers import Numbers, factorised
+from pydsse.io.tables import Chunk, Layout, Table, tidy
+from pydsse.metering.meters import AMI, PMU, SCADA
+from pydsse.metering.plans import Plan
+
+_SETTINGS = ("sigma", "period_s", "offset_s", "jitter_s", "latency_s", "dropout")
+_LAYOUT = Layout(
+    "plan", ("kind", "bus"), ("to_bus", "branch", "source", "meter", "unit", *_SETTINGS), ALIASES
+)
+_SOURCES = {"": SCADA, SCADA: SCADA, PMU: PMU, "upmu": PMU, "μpmu": PMU, AMI: AMI}
+
+
+def read_plan(path: str, network: Network) -> Plan:
+    """A row for each meter. An empty setting takes the study's default."""
+    table = Table(path, _LAYOUT)
+    faults, chunks = table.faults, list(table.chunks())
+    rows = np.concatenate([chunk.rows for chunk in chunks])
+    columns = {n: np.concatenate([c.columns[n] for c in chunks]) for n in chunks[0].columns}
+    numbers, blank = Numbers(faults), np.full(len(rows), None)
+    numbers.learn(*(columns[name] for name in _SETTINGS if name in columns))
+    own = {name: numbers.read(columns.get(name, blank), name, rows) for name in _SETTINGS}
+    for name, values in own.items():
+        if name in ("sigma", "period_s"):
+            faults.add(rows[values <= 0], f"{name} must be above 0")
+        else:
+            faults.add(rows[values < 0], f"{name} must not be negative")
+    faults.add(rows[own["dropout"] >= 1], "dropout is a share, and must be below 1")
+    codes, texts = factorised(columns.get("source", blank))
+    source = np.array([_SOURCES.get(tidy(text), "") for text in texts], dtype=object)[codes]
+    faults.add(rows[source == ""], "source must be scada, pmu or ami")
+    reader = MeterReader(network, faults, numbers)
+    meter, factor = reader.read(Chunk(rows, columns))
+    faults.raise_if_any()
+    meters, to_pu = reader.meters()
+    own["sigma"] = own["sigma"] * factor * to_pu[meter]
+    return Plan(Path(path).stem, replace(meters[meter], source=source), own, tuple(table.notes))

@@ -1,0 +1,151 @@
+"""Reads a column of seconds or date-times, and writes times back in the same kind."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any, Literal
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from pydsse.arrays import Floats, Ints, Texts
+from pydsse.errors import InputError
+from pydsse.io.faults import Faults
+from pydsse.io.numbers import Numbers, factorised
+
+DateOrder = Literal["dmy", "mdy"]
+
+_YEAR_LAST = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d),?(.*)")
+_COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([0-2]\d[0-5]\d[0-5]\d)")
+_TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d(:\d\d(\.\d*)?)?( ?[ap]m)?", re.IGNORECASE)
+_HAS_OFFSET = re.compile(
+    r"\d(:\d\d|\d{5})(\.\d*)? ?([AP]M)? ?(Z|[+-]\d\d(:?\d\d)?)$", re.IGNORECASE
+)
+_NAMED_ZONE = re.compile(r" ?\b([A-Z]{3,4})([+-]\d{1,2})?(:?\d\d)?$")
+_ZONE_HOURS = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
+_ZONE_HOURS |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_LATEST_SECONDS = 1e11
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Times are seconds after the origin, which is a number or a date-time."""
+
+    origin: float | pd.Timestamp = 0.0
+
+    def labels(self, seconds: Floats) -> Any:
+        if isinstance(self.origin, float):
+            return seconds + self.origin
+        return self.origin + pd.to_timedelta(np.rint(seconds * 1e6).astype(np.int64), unit="us")
+
+
+def _date_order(texts: list[str], stated: DateOrder | None, source: str) -> str:
+    dates = [match for text in texts if (match := _YEAR_LAST.match(text))]
+    first, second = (max((int(date[k]) for date in dates), default=0) for k in (1, 3))
+    unclear = [date for date in dates if int(date[1]) != int(date[3]) and date[2] != "."]
+    if stated or first > 12 or second > 12 or not unclear:
+        return stated or ("mdy" if second > 12 >= first else "dmy")
+    raise InputError(
+        f"In {source}, the date '{unclear[0][0]}' could have the day or the month first. "
+        "Pass --date-order dmy or --date-order mdy."
+    )
+
+
+def _offset(zone: re.Match[str]) -> str:
+    if zone[1] not in _ZONE_HOURS:
+        return "?"  # unreadable, rather than silently local
+    minutes = (zone[3] or "00").lstrip(":")
+    return f"{_ZONE_HOURS[zone[1]] + int(zone[2] or 0):+03d}:{minutes}"
+
+
+def _standard(text: str, order: str) -> str:
+    """The year first, a point in the seconds, and any zone as an offset."""
+    if compact := _COMPACT.fullmatch(text):
+        return f"{compact[1]}T{compact[2]}"
+    if date := _YEAR_LAST.match(text):
+        day, month = (date[1], date[3]) if order == "dmy" else (date[3], date[1])
+        text = (
+            f"{date[4].rjust(4, '_').replace('__', '20')}-{month:0>2}-{day:0>2} {date[5].strip()}"
+        )
+        if int(month) > 12:
+            return ""
+    if _TIME_OF_DAY.fullmatch(text):
+        text = f"1970-01-01 {text}"
+    text = _NAMED_ZONE.sub(_offset, re.sub(r"(:\d\d),(\d)", r"\1.\2", text.strip()))
+    return text if re.search(r"\d{4}|[A-Za-z]{3}", text) else ""
+
+
+def _parse(texts: list[str]) -> pd.Series:
+    column = pd.Series(texts)
+    moments = pd.to_datetime(column, format="ISO8601", utc=True, errors="coerce").dt.as_unit("ns")
+    rest = moments.isna()
+    if rest.any():
+        with warnings.catch_warnings(action="ignore"):
+            others = pd.to_datetime(column[rest], format="mixed", utc=True, errors="coerce")
+        moments[rest] = others.where(others.dt.year.between(1700, 2200)).dt.as_unit("ns")
+    return moments
+
+
+class Times:
+    """Gathers the column chunk by chunk, as the order of day and month may show only late."""
+
+    def __init__(
+        self, faults: Faults, numbers: Numbers, order: DateOrder | None, zone: str | None
+    ) -> None:
+        self._faults, self._numbers, self._order = faults, numbers, order
+        try:
+            self._zone = ZoneInfo(zone) if zone else None
+        except (KeyError, ValueError, OSError):
+            raise InputError(f"Unknown time zone '{zone}'. Use a name like Europe/Paris.") from None
+        self._texts: list[str] = []
+        self._rows: list[int] = []
+
+    def add(self, column: Texts, rows: Ints) -> Ints:
+        """Each cell's position in what `finish` returns."""
+        codes, texts = factorised(column)
+        used, first, codes = np.unique(codes, return_index=True, return_inverse=True)
+        self._rows += rows[first].tolist()
+        self._texts += [texts[code] for code in used]
+        return codes + len(self._texts) - len(used)
+
+    def finish(self) -> tuple[Floats, Clock]:
+        """Seconds for each position; NaN for an empty cell and infinity for a fault."""
+        texts, rows = self._texts, np.array(self._rows)
+        sample = [text for text in texts[:200] if text and not _COMPACT.fullmatch(text)]
+        numeric = sum(not isinstance(self._numbers.number(text), str) for text in sample)
+        if any(texts) and 2 * numeric <= len(sample) and not any(map(str.isdigit, sample[:1])):
+            return self._dates(texts, rows)
+        column = np.array(texts, dtype=object)
+        self._numbers.learn(column)
+        seconds = self._numbers.read(column, "time", rows)
+        finite = np.isfinite(seconds)
+        too_late = finite & (np.abs(seconds) > _LATEST_SECONDS)
+        self._faults.add(rows[too_late], "time looks like milliseconds; give seconds")
+        earliest = seconds[finite].min() if finite.any() else 0.0
+        origin = float(np.floor(earliest)) if earliest > 1e6 else 0.0
+        return seconds - origin, Clock(origin)
+
+    def _dates(self, texts: list[str], rows: Ints) -> tuple[Floats, Clock]:
+        order = _date_order(texts, self._order, self._faults.source)
+        standard = [_standard(text, order) for text in texts]
+        moments, given = _parse(standard), np.array([bool(text) for text in texts])
+        for bad in np.flatnonzero(moments.isna() & given)[:10]:
+            cause = f"cannot read the time '{texts[bad][:40]}'; write 2026-03-31 14:05:00+02:00"
+            self._faults.add(rows[[bad]], cause)
+        zoned = np.array([bool(_HAS_OFFSET.search(text)) for text in standard])
+        naive = ~zoned & moments.notna().to_numpy()
+        if self._zone:
+            local = moments[naive].dt.tz_localize(None)
+            placed = local.dt.tz_localize(self._zone, ambiguous="NaT", nonexistent="NaT")
+            cause = "this local time is skipped or repeated when the clocks change; add its offset"
+            self._faults.add(rows[naive][placed.isna().to_numpy()], cause)
+            moments[naive] = placed.dt.tz_convert("UTC")
+        elif zoned.any():
+            cause = "this time has no zone, while others have; add one, or pass --timezone"
+            self._faults.add(rows[naive], cause)
+        origin = moments.min()
+        seconds = ((moments - origin) / pd.Timedelta(seconds=1)).to_numpy()
+        in_utc = self._zone or zoned.any()
+        seconds = np.where(np.isnan(seconds) & given, np.inf, seconds)
+        return seconds, Clock(origin if in_utc else origin.tz_localize(None))

@@ -1,0 +1,330 @@
+"""The steps of an extended Kalman filter whose states are the power flow's specification."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pydsse.arrays import Bools, Floats, Ints
+from pydsse.kernels.compiler import allocating_kernel, allocating_routine, routine
+from pydsse.kernels.equations import Rows, Scratch, linearise, linearise_row
+from pydsse.kernels.lanes import view
+
+#: Why `track` returned.
+FINISHED, RELINEARISE, DOUBT, DIVERGED = range(4)
+
+_FLOW_TOLERANCE = 1e-9
+_FLOW_ITERATIONS = 25
+_LINEAR_ENOUGH = 0.3  # linearisation error of an update, in meter σ
+_OFFSET_VARIANCE = 1.0  # rad²; the angle offset is new at every time
+
+
+class Model(NamedTuple):
+    readings: Rows
+    specification: Rows
+    given: Floats  # the specification at the operating point
+    row: Ints  # the specification row of each state; any further states are meters' biases
+    bias_state: Ints  # of each reading, or -1
+    offset: Ints  # which angle offset each reading shares, or -1
+    variance: Floats  # stationary, of each state
+    theta: Floats
+    gate: float  # a reading whose normalised innovation exceeds this is rejected
+
+
+class Linearisation(NamedTuple):
+    inverse_jacobian: Floats
+    readings: Floats  # derivatives by the states
+    reported: Floats  # the same for the voltages, then the probes
+
+
+class Belief(NamedTuple):
+    """Updated in place. States are deviations from the operating point."""
+
+    time: Floats  # one entry
+    mean: Floats
+    covariance: Floats
+    solved: Floats  # the states for which `voltage` solves the power flow
+    voltage: Floats
+    sampled: Floats  # when each meter's last used report was sampled
+    verdict: Floats  # its innovation, normalised innovation and leverage: (3, readings)
+    streak: Ints  # reports rejected in a row
+
+
+class Series(NamedTuple):
+    """A row for each time: inputs, then outputs."""
+
+    time: Floats
+    value: Floats
+    variance: Floats
+    sampled: Floats
+    voltage: Floats
+    reported_variance: Floats
+    verdict: Floats
+
+
+@routine
+def _set_voltage(voltage: Floats, scratch: Scratch) -> None:
+    for part in range(len(voltage)):
+        view(scratch.voltage)[part] = voltage[part]
+
+
+@allocating_routine
+def _power_flow(
+    model: Model, at: Linearisation, scratch: Scratch, states: Floats, voltage: Floats
+) -> bool:
+    """Move `voltage` to the solution for `states`, by Newton's method with a fixed Jacobian."""
+    for row in range(len(model.given)):
+        scratch.target[row, 0] = model.given[row]
+    for state in range(len(model.row)):
+        scratch.target[model.row[state], 0] += states[state]
+    mismatch = np.empty(len(model.given))
+    for _ in range(_FLOW_ITERATIONS):
+        _set_voltage(voltage, scratch)
+        linearise(model.specification, scratch, False)
+        for row in range(len(mismatch)):
+            mismatch[row] = scratch.residual[row, 0]
+        step, settled = np.dot(at.inverse_jacobian, mismatch), True
+        for part in range(0, len(voltage), 2):
+            a, b = step[part], step[part + 1]
+            moved = (
+                complex(voltage[part], voltage[part + 1]) * (1 + a) * (2 + 1j * b) / (2 - 1j * b)
+            )
+            voltage[part], voltage[part + 1] = moved.real, moved.imag
+            settled &= abs(a) < _FLOW_TOLERANCE and abs(b) < _FLOW_TOLERANCE
+        if settled:
+            return True
+    return False
+
+
+@allocating_routine
+def _residuals(
+    model: Model, scratch: Scratch, new: Ints, value: Floats, states: Floats, voltage: Floats
+) -> Floats:
+    _set_voltage(voltage, scratch)
+    residual = np.empty(len(new))
+    for k, reading in enumerate(new):
+        bias = states[model.bias_state[reading]] if model.bias_state[reading] >= 0 else 0.0
+        view(scratch.target)[reading] = value[reading] - bias
+        linearise_row(model.readings, reading, scratch, False)
+        residual[k] = scratch.residual[reading, 0]
+    return residual
+
+
+@allocating_routine
+def _predict(model: Model, belief: Belief, elapsed: float) -> tuple[Floats, Floats]:
+    """The OU transition, exact over any interval."""
+    size = len(belief.mean)
+    decay, mean, covariance = np.empty(size), np.empty(size), np.empty((size, size))
+    for i in range(size):
+        decay[i] = math.exp(-model.theta[i] * elapsed)
+        mean[i] = decay[i] * belief.mean[i]
+    for i in range(size):
+        for j in range(size):
+            covariance[i, j] = decay[i] * decay[j] * belief.covariance[i, j]
+        covariance[i, i] += model.variance[i] * (1.0 - decay[i] ** 2)
+    return mean, covariance
+
+
+@allocating_routine
+def _arrivals(belief: Belief, value: Floats, sampled: Floats) -> Ints:
+    new, count = np.empty(len(value), np.int64), 0
+    for reading in range(len(value)):
+        if sampled[reading] > belief.sampled[reading] + 5e-7 and not math.isnan(value[reading]):
+            new[count] = reading
+            count += 1
+    return new[:count]
+
+
+@routine
+def _wrapped(angle: float) -> float:
+    return angle - math.tau * math.floor(angle / math.tau + 0.5)
+
+
+@allocating_routine
+def _noise(model: Model, new: Ints, variance: Floats, innovation: Floats) -> Floats:
+    """R, with an unknown offset shared by an island's angles. Turns those towards zero."""
+    noise = np.zeros((len(new), len(new)))
+    for i in range(len(new) - 1, -1, -1):
+        first = i
+        for j in range(len(new)):
+            if model.offset[new[i]] >= 0 and model.offset[new[i]] == model.offset[new[j]]:
+                noise[i, j] = _OFFSET_VARIANCE
+                first = min(first, j)
+        if noise[i, i]:
+            innovation[i] = _wrapped(innovation[i] - innovation[first])
+        noise[i, i] += variance[new[i]]
+    return noise
+
+
+@routine
+def _sweep(matrix: Floats, pivot: int) -> None:
+    """Eliminate one row and column of a symmetric matrix from all the others."""
+    for i in range(len(matrix)):
+        if i != pivot:
+            share = matrix[i, pivot] / matrix[pivot, pivot]
+            for j in range(len(matrix)):
+                matrix[i, j] -= share * matrix[pivot, j]
+    for i in range(len(matrix)):
+        matrix[i, pivot] = matrix[pivot, i] = 0.0
+
+
+@allocating_routine
+def _screen(inverse: Floats, innovation: Floats, gate: float) -> tuple[Floats, Floats]:
+    """Drop the worst reading from S⁻¹ until none exceeds the gate.
+
+    Returns (S⁻¹ν)_i/√S⁻¹_ii and S⁻¹_ii, for a rejected reading as they were at its rejection.
+    """
+    normalised, precision = np.zeros(len(innovation)), np.zeros(len(innovation))
+    while True:
+        pull, worst, largest = np.dot(inverse, innovation), -1, gate
+        for i in range(len(innovation)):
+            if inverse[i, i] > 0:
+                precision[i] = inverse[i, i]
+                normalised[i] = pull[i] / math.sqrt(precision[i])
+                if abs(normalised[i]) >= largest:
+                    worst, largest = i, abs(normalised[i])
+        if worst < 0:
+            return normalised, precision
+        _sweep(inverse, worst)
+
+
+@routine
+def _subtract(target: Floats, other: Floats) -> None:
+    for i in range(len(target)):
+        for j in range(target.shape[1]):
+            target[i, j] -= other[i, j]
+
+
+@allocating_routine
+def _joseph(covariance: Floats, gain: Floats, slopes: Floats, seen: Floats, noise: Floats) -> None:
+    """P ← (I − KA) P (I − KA)ᵀ + K R Kᵀ, which stays positive whatever rounding does to K."""
+    _subtract(covariance, np.dot(gain, seen))
+    excess = np.dot(covariance, slopes.T)
+    _subtract(excess, np.dot(gain, noise))
+    _subtract(covariance, np.dot(excess, gain.T))
+    for i in range(len(covariance)):
+        for j in range(i):
+            covariance[i, j] = covariance[j, i] = 0.5 * (covariance[i, j] + covariance[j, i])
+
+
+@routine
+def _copy(source: Floats, target: Floats) -> None:
+    for i in range(source.size):
+        target.flat[i] = source.flat[i]
+
+
+@allocating_routine
+def _rows_of(matrix: Floats, rows: Ints) -> Floats:
+    picked = np.empty((len(rows), matrix.shape[1]))
+    for k, row in enumerate(rows):
+        for j in range(matrix.shape[1]):
+            picked[k, j] = matrix[row, j]
+    return picked
+
+
+@allocating_routine
+def _update(
+    gate: float, mean: Floats, covariance: Floats, slopes: Floats, innovation: Floats, noise: Floats
+) -> tuple[Floats, Floats]:
+    """Update the mean and covariance in place with the readings that pass the gate."""
+    seen = np.dot(slopes, covariance)
+    inverse = np.linalg.inv(np.dot(seen, slopes.T) + noise)
+    normalised, precision = _screen(inverse, innovation, gate)
+    gain = np.dot(seen.T, inverse)
+    mean += np.dot(gain, innovation)
+    _joseph(covariance, gain, slopes, seen, noise)
+    return normalised, precision
+
+
+@routine
+def _was_linear(model: Model, new: Ints, variance: Floats, error: Floats) -> bool:
+    linear = True
+    for k, reading in enumerate(new):
+        gap = _wrapped(error[k]) if model.offset[reading] >= 0 else error[k]
+        linear &= gap**2 < _LINEAR_ENOUGH**2 * variance[reading]
+    return linear
+
+
+@routine
+def _count_rejection(belief: Belief, reading: int, rejected: bool) -> bool:
+    """True when a meter has just been rejected 2, 4, 8, ... times in a row."""
+    streak = belief.streak[reading] + 1 if rejected else 0
+    belief.streak[reading] = streak
+    return streak > 1 and streak & (streak - 1) == 0
+
+
+@allocating_routine
+def _step(
+    model: Model,
+    at: Linearisation,
+    belief: Belief,
+    series: Series,
+    scratches: tuple[Scratch, Scratch],
+    t: int,
+    insist: bool,
+) -> int:
+    """Take in one time. The belief changes only if that works; `solved` may move regardless."""
+    value, variance = series.value[t], series.variance[t]
+    mean, covariance = _predict(model, belief, series.time[t] - belief.time[0])
+    new = _arrivals(belief, value, series.sampled[t])
+    slopes = _rows_of(at.readings, new)
+    before = _residuals(model, scratches[0], new, value, belief.solved, belief.voltage)
+    innovation = before - np.dot(slopes, mean - belief.solved)
+    noise = _noise(model, new, variance, innovation)
+    normalised = precision = innovation
+    if len(new):
+        normalised, precision = _update(model.gate, mean, covariance, slopes, innovation, noise)
+    voltage = belief.voltage.copy()
+    if not _power_flow(model, at, scratches[1], mean, voltage):
+        return DIVERGED
+    after = _residuals(model, scratches[0], new, value, mean, voltage)
+    error = after - before + np.dot(slopes, mean - belief.solved)
+    _copy(mean, belief.solved)
+    _copy(voltage, belief.voltage)
+    if not (insist or _was_linear(model, new, variance, error)):
+        return RELINEARISE
+    belief.time[0] = series.time[t]
+    _copy(mean, belief.mean)
+    _copy(covariance, belief.covariance)
+    doubt = False
+    for k, reading in enumerate(new):
+        belief.sampled[reading] = series.sampled[t, reading]
+        belief.verdict[0, reading], belief.verdict[1, reading] = innovation[k], normalised[k]
+        belief.verdict[2, reading] = 1.0 - variance[reading] * precision[k]
+        doubt |= _count_rejection(belief, reading, abs(normalised[k]) >= model.gate)
+    return DOUBT if doubt else FINISHED
+
+
+@allocating_routine
+def _report(at: Linearisation, belief: Belief, series: Series, t: int) -> None:
+    _copy(belief.voltage, series.voltage[t])
+    _copy(belief.verdict, series.verdict[t])
+    spread = np.dot(at.reported, belief.covariance)
+    for row in range(len(spread)):
+        series.reported_variance[t, row] = np.dot(spread[row], at.reported[row])
+
+
+@allocating_kernel
+def track(
+    model: Model,
+    at: Linearisation,
+    belief: Belief,
+    series: Series,
+    scratches: tuple[Scratch, Scratch],
+    wanted: Bools,
+    first: int,
+    insist: bool,
+) -> tuple[int, int]:
+    """Run from the time `first` until the caller must act; return the next time and the reason.
+
+    `insist` accepts the update at `first` even if it was not linear.
+    """
+    for t in range(first, len(series.time)):
+        reason = _step(model, at, belief, series, scratches, t, insist and t == first)
+        if reason in (RELINEARISE, DIVERGED):
+            return t, reason
+        if wanted[t]:
+            _report(at, belief, series, t)
+        if reason == DOUBT:
+            return t + 1, reason
+    return len(series.time), FINISHED

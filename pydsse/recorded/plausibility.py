@@ -1,0 +1,61 @@
+"""Warnings about readings that are valid but look like a mistake, and about a poor model."""
+
+import numpy as np
+
+from pydsse.arrays import Floats
+from pydsse.grid.network import Network
+from pydsse.io.readings import Recording
+from pydsse.metering.meters import FLOWS, INJECTIONS, Kind
+
+_TOO_LARGE = 30.0
+
+
+def suspicious_values(network: Network, recording: Recording) -> list[str]:
+    """Judged on each meter's first value, against the case's own loads."""
+    meters, value, found = recording.meters, recording.typical.value, []
+    scheduled = (network.generation - network.load)[meters.bus]
+    compared = meters.are(*INJECTIONS) & (scheduled != 0) & ~np.isin(meters.bus, network.ref)
+    whole = np.abs(network.load).sum()
+    ratios = np.abs(value[compared] / scheduled[compared])
+    flows = np.abs(value[meters.are(*FLOWS)])
+    if (len(ratios) and np.median(ratios) > _TOO_LARGE) or (
+        whole and np.count_nonzero(flows > _TOO_LARGE * whole) > 1
+    ):
+        found.append(
+            f"The powers are more than {_TOO_LARGE:g} times those of the case: they look like kW "
+            "or W given as MW. Name the unit in a column 'unit'."
+        )
+    loads = value[compared & meters.are(Kind.P_INJ) & (scheduled.real < 0)]
+    if len(loads) and np.mean(loads > 0) > 0.7:
+        found.append(
+            f"{np.sum(loads > 0)} of {len(loads)} injections at loads are positive: the sign looks "
+            "wrong. An injection is positive into the network, so a load is negative."
+        )
+    if (value[meters.are(Kind.VM)] > 2).any():
+        found.append("A voltage is above 2 pu: it looks like kV or V. Name its unit in 'unit'.")
+    return found
+
+
+def poor_fit(j_wls: Floats, freedom: Floats, alarm_share: float, confidence: float) -> list[str]:
+    """Residuals that stay too large or too small, for a method whose J is χ² distributed."""
+    usable = freedom > 0
+    if not usable.any():
+        return []
+    ratio = float(np.median(j_wls[usable] / freedom[usable]))
+    chance = 4 * np.sqrt(2 / np.median(freedom[usable]))  # of a single estimate
+    slack = max(0.25, chance)
+    often = len(j_wls) >= 100 and alarm_share > max(0.3, 4 * (1 - confidence))
+    if ratio > 1 + slack or often:
+        return [
+            f"The model does not fit: after any corrections J is {ratio:.3g} times its expected "
+            f"value, and {alarm_share:.0%} of the estimates raise an alarm. Unless one meter is to "
+            "blame, alarms and error bars are not to be trusted. Fit the loads (pydsse fit, then "
+            "--loads), allow for meter bias (--bias-sd) or a moving source (--source-sd), and "
+            "check sigma and the case's impedances and switches."
+        ]
+    if ratio < 1 / (1 + 2 * slack) and chance < 1:
+        return [
+            f"The model is too cautious: J is only {ratio:.2g} times its expected value, so small "
+            "gross errors go unseen. Check sigma, or fit the loads (pydsse fit, then --loads)."
+        ]
+    return []

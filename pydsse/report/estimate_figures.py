@@ -1,0 +1,96 @@
+"""The plots of an estimate from recorded readings."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from pydsse.metering.meters import RECORDED
+from pydsse.recorded.findings import EstimateFindings
+from pydsse.report.estimate_text import meter_names, voltage_limits
+from pydsse.report.network_plots import draw_profile, feeder_diagram, profile_canvas
+from pydsse.report.style import (
+    ALERT,
+    GREY,
+    canvas,
+    house_style,
+    legend_above,
+    literal,
+    looks,
+    time_unit,
+)
+
+_MOST_POINTS = 1_000
+_MOST_BARS = 30
+
+
+def _voltage_profile(found: EstimateFindings, colour: str) -> Figure:
+    figure, axes = profile_canvas(found._network)
+    profile, place = found._profile, np.arange(1, found._network.size + 1)
+    vm, sigma = profile["vm_pu"].to_numpy(), profile["vm_sigma_pu"].to_numpy()
+    if len(found.checks) > 1:
+        axes.plot(place, profile["lowest_pu"], ":", color=GREY, lw=1, label="range over time")
+        axes.plot(place, profile["highest_pu"], ":", color=GREY, lw=1)
+    draw_profile(axes, vm, sigma, colour, "estimate, 95% band")
+    for limit, label in zip(voltage_limits(found).T, ("limits", None), strict=True):
+        axes.step(place, limit, "--", where="mid", color=ALERT, lw=1, label=label)
+    legend_above(axes)
+    return figure
+
+
+def _feeder(found: EstimateFindings) -> Figure:
+    network = found._network
+    suspects = network.index_of(found.suspects["bus"].value_counts().index.to_numpy())
+    marked = {"most named suspects": (suspects[:5], ALERT)} if len(suspects) > 5 else {}
+    return feeder_diagram(network, marked or {"suspect reading": (suspects, ALERT)})
+
+
+def _checks(found: EstimateFindings, colour: str) -> Figure:
+    """Long series are drawn as the range within each of a thousand stretches."""
+    checks, elapsed = found.checks, found.checks["time"] - found.checks["time"].iloc[0]
+    seconds = elapsed.dt.total_seconds() if elapsed.dtype.kind == "m" else elapsed
+    scale, unit = time_unit(seconds.iloc[-1])
+    figure, axes = canvas(f"time since the first estimate ({unit})", "statistic ÷ threshold", 3.2)
+    ratio = checks["statistic"] / checks["threshold"]
+    stretch = np.arange(len(checks)) * _MOST_POINTS // len(checks)
+    time, groups = (seconds / scale).groupby(stretch).mean(), ratio.groupby(stretch)
+    axes.fill_between(time, groups.min(), groups.max(), color=colour, alpha=0.3, lw=0)
+    axes.plot(time, groups.median(), color=colour, lw=1, label=literal(found.run["method"]))
+    axes.axhline(1, ls="--", color=ALERT, lw=1, label="alarm")
+    failed = (checks["converged"] == 0).groupby(stretch).any()
+    if failed.any():
+        axes.plot(time[failed], np.ones(failed.sum()), "kx", label="failed")
+    if ratio.max() > 20:
+        axes.set_yscale("log")
+    legend_above(axes)
+    return figure
+
+
+def _ages(found: EstimateFindings, colour: str) -> Figure:
+    meters: pd.DataFrame = found.meters[found.meters["source"] == RECORDED]
+    scale, unit = time_unit(meters["age_s"].max())
+    label = f"age of the reading at the last time ({unit})"
+    if len(meters) <= _MOST_BARS:
+        figure, axes = canvas(label, "", 1.6 + 0.2 * len(meters))
+        box = axes.get_position()
+        axes.set_position((0.3, box.y0, 0.66, 0.98 - box.y0))
+        names = [literal(name[:24]) for name in meter_names(meters)]
+        axes.barh(range(len(meters)), meters["age_s"] / scale, color=colour)
+        axes.set_yticks(range(len(meters)), names, fontsize=9)
+        axes.invert_yaxis()
+        return figure
+    figure, axes = profile_canvas(found._network)
+    place = found._network.index_of(meters["bus"].to_numpy()) + 1
+    axes.scatter(place, meters["age_s"] / scale, s=14, color=colour, alpha=0.6, lw=0)
+    axes.set(xlabel="bus of the meter", ylabel=f"age at the last time ({unit})")
+    return figure
+
+
+def estimate_figures(found: EstimateFindings) -> dict[str, Figure]:
+    colour = looks([found.run["method"]])[found.run["method"]]["color"]
+    with house_style():
+        figures = {"voltage_profile": _voltage_profile(found, colour), "feeder": _feeder(found)}
+        if len(found.checks) > 1:
+            figures["checks"] = _checks(found, colour)
+        if found.meters["age_s"].max() > 0:
+            figures["ages"] = _ages(found, colour)
+    return figures

@@ -1,0 +1,93 @@
+"""An estimate's findings in words and tables."""
+
+import numpy as np
+import pandas as pd
+
+from pydsse.arrays import Floats
+from pydsse.errors import listing
+from pydsse.recorded.findings import EstimateFindings
+from pydsse.report.tables import TextTable, text_table
+
+
+def meter_names(table: pd.DataFrame) -> list[str]:
+    """Such as "p_flow 2→3", with the meter's own name, and the source of a made-up reading."""
+    return [
+        (f"{row['meter']}: " if row["meter"] else "")
+        + f"{row['kind']} {row['bus']}"
+        + ("" if pd.isna(row["to_bus"]) else f"→{row['to_bus']}")
+        + (f" ({row['source']})" if row.get("source") in ("pseudo", "synthetic") else "")
+        for row in table.to_dict("records")
+    ]
+
+
+def voltage_limits(found: EstimateFindings) -> Floats:
+    """NaN where a case pins both limits to a set point, or gives none."""
+    limits = found._network.vm_limits
+    return np.where(limits[:, :1] < limits[:, 1:], limits, np.nan)
+
+
+def _by_meter(suspects: pd.DataFrame) -> pd.DataFrame:
+    """Each suspect once, the most often named first."""
+    keys = ["kind", "bus", "to_bus", "branch", "meter", "source"]
+    worst = suspects.iloc[np.argsort(-suspects["cme_n"].abs().to_numpy(), kind="stable")]
+    worst = worst.assign(times=worst.groupby(keys, dropna=False)["time"].transform("size"))
+    return worst.drop_duplicates(keys).sort_values("times", ascending=False, kind="stable")
+
+
+def _voltage_sentences(found: EstimateFindings) -> list[str]:
+    profile, numbers = found._profile, found._network.bus_numbers
+    if profile["vm_pu"].isna().all():
+        return ["No estimate converged."]
+    lowest, when = int(np.argmin(profile["vm_pu"])), "last " * (len(found.checks) > 1)
+    low, high = voltage_limits(found).T
+    outside = numbers[(profile["lowest_pu"] < low) | (profile["highest_pu"] > high)]
+    return [
+        f"The lowest voltage of the {when}estimate is {profile['vm_pu'][lowest]:.4f} ± "
+        f"{1.96 * profile['vm_sigma_pu'][lowest]:.4f} pu (95%), at bus {numbers[lowest]}.",
+        f"The estimate leaves the case's voltage limits at bus {listing(outside)}."
+        if len(outside)
+        else "No estimated voltage is outside the case's limits.",
+    ]
+
+
+def _bad_data_sentence(found: EstimateFindings) -> str:
+    run, checks = found.run, found.checks
+    if checks["threshold"].isna().all():
+        return "No reading could be tested for bad data."
+    if not run["n_alarms"]:
+        return "The test for bad data raised no alarm."
+    alarms = "The test for bad data raised an alarm"
+    if len(checks) > 1:
+        usual = 1 - run["settings"]["confidence"]
+        alarms += f" at {checks['alarm'].mean():.1%} of the times (its nominal rate is {usual:.0%})"
+    if not len(found.suspects):
+        return f"{alarms}, but no single reading stands out."
+    first = _by_meter(found.suspects)[:1]
+    name, row = meter_names(first)[0], first.iloc[0]
+    times = f", {row['times']:,} times" if len(checks) > 1 else ""
+    return f"{alarms}. The chief suspect is {name} ({row['action']}{times})."
+
+
+def headline(found: EstimateFindings) -> tuple[str, list[str]]:
+    run = found.run
+    count = "One estimate" if run["n_estimates"] == 1 else f"{run['n_estimates']:,} estimates"
+    lead = (
+        f"{count} of {run['case']} from {run['n_meters']:,} meters, by the method {run['method']}:"
+    )
+    return lead, [*_voltage_sentences(found), _bad_data_sentence(found)]
+
+
+def suspect_table(found: EstimateFindings) -> TextTable:
+    own = _by_meter(found.suspects)
+    table = own[["times", "value", "corrected_value", "cme_n", "action"]].copy()
+    table.insert(0, "reading", meter_names(own))
+    table.columns = pd.Index(["reading", "times", "value", "should be", "CME^N", "action"])
+    return text_table("Suspects", table, "Each is shown at its worst time, in default units.", 10)
+
+
+def meter_ages(found: EstimateFindings) -> TextTable:
+    own = found.meters.sort_values("age_s", ascending=False, kind="stable")
+    table = own[["age_s", "value", "sigma", "cme_n", "n_reports", "n_missed"]].copy()
+    table.insert(0, "reading", meter_names(own))
+    table.columns = pd.Index(["reading", "age (s)", "value", "sigma", "CME^N", "reports", "missed"])
+    return text_table("Meters at the last time, oldest reading first", table, most=300)

@@ -1,0 +1,30 @@
+"""An observability analysis as tables."""
+
+import pandas as pd
+
+from pydsse.errors import listing
+from pydsse.report.estimate_text import meter_names
+from pydsse.report.tables import TextTable, text_table
+
+_MOST_ROWS = 40
+
+
+def observation_tables(
+    buses: pd.DataFrame, meters: pd.DataFrame, add: pd.DataFrame
+) -> list[TextTable]:
+    """Only those with something to say have rows."""
+    observable, named = buses["observable"].all(), meters.assign(reading=meter_names(meters))
+    islands = buses.groupby("island")["bus"].agg(listing).reset_index(name="buses")
+    sets = named.groupby("critical_set")["reading"].agg(listing).reset_index(name="readings")
+    weakest = named[~named["critical"]].dropna(subset="innovation_index")
+    weakest = weakest.nsmallest(5, "innovation_index")[["reading", "innovation_index"]]
+    tables = {
+        "Observable islands": islands[: 0 if observable else None],
+        "Critical readings: an error in them leaves no trace": named[named["critical"]][
+            ["reading"]
+        ],
+        "Critical sets: an error is seen, but not which member has it": sets,
+        "The other readings that are hardest to check": weakest,
+        "Add a second meter here" if observable else "Add these meters": add,
+    }
+    return [text_table(title, table, most=_MOST_ROWS) for title, table in tables.items()]

@@ -1,0 +1,75 @@
+"""Writes a report: one HTML file that needs nothing else, and its figures as PNG and PDF."""
+
+import base64
+import json
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from pydsse.recorded.findings import EstimateFindings
+from pydsse.report import estimate_text, study_text
+from pydsse.report.estimate_figures import estimate_figures
+from pydsse.report.study_figures import study_figures
+from pydsse.report.style import house_style
+from pydsse.study.findings import StudyFindings
+
+
+def _save_figures(figures: Mapping[str, Figure], folder: Path) -> dict[str, str]:
+    """Returns each PNG in base 64."""
+    folder.mkdir()
+    # A name in a script that the font lacks is drawn as boxes; the tables have it right.
+    with house_style(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        for name, figure in figures.items():
+            figure.savefig(folder / f"{name}.png", dpi=160, pil_kwargs={"compress_level": 3})
+            figure.savefig(folder / f"{name}.pdf")
+    return {n: base64.b64encode((folder / f"{n}.png").read_bytes()).decode() for n in figures}
+
+
+def _write_page(
+    template: str, folder: Path, figures: Mapping[str, Figure], run: dict[str, Any], **content: Any
+) -> None:
+    pages = Environment(
+        loader=PackageLoader("pydsse.report"), autoescape=True, undefined=StrictUndefined
+    )
+    settings = {
+        key: json.dumps(value, ensure_ascii=False) for key, value in run["settings"].items()
+    }
+    pictures = _save_figures(figures, folder / "figures")
+    page = pages.get_template(template).render(
+        pictures=pictures, run=run, settings=settings, paper=study_text.PAPER, **content
+    )
+    (folder / "report.html").write_text(page, "utf-8")
+
+
+def write_study_report(found: StudyFindings, folder: Path) -> None:
+    _write_page(
+        "study.html",
+        folder,
+        study_figures(found),
+        found.run,
+        headline=study_text.headline(found),
+        concerns=study_text.concerns(found),
+        truth=study_text.truth_sentence(found.run),
+        paper_tables=study_text.paper_tables(found),
+        method_tables=study_text.method_tables(found),
+        detection=study_text.detection_table(found),
+        focus=study_text.focus(found),
+    )
+
+
+def write_estimate_report(found: EstimateFindings, folder: Path) -> None:
+    _write_page(
+        "estimate.html",
+        folder,
+        estimate_figures(found),
+        found.run,
+        headline=estimate_text.headline(found),
+        concerns=found.run["warnings"],
+        suspects=estimate_text.suspect_table(found),
+        meters=estimate_text.meter_ages(found),
+    )

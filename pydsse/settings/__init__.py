@@ -1,0 +1,1 @@
+"""Settings: their schema, and the estimators that they describe."""

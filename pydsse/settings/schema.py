@@ -1,0 +1,167 @@
+"""Every setting of a study or an estimate, checked before any work starts."""
+
+import os
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+)
+
+from pydsse.errors import InputError, listing, suggestion
+
+T = TypeVar("T")
+
+
+def _as_list(value: Any) -> Any:
+    """Take "1,2,4" or a single value where a list is wanted."""
+    if isinstance(value, str) and not os.path.isfile(value):  # noqa: PTH113
+        return [part.strip() for part in value.split(",")]
+    if isinstance(value, os.PathLike):
+        return [os.fspath(value)]
+    return value if hasattr(value, "__len__") and not isinstance(value, str | Mapping) else [value]
+
+
+def _distinct(values: list[T]) -> list[T]:
+    return list(dict.fromkeys(values))
+
+
+Several = Annotated[
+    list[T], BeforeValidator(_as_list), Field(min_length=1), AfterValidator(_distinct)
+]
+Positive = Annotated[float, Field(gt=0)]
+NotNegative = Annotated[float, Field(ge=0)]
+Share = Annotated[float, Field(ge=0, lt=1)]
+Period = Annotated[float, Field(ge=0.0166, le=1e7)]
+KindName = Literal["vm", "va", "p_inj", "q_inj", "p_flow", "q_flow", "i_mag", "i_ang"]
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "paper": {"duration_s": 6 * 3600, "method": ["ideal", "traditional", "proposed"]}
+}
+#: A setting may also go by the name of its flag.
+FLAG_NAMES = {"duration": "duration_s", "scada_period": "scada_period_s", "every": "every_s"}
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
+
+
+class Load(_Section):
+    bus: int
+    kind: Literal["p_inj", "q_inj"]
+    mean: float
+    sd: NotNegative
+    theta: Positive
+
+
+class EstimatorSettings(_Section):
+    """What the estimators believe and do, in a study and on recorded readings alike."""
+
+    theta: Positive = 0.0125
+    load_sd: Annotated[float, Field(ge=0, le=10)] = 0.14
+    source_sd: Annotated[float, Field(ge=0, le=0.2)] = 0.0
+    loads: list[Load] = []
+    bias_sd: NotNegative = 0.0
+    confidence: Annotated[float, Field(gt=0, lt=1)] = 0.95
+    detector: Literal["cme", "wls", "largest"] | None = None
+    step_two: Literal["aged", "meter"] = "aged"
+    bad_data: Literal["correct", "remove", "flag"] = "correct"
+    most_suspects: Annotated[int, Field(ge=1, le=1000)] = 10
+    zero_injection: bool = True
+    pseudo: bool = False
+    target_grl: NotNegative = 0.0
+    every_s: Positive | None = None
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any]) -> Self:
+        """Check the settings, and report all their faults at once."""
+        try:
+            return cls(**given)
+        except ValidationError as error:
+            faults = [_describe(cls, fault) for fault in error.errors()]
+            raise InputError("\n  ".join(["Mend these settings:", *faults])) from None
+
+
+class Fault(_Section):
+    """Gross errors to try against the detectors."""
+
+    kind: Literal["spike", "bias", "stuck", "reversed"] = "spike"
+    size_pct: Several[Positive] = [1, 3, 5, 10, 20]
+    count: Annotated[int, Field(ge=1)] = 1
+    source: Literal["any", "scada", "pmu", "ami"] = "any"
+    meters: Several[KindName] = ["p_inj", "q_inj", "p_flow", "q_flow"]
+    duration_s: Positive = 10.0
+
+
+class Outage(_Section):
+    start_s: NotNegative
+    duration_s: Positive
+    buses: Several[int] | None = None
+
+
+class LoadStep(_Section):
+    time_s: NotNegative
+    factor: float
+    buses: Several[int] | None = None
+
+
+class World(_Section):
+    """How the simulated truth differs from what the estimators believe."""
+
+    theta_factor: Positive = 1.0
+    sd_factor: NotNegative = 1.0
+    load_correlation: Share = 0.0
+    load_scale: Positive = 1.0
+    steps: list[LoadStep] = []
+    daily_swing: Share = 0.0
+    day_s: Positive = 86_400.0
+    noise_dof: Annotated[float, Field(gt=2)] | None = None
+    meter_bias: NotNegative = 0.0
+    impedance_error: Share = 0.0
+
+
+class StudySettings(EstimatorSettings):
+    preset: Literal["paper"] | None = None
+    case: str = "case33bw"
+    duration_s: Annotated[float, Field(gt=0, le=1e8)] = 600.0
+    scada_period_s: Several[Period] = [1.0, 2.0, 4.0]
+    plan: Several[str] = ["full", "reduced"]
+    method: Several[str] | None = None
+    truth: Literal["auto", "matpower", "runpf", "python"] = "auto"
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    accuracy_pct: Positive = 1.0
+    accuracy: dict[KindName, Positive] = {}
+    jitter_s: NotNegative = 0.0
+    latency_s: NotNegative = 0.0
+    dropout: Share = 0.0
+    outages: list[Outage] = []
+    faults: list[Fault] = [Fault()]
+    world: World = World()
+    score_flows: bool = False
+    jobs: Annotated[int, Field(ge=1, le=256)] | None = None
+    chunk_s: Period | None = None
+    octave_timeout_s: Positive = 300.0
+
+
+def _keys_at(section: Any, place: tuple[int | str, ...]) -> list[str]:
+    for key in place:
+        if isinstance(key, str):
+            annotation = section.model_fields[key].annotation
+            section = next(iter(get_args(annotation)), annotation)
+    return list(section.model_fields)
+
+
+def _describe(section: type[BaseModel], fault: Mapping[str, Any]) -> str:
+    place = ".".join(str(key) for key in fault["loc"] if isinstance(key, str))
+    if fault["type"] == "extra_forbidden":
+        known = _keys_at(section, fault["loc"][:-1])
+        hint = suggestion(fault["loc"][-1], known) or f" The keys are {listing(known, 40)}."
+        return f"{place}: unknown key.{hint}"
+    if fault["type"] == "missing":
+        return f"{place}: this key is required."
+    return f"{place}: {fault['msg'].replace('Input should', 'should')}, not {fault['input']!r}."

@@ -1,0 +1,114 @@
+"""The physical side of a study, a chunk at a time: loads, truth and what the meters read."""
+
+import os
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cached_property
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from pydsse.arrays import Ints, State
+from pydsse.errors import InputError, listing, suggestion
+from pydsse.grid.case import Case
+from pydsse.grid.network import Network
+from pydsse.io.plans import read_plan
+from pydsse.metering.meters import PMU
+from pydsse.metering.placement import place_pmus
+from pydsse.metering.plans import PLANS, Plan
+from pydsse.metering.schedule import ticks
+from pydsse.settings.schema import StudySettings
+from pydsse.study.instruments import Instruments, Sampled
+from pydsse.study.truth import Truth, choose_engine
+from pydsse.study.world import Demand, LoadFunction, World
+
+_CHUNK_TICKS = 1_200
+_CHUNK_READINGS = 1_000_000  # ticks × meters, which bounds the memory of a chunk
+_RUNPF_TICKS = 60
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Simulation:
+    def __init__(
+        self, case: Case, settings: StudySettings, load_function: LoadFunction | None = None
+    ) -> None:
+        self.settings, self.network = settings, Network(case)
+        self.ticks = max(1, int(ticks(settings.duration_s)))
+        self.jobs = settings.jobs or min(available_cores(), 8)
+        plans = [self._plan(name) for name in settings.plan]
+        if len({plan.name for plan in plans}) < len(plans):
+            raise InputError("plan: two plans have the same name. Rename one of the files.")
+        self.world = World(self.network, settings, load_function)
+        self.instruments = [Instruments(self.network, self.world, plan, settings) for plan in plans]
+        engine, notes = choose_engine(settings.truth)
+        self.truth = Truth(self.world, engine, settings)
+        self.notes = [*case.notes, *notes]
+        self.notes += [f"Plan {plan.name}: {note}" for plan in plans for note in plan.notes]
+        self.progress: State = {"tick": 0, "world": {}}
+
+    @cached_property
+    def pmus(self) -> Ints:
+        return place_pmus(self.network)
+
+    def pmus_in_use(self) -> Ints:
+        """The μPMU buses of the first plan."""
+        plan = self.instruments[0].plan
+        if self.settings.plan[0] in ("full", "reduced", "phasor"):
+            return self.pmus  # one at a zero-injection bus may have no reading to show for it
+        return np.unique(plan.meters.bus[plan.meters.source == PMU])
+
+    def _plan(self, name: str) -> Plan:
+        if name in PLANS:
+            return Plan(name, PLANS[name](self.network, self.pmus))
+        if os.path.splitext(name)[1]:  # noqa: PTH122
+            return read_plan(name, self.network)
+        raise InputError(
+            f"Unknown plan '{name}'.{suggestion(name, PLANS)} "
+            f"Choose from {listing(PLANS)}, or give the path of a plan file."
+        )
+
+    def _spans(self) -> Iterator[range]:
+        meters = max(len(each.sigma) for each in self.instruments)
+        usual = _RUNPF_TICKS if self.truth.engine == "runpf" else _CHUNK_TICKS
+        size = max(8, min(usual, _CHUNK_READINGS // meters))
+        if self.settings.chunk_s:
+            size = int(ticks(self.settings.chunk_s))
+        for first in range(int(self.progress["tick"]), self.ticks, size):
+            yield range(first, min(first + size, self.ticks))
+
+    def _sample(self, demand: Demand) -> list[Sampled]:
+        solved = self.truth.solve(demand)
+        return [each.sample(solved) for each in self.instruments]
+
+    @contextmanager
+    def workers(self) -> Iterator[ThreadPoolExecutor]:
+        """Threads will do: Octave is a process of its own, and the kernels release the GIL."""
+        pool = ThreadPoolExecutor(self.jobs, thread_name_prefix="pydsse")
+        with threadpool_limits(1):
+            try:
+                yield pool
+            finally:
+                pool.shutdown(wait=False, cancel_futures=True)
+                self.truth.matpower.close()
+                pool.shutdown()
+
+    def chunks(self, pool: ThreadPoolExecutor) -> Iterator[list[Sampled]]:
+        """Each plan's samples for one span after another, solved ahead on the pool."""
+        self.world.state = self.progress["world"]
+        ahead: deque[tuple[Future[list[Sampled]], State]] = deque()
+        spans = self._spans()
+        while True:
+            while len(ahead) <= self.jobs and (span := next(spans, None)):
+                ahead.append((pool.submit(self._sample, self.world.demand(span)), self.world.state))
+            if not ahead:
+                return
+            future, world = ahead.popleft()
+            samples = future.result()
+            self.truth.record(samples[0].truth)
+            self.progress = {"tick": samples[0].truth.span.stop, "world": world}
+            yield samples

@@ -1,0 +1,187 @@
+"""Many studies from one file: their list, their execution and their one table."""
+
+import multiprocessing
+import os
+import signal
+import threading
+import warnings
+from collections.abc import Generator, Iterator, Mapping
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from pydsse.errors import ComputationError, InputError, PydsseWarning
+from pydsse.grid.case import Case
+from pydsse.settings.schema import FLAG_NAMES, StudySettings
+from pydsse.settings.sources import with_fitted_loads
+from pydsse.study import tables
+from pydsse.study.findings import describe_simulation
+from pydsse.study.runner import Study
+from pydsse.study.simulation import Simulation
+
+MOST_POINTS = 10_000
+_AVERAGED = {
+    "fpr_pct": "fpr_{}_pct",
+    "se_error_mean": "se_error_{}",
+    "se_error_cut_pct": "se_error_cut_{}_pct",
+    "detected_pct": "detected_{}_pct",
+    "named_pct": "named_{}_pct",
+    "vm_coverage_pct": "vm_coverage_{}_pct",
+    "flow_coverage_pct": "flow_coverage_{}_pct",
+    "j_per_freedom": "j_per_freedom_{}",
+}
+
+Rows = list[dict[str, Any]]
+Job = tuple[Case, StudySettings]
+
+
+@dataclass(frozen=True)
+class Point:
+    labels: dict[str, Any]
+    settings: StudySettings
+
+
+def _axes(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
+    for key, values in table.items():
+        if isinstance(values, dict):
+            yield from _axes(values, f"{prefix}{key}.")
+        elif isinstance(values, list) and values:
+            yield prefix + FLAG_NAMES.get(key, key), values
+        else:
+            raise InputError(f"sweep.{prefix}{key}: give a list of values, such as [1, 2, 3].")
+
+
+def _with(settings: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
+    """A copy with one setting changed. Sections are merged, and `key` may be dotted."""
+    first, _, rest = key.partition(".")
+    if rest:
+        value = {rest: value}
+    if isinstance(value, dict) and isinstance(settings.get(first), dict):
+        value = settings[first] | value
+    return {**settings, FLAG_NAMES.get(first, first): value}
+
+
+def expand(given: Mapping[str, Any]) -> list[Point]:
+    """Every variant with every combination of the values under `sweep`."""
+    base = {key: value for key, value in given.items() if key not in ("sweep", "variants")}
+    grid, variants = given.get("sweep", {}), given.get("variants") or [{}]
+    if not (isinstance(grid, dict) and all(isinstance(variant, dict) for variant in variants)):
+        raise InputError("Write a sweep as a table [sweep], and each variant under [[variants]].")
+    axes = dict(_axes(grid))
+    if (count := len(variants) * np.prod([float(len(v)) for v in axes.values()])) > MOST_POINTS:
+        raise InputError(f"The sweep has {count:,.0f} studies; the limit is {MOST_POINTS:,}.")
+    points = []
+    for (number, variant), values in product(enumerate(variants, 1), product(*axes.values())):
+        chosen, settings = dict(zip(axes, values, strict=True)), base
+        for key, value in (variant | chosen).items():
+            settings = settings if key == "name" else _with(settings, key, value)
+        checked = StudySettings.read(with_fitted_loads(settings) | {"jobs": 1})
+        labels = {"variant": variant.get("name", number)} if given.get("variants") else {}
+        labels |= {k: v if np.isscalar(v) else str(v) for k, v in chosen.items()}
+        points.append(Point(labels | {"seed": checked.seed}, checked))
+    return points
+
+
+def run_point(job: Job) -> Rows:
+    """The summary of one study, on a worker."""
+    with warnings.catch_warnings(action="ignore", category=PydsseWarning):  # the table tells
+        study = Study(Simulation(*job))
+        study.run(None, None)
+    run = describe_simulation(study.simulation)
+    about = {key: run[key] for key in ("truth_engine", "max_pf_deviation_pu", "n_failed_ticks")}
+    summary = tables.summary_table(study, tables.detection_tables(study)[0])
+    return summary.assign(**about).to_dict("records")
+
+
+def _exit_with_parent(lifeline: Any) -> None:
+    """A worker ends as soon as its parent lets go, and its janitor then ends its Octave."""
+
+    def wait() -> None:
+        with suppress(EOFError, OSError):
+            lifeline.recv()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=wait, daemon=True).start()
+
+
+def run_locally(jobs: Mapping[int, Job], workers: int) -> Generator[tuple[int, Rows], None, None]:
+    context = multiprocessing.get_context("spawn")
+    theirs, ours = context.Pipe(duplex=False)
+    pool = ProcessPoolExecutor(workers, context, _exit_with_parent, (theirs,))
+    try:
+        with closing(theirs), closing(ours):
+            futures = {pool.submit(run_point, job): number for number, job in jobs.items()}
+            for future in as_completed(futures):
+                yield futures[future], future.result()
+            pool.shutdown()
+    except BrokenProcessPool:
+        raise ComputationError(
+            "A worker process ended unexpectedly. Go on with --resume. In a script, call "
+            'run_sweep under `if __name__ == "__main__":`.'
+        ) from None
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def run_on_dask(jobs: Mapping[int, Job], address: str) -> Generator[tuple[int, Rows], None, None]:
+    """Dask runs a study again elsewhere if its worker is lost."""
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            '--scheduler needs Dask. Install it with `pip install ".[dask]"`.'
+        ) from None
+    try:
+        client = distributed.Client(address, timeout=20, set_as_default=False)
+    except (OSError, ValueError):
+        raise InputError(
+            f"No Dask scheduler answers at {address}. Start one with `dask scheduler`."
+        ) from None
+    with client:
+        futures = {client.submit(_run_alone, job, pure=False): n for n, job in jobs.items()}
+        for future in distributed.as_completed(futures, loop=client.loop):
+            try:
+                yield futures[future], future.result()
+            except (distributed.KilledWorker, distributed.client.FutureCancelledError) as error:
+                raise ComputationError(
+                    f"Dask lost a study ({error}). Go on with --resume."
+                ) from None
+
+
+_ONE_AT_A_TIME = threading.Lock()
+
+
+def _run_alone(job: Job) -> Rows:
+    """One Octave for each Dask worker, however many threads the worker has."""
+    with _ONE_AT_A_TIME:
+        return run_point(job)
+
+
+def across_seeds(runs: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
+    """Means over the seeds, with 95% t intervals."""
+    keys = list(dict.fromkeys([*(label for label in labels if label != "seed"), *tables.KEYS]))
+    groups = runs.groupby(keys, sort=False, dropna=False)
+    table = groups.agg(
+        n_seeds=("seed", "size"),
+        n_readings=("n_readings", "first"),
+        n_estimates=("n_estimates", "sum"),
+        n_failed=("n_failed", "sum"),
+        n_failed_ticks=("n_failed_ticks", "sum"),
+        truth_engine=("truth_engine", lambda engines: "/".join(sorted(set(engines)))),
+    )
+    for name, bound in _AVERAGED.items():
+        mean, count = groups[name].mean(), groups[name].count()
+        half = stdtrit(count - 1, 0.975) * groups[name].std() / np.sqrt(count)
+        limits = (0, 100) if name.endswith("_pct") and "cut" not in name else (None, None)
+        table[name] = mean
+        table[bound.format("low")] = (mean - half).clip(*limits)
+        table[bound.format("high")] = (mean + half).clip(*limits)
+    return table.reset_index()

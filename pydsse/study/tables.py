@@ -1,0 +1,187 @@
+"""A finished study's totals as tidy tables."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydsse.arrays import Floats
+from pydsse.io.meters import meter_table
+from pydsse.metering.schedule import TICKS_PER_S
+from pydsse.study.cell import Cell, Contender
+from pydsse.study.runner import Study
+from pydsse.study.scores import BINS, Score
+from pydsse.study.statistics import Interval, batch_cut, batch_mean, batch_share, wilson
+
+KEYS = ["plan", "scada_period_s", "method"]
+FAULT_KEYS = ["fault", "size_pct"]
+#: The gross error whose rates stand beside each false-positive rate.
+HEADLINE_FAULT, HEADLINE_SIZE_PCT = "spike", 3.0
+
+Row = dict[str, Any]
+
+
+def _entries(study: Study) -> Iterator[tuple[Row, Cell, Contender]]:
+    """Every plan, period and method. The method `ideal` has no period and repeats for each."""
+    for instruments in study.simulation.instruments:
+        for period in study.settings.scada_period_s:
+            found = {
+                each.pipeline.method.name: (cell, each)
+                for cell in study.cells
+                if cell.instruments is instruments and cell.period_s in (period, None)
+                for each in cell.contenders
+            }
+            for method in study.methods:
+                key = dict(zip(KEYS, (instruments.plan.name, period, method.name), strict=True))
+                yield key, *found[method.name]
+
+
+def _percent(name: str, interval: Interval) -> Row:
+    names = (f"{name}_pct", f"{name}_low_pct", f"{name}_high_pct")
+    return {key: 100 * value for key, value in zip(names, interval, strict=True)}
+
+
+def _errors(score: Score) -> tuple[Floats, Floats]:
+    return score.batches("se_error"), score.batches("estimates")
+
+
+def _summary_row(key: Row, cell: Cell, each: Contender, traditional: Score | None) -> Row:
+    score, scene = each.score, cell.scene
+    counts, total = score.batches("estimates"), score.state
+    periods = len(cell.wanted) * cell.wanted.step / TICKS_PER_S / key["scada_period_s"]
+    error = batch_mean(*_errors(score))
+    cut = batch_cut(_errors(score), _errors(traditional)) if traditional else (np.nan,) * 3
+    return {
+        **key,
+        "n_readings": len(cell.instruments.sigma),
+        "n_estimates": int(counts.sum() + total["failed"].sum()),
+        "n_failed": int(total["failed"].sum()),
+        **_percent("fpr", batch_share(score.batches("alarms"), counts, min(periods, counts.sum()))),
+        "se_error_mean": error[0],
+        **_percent("se_error_cut", cut),
+        "se_error_low": error[1],
+        "se_error_high": error[2],
+        "detector": each.pipeline.detector,
+        "j_per_freedom": batch_mean(score.batches("j"), score.batches("freedom"))[0],
+        **_percent("vm_coverage", batch_mean(score.batches("vm_covered"), counts)),
+        "flow_coverage_pct": 100 * batch_mean(score.batches("flow_covered"), counts)[0],
+        "n_pseudo": len(scene.pseudo),
+        "n_synthetic": len(scene.synthetic),
+        "grl": len(scene.system.meters) / scene.network.state_count,
+    }
+
+
+def summary_table(study: Study, detection: pd.DataFrame) -> pd.DataFrame:
+    entries = list(_entries(study))
+    scores = {tuple(key.values()): each.score for key, _, each in entries}
+    rows = [
+        _summary_row(
+            key, cell, each, scores.get((key["plan"], key["scada_period_s"], "traditional"))
+        )
+        for key, cell, each in entries
+    ]
+    headline = detection[
+        (detection["fault"] == HEADLINE_FAULT) & (detection["size_pct"] == HEADLINE_SIZE_PCT)
+    ].drop_duplicates(KEYS)
+    rates = headline.set_index(KEYS)[["detected_pct", "named_pct"]].astype(float)
+    found = rates.to_dict("index")
+    blank = dict.fromkeys(rates.columns, np.nan)
+    return pd.DataFrame([row | found.get(tuple(row[k] for k in KEYS), blank) for row in rows])
+
+
+def _fault_name(fault: Any) -> str:
+    """Such as "spike", "2 × stuck in scada" or "bias of vm"."""
+    usual = type(fault)()
+    return (
+        (f"{fault.count} × " if fault.count > 1 else "")
+        + fault.kind
+        + (f" of {'/'.join(fault.meters)}" if fault.meters != usual.meters else "")
+        + (f" in {fault.source}" if fault.source != usual.source else "")
+        + (f" for {fault.duration_s:g} s" if fault.duration_s != usual.duration_s else "")
+    )
+
+
+def _share_above(counts: Floats) -> Floats:
+    """For each bin edge, the share of ratios at or above it, from 1 down to 0."""
+    return np.append(np.cumsum(counts[::-1])[::-1], 0) / max(counts.sum(), 1)
+
+
+def detection_tables(study: Study) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Rates of detection and naming by size of error, and the ROC curves behind them."""
+    rows, curves = [], []
+    grid = np.array([0, 0.1, 0.2, 0.5, 1, 2, 3, 4, 5, 7.5, *range(10, 101, 5)]) / 100
+    for key, _, each in _entries(study):
+        false = _share_above(each.score.state["ratios"])[::-1]
+        for tally in each.tallies:
+            for size, percent in enumerate(tally.campaign.sizes):
+                own = {name: tally.state[name][size] for name in tally.state if name != "forks"}
+                label = key | {"fault": _fault_name(tally.campaign.fault), "size_pct": percent}
+                trials = own["trials"]
+                curve = 100 * np.interp(grid, false, _share_above(own["ratios"])[::-1])
+                curve = curve if trials else curve * np.nan
+                rows.append(
+                    label
+                    | {"n_trials": int(trials), "n_failed": int(own["failed"])}
+                    | _percent("detected", wilson(own["detected"] / max(trials, 1), trials))
+                    | _percent("named", wilson(own["named"] / max(trials, 1), trials))
+                    | {"detected_at_5_pct_fpr": np.interp(0.05, grid, curve)}
+                )
+                curves.append(pd.DataFrame(label | {"fpr_pct": 100 * grid, "detected_pct": curve}))
+    if not rows:
+        columns = [*KEYS, *FAULT_KEYS, "detected_pct"]
+        return pd.DataFrame(columns=[*columns, "named_pct"]), pd.DataFrame(columns=columns)
+    return pd.DataFrame(rows), pd.concat(curves, ignore_index=True)
+
+
+def _stacked(study: Study, columns_of: Any) -> pd.DataFrame:
+    """One block of rows for each entry. The names are categories, as the blocks are long."""
+    blocks = [(key, pd.DataFrame(columns_of(cell, each))) for key, cell, each in _entries(study)]
+    table = pd.concat([block for _, block in blocks], ignore_index=True)
+    lengths = [len(block) for _, block in blocks]
+    for position, name in enumerate(KEYS):
+        labels = pd.Series([key[name] for key, _ in blocks])
+        labels = labels if name == "scada_period_s" else labels.astype("category")
+        table.insert(position, name, labels.repeat(lengths).array)
+    return table
+
+
+def trace_table(study: Study) -> pd.DataFrame:
+    def columns(_: Cell, each: Contender) -> Row:
+        names = ("j_cme", "statistic", "threshold", "se_error")
+        trace = dict(zip(names, each.score.state["trace"].T, strict=True))
+        return {"time": each.score.traced / TICKS_PER_S, **trace}
+
+    return _stacked(study, columns)
+
+
+def cumulative_table(study: Study) -> pd.DataFrame:
+    def columns(cell: Cell, each: Contender) -> Row:
+        ends = np.arange(1, BINS + 1) * cell.wanted.stop / BINS / TICKS_PER_S
+        return {"time": ends, "se_error_sum": np.cumsum(each.score.state["se_error"])}
+
+    return _stacked(study, columns)
+
+
+def profile_table(study: Study) -> pd.DataFrame:
+    """The last estimate beside its truth."""
+
+    def columns(cell: Cell, each: Contender) -> Row:
+        names = ("true_vm_pu", "vm_pu", "vm_sigma_pu")
+        profile = dict(zip(names, each.score.state["profile"], strict=True))
+        return {"bus": cell.scene.network.bus_numbers, **profile}
+
+    return _stacked(study, columns)
+
+
+def plan_table(study: Study) -> pd.DataFrame:
+    """Every reading of every plan, the made-up ones included."""
+    scenes = {cell.instruments: cell.scene for cell in study.cells}
+    tables = []
+    for instruments, scene in scenes.items():
+        meters = scene.system.meters
+        table = meter_table(scene.network, meters)
+        sigma = np.append(instruments.sigma, [np.nan] * (len(meters) - len(instruments.sigma)))
+        table.insert(0, "plan", instruments.plan.name)
+        tables.append(table.assign(sigma=sigma * meters.unit_scale(scene.network)))
+    return pd.concat(tables, ignore_index=True)

@@ -1,0 +1,93 @@
+"""True voltages at every tick, from MATPOWER, with our own power flow checked against them."""
+
+import time
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from pydsse.arrays import Complexes, Floats, State
+from pydsse.errors import ComputationError, OctaveMissingError, PydsseWarning
+from pydsse.grid.powerflow import solve_power_flows
+from pydsse.matpower.locate import find_matpower, find_octave
+from pydsse.matpower.solver import TickSolver
+from pydsse.metering.schedule import ticks
+from pydsse.settings.schema import StudySettings
+from pydsse.study.world import Demand, World
+
+MOST_DEVIATION_PU = 1e-7
+_MOST_NAMED = 1_000
+_BINS = 200
+
+
+def choose_engine(wanted: str) -> tuple[str, list[str]]:
+    """The engine to use, and what to tell the user about it."""
+    unchecked = "The truth is pydsse's own power flow, not checked against MATPOWER."
+    if wanted == "python":
+        return wanted, [unchecked]
+    try:
+        find_octave()
+        find_matpower()
+    except OctaveMissingError as error:
+        if wanted != "auto":
+            raise
+        warnings.warn(f"{unchecked} {error}", PydsseWarning, stacklevel=2)
+        return "python", [f"{unchecked} {error}"]
+    return ("matpower" if wanted == "auto" else wanted), []
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    span: range
+    voltage: Complexes  # NaN at a tick that did not converge
+    deviation: Floats  # of our power flow from MATPOWER's, at each tick
+    seconds: float
+
+
+class Truth:
+    """`solve` may run on any thread; `record` keeps the tally and belongs to the caller's."""
+
+    def __init__(self, world: World, engine: str, settings: StudySettings) -> None:
+        self._world, self.engine = world, engine
+        self.matpower = TickSolver(world.network, engine == "matpower", settings.octave_timeout_s)
+        self._ticks = max(1, int(ticks(settings.duration_s)))
+        self.state: State = {
+            "deviation": np.zeros(min(_BINS, self._ticks)),  # the largest in each stretch of time
+            "failed": 0,
+            "named": np.zeros(0, dtype=int),
+            "seconds": 0.0,
+            "versions": {},
+        }
+
+    @property
+    def versions(self) -> dict[str, str]:
+        return self.state["versions"]
+
+    def solve(self, demand: Demand) -> Solved:
+        began, world = time.perf_counter(), self._world
+        ours = solve_power_flows(world.network, world.voltage, demand.load, demand.source_scale)
+        if self.engine == "python":
+            return Solved(demand.span, ours, np.zeros(len(ours)), time.perf_counter() - began)
+        voltage = self.matpower.solve(demand.load, demand.source_scale)
+        gap = np.nan_to_num(np.abs(ours - voltage).max(axis=1), nan=np.inf)
+        gap[np.isnan(voltage[:, 0])] = 0
+        if gap.max() > MOST_DEVIATION_PU:
+            raise ComputationError(
+                f"At tick {demand.span[gap.argmax()]} pydsse's power flow differs from MATPOWER's "
+                f"by {gap.max():.1e} pu; the limit is {MOST_DEVIATION_PU:g}. Run `pydsse validate` "
+                "on the case, and lower load_sd if the network is near collapse."
+            )
+        return Solved(demand.span, voltage, gap, time.perf_counter() - began)
+
+    def record(self, solved: Solved) -> None:
+        failed = solved.span.start + np.flatnonzero(np.isnan(solved.voltage[:, 0]))
+        deviation = self.state["deviation"]
+        bins = np.array(solved.span) * len(deviation) // self._ticks
+        np.maximum.at(deviation, bins, solved.deviation)
+        self.state = {
+            "deviation": deviation,
+            "failed": self.state["failed"] + len(failed),
+            "named": np.append(self.state["named"], failed)[:_MOST_NAMED],
+            "seconds": self.state["seconds"] + solved.seconds,
+            "versions": self.matpower.versions,
+        }

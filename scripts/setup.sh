@@ -1,0 +1,57 @@
+#!/usr/bin/env bash
+# Installs what is missing: GNU Octave, and pydsse in the checkout's .venv.
+# Usage: setup.sh [EXTRA]
+set -euo pipefail
+root=$(cd "$(dirname "$0")/.." && pwd)
+venv=$root/.venv
+extra=${1:-}
+
+as_root() { if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi; }
+
+apt_install() {
+    as_root apt-get update -qq &&
+        as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@"
+}
+
+install_octave() {
+    echo "GNU Octave is missing. Installing it with the system's package manager."
+    if command -v apt-get >/dev/null; then apt_install octave >/dev/null
+    elif command -v dnf >/dev/null; then as_root dnf install -y octave
+    elif command -v pacman >/dev/null; then as_root pacman -S --noconfirm octave
+    elif command -v brew >/dev/null; then brew install octave
+    else false
+    fi
+}
+
+find_python() {
+    for python in "${PYTHON:-python3}" python3.13 python3.12 python3.11; do
+        if "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
+            echo "$python"
+            return
+        fi
+    done
+    echo "error: pydsse needs Python 3.11 or later. Install it, or name it in PYTHON." >&2
+    false
+}
+
+make_venv() {
+    python=$(find_python)
+    if ! "$python" -c 'import ensurepip' 2>/dev/null && command -v apt-get >/dev/null; then
+        echo "Python's venv module is missing. Installing it with apt."
+        apt_install python3-venv >/dev/null
+    fi
+    "$python" -m venv --clear "$venv"
+}
+
+if [ -z "${OCTAVE_EXECUTABLE:-}" ] && ! command -v octave-cli >/dev/null && ! command -v octave >/dev/null; then
+    install_octave || echo "warning: Octave could not be installed. See https://octave.org/download" >&2
+fi
+
+# The stamp changes with the dependencies and with the checkout's place.
+stamp="$root $(cksum <"$root/setup.cfg")"
+if [ "$(cat "$venv/installed$extra" 2>/dev/null)" != "$stamp" ]; then
+    echo "Installing pydsse and its dependencies into .venv."
+    "$venv/bin/pip" --version >/dev/null 2>&1 || make_venv
+    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check -e "$root${extra:+[$extra]}"
+    echo "$stamp" | tee "$venv/installed" >"$venv/installed$extra"
+fi
