@@ -13,7 +13,8 @@ define_constants;
 mpopt = mpoption('verbose', 0, 'out.all', 0);
 [results, success] = runpf(mpc, mpopt);
 if success
-    results = runpf(results, mpoption(mpopt, 'pf.tol', pydsse_tolerance(mpc)));
+    mpc.bus(:, [VM VA]) = results.bus(:, [VM VA]);
+    results = runpf(mpc, mpoption(mpopt, 'pf.tol', pydsse_tolerance(mpc)));
 end
 success = double(success);
 V = results.bus(:, VM) .* exp(1j * pi / 180 * results.bus(:, VA));

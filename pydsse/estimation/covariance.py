@@ -14,11 +14,12 @@ _FAINT_WEIGHT = 1e-8  # keeps the angle offset defined while no angle is read
 def held_covariance(drift: Drift, sigma: Floats, age: Floats) -> Floats:
     """R_ij = σ_i² δ_ij + Σ_θ C_ij (e^(−θ|τ_i − τ_j|) − e^(−θτ_i) − e^(−θτ_j) + 1).
 
-    C = A diag(s²) Aᵀ over the loads that share the rate θ, and τ is the age.
+    C = A diag(s²) Aᵀ over the loads that share the rate θ, and τ is the age. What this first
+    order leaves out is added to the diagonal.
     """
     given, sensitivity = drift.specification, drift.at_operating_point.readings
     ages, group = np.unique(age, return_inverse=True)
-    covariance = np.diag(sigma**2)
+    covariance = np.diag(sigma**2 + drift.roughness * drift.change_variance(age))
     for theta in np.unique(given.theta[given.sd > 0]):
         loads = (given.theta == theta) & (given.sd > 0)
         scaled = sensitivity[:, loads] * given.sd[loads]

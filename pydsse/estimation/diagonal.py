@@ -1,5 +1,8 @@
 """WLS with the weights of a variance model."""
 
+from collections.abc import Iterator
+from contextlib import suppress
+
 import numpy as np
 
 from pydsse.arrays import Complexes, Floats
@@ -25,15 +28,21 @@ class Diagonal:
             )
         return variance
 
-    def start(self) -> Complexes:
-        """The case's stored voltages; but a current needs a start at which current flows."""
+    def _starts(self) -> Iterator[Complexes]:
+        """The case's stored voltages, then its power flow; but a current needs current to flow."""
         system = self.drift.system
-        if system.meters.are(*CURRENTS).any():
-            try:
-                return self.drift.voltage
-            except DivergedError:  # only a starting point is lost
-                pass
-        return system.network.stored_voltage
+        has_currents = system.meters.are(*CURRENTS).any()
+        if not has_currents:
+            yield system.network.stored_voltage
+        with suppress(DivergedError):  # only a starting point is lost
+            yield self.drift.voltage
+        if has_currents:
+            yield system.network.stored_voltage
 
     def estimate(self, held: Held) -> Fit:
-        return solve_wls(self.drift.system, held.value, self.variance(held), self.start())
+        system, variance, starts = self.drift.system, self.variance(held), self._starts()
+        fit = solve_wls(system, held.value, variance, next(starts))
+        failed = np.flatnonzero(~fit.converged)
+        if len(failed) and (start := next(starts, None)) is not None:
+            fit.put(failed, solve_wls(system, held.value[failed], variance[failed], start))
+        return fit

@@ -24,6 +24,8 @@ from pydsse.metering.equations import (
 )
 from pydsse.metering.meters import PSEUDO, Kind, Meters
 
+_TYPICAL_STATES = 6
+
 
 class Specification:
     """What a power flow is given, two rows for each node: P and Q, P and Vm, or Vm and angle."""
@@ -127,3 +129,20 @@ class Drift:
     @cached_property
     def at_operating_point(self) -> Sensitivity:
         return self.sensitivity(self.nodes)
+
+    @cached_property
+    def roughness(self) -> Floats:
+        """The share of each reading's drift variance that the operating point's A gets wrong.
+
+        It is E[Σ_j (A_ij(x) − A_ij)² s_j²] / Σ_j A_ij² s_j² over typical states x: about 1e-5
+        for a feeder's powers, but far more for currents and on a transmission grid.
+        """
+        given, home = self.specification, self.at_operating_point
+        signs = np.random.default_rng(0).choice([-1, 1], (_TYPICAL_STATES, len(given.sd)))
+        loads = given.sd * given.is_power * signs
+        error = np.zeros(len(self.system.meters))
+        for step in (loads @ home.states.T).view(complex):
+            # Linear in each bus's log-voltage: near enough to a power flow for a variance.
+            elsewhere = self.sensitivity(self.nodes * np.exp(step))
+            error += (elsewhere.readings - home.readings) ** 2 @ given.sd**2
+        return np.minimum(error / _TYPICAL_STATES / self.stationary_variance, 1)

@@ -48,6 +48,7 @@ class Tracker:
             offset=np.where(meters.are(*ANGLES), network.island[meters.bus], -1).astype(np.int64),
             variance=np.append(given.sd[row] ** 2, no_drift),
             theta=np.append(np.where(given.sd > 0, given.theta, 0)[row], no_drift),
+            roughness=drift.roughness,
             gate=float(gate),
         )
         power_doubt = np.maximum(np.abs(self._model.given), network.typical_load)

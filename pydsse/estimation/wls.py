@@ -1,11 +1,9 @@
 """The one production WLS: batched, sparse, compiled, with the CME analytics."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 
 from pydsse.arrays import Complexes, Floats
-from pydsse.estimation.fit import Fit, join_fits, make_fit
+from pydsse.estimation.fit import Fit, make_fit
 from pydsse.estimation.system import System
 from pydsse.kernels import gauss_newton
 from pydsse.kernels.equations import make_scratch
@@ -44,17 +42,6 @@ def solve_wls(
     if warm and len(failed):
         fit.put(failed, solve_wls(system, value[failed], variance[failed], start, warm=False))
     return fit
-
-
-def solve_wls_threaded(
-    system: System, value: Floats, variance: Floats, start: Complexes, warm: bool, threads: int
-) -> Fit:
-    """`solve_wls` with the snapshots shared out among threads."""
-    shares = zip(np.array_split(value, threads), np.array_split(variance, threads), strict=True)
-    with ThreadPoolExecutor(threads) as pool:
-        return join_fits(
-            list(pool.map(lambda s: solve_wls(system, s[0], s[1], start, warm), shares))
-        )
 
 
 def _iterate(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pydsse.arrays import Bools, Floats
+from pydsse.arrays import Floats
 from pydsse.errors import InputError, listing
 
 # MATPOWER's column names, counted from zero.
@@ -96,7 +96,7 @@ def _faults(bus: Floats, gen: Floats, branch: Floats) -> list[str]:
     repeated = np.ones(len(bus), dtype=bool)
     repeated[np.unique(numbers, return_index=True)[1]] = False
     closed = branch[:, BR_STATUS] != 0
-    checks: list[tuple[str, Bools, str]] = [
+    checks: list[tuple[str, Any, str]] = [
         (key, ~np.isfinite(matrix[:, _USED_COLUMNS[key]]).all(axis=1), "a value is NaN or infinite")
         for key, matrix in zip(_USED_COLUMNS, (bus, gen, branch), strict=True)
     ]

@@ -49,8 +49,8 @@ class Network:
         #: The current that enters each branch at either end is y_from·V and y_to·V.
         self.y_from = self.branch_matrix(own / ratio**2, -self.series / tap.conj())
         self.y_to = self.branch_matrix(-self.series / tap, own)
-        shunt = (bus[:, mp.GS] + 1j * bus[:, mp.BS]) / self.case.base_mva
-        self.y_bus = self.bus_matrix(self.y_from, self.y_to, shunt)
+        shunt: Complexes = 1j * bus[:, mp.BS] + bus[:, mp.GS]
+        self.y_bus = self.bus_matrix(self.y_from, self.y_to, shunt / self.case.base_mva)
 
     def branch_matrix(self, at_from: Complexes, at_to: Complexes) -> sparse.csr_array:
         """A `(branches, buses)` matrix with the given entries at each branch's two buses."""

@@ -1,5 +1,7 @@
 """AC power flow by Newton's method in polar coordinates. Reactive limits are not enforced."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
@@ -45,7 +47,7 @@ def solve_power_flow(
     network: Network, load: Complexes | None = None, start: Complexes | None = None
 ) -> Complexes:
     """Bus voltages for the loads in pu. `start` also carries the voltage set points."""
-    injection = network.generation - (network.load if load is None else load)
+    injection: Any = network.generation - (network.load if load is None else load)
     voltage = (network.stored_voltage if start is None else start).copy()
     with np.errstate(all="ignore"):
         for _ in range(_MOST_ITERATIONS):

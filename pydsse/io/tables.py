@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from pydsse.errors import InputError, listing
 from pydsse.io.faults import Faults
 from pydsse.io.text import check_file, detect_encoding
 
-TableLike = str | os.PathLike[str] | pd.DataFrame
+TableLike: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 MOST_BYTES = 8_000_000_000
 MOST_ROWS = 100_000_000

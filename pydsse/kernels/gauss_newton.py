@@ -9,7 +9,7 @@ from pydsse.kernels.compiler import kernel, routine
 from pydsse.kernels.equations import Rows, Scratch, linearise
 from pydsse.kernels.inverse import invert, row_variances, state_variances
 from pydsse.kernels.lanes import WIDTH, Lanes, fma, if_less, magnitude, splat, sqrt, view
-from pydsse.kernels.qr import Factor, back_substitute, factorise
+from pydsse.kernels.qr import Factor, back_substitute, factorise, row_times_solution
 from pydsse.kernels.symbolic import Program
 from pydsse.kernels.transfer import load, store
 
@@ -131,7 +131,8 @@ def solve(
         invert(program, factor)
         state_variances(program, factor, spare.states)
         row_variances(program, factor, jacobian, spare.rows)
-        linearise(rows, scratch, False)
+        for row in range(len(spare.rows)):  # exact, as the last step's square is below rounding
+            residual[row] -= row_times_solution(program, factor, jacobian, row)
         store(scratch.voltage, out.voltage, first)
         store(spare.step, out.last_step, first)
         store(spare.states, out.state_variance, first)

@@ -28,6 +28,7 @@ class Model(NamedTuple):
     offset: Ints  # which angle offset each reading shares, or -1
     variance: Floats  # stationary, of each state
     theta: Floats
+    roughness: Floats  # of each reading: the share of A P Aᵀ that linearising gets wrong
     gate: float  # a reading whose normalised innovation exceeds this is rejected
 
 
@@ -224,12 +225,15 @@ def _rows_of(matrix: Floats, rows: Ints) -> Floats:
 
 @allocating_routine
 def _update(
-    gate: float, mean: Floats, covariance: Floats, slopes: Floats, innovation: Floats, noise: Floats
+    model: Model, new: Ints, mean: Floats, covariance: Floats, slopes: Floats, innovation: Floats, noise: Floats
 ) -> tuple[Floats, Floats]:
     """Update the mean and covariance in place with the readings that pass the gate."""
     seen = np.dot(slopes, covariance)
-    inverse = np.linalg.inv(np.dot(seen, slopes.T) + noise)
-    normalised, precision = _screen(inverse, innovation, gate)
+    expected = np.dot(seen, slopes.T)
+    for k, reading in enumerate(new):
+        noise[k, k] += model.roughness[reading] * expected[k, k]
+    inverse = np.linalg.inv(expected + noise)
+    normalised, precision = _screen(inverse, innovation, model.gate)
     gain = np.dot(seen.T, inverse)
     mean += np.dot(gain, innovation)
     _joseph(covariance, gain, slopes, seen, noise)
@@ -273,7 +277,7 @@ def _step(
     noise = _noise(model, new, variance, innovation)
     normalised = precision = innovation
     if len(new):
-        normalised, precision = _update(model.gate, mean, covariance, slopes, innovation, noise)
+        normalised, precision = _update(model, new, mean, covariance, slopes, innovation, noise)
     voltage = belief.voltage.copy()
     if not _power_flow(model, at, scratches[1], mean, voltage):
         return DIVERGED

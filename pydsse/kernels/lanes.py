@@ -17,7 +17,7 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from pydsse.arrays import Floats
 
-WIDTH = 8
+WIDTH = 16
 _ALIGNMENT = 64
 
 #: For annotations: both types exist only inside compiled code.
@@ -25,7 +25,7 @@ Lanes = Any
 View = Any
 
 _DOUBLE = ir.DoubleType()
-_VECTOR = ir.VectorType(_DOUBLE, WIDTH)
+VECTOR = ir.VectorType(_DOUBLE, WIDTH)
 _INT32 = ir.IntType(32)
 
 
@@ -39,10 +39,10 @@ class _ViewType(types.Type):
         super().__init__(name="LanesView")
 
 
-_LANES, _VIEW = _LanesType(), _ViewType()
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+LANES, _VIEW = _LanesType(), _ViewType()
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR))
 register_model(_ViewType)(
-    lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR.as_pointer())
+    lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR.as_pointer())
 )
 
 
@@ -59,7 +59,7 @@ def view(_: Any, array: Any) -> Any:
 
     def emit(context: Any, builder: Any, __: Any, args: Any) -> Any:
         data = context.make_array(array)(context, builder, args[0]).data
-        return builder.bitcast(data, _VECTOR.as_pointer())
+        return builder.bitcast(data, VECTOR.as_pointer())
 
     return _VIEW(array), emit
 
@@ -71,7 +71,7 @@ def _advance(_: Any, base: Any, count: Any) -> Any:
 
 @intrinsic
 def _load(_: Any, base: Any) -> Any:
-    return _LANES(base), lambda _, builder, __, args: builder.load(args[0], align=8)
+    return LANES(base), lambda _, builder, __, args: builder.load(args[0], align=8)
 
 
 @intrinsic
@@ -102,10 +102,10 @@ def _offset(base: Any, count: Any) -> Any:
 
 
 def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    if kind == _LANES:
+    if kind == LANES:
         return value
     scalar = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(_VECTOR(ir.Undefined), scalar, _INT32(0))
+    first = builder.insert_element(VECTOR(ir.Undefined), scalar, _INT32(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_INT32, WIDTH)([0] * WIDTH))
 
 
@@ -116,7 +116,7 @@ def _lanewise(build: Callable[..., Any], *kinds: Any) -> Any:
         pairs = zip(args, kinds, strict=True)
         return build(builder, *(_as_vector(context, builder, *pair) for pair in pairs))
 
-    return _LANES(*kinds), emit
+    return LANES(*kinds), emit
 
 
 def _call(builder: Any, name: str, *args: Any) -> Any:
@@ -137,7 +137,7 @@ def _binary(build: Callable[..., Any]) -> Any:
 
 
 def _atan2(builder: Any, y: Any, x: Any) -> Any:
-    result = _VECTOR(ir.Undefined)
+    result = VECTOR(ir.Undefined)
     for lane in map(_INT32, range(WIDTH)):
         pair = builder.extract_element(y, lane), builder.extract_element(x, lane)
         result = builder.insert_element(result, _call(builder, "atan2", *pair), lane)
@@ -162,14 +162,14 @@ _negate = _unary(ir.IRBuilder.fneg)
 
 @overload(operator.neg, strict=False)
 def _negative(a: Any) -> Any:
-    return (lambda a: _negate(a)) if a == _LANES else None
+    return (lambda a: _negate(a)) if a == LANES else None
 
 
 def _define_operator(build: Callable[..., Any], *operators: Any) -> None:
     apply = _binary(build)
 
     def choose(a: Any, b: Any) -> Any:
-        return (lambda a, b: apply(a, b)) if _LANES in (a, b) else None
+        return (lambda a, b: apply(a, b)) if LANES in (a, b) else None
 
     for each in operators:
         overload(each, strict=False)(choose)

@@ -49,8 +49,9 @@ def make_factor(program: Program) -> Factor:
 def _rotate(kept: View, work: View, column: int, width: int) -> None:
     """Zero `work[column]` against the front's row `kept`."""
     a, b = kept[column] + _TINY, work[column]
-    length = sqrt(fma(a, a, b * b))
-    reciprocal = 1.0 / length
+    squared = fma(a, a, b * b)
+    length = sqrt(squared)
+    reciprocal = length * (1.0 / squared)  # the division need not wait for the root
     cosine, sine = a * reciprocal, b * reciprocal
     kept[column] = length
     for j in range(column + 1, width + 1):

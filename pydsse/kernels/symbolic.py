@@ -92,7 +92,8 @@ class _Planner:
         touched = {node}
         previous = None
         while waiting or previous is None:
-            touched.update(min(waiting, key=len, default=()))
+            narrowest: Nodes = min(waiting, key=len, default=())
+            touched.update(narrowest)
             merged = [waiting.pop(key) for key in list(waiting) if touched.issuperset(key)]
             previous = self._add_front(tuple(sorted(touched)), merged, previous, not waiting)
         return self.front_nodes[previous]

@@ -1,27 +1,67 @@
-"""Moves snapshots between `(snapshots, columns)` arrays and lane buffers.
+"""Moves snapshots between C-ordered `(snapshots, columns)` arrays and lane buffers.
 
 A last, short group of snapshots is padded by repeating the final one. An array with a single
 row serves every snapshot.
 """
 
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
 from pydsse.arrays import Complexes, Floats
 from pydsse.kernels.compiler import routine
-from pydsse.kernels.lanes import WIDTH
+from pydsse.kernels.lanes import LANES, VECTOR, WIDTH, view
+
+
+def _cells(context: Any, builder: Any, signature: Any, args: Any) -> list[tuple[Any, Any]]:
+    """Each lane's number, and its address in one column of the rows from `first` on."""
+    array = context.make_array(signature.args[0])(context, builder, args[0])
+    first, column = args[1:3]
+    last = builder.sub(cgutils.unpack_tuple(builder, array.shape)[0], first.type(1))
+    cells = []
+    for lane in range(WIDTH):
+        row = builder.add(first, first.type(lane))
+        row = builder.select(builder.icmp_signed("<", row, last), row, last)
+        cell = cgutils.get_item_pointer(context, builder, signature.args[0], array, [row, column])
+        cells.append((ir.IntType(32)(lane), cell))
+    return cells
+
+
+@intrinsic
+def _gather(_: Any, source: Any, first: Any, column: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = VECTOR(ir.Undefined)
+        for lane, cell in _cells(context, builder, signature, args):
+            lanes = builder.insert_element(lanes, builder.load(cell), lane)
+        return lanes
+
+    return LANES(source, types.intp, types.intp), emit
+
+
+@intrinsic
+def _scatter(_: Any, target: Any, first: Any, column: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        # Backwards, so that the final snapshot overwrites its padding.
+        for lane, cell in reversed(_cells(context, builder, signature, args)):
+            builder.store(builder.extract_element(args[3], lane), cell)
+        return context.get_dummy_value()
+
+    return types.none(target, types.intp, types.intp, lanes), emit
 
 
 @routine
 def load(source: Floats, first: int, lanes: Floats) -> None:
-    for lane in range(WIDTH):
-        snapshot = min(first + lane, len(source) - 1)
-        for column in range(source.shape[1]):
-            lanes[column, lane] = source[snapshot, column]
+    for column in range(source.shape[1]):
+        view(lanes)[column] = _gather(source, first, column)
 
 
 @routine
 def store(lanes: Floats, target: Floats, first: int) -> None:
-    for lane in range(min(WIDTH, len(target) - first)):
-        for column in range(target.shape[1]):
-            target[first + lane, column] = lanes[column, lane]
+    for column in range(target.shape[1]):
+        _scatter(target, first, column, view(lanes)[column])
 
 
 def pairs(voltage: Complexes) -> Floats:

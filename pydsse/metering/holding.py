@@ -8,6 +8,7 @@ from pydsse.arrays import Bools, Floats, Ints, State
 
 #: Times closer than this, in seconds, are the same time.
 SAME_TIME_S = 1e-6
+_ARRAYS = ("time", "value", "sigma", "age")
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +51,13 @@ class Held:
 
     def following(self, last: "Held") -> "Held":
         """With `before` filled in, given the single row that came before these."""
-        names = ("time", "value", "sigma", "age")
-        shifted = (np.concatenate([getattr(last, n), getattr(self, n)[:-1]]) for n in names)
-        return replace(self, before=Held(*shifted))
+        shifted: State = {
+            n: np.concatenate([getattr(last, n), getattr(self, n)[:-1]]) for n in _ARRAYS
+        }
+        return replace(self, before=Held(**shifted))
 
     def as_state(self) -> State:
-        return {name: np.array(getattr(self, name)) for name in ("time", "value", "sigma", "age")}
+        return {name: np.array(getattr(self, name)) for name in _ARRAYS}
 
 
 class Holder:

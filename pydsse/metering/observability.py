@@ -15,7 +15,6 @@ from scipy.sparse.csgraph import connected_components
 from pydsse.arrays import Bools, Floats, Ints
 from pydsse.grid.network import Network
 from pydsse.kernels import equations as forms
-from pydsse.kernels.lanes import WIDTH
 from pydsse.kernels.least_squares import LinearSolution, solve_linear
 from pydsse.kernels.symbolic import analyse
 from pydsse.metering.equations import (
@@ -39,6 +38,7 @@ from pydsse.metering.meters import (
 _PRIOR_SIGMA = 1e10
 _UNSEEN_VARIANCE = 1e11
 _CRITICAL = 1e-8
+_TRIALS = 8  # random errors that tell critical sets apart
 
 
 @dataclass(frozen=True)
@@ -131,8 +131,8 @@ class Observability:
         """Members of a critical set have proportional residuals whatever the errors are."""
         count = len(self.meters)
         critical = 1 - self._whole.fitted_variance[0, :count] < _CRITICAL
-        error = np.zeros((WIDTH, len(self._root_weight)))
-        error[:, :count] = self._random.standard_normal((WIDTH, count))
+        error = np.zeros((_TRIALS, len(self._root_weight)))
+        error[:, :count] = self._random.standard_normal((_TRIALS, count))
         others = np.flatnonzero(~critical)
         residual = self._solve(error=error).residual[:, others].T
         direction = residual * (np.sign(residual[:, 0]) / np.linalg.norm(residual, axis=1))[:, None]

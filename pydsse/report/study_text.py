@@ -41,10 +41,10 @@ def _sentence(name: str, row: dict[Any, Any]) -> str:
     error = f"has a mean SE_error of {row['se_error_mean']:.3g} pu"
     if name != "traditional" and not pd.isna(cut):
         error = f"{'cuts' if cut >= 0 else 'raises'} SE_error by {abs(cut):.1f}%"
-    words = f"{name} {error} and raises {row['fpr_pct']:.1f}% false alarms"
+    words = f"{name} {error} and raises false alarms {row['fpr_pct']:.1f}% of the time"
     if pd.isna(found):
         return f"{words}."
-    blind = ", which is no better than chance" if found < row["fpr_high_pct"] + 2 else ""
+    blind = ", which is chance" if found < row["fpr_high_pct"] + 2 else ""
     return f"{words}; it detects {found:.0f}% of {HEADLINE_SIZE_PCT:g}% gross errors{blind}."
 
 
@@ -61,6 +61,10 @@ def headline(found: StudyFindings) -> tuple[str, list[str]]:
         sentences.append(
             f"The paper's cut in SE_error is {_PAPERS_CUT_PCT}%; that of proposed here is "
             f"{with_interval(rows['proposed'], 'se_error_cut')}%."
+        )
+    if "tracking" in rows and not found.run["settings"]["source_sd"]:
+        sentences.append(
+            "The source voltage is constant here, which flatters tracking: try --source-sd 0.005."
         )
     return f"On {found.run['case']}, with plan {plan} and SCADA every {period:g} s:", sentences
 

@@ -15,7 +15,8 @@ def _linearised(totals: Floats, counts: Floats) -> tuple[float, Floats]:
     return mean, (totals - mean * counts) / counts.sum()
 
 
-def _half_width(errors: Floats, batches: int) -> float:
+def _half_width(errors: Floats, counts: Floats) -> float:
+    batches = np.count_nonzero(counts)
     if batches < 2:
         return np.nan
     return stdtrit(batches - 1, 0.975) * np.sqrt(np.sum(errors**2) * batches / (batches - 1))
@@ -26,7 +27,7 @@ def batch_mean(totals: Floats, counts: Floats) -> Interval:
     if not counts.sum():
         return _UNKNOWN
     mean, errors = _linearised(totals, counts)
-    half = _half_width(errors, np.count_nonzero(counts))
+    half = _half_width(errors, counts)
     return mean, mean - half, mean + half
 
 
@@ -58,5 +59,5 @@ def batch_cut(own: tuple[Floats, Floats], reference: tuple[Floats, Floats]) -> I
         return _UNKNOWN
     (mean, errors), (base, base_errors) = _linearised(*own), _linearised(*reference)
     ratio = mean / base
-    half = _half_width((errors - ratio * base_errors) / base, np.count_nonzero(reference[1]))
+    half = _half_width((errors - ratio * base_errors) / base, reference[1])
     return 1 - ratio, 1 - ratio - half, 1 - ratio + half

@@ -1,0 +1,30 @@
+"""`python -m benchmarks [SECTION...]`: pydsse and its peers side by side, on an idle machine."""
+
+import argparse
+import platform
+from importlib.metadata import version
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks import estimators, studies
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        *(estimators.wls, estimators.snapshot, estimators.methods, estimators.size),
+        *(studies.truth, studies.start, studies.workers, studies.paper),
+    )
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
+    chosen = parser.parse_args().sections or SECTIONS
+    if unknown := set(chosen) - set(SECTIONS):
+        parser.error(f"no such section: {', '.join(sorted(unknown))}")
+    packages = ("pydsse", "numba", "power-grid-model", "pandapower")
+    print(platform.platform(), *(f"{name} {version(name)}" for name in packages), sep=", ")
+    with threadpool_limits(1):
+        for name in chosen:
+            print(f"\n{name}: {SECTIONS[name].__doc__}")
+            SECTIONS[name]()

@@ -1,0 +1,157 @@
+"""The same network and readings in power-grid-model and in pandapower.
+
+The tests use these as oracles too. Both take voltage magnitudes and pairs of P and Q, in pu.
+"""
+
+import warnings
+
+import numpy as np
+import power_grid_model as pgm
+
+from pydsse.grid import case as mp
+from pydsse.metering.meters import Kind
+
+VOLTS = 1e4  # every bus gets this base voltage, which changes nothing in per unit
+
+
+def _pairs(meters):
+    """Index of each P reading, and of the Q reading that follows it."""
+    active = np.flatnonzero(meters.are(Kind.P_INJ, Kind.P_FLOW))
+    assert (meters.kind[active + 1] == meters.kind[active] + 1).all()
+    return active, active + 1
+
+
+class PowerGridModel:
+    def __init__(self, network, meters, sigma):
+        self._network, self._next_id = network, 0
+        self._watts = 1e6 * network.case.base_mva
+        self._p, self._q = _pairs(meters)
+        self._vm = np.flatnonzero(meters.are(Kind.VM))
+        data = {"node": self._component("node", network.size, u_rated=VOLTS)}
+        data |= self._equipment()
+        branch, bus = meters.branch[self._p], meters.bus[self._p]
+        side = np.where(
+            network.from_bus[branch] == bus,
+            pgm.MeasuredTerminalType.branch_from,
+            pgm.MeasuredTerminalType.branch_to,
+        )
+        data["sym_power_sensor"] = self._component(
+            "sym_power_sensor",
+            len(self._p),
+            measured_object=np.where(branch >= 0, data["generic_branch"]["id"][branch], bus),
+            measured_terminal_type=np.where(branch >= 0, side, pgm.MeasuredTerminalType.node),
+            p_sigma=sigma[self._p] * self._watts,
+            q_sigma=sigma[self._q] * self._watts,
+        )
+        data["sym_voltage_sensor"] = self._component(
+            "sym_voltage_sensor",
+            len(self._vm),
+            measured_object=meters.bus[self._vm],
+            u_sigma=sigma[self._vm] * VOLTS,
+        )
+        self._model = pgm.PowerGridModel(data)
+
+    def _component(self, name, count, **fields):
+        array = pgm.initialize_array("input", name, count)
+        array["id"] = self._next_id + np.arange(count)
+        self._next_id += count
+        for field, values in fields.items():
+            array[field] = values
+        return array
+
+    def _equipment(self):
+        network, ohms = self._network, VOLTS**2 / self._watts
+        branch, bus = network.case.branch[network.branch_rows], network.case.bus[network.bus_rows]
+        shunts = np.flatnonzero(bus[:, [mp.GS, mp.BS]].any(axis=1))
+        loads = np.flatnonzero(~network.zero_injection)
+        return {
+            "generic_branch": self._component(
+                "generic_branch",
+                len(branch),
+                from_node=network.from_bus,
+                to_node=network.to_bus,
+                from_status=1,
+                to_status=1,
+                r1=branch[:, mp.BR_R] * ohms,
+                x1=branch[:, mp.BR_X] * ohms,
+                g1=0,
+                b1=branch[:, mp.BR_B] / ohms,
+                k=np.where(branch[:, mp.TAP] == 0, 1, branch[:, mp.TAP]),
+                theta=np.radians(branch[:, mp.SHIFT]),
+            ),
+            "shunt": self._component(
+                "shunt",
+                len(shunts),
+                node=shunts,
+                status=1,
+                g1=bus[shunts, mp.GS] * 1e6 / VOLTS**2,
+                b1=bus[shunts, mp.BS] * 1e6 / VOLTS**2,
+            ),
+            "source": self._component("source", len(network.ref), node=network.ref, status=1),
+            "sym_load": self._component("sym_load", len(loads), node=loads, status=1, type=0),
+        }
+
+    def batch(self, value):
+        """Readings `(snapshots, meters)` in the peer's own fastest form."""
+        return {
+            "sym_power_sensor": {
+                "p_measured": np.ascontiguousarray(value[:, self._p] * self._watts),
+                "q_measured": np.ascontiguousarray(value[:, self._q] * self._watts),
+            },
+            "sym_voltage_sensor": {"u_measured": np.ascontiguousarray(value[:, self._vm] * VOLTS)},
+        }
+
+    def estimate(self, batch, method="newton_raphson", threads=1, tolerance=1e-8):
+        nodes = self._model.calculate_state_estimation(
+            update_data=batch,
+            calculation_method=method,
+            error_tolerance=tolerance,
+            max_iterations=100,
+            threading=threads if threads > 1 else -1,
+            output_component_types={"node": ["u_pu", "u_angle"]},
+        )["node"]
+        return nodes["u_pu"], nodes["u_angle"]
+
+    def voltage(self, result):
+        """Complex voltages, turned so that each reference bus has the case's angle."""
+        network, voltage = self._network, result[0] * np.exp(1j * result[1])
+        reference = voltage[:, network.angle_reference[network.island]]
+        return voltage * np.abs(reference) / reference * network.flat_voltage
+
+
+class Pandapower:
+    """For feeders of plain lines."""
+
+    def __init__(self, network, meters, value, sigma):
+        import pandapower as pp
+
+        base, kv = network.case.base_mva, VOLTS / 1e3
+        self._net = net = pp.create_empty_network(sn_mva=base)
+        pp.create_buses(net, network.size, vn_kv=kv)
+        pp.create_ext_grid(net, int(network.ref[0]))
+        pp.create_loads(net, np.flatnonzero(network.load), p_mw=1e-3)
+        # pandapower raises any σ below 1e-5 pu. A common factor avoids that, and keeps the optimum.
+        sigma = sigma * max(1, 2e-5 / sigma.min())
+        ohms = kv**2 / base / network.series
+        pp.create_lines_from_parameters(
+            net, network.from_bus, network.to_bus, 1.0, ohms.real, ohms.imag, 0.0, 1.0
+        )
+        for kind, bus, branch, z, s in zip(
+            meters.kind, meters.bus, meters.branch, value, sigma, strict=True
+        ):
+            name = "v" if kind == Kind.VM else "p" if kind in (Kind.P_INJ, Kind.P_FLOW) else "q"
+            if kind == Kind.VM:
+                pp.create_measurement(net, name, "bus", z, s, int(bus))
+            elif branch < 0:  # pandapower counts consumption as positive
+                pp.create_measurement(net, name, "bus", -z * base, s * base, int(bus))
+            else:
+                side = "from" if network.from_bus[branch] == bus else "to"
+                pp.create_measurement(net, name, "line", z * base, s * base, int(branch), side)
+
+    def estimate(self, tolerance=1e-8):
+        from pandapower.estimation import estimate
+
+        with warnings.catch_warnings(action="ignore"):
+            estimate(self._net, init="flat", tolerance=tolerance, zero_injection=None)
+        result = self._net.res_bus_est
+        return (result["vm_pu"] * np.exp(1j * np.radians(result["va_degree"]))).to_numpy()
