@@ -24,13 +24,17 @@ def _race(label, work, warm, threads, method, target):
 
     def ours():
         with ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(partial(solve_wls, system, start=flat, warm=warm), values, variances))
+            return list(
+                pool.map(partial(solve_wls, system, start=flat, warm=warm), values, variances)
+            )
 
     times, (fits, theirs) = best_times(ours, lambda: peer.estimate(batch, method, threads))
     limit = 1e-6 if method == "newton_raphson" else np.inf  # the other one is no exact WLS
     gap = require_agreement(join_fits(fits).voltage, peer.voltage(theirs), limit)
     mine, its = 1e6 * times / snapshots
-    report(label, f"{mine:.1f} µs against {its:.1f} µs: {its / mine:.1f}×, {gap:.0e} pu apart", target)
+    report(
+        label, f"{mine:.1f} µs against {its:.1f} µs: {its / mine:.1f}×, {gap:.0e} pu apart", target
+    )
 
 
 def _against_pgm(case, snapshots, independent, threads, target):
@@ -107,7 +111,9 @@ def methods():
         cost = _seconds_each(method=names, **settings)
         for name in names[1:]:
             ratio = cost[name] / cost["proposed"]
-            figure = f"{1e6 * cost[name]:,.0f} µs against {1e6 * cost['proposed']:,.0f} µs: {ratio:.1f}×"
+            figure = (
+                f"{1e6 * cost[name]:,.0f} µs against {1e6 * cost['proposed']:,.0f} µs: {ratio:.1f}×"
+            )
             report(f"{label}: {name} against proposed", figure, target)
 
 

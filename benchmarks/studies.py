@@ -98,7 +98,11 @@ def workers():
         _command("study", "--preset", "paper", "--duration", "1200", "--jobs", jobs)[0]
         for jobs in "12"
     )
-    report("20 minutes of the paper's study, 2 workers against 1", f"{two:.0f} s against {one:.0f} s: {one / two:.2f}×", "1.7×")
+    report(
+        "20 minutes of the paper's study, 2 workers against 1",
+        f"{two:.0f} s against {one:.0f} s: {one / two:.2f}×",
+        "1.7×",
+    )
     seconds, memory = _command("study")
     report("the default study", f"{seconds:.0f} s, {memory:.2f} GB", "about 2 minutes")
 

@@ -2,12 +2,18 @@ function [baseMVA, bus, gen, branch, fields] = pydsse_loadcase(file, folder)
 %PYDSSE_LOADCASE  Loads a case file and returns plain matrices.
 %   [BASEMVA, BUS, GEN, BRANCH, FIELDS] = PYDSSE_LOADCASE(FILE, FOLDER)
 %
-%   Runs FILE from FOLDER, so that it finds the files that lie beside it.
+%   Runs FILE, which lies in the current folder, from within FOLDER, so that it
+%   finds the files that lie there.
 %   FIELDS names the case's non-empty fields, separated by spaces.
 %
 %   See also LOADCASE.
 
-home = cd(folder);
+home = pwd();
+if ~endsWith(file, '.m')
+    file = fullfile(home, file);
+end
+addpath(home);
+cd(folder);
 unwind_protect
     mpc = loadcase(file);
 unwind_protect_cleanup

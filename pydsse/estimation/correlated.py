@@ -15,13 +15,13 @@ from pydsse.errors import InputError
 from pydsse.estimation.covariance import Gain, weight_matrix
 from pydsse.estimation.diagonal import Diagonal
 from pydsse.estimation.drift import Drift
-from pydsse.estimation.fit import Fit, join_fits, make_fit
+from pydsse.estimation.fit import Analytics, Fit, join_fits, make_fit
 from pydsse.estimation.variances import aged_variance
 from pydsse.estimation.wls import TOLERANCE
 from pydsse.kernels.coordinates import pull_back, push_forward
 from pydsse.kernels.equations import make_scratch
 from pydsse.kernels.qr import make_factor
-from pydsse.kernels.residuals import LEAST_REDUNDANCY, Analytics
+from pydsse.kernels.residuals import LEAST_REDUNDANCY
 from pydsse.kernels.symbolic import analyse
 from pydsse.kernels.transfer import pairs
 from pydsse.metering.holding import SAME_TIME_S, Held

@@ -1,11 +1,11 @@
 """What every estimator returns."""
 
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 
 from pydsse.arrays import Bools, Complexes, Floats, Ints
-from pydsse.kernels.residuals import Analytics
 
 #: A voltage less certain than this (pu or radians) was not determined by the readings.
 _MOST_SIGMA = 1.0
@@ -59,6 +59,17 @@ class Fit:
             getattr(self, f.name)[times] = getattr(other, f.name)
 
 
+class Analytics(NamedTuple):
+    """`(times, readings)` arrays, then a number for each time."""
+
+    leverage: Floats
+    normalised: Floats
+    j_wls: Floats
+    j_cme: Floats
+    present: Floats  # readings with a value
+    tested: Floats  # those of them that are not critical
+
+
 def join_fits(parts: list[Fit]) -> Fit:
     if len(parts) == 1:
         return parts[0]
@@ -78,15 +89,16 @@ def make_fit(
 ) -> Fit:
     """Gather an estimator's arrays, and blank the times that failed.
 
-    `state_variance` is that of dVm/Vm and dθ, interleaved.
+    `state_variance` is that of dVm/Vm and dθ, interleaved. It is overwritten.
     """
     with np.errstate(invalid="ignore"):
-        sigma = np.sqrt(state_variance[:, : 2 * voltage.shape[1]])
-        converged = converged & (sigma.max(axis=1) < _MOST_SIGMA)
+        sigma = state_variance[:, : 2 * voltage.shape[1]]
+        converged = converged & (np.sqrt(sigma, out=sigma).max(axis=1) < _MOST_SIGMA)
+    sigma[:, ::2] *= np.abs(voltage)
     fit = Fit(
         converged=converged,
         voltage=voltage,
-        vm_sigma=sigma[:, ::2] * np.abs(voltage),
+        vm_sigma=sigma[:, ::2],
         va_sigma=sigma[:, 1::2],
         residual=residual,
         variance=variance,

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydsse.arrays import Bools, Floats
+from pydsse.arrays import Bools, Floats, Ints
 from pydsse.estimation.detection import largest_limit
 from pydsse.estimation.fit import Fit
+from pydsse.estimation.system import System
+from pydsse.estimation.wls import solve_linearised
 from pydsse.metering.holding import Held
 from pydsse.metering.observability import Redundancy
 
@@ -21,6 +23,9 @@ CORRECTED, REMOVED, FLAGGED, AMBIGUOUS, CRITICAL = (
 )
 
 _CUSTOMARY_LIMIT = 3.0
+_SETTLED = 0.1  # CME^N of a corrected reading
+_ROUNDS_FOR_EACH = 4
+_WRECKING = 100.0
 #: Two readings cannot be told apart if their residuals are correlated this much, and their
 #: squared CME^N differ by less than the margin: a likelihood ratio of about 7.
 _ALIKE, _MARGIN = 0.95, 4.0
@@ -38,7 +43,7 @@ class Suspect(NamedTuple):
 @dataclass(frozen=True)
 class Rules:
     confidence: float
-    most: int  # rounds of naming for one estimate
+    most: int  # readings to name for one estimate
     action: str  # CORRECTED, REMOVED or FLAGGED
 
     def limit(self, fit: Fit) -> Floats:
@@ -59,47 +64,89 @@ def _rivals(before: Floats, after: Floats, worst: int, redundancy: Redundancy) -
     return rivals
 
 
+class _Search:
+    """The corrected readings of each time, and the suspects so far."""
+
+    def __init__(self, held: Held, redundancy: Redundancy, rules: Rules) -> None:
+        self._held, self._redundancy, self._rules = held, redundancy, rules
+        self.value = held.value.copy()
+        self.named = np.zeros(held.value.shape, dtype=bool)
+        self._suspects: list[Suspect] = []
+
+    def next_to_correct(self, fit: Fit, times: Ints) -> Ints:
+        """The worst reading that is over the limit, or that a later correction has put off.
+
+        -1 where there is none.
+        """
+        size, named = np.nan_to_num(np.abs(fit.normalised)), self.named[times]
+        limit = np.where(named.sum(axis=1) < self._rules.most, self._rules.limit(fit), np.inf)
+        size[size < np.where(named, _SETTLED, limit[:, None])] = 0
+        return np.where(size.any(axis=1), size.argmax(axis=1), -1)
+
+    def accept(self, time: int, worst: int, before: Floats, after: Floats, mended: Floats) -> bool:
+        """Whether the correction stands. `before` and `after` are the CME^N around it."""
+        worked = not np.isnan(after).all()
+        if not self.named[time, worst]:
+            rivals = np.flatnonzero(_rivals(before, after, worst, self._redundancy))
+            rivals = rivals[~self.named[time, rivals]]
+            action = AMBIGUOUS if len(rivals) > 1 else self._rules.action if worked else FLAGGED
+            action = CRITICAL if self._redundancy.critical[worst] else action
+            value = self._held.value[time]
+            self._suspects += [
+                Suspect(time, m, value[m], mended[m], before[m], action) for m in rivals.tolist()
+            ]
+            worked = self.named[time, worst] = worked and action == self._rules.action
+        if worked:
+            self.value[time, worst] = mended[worst]
+        return worked
+
+    def suspects(self) -> list[Suspect]:
+        settled = (
+            s._replace(corrected=self.value[s.time, s.meter]) if self.named[s.time, s.meter] else s
+            for s in self._suspects
+        )
+        return sorted(settled, key=lambda suspect: suspect.time)
+
+
 def identify(
     estimate: Callable[[Held], Fit], held: Held, redundancy: Redundancy, rules: Rules
 ) -> tuple[Fit, list[Suspect]]:
-    """The estimates after all corrections, and the suspects in the order of their naming."""
-    fit = estimate(held)
-    final, times, current = fit.copy(), np.arange(len(held)), held
-    suspects: dict[tuple[int, int], Suspect] = {}
-    for _ in range(rules.most):
-        size = np.nan_to_num(np.abs(fit.normalised))
-        bad = size.max(axis=1) >= rules.limit(fit)
-        if not bad.any():
-            break
-        fit, times, current, worst = fit[bad], times[bad], current[bad], size[bad].argmax(axis=1)
-        each = np.arange(len(times))
-        corrected = current.value - fit.gross_error
-        value = current.value.copy()
-        value[each, worst] = np.nan if rules.action == REMOVED else corrected[each, worst]
-        current = replace(current, value=value)
-        after = estimate(current)
-        settled = np.zeros(len(times), dtype=bool)
-        for k, time in enumerate(times.tolist()):
-            named = np.flatnonzero(
-                _rivals(fit.normalised[k], after.normalised[k], worst[k], redundancy)
-            )
-            action = AMBIGUOUS if len(named) > 1 else rules.action
-            if redundancy.critical[worst[k]]:
-                action = CRITICAL
-            elif action == rules.action:
-                settled[k] = after.converged[k]
-                action = action if settled[k] else FLAGGED
-            for meter in named.tolist():
-                found = Suspect(
-                    time, meter, held.value[time, meter], 0.0, fit.normalised[k, meter], action
-                )
-                first = suspects.get((time, meter), found)  # a large error can take two rounds
-                suspects[time, meter] = first._replace(corrected=corrected[k, meter])
-        fit, times, current = after[settled], times[settled], current[settled]
-        final.put(times, fit)
+    """The estimates after all corrections, and the suspects in the order of their naming.
+
+    A time's search ends at a critical reading, or at readings that cannot be told apart.
+    """
+    fit, search, times = estimate(held), _Search(held, redundancy, rules), np.arange(len(held))
+    final = fit.copy()
+    for _ in range(_ROUNDS_FOR_EACH * rules.most):
+        worst = search.next_to_correct(fit, times)
+        fit, times, worst = fit[worst >= 0], times[worst >= 0], worst[worst >= 0]
         if not len(times):
             break
-    return final, sorted(suspects.values(), key=lambda suspect: suspect.time)
+        value = search.value[times]
+        mended, at = value - fit.gross_error, (np.arange(len(times)), worst)
+        value[at] = mended[at]
+        after = estimate(replace(held[times], value=value))
+        cases = zip(times.tolist(), worst, fit.normalised, after.normalised, mended, strict=True)
+        stands = np.array([search.accept(*case) for case in cases])
+        fit, times = after[stands], times[stands]
+        final.put(times, fit)
+    changed = np.flatnonzero(search.named.any(axis=1))
+    if rules.action == REMOVED and len(changed):
+        without = np.where(search.named, np.nan, held.value)
+        final.put(changed, estimate(replace(held, value=without)[changed]))
+    return final, search.suspects()
+
+
+def wrecking_readings(system: System, held: Held) -> list[Suspect]:
+    """For estimates that failed: the reading that stands out in one linear solve, if any does."""
+    fit = solve_linearised(system, held.value, held.sigma**2, system.network.stored_voltage)
+    size, mended = np.nan_to_num(np.abs(fit.normalised)), held.value - fit.gross_error
+    explained = size.max(axis=1) ** 2 > np.maximum(_WRECKING**2, 0.9 * fit.j_wls)
+    return [
+        Suspect(t, m, held.value[t, m], mended[t, m], fit.normalised[t, m], FLAGGED)
+        for t, m in enumerate(size.argmax(axis=1).tolist())
+        if explained[t]
+    ]
 
 
 def rejected_reports(held: Held, fit: Fit, gate: float, action: str) -> list[Suspect]:

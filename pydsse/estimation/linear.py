@@ -4,9 +4,8 @@ import numpy as np
 
 from pydsse.arrays import Complexes, Floats
 from pydsse.estimation.diagonal import Diagonal
-from pydsse.estimation.fit import Fit, make_fit
-from pydsse.kernels.least_squares import LinearSolution, solve_linear
-from pydsse.kernels.residuals import analyse_residuals
+from pydsse.estimation.fit import Fit
+from pydsse.estimation.wls import solve_linearised
 from pydsse.metering.equations import Equations
 from pydsse.metering.holding import Held
 
@@ -22,39 +21,13 @@ class Linear(Diagonal):
     diagonal weight.
     """
 
-    def _solve(self, held: Held, previous: Complexes) -> tuple[Complexes, LinearSolution]:
-        system, count = self.drift.system, held.value.shape[1]
-        missing = np.isnan(held.value)
-        target = np.zeros((len(held), len(system.equations)))
-        target[:, :count] = np.where(missing, 0, held.value)
-        root_weight = np.tile(system.fixed_root_weight, (len(held), 1))
-        root_weight[:, :count] = np.where(missing, 0, self.variance(held) ** -0.5)
-        residual, jacobian = system.equations.linearised(previous, target, as_current=True)
-        rows, program = system.equations.rows, system.program
-        solution = solve_linear(rows, program, jacobian, residual, root_weight)
-        return previous * (1 + solution.step.view(complex)), solution
-
     def estimate(self, held: Held) -> Fit:
-        system, before = self.drift.system, held.before or held
-        voltage = system.aligned(self.drift.voltage, before.value)
+        system, before, previous = self.drift.system, held.before or held, self.drift.voltage
+        variance = self.variance(before)
         for _ in range(_PASSES):
-            voltage = self._solve(before, voltage)[0]
-        voltage = system.aligned(voltage[:, : system.network.size], held.value)
-        voltage, solution = self._solve(held, voltage)
-        value, variance = np.ascontiguousarray(held.value), self.variance(held)
-        return make_fit(
-            converged=np.isfinite(voltage.sum(axis=1)),
-            voltage=voltage[:, : system.network.size],
-            state_variance=solution.state_variance,
-            residual=solution.residual[:, : value.shape[1]],
-            variance=variance,
-            analytics=analyse_residuals(
-                value, variance, solution.residual, solution.fitted_variance
-            ),
-            unknowns=system.unknowns(value),
-            probe=-solution.residual[:, system.probe_rows],
-            probe_variance=solution.fitted_variance[:, system.probe_rows],
-        )
+            fit = solve_linearised(system, before.value, variance, previous)
+            previous = np.where(fit.converged[:, None], fit.voltage, previous)
+        return solve_linearised(system, held.value, self.variance(held), previous)
 
 
 def truncation_error(

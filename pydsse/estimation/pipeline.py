@@ -4,18 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pydsse.arrays import Bools, State
+from pydsse.arrays import Bools, Ints, State
 from pydsse.estimation.correlated import Correlated
 from pydsse.estimation.detection import DETECTORS, Check, largest_limit
 from pydsse.estimation.diagonal import Diagonal
 from pydsse.estimation.fit import Fit
 from pydsse.estimation.identification import (
+    CORRECTED,
     FLAGGED,
     REMOVED,
     Rules,
     Suspect,
     identify,
     rejected_reports,
+    wrecking_readings,
 )
 from pydsse.estimation.linear import Linear
 from pydsse.estimation.methods import Method
@@ -93,7 +95,12 @@ class Pipeline:
         if self.is_filter:
             action = FLAGGED if self.rules.action == FLAGGED else REMOVED
             return fit, rejected_reports(held, fit, self._gate, action)
-        alarms = np.flatnonzero(outcome.check.alarm)
+        final, suspects = self._step_two(fit, held, np.flatnonzero(outcome.check.alarm))
+        if len(failed := np.flatnonzero(~fit.converged)):
+            suspects += _at(failed, wrecking_readings(self.scene.system, held[failed]))
+        return final, sorted(suspects, key=lambda suspect: suspect.time)
+
+    def _step_two(self, fit: Fit, held: Held, alarms: Ints) -> tuple[Fit, list[Suspect]]:
         if not len(alarms):
             return fit, []
         redundancy = self.scene.observability.redundancy
@@ -101,8 +108,13 @@ class Pipeline:
         mended, suspects = identify(
             self._second, held[alarms], replace(redundancy, critical=critical), self.rules
         )
-        changed = np.unique([s.time for s in suspects if s.action == self.rules.action != FLAGGED])
+        changed = np.unique([s.time for s in suspects if s.action in (CORRECTED, REMOVED)])
         if len(changed):
             fit = fit.copy()
             fit.put(alarms[changed], mended[changed])
-        return fit, [s._replace(time=int(alarms[s.time])) for s in suspects]
+        return fit, _at(alarms, suspects)
+
+
+def _at(times: Ints, suspects: list[Suspect]) -> list[Suspect]:
+    """Suspects that were found among `times`, with their rows in the whole."""
+    return [suspect._replace(time=int(times[suspect.time])) for suspect in suspects]

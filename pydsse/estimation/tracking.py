@@ -5,11 +5,10 @@ import numpy as np
 from pydsse.arrays import Bools, Floats, State
 from pydsse.errors import InputError
 from pydsse.estimation.drift import Drift, Sensitivity
-from pydsse.estimation.fit import Fit, make_fit
+from pydsse.estimation.fit import Analytics, Fit, make_fit
 from pydsse.kernels import kalman
 from pydsse.kernels.equations import make_scratch
 from pydsse.kernels.kalman import Belief, Linearisation, Series
-from pydsse.kernels.residuals import Analytics
 from pydsse.metering.holding import Held
 from pydsse.metering.meters import ANGLES, PSEUDO, SYNTHETIC, Kind
 
@@ -18,6 +17,8 @@ MOST_READINGS = 10_000
 
 _VOLTAGE_DOUBT = 0.05  # pu: how far a set point may be from the case's
 _MOST_RELINEARISATIONS = 5
+_RECENT_S = 10.0  # an older reading cannot deny that a load has just stepped
+_LASTING, _MANY = 4, 3  # rejections in a row, and meters
 
 
 class Tracker:
@@ -82,6 +83,7 @@ class Tracker:
             sampled=np.full(readings, -np.inf),
             verdict=np.full((3, readings), np.nan),
             streak=np.zeros(readings, dtype=np.int64),
+            counted=np.array([-np.inf]),
         )
 
     def _series(self, held: Held) -> Series:
@@ -131,7 +133,7 @@ class Tracker:
             )
             time, tries = reached, tries + 1 if reached == time else 1
             if reason == kalman.DOUBT:
-                self._reopen(belief, at, series.variance[time - 1])
+                self._reopen(belief, at, series.variance[time])
                 tries = 0
             elif reason == kalman.DIVERGED and tries > 1:  # this time fails; start afresh
                 belief, at, time, tries = self._prior(held.time[time]), self._home, time + 1, 0
@@ -146,14 +148,17 @@ class Tracker:
 
         The covariance grows in the directions that those meters see, as far as the meters that
         pass leave room. A bad meter is contradicted by its neighbours, and little changes; a real
-        step is contradicted by none, and the next readings are believed.
+        step is contradicted by none, and the rejected readings are believed at a second try. If many meters stay
+        rejected, the filter is more likely wrong than they are, and doubts everything.
         """
         own = slice(len(self._model.row))
+        if np.count_nonzero(belief.streak >= _LASTING) >= _MANY:
+            belief.covariance[own, own] += np.diag(self._doubt**2)
+            return
         slopes, rejected = at.readings[:, own], belief.streak > 0
-        passing = ~rejected & np.isfinite(belief.sampled) & (self._model.offset < 0)
-        age = np.where(passing, belief.time - belief.sampled, 0)
-        tested = variance / (1 - belief.verdict[2]) + self.drift.change_variance(age)
-        evidence = slopes[passing] * self._doubt / np.sqrt(tested[passing, None])
+        recent = belief.time - belief.sampled <= _RECENT_S
+        passing = ~rejected & recent & (self._model.offset < 0)
+        evidence = slopes[passing] * self._doubt / np.sqrt(variance[passing, None])
         room = np.linalg.inv(np.eye(len(self._doubt)) + evidence.T @ evidence)
         room *= np.outer(self._doubt, self._doubt)
         seen = slopes[rejected] @ room

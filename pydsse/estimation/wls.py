@@ -3,13 +3,13 @@
 import numpy as np
 
 from pydsse.arrays import Complexes, Floats
-from pydsse.estimation.fit import Fit, make_fit
+from pydsse.estimation.fit import Analytics, Fit, make_fit
 from pydsse.estimation.system import System
-from pydsse.kernels import gauss_newton
+from pydsse.kernels.gauss_newton import Problem, Solution, solve
 from pydsse.kernels.equations import make_scratch
 from pydsse.kernels.lanes import buffer
 from pydsse.kernels.qr import make_factor
-from pydsse.kernels.residuals import analyse_residuals
+from pydsse.kernels.residuals import TOTALS
 from pydsse.kernels.transfer import pairs
 from pydsse.metering.meters import CURRENTS
 
@@ -18,6 +18,7 @@ TOLERANCE = 1e-8
 _MOST_ITERATIONS = 60
 #: Variance factor that mutes currents while the other readings settle the direction of flow.
 _MUTED = 1e6
+_ROUGH_TOLERANCE = 1e-4
 
 
 def solve_wls(
@@ -28,54 +29,63 @@ def solve_wls(
     `start` is one set of bus voltages. If `warm`, later snapshots start from earlier estimates;
     one that fails that way is tried again from `start`.
     """
+    problem = _problem(system, value, variance, start, warm)
+    currents = system.meters.are(*CURRENTS)
+    if currents.any():
+        muted = np.where(currents, _MUTED, 1) * problem.variance
+        rough = _iterate(system, problem._replace(variance=muted, tolerance=_ROUGH_TOLERANCE))
+        settled = rough.last_step < _ROUGH_TOLERANCE
+        problem = problem._replace(start=np.where(settled, rough.voltage, problem.start))
+    fit = _fit(system, problem)
+    failed = np.flatnonzero(~fit.converged)
+    if warm and len(failed):
+        again = problem.value[failed], problem.variance[failed]
+        fit.put(failed, solve_wls(system, *again, start, warm=False))
+    return fit
+
+
+def solve_linearised(system: System, value: Floats, variance: Floats, previous: Complexes) -> Fit:
+    """One linear solve for each snapshot, with powers as currents at the `previous` voltages."""
+    problem = _problem(system, value, variance, previous, False)
+    return _fit(system, problem._replace(linear=True, twins=problem.twins[:0]))
+
+
+def _problem(
+    system: System, value: Floats, variance: Floats, start: Complexes, warm: bool
+) -> Problem:
     value = np.require(value, float, ("C", "W"))
     variance = np.require(np.broadcast_to(variance, value.shape), float, ("C", "W"))
     nodes = system.aligned(start, value)
     if not warm:
         nodes = np.broadcast_to(nodes, (len(value), nodes.shape[1])).copy()
-    currents = system.meters.are(*CURRENTS)
-    if currents.any():
-        rough = _iterate(system, value, np.where(currents, _MUTED, 1) * variance, nodes, 1e-4)
-        nodes = np.where(rough.last_step < 1e-4, rough.voltage.view(complex), nodes)
-    fit = _fit(system, value, variance, _iterate(system, value, variance, nodes, TOLERANCE))
-    failed = np.flatnonzero(~fit.converged)
-    if warm and len(failed):
-        fit.put(failed, solve_wls(system, value[failed], variance[failed], start, warm=False))
-    return fit
+    return Problem(value, variance, pairs(nodes), system.twins, TOLERANCE, _MOST_ITERATIONS, False)
 
 
-def _iterate(
-    system: System, value: Floats, variance: Floats, nodes: Complexes, tolerance: float
-) -> gauss_newton.Solution:
+def _iterate(system: System, problem: Problem) -> Solution:
     equations, program = system.equations, system.program
     states, reported = 2 * equations.nodes, system.probe_rows.stop
-    factor = make_factor(program)
+    scratch, factor = make_scratch(equations.rows, equations.nodes), make_factor(program)
     factor.root_weight[:] = system.fixed_root_weight[:, None]
-    widths = (states, 1, states, reported, reported)
-    solution = gauss_newton.Solution(*(np.empty((len(value), width)) for width in widths))
-    gauss_newton.solve(
-        equations.rows,
-        program,
-        gauss_newton.Problem(
-            value, variance, pairs(nodes), system.twins, tolerance, _MOST_ITERATIONS
-        ),
-        make_scratch(equations.rows, equations.nodes),
-        factor,
-        gauss_newton.Spare(buffer(1), buffer(states), buffer(reported)),
-        solution,
-    )
+    widths = (states, 1, states, reported, reported, len(system.meters), TOTALS)
+    group = Solution(scratch.voltage, *map(buffer, widths[1:]))
+    # One large block gets huge pages, which spares a tenth of the time in page faults.
+    count = len(problem.value)
+    parts = np.split(np.empty(count * sum(widths)), count * np.cumsum(widths[:-1]))
+    solution = Solution(*(part.reshape(count, -1) for part in parts))
+    solve(equations.rows, program, problem, scratch, factor, group, solution)
     return solution
 
 
-def _fit(system: System, value: Floats, variance: Floats, solution: gauss_newton.Solution) -> Fit:
+def _fit(system: System, problem: Problem) -> Fit:
+    solution, count = _iterate(system, problem), len(system.meters)
     return make_fit(
         converged=solution.last_step[:, 0] < TOLERANCE,
         voltage=solution.voltage.view(complex)[:, : system.network.size],
         state_variance=solution.state_variance,
-        residual=solution.residual[:, : len(system.meters)],
-        variance=variance,
-        analytics=analyse_residuals(value, variance, solution.residual, solution.fitted_variance),
-        unknowns=system.unknowns(value),
-        probe=-solution.residual[:, system.probe_rows],
-        probe_variance=solution.fitted_variance[:, system.probe_rows],
+        residual=solution.residual[:, :count],
+        variance=problem.variance,
+        analytics=Analytics(solution.leverage[:, :count], solution.normalised, *solution.totals.T),
+        unknowns=system.unknowns(problem.value),
+        probe=-solution.residual[:, count:],
+        probe_variance=solution.leverage[:, count:],
     )

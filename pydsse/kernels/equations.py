@@ -30,13 +30,12 @@ from pydsse.kernels.lanes import (
 from pydsse.kernels.transfer import load, store
 
 ACTIVE, REACTIVE, MAGNITUDE, ANGLE = range(4)
-#: Rows with no residual. BEND supplies the curvature of a current magnitude near zero, which
-#: Gauss-Newton lacks. The HOLD rows keep a node's magnitude or angle where it is.
+#: Rows with no residual. BEND supplies the curvature of a current magnitude, without which
+#: Gauss-Newton fails near zero current. The HOLD rows keep a magnitude or an angle where it is.
 BEND, HOLD_MAGNITUDE, HOLD_ANGLE = range(4, 7)
 
 _TINY = 1e-100
 _NO_CURRENT_SQUARED = 1e-18
-_LEAST_BEND = 0.25
 
 
 class Rows(NamedTuple):
@@ -117,7 +116,7 @@ def _polar_residual(rows: Rows, row: int, voltage: View, target: Lanes, jacobian
         return target - size
     if rows.form[row] == BEND:
         bend = 1.0 - target / size
-        scale = sqrt(if_less(_LEAST_BEND, bend, bend, 0.0)) / size
+        scale = sqrt(if_less(0.0, bend, bend, 0.0)) / size
         _differentiate(rows, row, -i_im * scale, -i_re * scale, jacobian)
         return splat(0.0)
     scale = 1.0 / (squared + _NO_CURRENT_SQUARED)

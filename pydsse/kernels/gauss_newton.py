@@ -10,6 +10,7 @@ from pydsse.kernels.equations import Rows, Scratch, linearise
 from pydsse.kernels.inverse import invert, row_variances, state_variances
 from pydsse.kernels.lanes import WIDTH, Lanes, fma, if_less, magnitude, splat, sqrt, view
 from pydsse.kernels.qr import Factor, back_substitute, factorise, row_times_solution
+from pydsse.kernels.residuals import analyse_residuals
 from pydsse.kernels.symbolic import Program
 from pydsse.kernels.transfer import load, store
 
@@ -25,24 +26,19 @@ class Problem(NamedTuple):
     twins: Ints  # pairs (row, reading): the row takes the reading's value and weight
     tolerance: float
     most_iterations: int
+    linear: bool  # take one step, with powers as equivalent currents at `start`
 
 
 class Solution(NamedTuple):
-    """A row for each snapshot."""
+    """A row for each snapshot; or, as lane buffers, the same for one group."""
 
     voltage: Floats
     last_step: Floats  # one column; below the tolerance when converged
     state_variance: Floats
     residual: Floats  # of the readings and of the probes after them
-    fitted_variance: Floats
-
-
-class Spare(NamedTuple):
-    """Lane buffers for results on their way out."""
-
-    step: Floats
-    states: Floats
-    rows: Floats
+    leverage: Floats  # K_ii of the readings, then the variance of each probe
+    normalised: Floats
+    totals: Floats
 
 
 @routine
@@ -105,6 +101,42 @@ def _restart_failed(problem: Problem, scratch: Scratch, step: Floats) -> None:
                 scratch.voltage[state, lane] = problem.start[0, state]
 
 
+@routine
+def _take_linear_step(program: Program, factor: Factor, voltages: Floats) -> Lanes:
+    """V ← V (1 + a + jb), in rectangular voltages. Returns 0, or NaN if the step is."""
+    voltage, step = view(voltages), view(factor.solution)
+    for state in range(0, len(program.state_column), 2):
+        a, b = step[program.state_column[state]], step[program.state_column[state + 1]]
+        re, im = voltage[state], voltage[state + 1]
+        voltage[state], voltage[state + 1] = re + re * a - im * b, im + im * a + re * b
+    return 0.0 * _longest(factor)
+
+
+@routine
+def _factorise_readings_alone(
+    rows: Rows, program: Program, problem: Problem, scratch: Scratch, factor: Factor
+) -> None:
+    """The twins speed the iteration, but carry no information that the analytics may count."""
+    for twin in range(len(problem.twins)):
+        view(factor.root_weight)[problem.twins[twin, 0]] = 0.0
+    linearise(rows, scratch, False)
+    factorise(program, factor, view(scratch.jacobian), view(scratch.residual))
+    back_substitute(program, factor)
+
+
+@routine
+def _analyse(program: Program, scratch: Scratch, factor: Factor, group: Solution) -> None:
+    jacobian, residual = view(scratch.jacobian), view(group.residual)
+    for row in range(len(group.residual)):  # exact, as the last step's square is below rounding
+        moved = row_times_solution(program, factor, jacobian, row)
+        residual[row] = view(scratch.residual)[row] - moved
+    invert(program, factor)
+    state_variances(program, factor, group.state_variance)
+    row_variances(program, factor, jacobian, group.leverage)
+    results = view(group.leverage), view(group.normalised), view(group.totals)
+    analyse_residuals(len(group.normalised), view(factor.root_weight), residual, *results)
+
+
 @kernel
 def solve(
     rows: Rows,
@@ -112,30 +144,30 @@ def solve(
     problem: Problem,
     scratch: Scratch,
     factor: Factor,
-    spare: Spare,
+    group: Solution,
     out: Solution,
 ) -> None:
-    """Iterate each group of snapshots until all its steps are below the tolerance."""
-    jacobian, residual = view(scratch.jacobian), view(scratch.residual)
+    """Iterate each group of snapshots until all its steps are below the tolerance.
+
+    `group.voltage` is the voltage of `scratch`.
+    """
     for first in range(0, len(problem.value), WIDTH):
         _load_readings(problem, first, scratch, factor)
         if first == 0 or len(problem.start) > 1:
             load(problem.start, first, scratch.voltage)
         for _ in range(problem.most_iterations):
-            linearise(rows, scratch, False)
-            factorise(program, factor, jacobian, residual)
+            linearise(rows, scratch, problem.linear)
+            factorise(program, factor, view(scratch.jacobian), view(scratch.residual))
             back_substitute(program, factor)
-            view(spare.step)[0] = take_step(program, factor, scratch.voltage)
-            if not _any_moving(spare.step, problem.tolerance):
+            if problem.linear:
+                view(group.last_step)[0] = _take_linear_step(program, factor, scratch.voltage)
+            else:
+                view(group.last_step)[0] = take_step(program, factor, scratch.voltage)
+            if not _any_moving(group.last_step, problem.tolerance):
                 break
-        invert(program, factor)
-        state_variances(program, factor, spare.states)
-        row_variances(program, factor, jacobian, spare.rows)
-        for row in range(len(spare.rows)):  # exact, as the last step's square is below rounding
-            residual[row] -= row_times_solution(program, factor, jacobian, row)
-        store(scratch.voltage, out.voltage, first)
-        store(spare.step, out.last_step, first)
-        store(spare.states, out.state_variance, first)
-        store(scratch.residual, out.residual, first)
-        store(spare.rows, out.fitted_variance, first)
-        _restart_failed(problem, scratch, spare.step)
+        if len(problem.twins):
+            _factorise_readings_alone(rows, program, problem, scratch, factor)
+        _analyse(program, scratch, factor, group)
+        for part in range(len(group)):
+            store(group[part], out[part], first)
+        _restart_failed(problem, scratch, group.last_step)

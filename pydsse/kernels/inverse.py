@@ -39,8 +39,10 @@ def _locate(program: Program, columns: Ints, first: int, count: int, positions: 
 def _dot(factor: Factor, a: int, first: int, count: int) -> tuple[Lanes, Lanes]:
     """Σ_b Σ[a, b]·work[b] over the located columns b from `first` on."""
     inverse_high, inverse_low = view(factor.inverse_high), view(factor.inverse_low)
-    high, low = splat(0.0), splat(0.0)
-    for b in range(first, count):
+    at, scale = factor.positions[a, first], view(factor.work)[first]
+    high = scale * inverse_high[at]
+    low = fma(scale, inverse_low[at], fma(scale, inverse_high[at], -high))
+    for b in range(first + 1, count):
         at = factor.positions[a, b]
         high, low = _add_product(high, low, view(factor.work)[b], inverse_high[at], inverse_low[at])
     return high, low

@@ -49,6 +49,7 @@ class Belief(NamedTuple):
     sampled: Floats  # when each meter's last used report was sampled
     verdict: Floats  # its innovation, normalised innovation and leverage: (3, readings)
     streak: Ints  # reports rejected in a row
+    counted: Floats  # one entry: the last time whose rejections are in `streak`
 
 
 class Series(NamedTuple):
@@ -225,7 +226,13 @@ def _rows_of(matrix: Floats, rows: Ints) -> Floats:
 
 @allocating_routine
 def _update(
-    model: Model, new: Ints, mean: Floats, covariance: Floats, slopes: Floats, innovation: Floats, noise: Floats
+    model: Model,
+    new: Ints,
+    mean: Floats,
+    covariance: Floats,
+    slopes: Floats,
+    innovation: Floats,
+    noise: Floats,
 ) -> tuple[Floats, Floats]:
     """Update the mean and covariance in place with the readings that pass the gate."""
     seen = np.dot(slopes, covariance)
@@ -250,11 +257,22 @@ def _was_linear(model: Model, new: Ints, variance: Floats, error: Floats) -> boo
 
 
 @routine
-def _count_rejection(belief: Belief, reading: int, rejected: bool) -> bool:
-    """True when a meter has just been rejected 2, 4, 8, ... times in a row."""
-    streak = belief.streak[reading] + 1 if rejected else 0
-    belief.streak[reading] = streak
-    return streak > 1 and streak & (streak - 1) == 0
+def _count_rejections(
+    belief: Belief, new: Ints, normalised: Floats, gate: float, time: float
+) -> bool:
+    """True when a meter has just been rejected 2, 4, 8, ... times in a row.
+
+    A time that is taken in again can end a streak, but does not lengthen it.
+    """
+    is_first_try, doubt = belief.counted[0] != time, False
+    belief.counted[0] = time
+    for k, reading in enumerate(new):
+        if abs(normalised[k]) < gate:
+            belief.streak[reading] = 0
+        elif is_first_try:
+            streak = belief.streak[reading] = belief.streak[reading] + 1
+            doubt |= streak > 1 and streak & (streak - 1) == 0
+    return doubt
 
 
 @allocating_routine
@@ -267,7 +285,7 @@ def _step(
     t: int,
     insist: bool,
 ) -> int:
-    """Take in one time. The belief changes only if that works; `solved` may move regardless."""
+    """Take in one time. The mean and covariance change only if that is FINISHED."""
     value, variance = series.value[t], series.variance[t]
     mean, covariance = _predict(model, belief, series.time[t] - belief.time[0])
     new = _arrivals(belief, value, series.sampled[t])
@@ -287,16 +305,16 @@ def _step(
     _copy(voltage, belief.voltage)
     if not (insist or _was_linear(model, new, variance, error)):
         return RELINEARISE
+    if _count_rejections(belief, new, normalised, model.gate, series.time[t]):
+        return DOUBT
     belief.time[0] = series.time[t]
     _copy(mean, belief.mean)
     _copy(covariance, belief.covariance)
-    doubt = False
     for k, reading in enumerate(new):
         belief.sampled[reading] = series.sampled[t, reading]
         belief.verdict[0, reading], belief.verdict[1, reading] = innovation[k], normalised[k]
         belief.verdict[2, reading] = 1.0 - variance[reading] * precision[k]
-        doubt |= _count_rejection(belief, reading, abs(normalised[k]) >= model.gate)
-    return DOUBT if doubt else FINISHED
+    return FINISHED
 
 
 @allocating_routine
@@ -319,16 +337,14 @@ def track(
     first: int,
     insist: bool,
 ) -> tuple[int, int]:
-    """Run from the time `first` until the caller must act; return the next time and the reason.
+    """Run from the time `first` until the caller must act; return that time and the reason.
 
     `insist` accepts the update at `first` even if it was not linear.
     """
     for t in range(first, len(series.time)):
         reason = _step(model, at, belief, series, scratches, t, insist and t == first)
-        if reason in (RELINEARISE, DIVERGED):
+        if reason != FINISHED:
             return t, reason
         if wanted[t]:
             _report(at, belief, series, t)
-        if reason == DOUBT:
-            return t + 1, reason
     return len(series.time), FINISHED

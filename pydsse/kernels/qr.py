@@ -90,11 +90,17 @@ def _absorb_panel(program: Program, factor: Factor, panel: int, offset: int, wid
         if factor.filled[its_offset + row]:
             source = view(factor.pool) + (its_offset + row * (its_width + 1))
             lead = program.places[places + row]
-            _clear(work, lead, width)
+            is_free = not factor.filled[offset + lead]  # then the row goes straight to its place
+            target = view(factor.pool) + (offset + lead * (width + 1)) if is_free else work
+            if its_width - row < width - lead:
+                _clear(target, lead, width)
             for j in range(row, its_width):
-                work[program.places[places + j]] = source[j]
-            work[width] = source[its_width]
-            _absorb(factor, offset, width, lead)
+                target[program.places[places + j]] = source[j]
+            target[width] = source[its_width]
+            if is_free:
+                factor.filled[offset + lead] = True
+            else:
+                _absorb(factor, offset, width, lead)
 
 
 @inline
@@ -103,7 +109,8 @@ def _weigh_row(
 ) -> None:
     """Put a weighted row of the Jacobian, and its residual, into the work row."""
     work, root_weight = view(factor.work), view(factor.root_weight)[row]
-    _clear(work, 0, width)
+    if program.entry_start[row + 1] - program.entry_start[row] < width:
+        _clear(work, 0, width)
     for entry in range(program.entry_start[row], program.entry_start[row + 1]):
         work[program.entry_place[entry]] = root_weight * jacobian[program.entry_slot[entry]]
     work[width] = root_weight * residual[row]

@@ -7,6 +7,7 @@ narrow rows early keeps a bus with many neighbours cheap.
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 from typing import NamedTuple
@@ -53,13 +54,14 @@ class _Inbox:
 def _elimination_rank(start: Ints, node: Ints, nodes: int) -> Ints:
     """Minimum-degree position of each node, borrowed from SuperLU."""
     pattern = sparse.csr_array((np.ones(len(node)), node, start), shape=(len(start) - 1, nodes))
-    graph = (pattern.T @ pattern + sparse.eye_array(nodes)).tocsc()
+    graph = pattern.T @ pattern
+    graph.setdiag(2 * graph.diagonal() + len(node))  # dominant, so that no pivot is zero
     options = {"SymmetricMode": True}
     return splu(graph, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c.astype(int)
 
 
 def _columns(nodes: Ints) -> Ints:
-    return np.repeat(2 * nodes, 2) + np.tile([0, 1], len(nodes))
+    return (2 * nodes[:, None] + np.arange(2)).ravel()
 
 
 class _Planner:
@@ -81,7 +83,7 @@ class _Planner:
         self.panels: list[tuple[int, int, int, int]] = []
         self.front_panels = [0]
         self.places: list[int] = []
-        self.row_places = [[0] * len(touched) for touched in row_nodes]
+        self.row_places: list[Sequence[int]] = [range(len(touched)) for touched in row_nodes]
         self.pool_size = 0
         self.free: dict[int, list[int]] = defaultdict(list)
         self.final = [self._eliminate(node) for node in range(nodes)]
@@ -92,7 +94,9 @@ class _Planner:
         touched = {node}
         previous = None
         while waiting or previous is None:
-            narrowest: Nodes = min(waiting, key=len, default=())
+            # A lone panel is a triangle already, and needs no front of its own.
+            busy = [key for key, inbox in waiting.items() if inbox.rows or len(inbox.fronts) > 1]
+            narrowest: Nodes = min(busy or waiting, key=len, default=())
             touched.update(narrowest)
             merged = [waiting.pop(key) for key in list(waiting) if touched.issuperset(key)]
             previous = self._add_front(tuple(sorted(touched)), merged, previous, not waiting)
@@ -113,7 +117,8 @@ class _Planner:
             self._add_panel(earlier, 2, 2 * len(self.front_nodes[earlier]), place)
         for row in chain.from_iterable(inbox.rows for inbox in merged):
             self.rows.append(row)
-            self.row_places[row] = [place[node] for node in self.row_nodes[row]]
+            if len(self.row_nodes[row]) < len(nodes):
+                self.row_places[row] = [place[node] for node in self.row_nodes[row]]
         self.front_rows.append(len(self.rows))
         self.front_panels.append(len(self.panels))
         if len(nodes) > 1:

@@ -23,7 +23,7 @@ def run_case_file(session: Session, path: Path, content: bytes) -> dict[str, Any
     copy.write_bytes(re.sub(own_path, lambda _: b"('" + original + b"')", content))
     try:
         *matrices, fields = session.call(
-            "pydsse_loadcase", str(copy), str(path.resolve().parent), nout=5, timeout_s=_TIMEOUT_S
+            "pydsse_loadcase", copy.name, path.resolve().parent, nout=5, timeout_s=_TIMEOUT_S
         )
     except (OctaveCallError, OctaveLostError) as error:
         cause = str(error).replace(str(copy), str(path)).replace(copy.stem, path.stem)

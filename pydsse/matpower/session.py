@@ -15,6 +15,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NoReturn, Self
 
+import numpy as np
+
 from pydsse.errors import ComputationError
 from pydsse.matpower.locate import ENVIRONMENT_LOCK, find_matpower, find_octave
 from pydsse.resources import OCTAVE_FUNCTIONS
@@ -92,8 +94,8 @@ class Session:
         self._tell_janitor("folder", str(self.folder))
         try:
             self._guarded(lambda: self._start(executable), _START_TIMEOUT_S)
-            self.call("addpath", str(OCTAVE_FUNCTIONS))
-            versions = self.call("pydsse_setup", str(matpower), str(self.folder), nout=2)
+            self.call("addpath", OCTAVE_FUNCTIONS)
+            versions = self.call("pydsse_setup", matpower, self.folder, nout=2)
         except BaseException:
             self.close()
             raise
@@ -138,12 +140,21 @@ class Session:
         from oct2py import Oct2PyError
 
         try:
-            return self._octave.feval(name, *args, nout=nout, stream_handler=lambda _: None)
+            values = [self._as_value(number, arg) for number, arg in enumerate(args)]
+            return self._octave.feval(name, *values, nout=nout, stream_handler=lambda _: None)
         except Oct2PyError as error:
             message = str(error).partition("\nerror: called from")[0]
             if not message.startswith("Octave evaluation error"):
                 raise
             raise OctaveCallError(message.partition("\n")[2].removeprefix("error: ")) from None
+
+    def _as_value(self, number: int, arg: Any) -> Any:
+        """A path goes as its bytes, because a MAT file would garble any accents in it."""
+        if not isinstance(arg, Path):
+            return arg
+        codes = np.frombuffer(os.fsencode(arg), dtype=np.uint8)
+        self._octave.feval("char", codes, store_as=f"path_{number}")
+        return self._octave.get_pointer(f"path_{number}")
 
     def close(self) -> None:
         """End Octave and remove its folders. Safe from any thread, and more than once."""

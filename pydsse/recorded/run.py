@@ -20,7 +20,7 @@ from pydsse.metering.holding import SAME_TIME_S, Holder
 from pydsse.settings.build import make_pipeline, make_scene
 from pydsse.settings.schema import EstimatorSettings
 
-_CHUNK_TIMES = 1_200
+_CHUNK_TIMES, _LEAST_CHUNK_TIMES = 1_200, 16
 _CHUNK_READINGS = 1_000_000
 _MOST_ESTIMATES = 100_000_000
 
@@ -84,7 +84,7 @@ class RecordedRun:
         reports, (steps, wanted) = self.recording.reports, self._steps()
         holder, taken = Holder(len(self.recording.meters)), 0
         memory: State = {}
-        size = max(8, min(_CHUNK_TIMES, _CHUNK_READINGS // len(self.scene.system.meters)))
+        size = max(_LEAST_CHUNK_TIMES, min(_CHUNK_TIMES, _CHUNK_READINGS // len(self.scene.system.meters)))
         for first in range(0, len(steps), size):
             times = steps[first : first + size]
             end = int(np.searchsorted(reports.arrived, times[-1] + SAME_TIME_S))

@@ -52,9 +52,9 @@ def _voltage_sentences(found: EstimateFindings) -> list[str]:
 
 def _bad_data_sentence(found: EstimateFindings) -> str:
     run, checks = found.run, found.checks
-    if checks["threshold"].isna().all():
+    if checks["threshold"].isna().all() and not len(found.suspects):
         return "No reading could be tested for bad data."
-    if not run["n_alarms"]:
+    if not run["n_alarms"] and not len(found.suspects):
         return "The test for bad data raised no alarm."
     alarms = "The test for bad data raised an alarm"
     if len(checks) > 1:
@@ -65,7 +65,8 @@ def _bad_data_sentence(found: EstimateFindings) -> str:
     first = _by_meter(found.suspects)[:1]
     name, row = meter_names(first)[0], first.iloc[0]
     times = f", {row['times']:,} times" if len(checks) > 1 else ""
-    return f"{alarms}. The chief suspect is {name} ({row['action']}{times})."
+    chief = f"The chief suspect is {name} ({row['action']}{times})."
+    return f"{alarms}. {chief}" if run["n_alarms"] else chief
 
 
 def headline(found: EstimateFindings) -> tuple[str, list[str]]:

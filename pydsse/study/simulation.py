@@ -75,7 +75,7 @@ class Simulation:
     def _spans(self) -> Iterator[range]:
         meters = max(len(each.sigma) for each in self.instruments)
         usual = _RUNPF_TICKS if self.truth.engine == "runpf" else _CHUNK_TICKS
-        size = max(8, min(usual, _CHUNK_READINGS // meters))
+        size = max(16, min(usual, _CHUNK_READINGS // meters))
         if self.settings.chunk_s:
             size = int(ticks(self.settings.chunk_s))
         for first in range(int(self.progress["tick"]), self.ticks, size):

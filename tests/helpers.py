@@ -1,0 +1,127 @@
+"""Small networks, readings and the slow, obvious estimator that the tests compare with."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import pydsse
+from pydsse.estimation.drift import Drift
+from pydsse.estimation.system import System
+from pydsse.grid.case import case_from_dict
+from pydsse.grid.network import Network
+from pydsse.io.meters import meter_table
+from pydsse.loads.model import LoadModel
+from pydsse.metering.meters import SCADA, Kind, Meters, branch_ends
+from pydsse.metering.placement import place_pmus
+from pydsse.metering.plans import PLANS, meter_sigma
+
+ROOT = Path(__file__).parent.parent
+EXAMPLES = ROOT / "examples"
+
+
+def mpc(loads, lines, base_kv=10):
+    """Bus 1 is the source. `loads` are MVA on a base of 1; `lines` are (from, to, r, x)."""
+    bus = [
+        [n, 1 if n > 1 else 3, np.real(s), np.imag(s), 0, 0, 1, 1, 0, base_kv, 1, 1.1, 0.9]
+        for n, s in enumerate(loads, 1)
+    ]
+    branch = [[*line, 0, 0, 0, 0, 0, 0, 1] for line in lines]
+    gen = [[1, 0, 0, 9, -9, 1, 1, 1, 9, 0]]
+    return {
+        "baseMVA": 1,
+        "bus": np.array(bus),
+        "gen": np.array(gen, float),
+        "branch": np.array(branch),
+    }
+
+
+def random_network(seed):
+    """Meshed, with taps, phase shifts, charging, shunts, a PV bus and gaps in the bus numbers."""
+    random = np.random.default_rng(seed)
+    size = random.integers(4, 10)
+    ends = [(random.integers(1, to), to) for to in range(2, size + 1)]
+    ends += [tuple(random.choice(size, 2, replace=False) + 1) for _ in range(random.integers(3))]
+    loads = [0, *(random.uniform(0.02, 0.1, size - 1) + 1j * random.uniform(0.01, 0.04, size - 1))]
+    case = mpc(loads, [(*pair, *random.uniform(0.01, 0.08, 2)) for pair in ends])
+    case["branch"][:, 4] = random.uniform(0, 0.02, len(ends))
+    case["branch"][0, 8:10] = 1.02, 2.0
+    case["bus"][2, 4:6] = 0.01, 0.03
+    case["bus"][-1, 1] = 2
+    case["gen"] = np.vstack([case["gen"], [size, 0.05, 0, 9, -9, 0.99, 1, 1, 9, 0]])
+    for matrix, columns in (("bus", 1), ("gen", 1), ("branch", 2)):
+        case[matrix][:, :columns] = 100 - 7 * case[matrix][:, :columns]
+    return Network(case_from_dict(case, "random"))
+
+
+def every_meter(network):
+    bus, branch = branch_ends(network)
+    at_buses = Meters.at([k for k in Kind if "FLOW" not in k.name], np.arange(network.size), SCADA)
+    return at_buses + Meters.at(
+        [Kind.P_FLOW, Kind.Q_FLOW, Kind.I_MAG, Kind.I_ANG], bus, SCADA, branch
+    )
+
+
+def plan_drift(network, plan="full", source_sd=0.0):
+    """A built-in plan at its operating point: the drift, the true readings and their σ."""
+    meters = PLANS[plan](network, place_pmus(network))
+    system = System(network, meters, np.flatnonzero(network.zero_injection))
+    drift = Drift(system, LoadModel.of(network, 0.0125, 0.14, source_sd))
+    value = system.readings.values(drift.nodes)[0]
+    return drift, value, meter_sigma(network, meters, value, 1.0, {})
+
+
+def textbook_values(network, meters, voltage, offset=0.0):
+    """h(x), one meter at a time, from complex arithmetic."""
+    currents = network.y_bus @ voltage, network.y_from @ voltage, network.y_to @ voltage
+    values = []
+    for kind, bus, branch in zip(meters.kind, meters.bus, meters.branch, strict=True):
+        side = 0 if branch < 0 else 1 if network.from_bus[branch] == bus else 2
+        current = currents[side][bus if branch < 0 else branch]
+        power = voltage[bus] * np.conj(current)
+        by_kind = [abs(voltage[bus]), np.angle(voltage[bus]) + offset, power.real, power.imag]
+        values.append(
+            [*by_kind, power.real, power.imag, abs(current), np.angle(current) + offset][kind]
+        )
+    return np.array(values)
+
+
+def dense_wls(network, meters, value, covariance, start):
+    """Gauss-Newton on angles and magnitudes with a numerical Jacobian and dense algebra.
+
+    For one island and no angle readings. Returns the voltages, H, and the residuals.
+    """
+    free = np.delete(np.arange(2 * network.size), network.angle_reference[0])
+    state = np.concatenate([np.angle(start), np.abs(start)])
+    whiten = np.linalg.inv(np.linalg.cholesky(covariance))
+
+    def voltage(x):
+        return x[network.size :] * np.exp(1j * x[: network.size])
+
+    def h(x):
+        return textbook_values(network, meters, voltage(x))
+
+    for _ in range(7):
+        steps = 1e-5 * np.eye(len(state))[free]
+        jacobian = np.array([h(state + step) - h(state - step) for step in steps]).T / 2e-5
+        state[free] += np.linalg.lstsq(whiten @ jacobian, whiten @ (value - h(state)))[0]
+    return voltage(state), jacobian, value - h(state)
+
+
+def readings_table(network, meters, value, sigma):
+    scale = meters.unit_scale(network)
+    table = meter_table(network, meters).drop(columns=["source", "meter"])
+    return table.assign(value=value * scale, sigma=sigma * scale)
+
+
+def rows(*readings, columns=("kind", "bus", "to_bus", "value", "sigma")):
+    return pd.DataFrame(readings, columns=list(columns))
+
+
+def quick_study(**settings):
+    usual = {"duration_s": 8, "plan": "full", "scada_period_s": 2, "truth": "python", "faults": []}
+    return pydsse.run_study(**usual | settings)
+
+
+def by_method(result):
+    return result.summary.set_index("method")

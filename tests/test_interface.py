@@ -1,0 +1,107 @@
+"""The command line, the public names and the reports."""
+
+import ast
+import re
+import shutil
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import pydsse
+from pydsse.matpower.locate import find_matpower, find_octave
+from pydsse.matpower.session import Session
+from tests.helpers import EXAMPLES, ROOT, quick_study
+
+COMMANDS = "study estimate simulate observe fit validate powerflow place doctor".split()
+NASTY = '=<script>alert("$x^$")</script>, $\\frac'
+
+
+@pytest.mark.parametrize("command", ["", *COMMANDS])
+def test_every_help_has_an_example(cli, command):
+    code, out, _ = cli(*command.split(), "--help")
+    assert code == 0 and re.search(rf"Example:\s+pydsse {command}", out)
+
+
+def test_help_imports_nothing_heavy():
+    check = "import sys, pydsse.cli.main; print({'numpy', 'oct2py', 'pandas'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", check], text=True, cwd=ROOT) == "set()\n"
+
+
+def test_every_public_name_is_documented():
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    for name in set(pydsse.__all__) - {"__version__"}:
+        assert getattr(pydsse, name).__doc__ and f"`{name}" in page, name
+
+
+def test_powerflow_place_and_observe(cli):
+    assert cli("powerflow", "case33bw", "--out", "v.csv")[0] == 0
+    voltages = pd.read_csv("v.csv")
+    assert list(voltages) == ["bus", "vm_pu", "va_deg"]
+    assert voltages["vm_pu"].min() == pytest.approx(0.91309048, abs=1e-8)
+    assert cli("powerflow", "case33bw", "--out", "v.csv")[0] == 2
+    assert cli("place", "case33bw", "--existing", 1, "--forbidden", "2,3", "--out", "p.csv")[0] == 0
+    assert set(pd.read_csv("p.csv")["bus"]) & {1, 2, 3} == {1}
+    code, out, _ = cli("observe", "case33bw", EXAMPLES / "snapshot.csv")
+    assert code == 0 and "is observable" in out and "Critical sets" in out
+    pd.read_csv(EXAMPLES / "snapshot.csv")[:20].to_csv("few.csv")
+    code, out, _ = cli("observe", "case33bw", "few.csv")
+    assert code == 1 and "Add these meters" in out
+
+
+def test_doctor_honours_the_users_octave_and_matpower(octave, cli, tmp_path, monkeypatch):
+    own = tmp_path / "Zoë's tools"
+    own.mkdir()
+    (own / "octave").symlink_to(find_octave())
+    (own / "matpower").mkdir()
+    for part in find_matpower().iterdir():
+        (own / "matpower" / part.name).symlink_to(part)
+    monkeypatch.setenv("OCTAVE_EXECUTABLE", str(own / "octave"))
+    monkeypatch.setenv("MATPOWER_DIR", str(own / "matpower"))
+    code, out, _ = cli("doctor")
+    assert code == 0 and f"{own}/octave" in out and f"{own}/matpower" in out and "agrees" in out
+    with Session() as session:
+        assert session.matpower_version in out
+    monkeypatch.setenv("MATPOWER_DIR", str(own))
+    assert "holds lib/ and data/" in cli("doctor")[2]
+    monkeypatch.delenv("MATPOWER_DIR")
+    monkeypatch.setenv("OCTAVE_EXECUTABLE", shutil.which("false"))
+    code, _, err = cli("doctor")
+    assert code == 1 and "did not start as an Octave" in err
+
+
+def assert_safe_report(folder, figures):
+    page = (folder / "report.html").read_text("utf-8")
+    assert "<script" not in page and "&lt;script&gt;" in page and not re.search(r'(src|href)="http', page)
+    assert page.count("data:image/png") == len(figures)
+    for name in figures:
+        assert (folder / f"figures/{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert (folder / f"figures/{name}.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_names_stay_text_in_a_studys_report(feeder, tmp_path):
+    own = pydsse.Method(NASTY, lambda readings: 4 * readings.sigma**2)
+    methods = ["ideal", "traditional", "proposed", "linear", own]
+    case = feeder.case.to_dict() | {"name": NASTY}
+    result = quick_study(case=case, method=methods, scada_period_s="1,2", faults=[{}], out=tmp_path)
+    figures = result.figures()
+    assert {"j_synchronised", "j_weights", "cumulative_error", "feeder", "roc", "truncation"} <= set(figures)
+    assert_safe_report(tmp_path, figures)
+    assert pd.read_csv(tmp_path / "summary.csv")["method"].iloc[-1] == "'" + NASTY
+
+
+def test_names_stay_text_in_an_estimates_report(tmp_path):
+    table = pd.read_csv(EXAMPLES / "series.csv").query("kind == 'vm' or bus == 1")
+    result = pydsse.estimate("case33bw", table.assign(meter=NASTY), pseudo=True, out=tmp_path)
+    assert set(result.figures()) == {"voltage_profile", "feeder", "checks", "ages"}
+    assert_safe_report(tmp_path, result.figures())
+    assert pd.read_csv(tmp_path / "meters.csv")["meter"][0] == "'" + NASTY
+
+
+def test_the_theory_page_names_functions_that_exist():
+    places = re.findall(r"`(\w+/\w+\.py):(\w+)`", (ROOT / "docs/theory.md").read_text("utf-8"))
+    assert len(places) > 15
+    for file, name in places:
+        tree = ast.parse((ROOT / "pydsse" / file).read_text("utf-8"))
+        assert name in {getattr(node, "name", None) for node in ast.walk(tree)}, (file, name)
