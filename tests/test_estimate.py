@@ -21,8 +21,13 @@ def test_simulate_and_estimate_give_the_studys_numbers(tmp_path, impairments):
     data = pydsse.simulate(truth="python", out=tmp_path, **settings)
     truth = data.truth.round({"time": 6}).pivot(index="time", columns="bus", values="vm_pu")
     for method in methods:
-        result = pydsse.estimate("case33bw", tmp_path / "readings.csv", method=method, bad_data="correct" if method == "tracking" else "flag")
-        own = traces[traces["method"] == method].round({"time": 6}).set_index("time")[1:]
+        result = pydsse.estimate(
+            "case33bw",
+            tmp_path / "readings.csv",
+            method=method,
+            bad_data="correct" if method == "tracking" else "flag",
+        )
+        own = traces[traces["method"] == method].round({"time": 6}).set_index("time").iloc[1:]
         vm = result.states.round({"time": 6}).pivot(index="time", columns="bus", values="vm_pu")
         error = np.sqrt(((vm - truth) ** 2).sum(axis=1))
         checks = result.checks.round({"time": 6}).set_index("time")
@@ -44,7 +49,15 @@ def test_the_series_example(cli, tmp_path):
     assert code == 0 and "Missed reports (an empty or NaN value): 1" in out and "correlated" in out
     states, checks = pd.read_csv("r/states.csv"), pd.read_csv("r/checks.csv")
     assert list(states) == ["time", "bus", "vm_pu", "va_deg", "vm_sigma_pu", "va_sigma_deg"]
-    assert list(checks) == ["time", "converged", "j_wls", "j_cme", "statistic", "threshold", "alarm"]
+    assert list(checks) == [
+        "time",
+        "converged",
+        "j_wls",
+        "j_cme",
+        "statistic",
+        "threshold",
+        "alarm",
+    ]
     seconds = pd.to_datetime(checks["time"]) - pd.Timestamp("2026-03-18 14:00")
     assert seconds.dt.total_seconds().tolist() == [3, 5, 7, 9, 11]
     meters = pd.read_csv("r/meters.csv").query("kind == 'p_inj' and bus == 24").iloc[0]
@@ -55,9 +68,19 @@ def test_the_series_example(cli, tmp_path):
 def test_the_snapshot_example(cli):
     """Its flow from bus 6 to bus 7 reads 100 kW too much."""
     assert cli("estimate", "case33bw", EXAMPLES / "snapshot.csv", "--out", "a")[0] == 0
-    assert cli("estimate", "case33bw", EXAMPLES / "snapshot.csv", "--out", "b", "--no-correct")[0] == 0
+    assert (
+        cli("estimate", "case33bw", EXAMPLES / "snapshot.csv", "--out", "b", "--no-correct")[0] == 0
+    )
     suspects = pd.read_csv("a/suspects.csv")
-    assert list(suspects)[:7] == ["time", "kind", "bus", "to_bus", "value", "corrected_value", "cme_n"]
+    assert list(suspects)[:7] == [
+        "time",
+        "kind",
+        "bus",
+        "to_bus",
+        "value",
+        "corrected_value",
+        "cme_n",
+    ]
     assert suspects[["kind", "bus", "to_bus"]].to_numpy().tolist() == [["p_flow", 6, 7]]
     assert (suspects["value"] - suspects["corrected_value"])[0] == pytest.approx(0.1, abs=0.01)
     assert pd.read_csv("a/checks.csv").equals(pd.read_csv("b/checks.csv"))
@@ -67,13 +90,16 @@ def test_the_snapshot_example(cli):
 @pytest.mark.parametrize("method", ["aged", "correlated"])
 def test_one_failed_time_does_not_end_the_series(method):
     table = pd.read_csv(EXAMPLES / "series.csv")
-    table.loc[table["time"].str.endswith("06") & (table["kind"] == "p_flow") & (table["bus"] == 1), "value"] = 1e12
+    table.loc[
+        table["time"].str.endswith("06") & (table["kind"] == "p_flow") & (table["bus"] == 1),
+        "value",
+    ] = -1e12
     with pytest.warns(pydsse.PydsseWarning, match="1 of 9 estimates failed"):
         result = pydsse.estimate("case33bw", table, method=method)
     failed = result.checks["time"][result.checks["converged"] == 0].tolist()
     assert failed == [pd.Timestamp("2026-03-18 14:00:06")]
     assert result.states["vm_pu"].isna().tolist() == result.states["time"].isin(failed).tolist()
-    assert result.suspects["value"].max() == pytest.approx(1e9)
+    assert result.suspects["value"].min() == pytest.approx(-1e9)
 
 
 def test_tracking_rejects_an_absurd_reading():
@@ -92,11 +118,16 @@ def test_angles_may_drift_together():
     angles = turned["kind"].isin(["va", "i_ang"])
     turned.loc[angles, "value"] = (turned["value"] + 170 + 40 * turned["time"] + 180) % 360 - 180
     for method in ("aged", "linear", "correlated", "tracking"):
-        a, b = (pydsse.estimate("case33bw", d, method=method, every_s=0.5).states for d in (data, turned))
+        a, b = (
+            pydsse.estimate("case33bw", d, method=method, every_s=0.5).states
+            for d in (data, turned)
+        )
         pd.testing.assert_frame_equal(a, b, atol=1e-6)
 
 
 def test_results_on_disk_are_those_in_memory(tmp_path):
-    kept, written = (pydsse.estimate("case33bw", EXAMPLES / "series.csv", out=o) for o in (None, tmp_path))
+    kept, written = (
+        pydsse.estimate("case33bw", EXAMPLES / "series.csv", out=o) for o in (None, tmp_path)
+    )
     pd.testing.assert_frame_equal(kept.states, written.states, check_dtype=False)
     pd.testing.assert_frame_equal(kept.flows, written.flows, check_dtype=False)

@@ -41,7 +41,9 @@ SAVED_AS = {
     "sep line": lambda t: "sep=;\n" + european(t),
     "thousands": lambda t: european(t).replace("3917,5", "3.917,5").replace("3921,", "3 921,"),
     "quoted thousands": lambda t: t.replace("3917.5", '"3,917.5"'),
-    "case and spaces": lambda t: t.replace("to_bus", " To Bus").replace("p_flow", " P Flow ").replace("kind", "KIND"),
+    "case and spaces": lambda t: (
+        t.replace("to_bus", " To Bus").replace("p_flow", " P Flow ").replace("kind", "KIND")
+    ),
     "title": lambda t: "Feeder 7, export\n\n" + t,
     "blank rows": lines(lambda ls: [ls[0], "", ls[1], ",,,,,,,", *ls[2:], "  "]),
     "repeated header": lines(lambda ls: [*ls[:3], ls[0], *ls[3:]]),
@@ -53,9 +55,13 @@ SAVED_AS = {
     "month first": dated(r"\2/\3/\1"),
     "dotted": dated(r"\3.\2.26"),
     "month name": dated(r"\3 Mar \1"),
-    "twelve hours": lambda t: t.replace("14:00:00", "2:00:00 PM").replace("14:00:01.5", "2:00:01.5 PM"),
+    "twelve hours": lambda t: t.replace("14:00:00", "2:00:00 PM").replace(
+        "14:00:01.5", "2:00:01.5 PM"
+    ),
     "date column": lambda t: t.replace("time,", "date,time,").replace(" ", ","),
-    "units": lambda t: t.replace("1.002,0.003,pu", "12685.32,37.98,V").replace("3917.5,13.5,kW", "0.39175,0.00135,p.u."),
+    "units": lambda t: t.replace("1.002,0.003,pu", "12685.32,37.98,V").replace(
+        "3917.5,13.5,kW", "0.39175,0.00135,p.u."
+    ),
 }
 
 
@@ -118,13 +124,17 @@ def test_ambiguity_is_refused_until_a_flag_settles_it(feeder, tmp_path):
     with pytest.raises(pydsse.InputError, match=r"row 2: value '-1,250'.*--decimal"):
         read(feeder, tmp_path, text)
     for mark, kw in (("comma", -1.25), ("point", -1250)):
-        assert read(feeder, tmp_path, text, decimal=mark).reports.value[0] == pytest.approx(kw / 1e4)
+        assert read(feeder, tmp_path, text, decimal=mark).reports.value[0] == pytest.approx(
+            kw / 1e4
+        )
 
 
 def test_currents_and_angles_in_their_units(feeder):
     columns = ("kind", "bus", "to_bus", "value", "sigma", "unit")
     base_ka = 10 / (np.sqrt(3) * 12.66)
-    given = [("i_mag", 1, 2, 0.5 * s, 1, u) for s, u in ((base_ka, ""), (1e3 * base_ka, "A"), (1, "pu"))]
+    given = [
+        ("i_mag", 1, 2, 0.5 * s, 1, u) for s, u in ((base_ka, ""), (1e3 * base_ka, "A"), (1, "pu"))
+    ]
     given += [("va", 2, None, 0.5, 1, "rad"), ("va", 2, None, np.degrees(0.5), 1, "")]
     recording = read_readings(rows(*given, columns=columns), feeder, Dialect())
     assert len(recording.meters) == 5
@@ -135,7 +145,9 @@ def test_two_meters_on_one_quantity_are_averaged_by_their_weights():
     others = ("p_inj", 2, None, -0.1, 0.01), ("q_inj", 2, None, 0, 0.01)
     readings = rows(("vm", 1, None, 1.0, 0.01), ("vm", 1, None, 1.01, 0.02), *others)
     state = pydsse.estimate(mpc([0, 0.1], [(1, 2, 0.01, 0.02)]), readings).states.iloc[0]
-    assert state["vm_pu"] == pytest.approx(1.002) and state["vm_sigma_pu"] == pytest.approx(0.02 / 5**0.5)
+    assert state["vm_pu"] == pytest.approx(1.002) and state["vm_sigma_pu"] == pytest.approx(
+        0.02 / 5**0.5
+    )
 
 
 def test_every_fault_is_named_at_once_with_its_rows(feeder, tmp_path):
@@ -162,7 +174,9 @@ def test_every_fault_is_named_at_once_with_its_rows(feeder, tmp_path):
 
 def test_parallel_branches():
     case = mpc([0, 0.3], [(1, 2, 0, 0.01), (2, 1, 0, 0.02)])
-    readings = rows(("vm", 1, None, 1, 0.01), ("p_flow", 1, 2, 0.1, 0.01), ("q_flow", 1, 2, 0, 0.01))
+    readings = rows(
+        ("vm", 1, None, 1, 0.01), ("p_flow", 1, 2, 0.1, 0.01), ("q_flow", 1, 2, 0, 0.01)
+    )
     with pytest.raises(pydsse.InputError, match="rows 1, 2: parallel branches 1, 2"):
         pydsse.estimate(case, readings)
     flows = pydsse.estimate(case, readings.assign(branch=[None, 2, 2])).flows
@@ -196,7 +210,9 @@ def test_a_file_past_the_limit_is_refused_unread(feeder, tmp_path):
         read_readings(tmp_path / "big.csv", feeder, Dialect())
 
 
-@pytest.mark.parametrize(("change", "warning"), [({"unit": ""}, "kW or W given as MW"), ({}, "sign looks wrong")])
+@pytest.mark.parametrize(
+    ("change", "warning"), [({"unit": ""}, "kW or W given as MW"), ({}, "sign looks wrong")]
+)
 def test_values_that_look_like_a_mistake(change, warning):
     table = pd.read_csv(EXAMPLES / "snapshot.csv").assign(**change)
     if not change:

@@ -73,7 +73,11 @@ def test_doctor_honours_the_users_octave_and_matpower(octave, cli, tmp_path, mon
 
 def assert_safe_report(folder, figures):
     page = (folder / "report.html").read_text("utf-8")
-    assert "<script" not in page and "&lt;script&gt;" in page and not re.search(r'(src|href)="http', page)
+    assert (
+        "<script" not in page
+        and "&lt;script&gt;" in page
+        and not re.search(r'(src|href)="http', page)
+    )
     assert page.count("data:image/png") == len(figures)
     for name in figures:
         assert (folder / f"figures/{name}.png").read_bytes().startswith(b"\x89PNG")
@@ -86,7 +90,14 @@ def test_names_stay_text_in_a_studys_report(feeder, tmp_path):
     case = feeder.case.to_dict() | {"name": NASTY}
     result = quick_study(case=case, method=methods, scada_period_s="1,2", faults=[{}], out=tmp_path)
     figures = result.figures()
-    assert {"j_synchronised", "j_weights", "cumulative_error", "feeder", "roc", "truncation"} <= set(figures)
+    assert {
+        "j_synchronised",
+        "j_weights",
+        "cumulative_error",
+        "feeder",
+        "roc",
+        "truncation",
+    } <= set(figures)
     assert_safe_report(tmp_path, figures)
     assert pd.read_csv(tmp_path / "summary.csv")["method"].iloc[-1] == "'" + NASTY
 

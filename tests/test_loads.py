@@ -70,15 +70,16 @@ def test_stationary_variances_against_monte_carlo(network_of, case):
     np.testing.assert_allclose(drift.stationary_variance, sample.var(axis=0), rtol=0.08)
 
 
-def test_the_covariance_of_held_readings_against_monte_carlo(feeder):
-    """With two rates of decay, and ages from a μPMU's to a smart meter's."""
+@pytest.mark.parametrize("rates", [2, 33])
+def test_the_covariance_of_held_readings_against_monte_carlo(feeder, rates):
+    """With several rates of decay, and ages from a μPMU's to a smart meter's."""
     random, (drift, value, _) = np.random.default_rng(0), plan_drift(feeder)
-    theta = np.where(np.arange(33)[:, None] % 2, 0.0125, 0.2) * np.ones((33, 2))
+    theta = np.geomspace(0.0125, 0.2, rates)[np.arange(33) % rates, None] * np.ones((33, 2))
     drift = Drift(drift.system, LoadModel(drift.loads.mean, drift.loads.sd, theta, 0.005, 0.0125))
-    ages, rates, runs = np.array([900, 60, 4, 1, 0]), np.append(theta, 0.0125), 6000
+    ages, every_theta, runs = np.array([900, 60, 4, 1, 0]), np.append(theta, 0.0125), 6000
     deviation, past = random.standard_normal((runs, 67)), []
     for elapsed in -np.diff(ages, prepend=ages[0]):
-        kept = np.exp(-rates * elapsed)
+        kept = np.exp(-every_theta * elapsed)
         deviation = kept * deviation + np.sqrt(1 - kept**2) * random.standard_normal((runs, 67))
         past.append(true_readings(drift, deviation))
     which = random.integers(len(ages), size=len(value))
@@ -138,8 +139,8 @@ def test_fitted_loads_mend_a_wrong_model(cli, tmp_path):
 
     readings = pydsse.simulate(duration_s=8, truth="python", world=world).readings
     with pytest.warns(pydsse.PydsseWarning, match="does not fit"):
-        wrong = pydsse.estimate("case33bw", readings, every_s=0.05)
-    mended = pydsse.estimate("case33bw", readings, every_s=0.05, loads="loads.toml")
+        wrong = pydsse.estimate("case33bw", readings, every_s=0.2)
+    mended = pydsse.estimate("case33bw", readings, every_s=0.2, loads="loads.toml")
     assert wrong.checks["alarm"].mean() > 0.9 and mended.checks["alarm"].mean() < 0.3
     assert not mended.run["warnings"]
     study = by_method(quick_study(method="correlated", loads="loads.toml", every_s=0.1))

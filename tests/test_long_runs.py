@@ -15,6 +15,7 @@ import pytest
 
 import pydsse
 from pydsse.io import checkpoint
+from pydsse.matpower import session
 from pydsse.study import runner
 from tests.helpers import ROOT, quick_study
 
@@ -33,7 +34,9 @@ truth = "matpower"
 jobs = 2
 """
 #: The command line, saving after every chunk.
-EAGER = "import pydsse.study.runner as r; r._SAVE_EVERY_S = 0; from pydsse.cli.main import main; main()"
+EAGER = (
+    "import pydsse.study.runner as r; r._SAVE_EVERY_S = 0; from pydsse.cli.main import main; main()"
+)
 
 
 def wait_for(condition, seconds=120):
@@ -80,7 +83,7 @@ class Run:
         self.family += self.process.children(recursive=True)
 
     def finish(self):
-        errors = self.process.communicate(timeout=180)[1]
+        errors = self.process.communicate(timeout=90)[1]
         wait_for(lambda: all(map(is_gone, self.family)), 20)
         assert not list(self.temporary.iterdir()) and "Traceback" not in errors
         return self.process.returncode, errors
@@ -117,7 +120,8 @@ def running_study(start, tmp_path, extra=""):
     (tmp_path / "s.toml").write_text(STUDY + extra)
     run = start("-c", EAGER, "study", "s.toml", "--out", "r")
     wait_for((tmp_path / "r/unfinished/checkpoint.npz").exists)
-    wait_for(lambda: len(octaves_of(run.process)) == 2)
+    wait_for(lambda: len(list(run.temporary.glob("pydsse-*/reader.mat"))) == 2)
+    time.sleep(0.2)  # for the second session to learn its process id
     run.note_family()
     return run
 
@@ -165,9 +169,23 @@ def test_a_dead_or_frozen_octave_is_replaced(start, tmp_path, unbroken, how):
     assert_same(tmp_path / "r", unbroken)
 
 
+def test_an_octave_that_hangs_at_its_start_is_ended(tmp_path, monkeypatch):
+    frozen = tmp_path / "octave"
+    frozen.write_text("#!/bin/sh\nexec sleep 600\n")
+    frozen.chmod(0o755)
+    monkeypatch.setenv("OCTAVE_EXECUTABLE", str(frozen))
+    monkeypatch.setattr(session, "_START_TIMEOUT_S", 1)
+    with pytest.raises(pydsse.ComputationError, match="no answer for 1 s"):
+        session.Session()
+    assert "sleep" not in [child.name() for child in psutil.Process().children(recursive=True)]
+
+
 def test_retries_are_bounded():
     before = octaves_of(psutil.Process())
-    with pytest.warns(pydsse.PydsseWarning), pytest.raises(pydsse.ComputationError, match="3 attempts"):
+    with (
+        pytest.warns(pydsse.PydsseWarning),
+        pytest.raises(pydsse.ComputationError, match="3 attempts"),
+    ):
         quick_study(truth="matpower", method="aged", octave_timeout_s=1e-3, jobs=1)
     assert octaves_of(psutil.Process()) == before
 
@@ -197,7 +215,9 @@ def test_a_sweep_is_its_studies_with_intervals_across_seeds(local_sweep):
     own = runs[(runs["world.sd_factor"] == 2) & (runs["method"] == "proposed")]["se_error_mean"]
     alone = quick_study(duration_s=6, method="proposed", seed=1, world={"sd_factor": 2})
     assert own.iloc[0] == pytest.approx(alone.summary["se_error_mean"][0], rel=1e-6)
-    assert table["se_error_high"].iloc[-1] == pytest.approx(own.mean() + 4.30265 * own.sem(), rel=1e-5)
+    assert table["se_error_high"].iloc[-1] == pytest.approx(
+        own.mean() + 4.30265 * own.sem(), rel=1e-5
+    )
 
 
 def test_a_killed_sweep_leaves_nothing_and_resumes(start, tmp_path, local_sweep, cli):
@@ -215,7 +235,9 @@ def test_dask_with_a_lost_worker_equals_local(start, tmp_path, local_sweep):
     quiet = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
     file = ("--scheduler-file", "scheduler.json")
     start("-m", "distributed.cli.dask_scheduler", "--port", "0", *quiet, *file)
-    wait_for(lambda: (tmp_path / file[1]).exists() and (tmp_path / file[1]).read_text().endswith("}"))
+    wait_for(
+        lambda: (tmp_path / file[1]).exists() and (tmp_path / file[1]).read_text().endswith("}")
+    )
     address = json.loads((tmp_path / file[1]).read_text())["address"]
     worker = ("-m", "distributed.cli.dask_worker", address, "--no-nanny", "--nthreads", "1", *quiet)
     workers = [start(*worker) for _ in range(2)]

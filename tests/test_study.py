@@ -16,17 +16,28 @@ BRIEF = ("--duration", 3, "--scada-period", 1, "--plan", "full", "--method", "tr
 
 def test_the_papers_claims():
     methods = "traditional,proposed,static"
-    summary = quick_study(duration_s=120, scada_period_s="1,2,4", method=methods, every_s=0.1).summary
+    summary = quick_study(
+        duration_s=120, scada_period_s="1,2,4", method=methods, every_s=0.1
+    ).summary
     rate = summary.pivot(index="scada_period_s", columns="method", values="fpr_pct")
     assert rate["traditional"][1] < rate["traditional"][2] < rate["traditional"][4] > 20
     assert (rate["proposed"] < 3).all() and (rate["static"] > 99).all()
-    assert summary.query("method == 'proposed' and scada_period_s == 2")["se_error_cut_pct"].item() > 20
+    assert (
+        summary.query("method == 'proposed' and scada_period_s == 2")["se_error_cut_pct"].item()
+        > 20
+    )
 
 
 def test_chunks_and_workers_change_nothing_but_the_seed_does():
     faults = [{}, {"kind": "stuck", "duration_s": 1.5}]
     methods = "ideal,proposed,linear,correlated,tracking"
-    usual = {"duration_s": 6, "method": methods, "faults": faults, "latency_s": 0.4, "every_s": 0.05}
+    usual = {
+        "duration_s": 6,
+        "method": methods,
+        "faults": faults,
+        "latency_s": 0.4,
+        "every_s": 0.05,
+    }
     first = quick_study(jobs=1, **usual)
     assert first.summary.equals(quick_study(jobs=3, **usual).summary)
     other = quick_study(chunk_s=0.7, **usual)
@@ -49,17 +60,24 @@ def test_a_whole_study_with_matpower(octave, cli, tmp_path):
 
     before = (tmp_path / "r/summary.csv").read_bytes()
     code, _, err = cli("study", *BRIEF, "--seed", 1, "--out", "r")
-    assert code == 2 and "--overwrite" in err and (tmp_path / "r/summary.csv").read_bytes() == before
+    assert (
+        code == 2 and "--overwrite" in err and (tmp_path / "r/summary.csv").read_bytes() == before
+    )
 
 
 def test_the_three_engines_agree(octave):
     usual = {"duration_s": 0.3, "scada_period_s": 0.1, "method": "aged", "source_sd": 0.005}
-    errors = [quick_study(truth=t, **usual).summary["se_error_mean"][0] for t in ("python", "matpower", "runpf")]
+    errors = [
+        quick_study(truth=t, **usual).summary["se_error_mean"][0]
+        for t in ("python", "matpower", "runpf")
+    ]
     assert errors == pytest.approx([errors[0]] * 3, rel=1e-7)
 
 
 def test_a_deviation_from_matpower_fails_the_run(octave, monkeypatch):
-    monkeypatch.setattr("pydsse.study.truth.solve_power_flows", lambda *a: solve_power_flows(*a) + 2e-7)
+    monkeypatch.setattr(
+        "pydsse.study.truth.solve_power_flows", lambda *a: solve_power_flows(*a) + 2e-7
+    )
     with pytest.raises(pydsse.ComputationError, match=r"differs from MATPOWER's by 2\.0e-07"):
         quick_study(truth="matpower", method="aged", duration_s=3)
 

@@ -100,13 +100,13 @@ def study(
     is_sweep = _is_sweep(given, out, resume)
     if scheduler and not is_sweep:
         raise InputError("--scheduler is for sweeps. Add a table [sweep] to the settings file.")
-    given |= {"out": out, "overwrite": overwrite, "resume": resume}
+    flags |= {"out": out, "overwrite": overwrite, "resume": resume}
     try:
-        with terminal.progress_bar("Simulating") as given["progress"]:
+        with terminal.progress_bar("Simulating") as flags["progress"]:
             result: Any = (
-                pydsse.run_sweep(scheduler=scheduler, **given)
+                pydsse.run_sweep(file, scheduler=scheduler, **flags)
                 if is_sweep
-                else pydsse.run_study(**given)
+                else pydsse.run_study(file, **flags)
             )
     except (KeyboardInterrupt, OSError, PydsseError) as error:
         if (out / UNFINISHED).exists() and not isinstance(error, InputError):

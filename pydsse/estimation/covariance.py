@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotri
 
-from pydsse.arrays import Bools, Floats
+from pydsse.arrays import Bools, Floats, Ints
 from pydsse.estimation.drift import Drift, Sensitivity
 
 _FAINT_WEIGHT = 1e-8  # keeps the angle offset defined while no angle is read
+_FEW_RATES = 8
 
 
 def held_covariance(drift: Drift, sigma: Floats, age: Floats) -> Floats:
@@ -17,15 +18,37 @@ def held_covariance(drift: Drift, sigma: Floats, age: Floats) -> Floats:
     C = A diag(s²) Aᵀ over the loads that share the rate θ, and τ is the age. What this first
     order leaves out is added to the diagonal.
     """
-    given, sensitivity = drift.specification, drift.at_operating_point.readings
-    ages, group = np.unique(age, return_inverse=True)
-    covariance = np.diag(sigma**2 + drift.roughness * drift.change_variance(age))
-    for theta in np.unique(given.theta[given.sd > 0]):
-        loads = (given.theta == theta) & (given.sd > 0)
-        scaled = sensitivity[:, loads] * given.sd[loads]
-        each = np.expm1(-theta * ages)
-        shared = np.expm1(-theta * np.abs(ages[:, None] - ages)) - each[:, None] - each
-        covariance += (scaled @ scaled.T) * shared[group][:, group]
+    given = drift.specification
+    drifting = given.sd > 0
+    scaled = drift.at_operating_point.readings[:, drifting] * given.sd[drifting]
+    theta, (ages, group) = given.theta[drifting], np.unique(age, return_inverse=True)
+    total = _by_rate if len(np.unique(theta)) <= _FEW_RATES else _by_age
+    own = sigma**2 + drift.roughness * drift.change_variance(age)
+    return total(scaled, theta, ages, group) + np.diag(own)
+
+
+def _shared(theta: Floats, older: Floats, younger: Floats) -> Floats:
+    """The bracket in `held_covariance`, in a form that loses no digits."""
+    return -np.expm1(-theta * younger) * (1 + np.exp(-theta * (older - younger)))
+
+
+def _by_rate(scaled: Floats, theta: Floats, ages: Floats, group: Ints) -> Floats:
+    covariance = np.zeros((len(group), len(group)))
+    older, younger = np.maximum.outer(ages, ages), np.minimum.outer(ages, ages)
+    for rate in np.unique(theta):
+        own = scaled[:, theta == rate]
+        covariance += (own @ own.T) * _shared(rate, older, younger)[group][:, group]
+    return covariance
+
+
+def _by_age(scaled: Floats, theta: Floats, ages: Floats, group: Ints) -> Floats:
+    """The same sum, quicker when each load has a rate of its own."""
+    covariance = np.zeros((len(group), len(group)))
+    for number, age in enumerate(ages):
+        own, older = np.flatnonzero(group == number), np.flatnonzero(group >= number)
+        shared = _shared(theta, ages[number:, None], age)[group[older] - number]
+        block = (scaled[older] * shared) @ scaled[own].T
+        covariance[older[:, None], own], covariance[own[:, None], older] = block, block.T
     return covariance
 
 

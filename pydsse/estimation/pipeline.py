@@ -64,6 +64,7 @@ class Pipeline:
             gate = np.inf if rules.action == FLAGGED else self._gate
             self._tracker = Tracker(drift, gate, scene.extras.bias_sd)
 
+    @np.errstate(all="ignore")  # absurd readings overflow; the estimate then counts as failed
     def run(self, real: Held, wanted: Bools, state: State) -> Outcome | None:
         """Step one at the `wanted` times, or None if there are none.
 
@@ -81,6 +82,7 @@ class Pipeline:
             state.update(real[-1:].as_state())
         return self.assess(real)
 
+    @np.errstate(all="ignore")
     def assess(self, real: Held) -> Outcome:
         """Step one for independent snapshots. A filter has none."""
         held = self.scene.complete(real)
@@ -89,6 +91,7 @@ class Pipeline:
     def _outcome(self, real: Held, held: Held, fit: Fit) -> Outcome:
         return Outcome(real, held, fit, DETECTORS[self.detector](fit, self.rules.confidence))
 
+    @np.errstate(all="ignore")
     def diagnose(self, outcome: Outcome) -> tuple[Fit, list[Suspect]]:
         """Step two wherever step one raised an alarm: the final estimates, and the suspects."""
         fit, held = outcome.fit, outcome.held

@@ -81,28 +81,21 @@ class Tracker:
             solved=np.zeros(len(variance)),
             voltage=self.drift.nodes[0].view(float).copy(),
             sampled=np.full(readings, -np.inf),
-            verdict=np.full((3, readings), np.nan),
+            verdict=np.full((4, readings), np.nan),
             streak=np.zeros(readings, dtype=np.int64),
             counted=np.array([-np.inf]),
         )
 
     def _series(self, held: Held) -> Series:
         count, readings = held.value.shape
-        sampled = held.time[:, None] - held.age
-        variance = held.sigma**2
-        is_new = np.diff(sampled, axis=0, prepend=-np.inf) > 0
-        late = np.nonzero(is_new & (held.age > 0))
-        drift = self.drift
-        forgotten = -np.expm1(-drift.theta[late[1]] * held.age[late])
-        variance[late] += 2 * drift.stationary_variance[late[1]] * forgotten
         return Series(
             time=np.array(held.time, dtype=float),
             value=np.where(self._made_up, np.nan, held.value),
-            variance=variance,
-            sampled=sampled,
+            variance=held.sigma**2 + self.drift.change_variance(held.age),  # if it arrives late
+            sampled=held.time[:, None] - held.age,
             voltage=np.full((count, self.drift.nodes.size * 2), np.nan),
             reported_variance=np.full((count, len(self._home.reported)), np.nan),
-            verdict=np.full((count, 3, readings), np.nan),
+            verdict=np.full((count, 4, readings), np.nan),
         )
 
     def _admit_biases(self, belief: Belief, series: Series) -> None:
@@ -133,7 +126,7 @@ class Tracker:
             )
             time, tries = reached, tries + 1 if reached == time else 1
             if reason == kalman.DOUBT:
-                self._reopen(belief, at, series.variance[time])
+                self._reopen(belief, at, held.sigma[time] ** 2)
                 tries = 0
             elif reason == kalman.DIVERGED and tries > 1:  # this time fails; start afresh
                 belief, at, time, tries = self._prior(held.time[time]), self._home, time + 1, 0
@@ -168,7 +161,7 @@ class Tracker:
     def _fit(self, series: Series) -> Fit:
         """Each held reading carries the verdict that it got when it arrived."""
         buses, nodes = self.system.network.size, series.voltage.view(complex)
-        innovation, normalised, leverage = series.verdict.transpose(1, 0, 2)
+        innovation, normalised, leverage, variance = series.verdict.transpose(1, 0, 2)
         tested = np.sum(~np.isnan(normalised), axis=1, dtype=float)
         total = np.nansum(normalised**2, axis=1)
         return make_fit(
@@ -176,7 +169,7 @@ class Tracker:
             voltage=nodes[:, :buses],
             state_variance=series.reported_variance,
             residual=innovation,
-            variance=series.variance,
+            variance=variance,
             analytics=Analytics(leverage, normalised, total, total.copy(), tested, tested),
             unknowns=0,
             probe=self.system.probe_equations.values(nodes),

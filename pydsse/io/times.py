@@ -76,8 +76,7 @@ def _standard(text: str, order: str) -> str:
     return text if re.search(r"\d{4}|[A-Za-z]{3}", text) else ""
 
 
-def _parse(texts: list[str]) -> pd.Series:
-    column = pd.Series(texts)
+def _parse(column: pd.Series) -> pd.Series:
     moments = pd.to_datetime(column, format="ISO8601", utc=True, errors="coerce").dt.as_unit("ns")
     rest = moments.isna()
     if rest.any():
@@ -129,11 +128,14 @@ class Times:
     def _dates(self, texts: list[str], rows: Ints) -> tuple[Floats, Clock]:
         order = _date_order(texts, self._order, self._faults.source)
         standard = [_standard(text, order) for text in texts]
-        moments, given = _parse(standard), np.array([bool(text) for text in texts])
+        zoned = np.array([bool(_HAS_OFFSET.search(text)) for text in standard])
+        # Apart, because pandas lends one row's offset to later rows that have none.
+        column = pd.Series(standard)
+        moments = pd.concat([_parse(column[zoned]), _parse(column[~zoned])]).sort_index()
+        given = np.array([bool(text) for text in texts])
         for bad in np.flatnonzero(moments.isna() & given)[:10]:
             cause = f"cannot read the time '{texts[bad][:40]}'; write 2026-03-31 14:05:00+02:00"
             self._faults.add(rows[[bad]], cause)
-        zoned = np.array([bool(_HAS_OFFSET.search(text)) for text in standard])
         naive = ~zoned & moments.notna().to_numpy()
         if self._zone:
             local = moments[naive].dt.tz_localize(None)

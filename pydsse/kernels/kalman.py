@@ -47,7 +47,7 @@ class Belief(NamedTuple):
     solved: Floats  # the states for which `voltage` solves the power flow
     voltage: Floats
     sampled: Floats  # when each meter's last used report was sampled
-    verdict: Floats  # its innovation, normalised innovation and leverage: (3, readings)
+    verdict: Floats  # its innovation, normalised innovation, leverage and variance
     streak: Ints  # reports rejected in a row
     counted: Floats  # one entry: the last time whose rejections are in `streak`
 
@@ -314,6 +314,7 @@ def _step(
         belief.sampled[reading] = series.sampled[t, reading]
         belief.verdict[0, reading], belief.verdict[1, reading] = innovation[k], normalised[k]
         belief.verdict[2, reading] = 1.0 - variance[reading] * precision[k]
+        belief.verdict[3, reading] = variance[reading]
     return FINISHED
 
 

@@ -11,17 +11,18 @@ import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any, NoReturn, Self
 
 import numpy as np
+import psutil
 
 from pydsse.errors import ComputationError
 from pydsse.matpower.locate import ENVIRONMENT_LOCK, find_matpower, find_octave
 from pydsse.resources import OCTAVE_FUNCTIONS
 
-_START_TIMEOUT_S = 120.0
+_START_TIMEOUT_S = 60.0
 # Without these, Octave complains of a missing display and of its history file.
 _QUIET = ["--no-window-system", "--no-history", "--no-init-file"]
 
@@ -82,12 +83,16 @@ class Session:
     def __init__(self) -> None:
         executable, matpower = find_octave(), find_matpower()
         self._octave: Any = None
+        self.pid = 0
         self._closing = threading.Lock()
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="octave")
+        with ENVIRONMENT_LOCK:  # not as another session's start has changed it
+            environment = dict(os.environ)
         self._janitor = subprocess.Popen(
             [sys.executable, "-I", "-S", str(Path(__file__).with_name("janitor.py"))],
             stdin=subprocess.PIPE,
             text=True,
+            env=environment,
             start_new_session=True,
         )
         self.folder = Path(tempfile.mkdtemp(prefix="pydsse-"))
@@ -112,8 +117,9 @@ class Session:
         self._tell_janitor("folder", engine_folder)
         # oct2py removes this folder at exit, and prints a traceback if it is gone by then.
         atexit.register(os.makedirs, engine_folder, exist_ok=True)
-        self.pid = int(octave.feval("getpid"))
-        self._tell_janitor("pid", self.pid)
+        pid = int(octave.feval("getpid"))
+        self._tell_janitor("pid", pid)
+        self.pid = pid
 
     def _tell_janitor(self, what: str, value: str | int) -> None:
         with contextlib.suppress(OSError, ValueError):  # it has finished already
@@ -156,15 +162,22 @@ class Session:
         self._octave.feval("char", codes, store_as=f"path_{number}")
         return self._octave.get_pointer(f"path_{number}")
 
+    def _end_start(self) -> None:
+        """Kill an Octave that is still starting, whose process id the janitor lacks."""
+        idle = self._thread.submit(int)
+        while not self.pid and wait([idle], timeout=0.1).not_done:
+            for child in psutil.Process().children(recursive=True):
+                with contextlib.suppress(psutil.Error):
+                    if child.environ().get("OCT2PY_TEMP_DIR") == str(self.folder):
+                        child.kill()
+
     def close(self) -> None:
         """End Octave and remove its folders. Safe from any thread, and more than once."""
         with self._closing:
             if self._janitor.stdin and not self._janitor.stdin.closed:
-                if self._octave is None:  # let a start that is under way report its process
-                    with contextlib.suppress(TimeoutError):
-                        self._thread.submit(int).result(timeout=5)
+                self._end_start()
                 self._janitor.communicate()
-                self._thread.shutdown(wait=self._octave is not None)
+                self._thread.shutdown()
                 if self._octave is not None:
                     del self._octave.restart
                     with contextlib.suppress(OSError):

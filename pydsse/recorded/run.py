@@ -84,7 +84,9 @@ class RecordedRun:
         reports, (steps, wanted) = self.recording.reports, self._steps()
         holder, taken = Holder(len(self.recording.meters)), 0
         memory: State = {}
-        size = max(_LEAST_CHUNK_TIMES, min(_CHUNK_TIMES, _CHUNK_READINGS // len(self.scene.system.meters)))
+        size = max(
+            _LEAST_CHUNK_TIMES, min(_CHUNK_TIMES, _CHUNK_READINGS // len(self.scene.system.meters))
+        )
         for first in range(0, len(steps), size):
             times = steps[first : first + size]
             end = int(np.searchsorted(reports.arrived, times[-1] + SAME_TIME_S))

@@ -11,7 +11,10 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationError,
+    ValidationInfo,
+    field_validator,
 )
+from pydantic_core import PydanticCustomError
 
 from pydsse.errors import InputError, listing, suggestion
 
@@ -49,6 +52,16 @@ FLAG_NAMES = {"duration": "duration_s", "scada_period": "scada_period_s", "every
 
 class _Section(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _truth_is_no_number(cls, value: Any, about: ValidationInfo) -> Any:
+        if (
+            isinstance(value, bool)
+            and cls.model_fields[str(about.field_name)].annotation is not bool
+        ):
+            raise PydanticCustomError("not_boolean", "should be a number or a name")
+        return value
 
 
 class Load(_Section):
