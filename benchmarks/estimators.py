@@ -9,11 +9,11 @@ from power_grid_model.errors import PowerGridError
 import pydsse
 from benchmarks.peers import Pandapower, PowerGridModel
 from benchmarks.workloads import Workload, best_times, report, require_agreement
+from pydsse.estimation.fit import join_fits
 from pydsse.estimation.system import System
 from pydsse.estimation.wls import solve_wls
-from pydsse.estimation.fit import join_fits
-from pydsse.metering.meters import POWERS
 from pydsse.io.meters import meter_table
+from pydsse.metering.meters import POWERS
 
 
 def _race(label, work, warm, threads, method, target):

@@ -1,5 +1,6 @@
-"""Names for the array types that the package uses."""
+"""Names for the types that the package uses."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,3 +14,5 @@ Texts = NDArray[Any]
 
 #: What a running object must save to go on later: arrays, in nested dictionaries.
 State = dict[str, Any]
+#: Called with the work that is done and the work in all.
+Progress = Callable[[int, int], None]

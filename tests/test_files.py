@@ -193,6 +193,7 @@ def test_parallel_branches():
         (b"kind,bus,value,sigma\nvm,1,,1\n", "Every value"),
         (b"time,kind,bus,value,sigma\nsoon,vm,1,1,1\n", "cannot read the time 'soon'"),
         (b"time,kind,bus,value,sigma\n1773842400000,vm,1,1,1\n", "milliseconds"),
+        (b"time,kind,bus,value,sigma\n46099.5,vm,1,1,1\n46099.510417,vm,1,1,1\n", "day numbers"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\xff\xfe", "not a text file"),
         (b"PK\x03\x04 broken", "as .xlsx"),
         (b"PAR1 broken", "as Parquet"),

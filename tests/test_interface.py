@@ -14,7 +14,8 @@ from pydsse.matpower.locate import find_matpower, find_octave
 from pydsse.matpower.session import Session
 from tests.helpers import EXAMPLES, ROOT, quick_study
 
-COMMANDS = "study estimate simulate observe fit validate powerflow place doctor".split()
+COMMANDS = ["study", "estimate", "simulate", "observe", "fit"]
+COMMANDS += ["validate", "powerflow", "place", "doctor"]
 NASTY = '=<script>alert("$x^$")</script>, $\\frac'
 
 

@@ -143,7 +143,7 @@ def test_the_example_study():
     assert result.detection["fault"].nunique() == 4 and not result.summary["n_failed"].any()
 
 
-@pytest.mark.parametrize("case", "69 85 141 70da 533mt_lo 1197 14 118".split())
+@pytest.mark.parametrize("case", ["69", "85", "141", "70da", "533mt_lo", "1197", "14", "118"])
 def test_any_case(network_of, case):
     settings = {"duration_s": 1.2, "scada_period_s": 1, "plan": "full,reduced", "faults": [{}]}
     result = quick_study(case=network_of(f"case{case}").case, truth="matpower", **settings)

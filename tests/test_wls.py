@@ -118,7 +118,8 @@ def test_the_three_bus_example_of_abur_and_exposito():
     assert check["threshold"] == pytest.approx(7.8147, abs=1e-4) and check["alarm"] == 1
 
 
-HARD_CASES = "69 85 141 70da 533mt_lo 1197 14 118 89pegase 300 2869pegase".split()
+HARD_CASES = ["69", "85", "141", "70da", "533mt_lo", "1197", "14", "118"]
+HARD_CASES += ["89pegase", "300", "2869pegase"]
 
 
 @pytest.mark.parametrize("case", HARD_CASES)

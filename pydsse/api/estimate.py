@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pydsse.api.streams import Streams, joined
+from pydsse.arrays import Progress
 from pydsse.errors import PydsseWarning, listing
 from pydsse.estimation.identification import Suspect
 from pydsse.estimation.methods import Method
@@ -26,7 +27,6 @@ from pydsse.recorded.plausibility import poor_fit, suspicious_values
 from pydsse.recorded.run import Estimates, RecordedRun
 from pydsse.settings.schema import EstimatorSettings
 from pydsse.settings.sources import given_settings
-from pydsse.study.runner import Progress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,7 +61,7 @@ class EstimateResult(EstimateFindings):
         return estimate_figures(self)
 
     def _write(self, folder: Path) -> None:
-        from pydsse.report.pages import write_estimate_report
+        from pydsse.report.estimate_page import write_estimate_report
 
         for name in _KEPT:
             append_csv(getattr(self, name), folder / f"{name}.csv")
@@ -166,6 +166,8 @@ def estimate(
             "detector": run.pipeline.detector,
             "settings": checked.model_dump(mode="json"),
             "n_meters": len(recording.meters),
+            "n_pseudo": len(run.scene.pseudo),
+            "n_synthetic": len(run.scene.synthetic),
             "n_reports": len(recording.reports),
             "n_estimates": len(checks),
             "n_failed": int((checks["converged"] == 0).sum()),

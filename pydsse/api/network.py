@@ -1,12 +1,13 @@
 """Questions about a case alone: its power flow, its check against MATPOWER, its μPMUs."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pydsse.arrays import Progress
 from pydsse.errors import DivergedError, PydsseWarning
 from pydsse.grid.case import BUS_I, Case
 from pydsse.grid.network import Network
@@ -74,9 +75,7 @@ def _compare(session: Session, case: Case) -> dict[str, Any]:
     return row | {"status": AGREES if close else MISMATCH}
 
 
-def validate(
-    *cases_to_check: CaseLike, progress: Callable[[int, int], None] | None = None
-) -> pd.DataFrame:
+def validate(*cases_to_check: CaseLike, progress: Progress | None = None) -> pd.DataFrame:
     """pydsse's power flow against MATPOWER's `runpf`, a row for each case.
 
     `status` is "agrees" (voltages within 1e-7 pu, flows and losses within 1e-6 pu), "MISMATCH"

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pydsse.api.streams import Streams
 from pydsse.api.study import read_study
-from pydsse.arrays import Floats
+from pydsse.arrays import Floats, Progress
 from pydsse.errors import InputError
 from pydsse.grid.network import Network
 from pydsse.io.cases import CaseLike
@@ -20,7 +20,6 @@ from pydsse.metering.meters import Kind, Meters
 from pydsse.metering.schedule import TICKS_PER_S
 from pydsse.settings.sources import given_settings
 from pydsse.study.findings import describe_simulation
-from pydsse.study.runner import Progress
 from pydsse.study.simulation import Simulation
 from pydsse.study.truth import Solved
 from pydsse.study.world import LoadFunction

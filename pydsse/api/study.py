@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pydsse.arrays import Progress
 from pydsse.errors import InputError, listing
 from pydsse.estimation.methods import METHODS, Method
 from pydsse.grid.case import Case
@@ -18,7 +19,7 @@ from pydsse.io.output import RUN_FILE, PathLike, ResultFolder, append_csv, round
 from pydsse.settings.schema import StudySettings
 from pydsse.settings.sources import given_settings
 from pydsse.study.findings import StudyFindings, gather
-from pydsse.study.runner import Progress, Study
+from pydsse.study.runner import Study
 from pydsse.study.simulation import Simulation
 from pydsse.study.world import LoadFunction
 
@@ -26,7 +27,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TABLES = ("summary", "detection", "roc", "meters")
-_FILES = (*(f"{name}.csv" for name in _TABLES), "traces.parquet", "report.html", "figures")
+_FILES = (
+    *(f"{name}.csv" for name in _TABLES),
+    "truncation.csv",
+    "traces.parquet",
+    "report.html",
+    "figures",
+)
 #: Settings that a resumed run may change, because no result depends on them.
 FREE_ON_RESUME = ("jobs", "octave_timeout_s")
 
@@ -44,7 +51,7 @@ class StudyResult(StudyFindings):
         return study_figures(self)
 
     def _write(self, folder: Path) -> None:
-        from pydsse.report.pages import write_study_report
+        from pydsse.report.study_page import write_study_report
 
         for name in _TABLES:
             append_csv(rounded(getattr(self, name)), folder / f"{name}.csv")

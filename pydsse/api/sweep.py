@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from pydsse.api.study import check_unchanged
+from pydsse.arrays import Progress
 from pydsse.errors import InputError
 from pydsse.estimation.methods import find_method
 from pydsse.io import checkpoint
@@ -26,7 +27,6 @@ from pydsse.io.provenance import provenance
 from pydsse.settings.schema import StudySettings
 from pydsse.settings.sources import given_settings
 from pydsse.study import sweep
-from pydsse.study.runner import Progress
 from pydsse.study.simulation import available_cores
 from pydsse.study.truth import choose_engine
 

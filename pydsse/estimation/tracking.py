@@ -91,7 +91,8 @@ class Tracker:
         return Series(
             time=np.array(held.time, dtype=float),
             value=np.where(self._made_up, np.nan, held.value),
-            variance=held.sigma**2 + self.drift.change_variance(held.age),  # if it arrives late
+            # A report that arrives late has aged already.
+            variance=held.sigma**2 + self.drift.change_variance(held.age),
             sampled=held.time[:, None] - held.age,
             voltage=np.full((count, self.drift.nodes.size * 2), np.nan),
             reported_variance=np.full((count, len(self._home.reported)), np.nan),

@@ -5,8 +5,8 @@ import numpy as np
 from pydsse.arrays import Complexes, Floats
 from pydsse.estimation.fit import Analytics, Fit, make_fit
 from pydsse.estimation.system import System
-from pydsse.kernels.gauss_newton import Problem, Solution, solve
 from pydsse.kernels.equations import make_scratch
+from pydsse.kernels.gauss_newton import Problem, Solution, solve
 from pydsse.kernels.lanes import buffer
 from pydsse.kernels.qr import make_factor
 from pydsse.kernels.residuals import TOTALS

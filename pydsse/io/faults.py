@@ -25,7 +25,8 @@ class Faults:
         rows = self._rows[cause][:_MOST_ROWS]
         more = self._counts[cause] - len(rows)
         place = ", ".join(map(str, rows)) + (f" and {more:,} more" if more > 0 else "")
-        return f"{'rows' if len(rows) > 1 else 'row'} {place}: {cause}"
+        shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in cause)
+        return f"{'rows' if len(rows) > 1 else 'row'} {place}: {shown}"
 
     def raise_if_any(self) -> None:
         if self._rows:

@@ -2,6 +2,7 @@
 
 import re
 from typing import Literal
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,7 @@ def factorised(column: Texts) -> tuple[Ints, list[str]]:
 
 
 def _clean(text: str) -> str:
-    return text.translate(_CLEANED).lower()
+    return normalize("NFKC", text).translate(_CLEANED).lower()
 
 
 def _style(text: str) -> str | None:

@@ -110,7 +110,7 @@ class ResultFolder:
     def __init__(
         self, path: PathLike, names: Sequence[str], overwrite: bool, resume: bool = False
     ) -> None:
-        self.path, self._resume = Path(path), resume
+        self.path, self._names, self._resume = Path(path), names, resume
         self.unfinished = self.path / UNFINISHED
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"--out {self.path} is a file. Give the name of a folder.")
@@ -147,8 +147,8 @@ class ResultFolder:
             if not any(self.unfinished.iterdir()):
                 _remove(self.unfinished)
             raise
-        (self.path / RUN_FILE).unlink(missing_ok=True)
+        for name in (RUN_FILE, *self._names):
+            _remove(self.path / name)
         for file in sorted(stage.iterdir(), key=lambda each: each.name == RUN_FILE):
-            _remove(self.path / file.name)
             file.replace(self.path / file.name)
         _remove(self.unfinished)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TypeAlias
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -55,7 +56,7 @@ class Chunk:
 
 def tidy(name: Any) -> str:
     """Lower case, with one underscore for each run of spaces and punctuation."""
-    return re.sub(r"[\W_]+", "_", str(name).casefold()).strip("_")
+    return re.sub(r"[\W_]+", "_", normalize("NFKC", str(name)).casefold()).strip("_")
 
 
 def _plain(column: pd.Series) -> Texts:

@@ -40,6 +40,14 @@ class Clock:
         return self.origin + pd.to_timedelta(np.rint(seconds * 1e6).astype(np.int64), unit="us")
 
 
+def _are_day_numbers(numbers: Floats) -> bool:
+    """Days since 1900 that, taken as seconds, would come at a rate that no meter has."""
+    steps_s = np.diff(np.unique(numbers)) * 86_400
+    if not len(steps_s) or numbers.min() < 36_000 or numbers.max() > 60_000:
+        return False
+    return bool(steps_s.min() < 330 or np.isclose(steps_s.min(), (600, 900, 3600), atol=2).any())
+
+
 def _date_order(texts: list[str], stated: DateOrder | None, source: str) -> str:
     dates = [match for text in texts if (match := _YEAR_LAST.match(text))]
     first, second = (max((int(date[k]) for date in dates), default=0) for k in (1, 3))
@@ -121,6 +129,9 @@ class Times:
         finite = np.isfinite(seconds)
         too_late = finite & (np.abs(seconds) > _LATEST_SECONDS)
         self._faults.add(rows[too_late], "time looks like milliseconds; give seconds")
+        if _are_day_numbers(seconds[finite]):
+            cause = "time looks like a spreadsheet's day numbers; format the column as date-times"
+            self._faults.add(rows[finite], cause)
         earliest = seconds[finite].min() if finite.any() else 0.0
         origin = float(np.floor(earliest)) if earliest > 1e6 else 0.0
         return seconds - origin, Clock(origin)

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from pydsse.metering.meters import RECORDED
 from pydsse.recorded.findings import EstimateFindings
 from pydsse.report.estimate_text import meter_names, voltage_limits
-from pydsse.report.network_plots import draw_profile, feeder_diagram, profile_canvas
+from pydsse.report.network_plots import bus_canvas, draw_profile, feeder_diagram, profile_canvas
 from pydsse.report.style import (
     ALERT,
     GREY,
@@ -24,14 +24,14 @@ _MOST_BARS = 30
 
 
 def _voltage_profile(found: EstimateFindings, colour: str) -> Figure:
-    figure, axes = profile_canvas(found._network)
-    profile, place = found._profile, np.arange(1, found._network.size + 1)
+    figure, axes, order = profile_canvas(found._network, found._profile["vm_pu"].to_numpy())
+    profile, place = found._profile.iloc[order], np.arange(1, found._network.size + 1)
     vm, sigma = profile["vm_pu"].to_numpy(), profile["vm_sigma_pu"].to_numpy()
     if len(found.checks) > 1:
         axes.plot(place, profile["lowest_pu"], ":", color=GREY, lw=1, label="range over time")
         axes.plot(place, profile["highest_pu"], ":", color=GREY, lw=1)
     draw_profile(axes, vm, sigma, colour, "estimate, 95% band")
-    for limit, label in zip(voltage_limits(found).T, ("limits", None), strict=True):
+    for limit, label in zip(voltage_limits(found)[order].T, ("limits", None), strict=True):
         axes.step(place, limit, "--", where="mid", color=ALERT, lw=1, label=label)
     legend_above(axes)
     return figure
@@ -78,10 +78,9 @@ def _ages(found: EstimateFindings, colour: str) -> Figure:
         axes.set_yticks(range(len(meters)), names, fontsize=9)
         axes.invert_yaxis()
         return figure
-    figure, axes = profile_canvas(found._network)
+    figure, axes = bus_canvas(found._network, f"age at the last time ({unit})")
     place = found._network.index_of(meters["bus"].to_numpy()) + 1
     axes.scatter(place, meters["age_s"] / scale, s=14, color=colour, alpha=0.6, lw=0)
-    axes.set(xlabel="bus of the meter", ylabel=f"age at the last time ({unit})")
     return figure
 
 

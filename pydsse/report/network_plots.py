@@ -14,6 +14,7 @@ from pydsse.grid.network import Network
 from pydsse.report.style import GREY, canvas, legend_above
 
 _MOST_LABELS = 70
+_MOST_IN_ORDER = 150
 
 
 def _layout(network: Network) -> tuple[Floats, Ints]:
@@ -86,15 +87,23 @@ def feeder_diagram(network: Network, marked: Mapping[str, tuple[Ints, str]]) -> 
     return figure
 
 
-def profile_canvas(network: Network) -> tuple[Figure, Axes]:
-    """Buses in the case's order along x, labelled with their own numbers."""
-    figure, axes = canvas("bus", "voltage magnitude (pu)")
+def bus_canvas(network: Network, ylabel: str) -> tuple[Figure, Axes]:
+    """Buses in the case's order along x, from 1, labelled with their own numbers."""
+    figure, axes = canvas("bus", ylabel)
     numbers = network.bus_numbers
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
     axes.xaxis.set_major_formatter(
         FuncFormatter(lambda x, _: str(numbers[int(x) - 1]) if 1 <= x <= len(numbers) else "")
     )
     return figure, axes
+
+
+def profile_canvas(network: Network, vm: Floats) -> tuple[Figure, Axes, Ints]:
+    """Also the order in which to draw the buses: many are legible only when sorted by `vm`."""
+    ylabel = "voltage magnitude (pu)"
+    if network.size <= _MOST_IN_ORDER:
+        return *bus_canvas(network, ylabel), np.arange(network.size)
+    return *canvas("buses, from the highest voltage to the lowest", ylabel), np.argsort(-vm)
 
 
 def draw_profile(axes: Axes, vm: Floats, sigma: Floats, colour: str, label: str) -> None:

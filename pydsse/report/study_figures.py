@@ -139,14 +139,15 @@ class _Plots:
         return feeder_diagram(network, {"μPMU": (pmus, "#0072B2")})
 
     def voltage_profile(self) -> Figure:
-        figure, axes = profile_canvas(self.found._network)
         profiles = self._own(self.found._plotted["profile"])
+        truth = next(iter(profiles.values()))["true_vm_pu"].to_numpy()
+        figure, axes, order = profile_canvas(self.found._network, truth)
         shown = [name for name in ("proposed", "correlated") if name in profiles]
         for name in shown or list(profiles)[:1]:
-            rows, look = profiles[name], self.looks[name]
+            rows, look = profiles[name].iloc[order], self.looks[name]
             vm, sigma = rows["vm_pu"].to_numpy(), rows["vm_sigma_pu"].to_numpy()
             draw_profile(axes, vm, sigma, look["color"], look["label"])
-        axes.plot(np.arange(1, len(rows) + 1), rows["true_vm_pu"], "k--", lw=0.9, label="truth")
+        axes.plot(np.arange(1, len(truth) + 1), truth[order], "k--", lw=0.9, label="truth")
         legend_above(axes)
         return figure
 

@@ -8,10 +8,6 @@ from pydsse.report.tables import TextTable, cell, with_interval
 from pydsse.study.findings import StudyFindings
 from pydsse.study.tables import HEADLINE_SIZE_PCT
 
-PAPER = (
-    'Cooper, Bretas, Meyn and Bretas, "Uncertainty Error Modeling for Non-Linear State Estimation '
-    'With Unsynchronized SCADA and μPMU Measurements"'
-)
 #: The paper's false-positive rates in %, without and with its update, by plan and SCADA period.
 _PAPERS_RATES = {
     "full": {1: (1.32, 0.00), 2: (11.81, 0.00), 4: (32.24, 0.98)},

@@ -3,14 +3,11 @@
 import time
 from collections.abc import Callable, Sequence
 
-from pydsse.arrays import State
+from pydsse.arrays import Progress, State
 from pydsse.estimation.methods import IDEAL, Method, find_method
 from pydsse.settings.build import make_scene
 from pydsse.study.cell import Cell
 from pydsse.study.simulation import Simulation
-
-#: Called with the ticks that are done and the ticks in all.
-Progress = Callable[[int, int], None]
 
 _PAPERS_METHODS = ["ideal", "traditional", "proposed"]
 _DENSE_METHODS = ["correlated", "tracking"]

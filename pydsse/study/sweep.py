@@ -172,6 +172,8 @@ def across_seeds(runs: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
     table = groups.agg(
         n_seeds=("seed", "size"),
         n_readings=("n_readings", "first"),
+        n_pseudo=("n_pseudo", "first"),
+        n_synthetic=("n_synthetic", "first"),
         n_estimates=("n_estimates", "sum"),
         n_failed=("n_failed", "sum"),
         n_failed_ticks=("n_failed_ticks", "sum"),
