@@ -58,15 +58,21 @@ def test_every_setting_is_in_the_reference():
 
 def test_the_wheel_runs_a_study_away_from_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
-    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "results", "build", "*.egg-info"))
+    shutil.copytree(
+        ROOT, source, ignore=shutil.ignore_patterns(".*", "results", "build", "*.egg-info")
+    )
     build = "from setuptools import build_meta; build_meta.build_wheel('..')"
     subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(site)
     shipped = {path.relative_to(site) for path in site.glob("pydsse/**/*.*")}
-    assert {p.relative_to(ROOT) for p in ROOT.glob("pydsse/**/*.py*") if p.suffix != ".pyc"} <= shipped
+    assert {
+        p.relative_to(ROOT) for p in ROOT.glob("pydsse/**/*.py*") if p.suffix != ".pyc"
+    } <= shipped
     assert (site / "pydsse/py.typed").exists()
-    study = "study --case case33bw_solar --duration 2 --scada-period 1 --method aged --truth matpower"
+    study = (
+        "study --case case33bw_solar --duration 2 --scada-period 1 --method aged --truth matpower"
+    )
     check = f"import pydsse.resources as r; assert r.OCTAVE_FUNCTIONS.is_relative_to({str(site)!r})"
     run = f"{check}; from pydsse.cli.main import main; main({study.split()})"
     output = subprocess.check_output([sys.executable, "-c", run], cwd=site, text=True)

@@ -48,6 +48,7 @@ SAVED_AS = {
     "blank rows": lines(lambda ls: [ls[0], "", ls[1], ",,,,,,,", *ls[2:], "  "]),
     "repeated header": lines(lambda ls: [*ls[:3], ls[0], *ls[3:]]),
     "extra columns": lines(lambda ls: [f"{n or 'id'},{line},x," for n, line in enumerate(ls)]),
+    "overlapping exports": lines(lambda ls: [*ls, *ls[1:3]]),
     "unsorted": lines(lambda ls: [ls[0], *ls[:0:-1]]),
     "float buses": lambda t: t.replace(",1,2,", ",1.0,2.0,"),
     "minus sign": lambda t: t.replace("-40", "−40"),
@@ -81,6 +82,7 @@ def assert_clean(recording, feeder):
     np.testing.assert_allclose(reports.sigma, [0.003, 0.00135, 0.000013, 0.00135], rtol=1e-12)
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("how", SAVED_AS)
 def test_saved_as(feeder, tmp_path, how):
     recording = read(feeder, tmp_path, SAVED_AS[how](CLEAN))
@@ -104,6 +106,7 @@ def test_other_formats_and_chunks(feeder, tmp_path, monkeypatch, suffix):
     assert_clean(read_readings(source, feeder, Dialect()), feeder)
 
 
+@pytest.mark.filterwarnings("error")
 def test_time_zones(feeder, tmp_path):
     mixed = CLEAN.replace("14:00:00", "13:00:00Z").replace("14:00:01.5", "14:00:01.5 CET")
     with pytest.raises(pydsse.InputError, match=r"row 5: this time has no zone.*--timezone"):
@@ -194,6 +197,11 @@ def test_parallel_branches():
         (b"time,kind,bus,value,sigma\nsoon,vm,1,1,1\n", "cannot read the time 'soon'"),
         (b"time,kind,bus,value,sigma\n1773842400000,vm,1,1,1\n", "milliseconds"),
         (b"time,kind,bus,value,sigma\n46099.5,vm,1,1,1\n46099.510417,vm,1,1,1\n", "day numbers"),
+        (b"time,kind,bus,value,sigma\n23:59:58,vm,1,1,1\n00:00:02,vm,1,1,1\n", "cross midnight"),
+        (
+            b"date,time,kind,bus,value,sigma\n2026-03-04,2345,vm,1,1,1\n2026-03-05,15,vm,1,1,1",
+            "several days",
+        ),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\xff\xfe", "not a text file"),
         (b"PK\x03\x04 broken", "as .xlsx"),
         (b"PAR1 broken", "as Parquet"),
@@ -221,3 +229,26 @@ def test_values_that_look_like_a_mistake(change, warning):
     with pytest.warns(pydsse.PydsseWarning) as caught:
         pydsse.estimate("case33bw", table)
     assert warning in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    ("reading", "warning"),
+    [
+        (("i_mag", 1, 2, 210, 2), "A given as kA"),
+        (("vm", 2, None, 0.575, 0.002), "line to neutral"),
+    ],
+)
+def test_a_reading_that_looks_like_another_unit(reading, warning):
+    table = pd.concat(
+        [pd.read_csv(EXAMPLES / "snapshot.csv"), rows(reading).astype({"to_bus": float})]
+    )
+    with pytest.warns(pydsse.PydsseWarning) as caught:
+        pydsse.estimate("case33bw", table)
+    assert warning in str(caught[0].message)
+
+
+def test_arguments_of_the_wrong_type():
+    with pytest.raises(pydsse.InputError, match="one DataFrame or one path, not a list"):
+        pydsse.estimate("case33bw", ["a.csv", "b.csv"])
+    with pytest.raises(pydsse.InputError, match="not a NoneType"):
+        pydsse.estimate(None, "a.csv")

@@ -83,6 +83,13 @@ def test_both_run_on_other_plans_and_cases(network_of, case, plan):
     assert summary["j_per_freedom"].between(0.4, 1.6).all()
 
 
+@pytest.mark.parametrize("load_scale", [0.2, 1.8, 2.6])
+def test_both_follow_a_load_level_far_from_the_cases(load_scale):
+    world = {"load_scale": load_scale}
+    summary = quick_study(method="correlated,tracking", world=world, every_s=0.25).summary
+    assert not summary["n_failed"].any() and (summary["se_error_mean"] < 0.05).all()
+
+
 def test_the_size_limits(network_of):
     case = network_of("case1354pegase").case
     for method in ("correlated", "tracking"):

@@ -111,3 +111,24 @@ def test_an_isolated_bus_is_named_and_left_empty(octave):
         case=case, duration_s=2, scada_period_s=1, method="aged", truth="matpower"
     )
     assert study.run["max_pf_deviation_pu"] < 1e-9
+
+
+@pytest.mark.parametrize("shift", [30, 150])
+def test_a_transformers_vector_group_only_turns_the_angles(octave, feeder, shift):
+    case = feeder.case.to_dict()
+    case["branch"][0, 9] = shift
+    plain, turned = pydsse.power_flow(feeder.case), pydsse.power_flow(case)
+    np.testing.assert_allclose(turned["vm_pu"], plain["vm_pu"], atol=1e-10)
+    np.testing.assert_allclose((plain["va_deg"] - turned["va_deg"])[1:], shift)
+    settings = {"duration_s": 1, "plan": "ami", "scada_period_s": 1, "truth": "matpower"}
+    errors = [
+        pydsse.run_study(case=c, **settings).summary["se_error_mean"] for c in (case, feeder.case)
+    ]
+    np.testing.assert_allclose(*errors, rtol=1e-4)
+
+
+def test_a_reference_without_a_generator_is_named():
+    case = random_network(0).case.to_dict()
+    case["gen"][0, 7] = 0
+    with pytest.warns(pydsse.PydsseWarning, match="Reference bus 93 has no running generator"):
+        pydsse.power_flow(case)

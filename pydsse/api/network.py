@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pydsse.arrays import Progress
-from pydsse.errors import DivergedError, PydsseWarning
+from pydsse.errors import ComputationError, DivergedError, PydsseWarning
 from pydsse.grid.case import BUS_I, Case
 from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.io import cases
 from pydsse.io.cases import CaseLike
-from pydsse.matpower.session import Session
+from pydsse.matpower.session import OctaveCallError, Session
 from pydsse.matpower.solver import run_power_flow
 from pydsse.metering import placement
 
@@ -55,7 +55,11 @@ def place_pmus(
 
 def _compare(session: Session, case: Case) -> dict[str, Any]:
     network, base = Network(case), case.base_mva
-    theirs = run_power_flow(session, network)
+    try:
+        theirs = run_power_flow(session, network)
+    except OctaveCallError as error:
+        cause = " ".join([f"MATPOWER's runpf fails on {case.name}: {error}.", *case.notes])
+        raise ComputationError(cause) from None
     row = {"case": case.name, "buses": len(case.bus), "status": NO_REFERENCE}
     row |= dict.fromkeys(("voltage_gap_pu", "flow_gap_pu", "loss_gap_pu"), np.nan)
     row |= {"min_vm_pu": np.nan, "losses_mw": np.nan, "notes": " ".join(case.notes)}

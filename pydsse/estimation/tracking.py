@@ -16,7 +16,7 @@ MOST_BUSES = 1_200
 MOST_READINGS = 10_000
 
 _VOLTAGE_DOUBT = 0.05  # pu: how far a set point may be from the case's
-_MOST_RELINEARISATIONS = 5
+_MOST_RELINEARISATIONS = 10
 _RECENT_S = 10.0  # an older reading cannot deny that a load has just stepped
 _LASTING, _MANY = 4, 3  # rejections in a row, and meters
 
@@ -129,10 +129,10 @@ class Tracker:
             if reason == kalman.DOUBT:
                 self._reopen(belief, at, held.sigma[time] ** 2)
                 tries = 0
-            elif reason == kalman.DIVERGED and tries > 1:  # this time fails; start afresh
+            elif reason == kalman.DIVERGED:  # this time fails; start afresh
                 belief, at, time, tries = self._prior(held.time[time]), self._home, time + 1, 0
                 self._admit_biases(belief, series)
-            elif reason != kalman.FINISHED:
+            elif reason == kalman.RELINEARISE:
                 at = self._linearisation(self.drift.sensitivity(belief.voltage.view(complex)))
         state.update(belief=belief._asdict(), at=at._asdict())
         return self._fit(Series(*(array[wanted] for array in series)))
@@ -142,8 +142,8 @@ class Tracker:
 
         The covariance grows in the directions that those meters see, as far as the meters that
         pass leave room. A bad meter is contradicted by its neighbours, and little changes; a real
-        step is contradicted by none, and the rejected readings are believed at a second try. If many meters stay
-        rejected, the filter is more likely wrong than they are, and doubts everything.
+        step is contradicted by none, and the rejected readings are believed at a second try. If
+        many meters stay rejected, the filter is more likely wrong than they are, and doubts all.
         """
         own = slice(len(self._model.row))
         if np.count_nonzero(belief.streak >= _LASTING) >= _MANY:

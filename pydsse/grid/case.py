@@ -68,7 +68,7 @@ def case_from_dict(mpc: Mapping[str, Any], name: str) -> Case:
     faults = _faults(bus, gen, branch)
     if faults:
         raise InputError("\n  ".join([f"Case {name} has faults; mend them in the case:", *faults]))
-    return Case(name, float(base[0]), bus, gen, branch, _notes(mpc, bus))
+    return Case(name, float(base[0]), bus, gen, branch, _notes(mpc, bus, gen))
 
 
 def _numbers(mpc: Mapping[str, Any], key: str, name: str) -> Floats:
@@ -116,11 +116,17 @@ def _faults(bus: Floats, gen: Floats, branch: Floats) -> list[str]:
     ]
 
 
-def _notes(mpc: Mapping[str, Any], bus: Floats) -> tuple[str, ...]:
+def _notes(mpc: Mapping[str, Any], bus: Floats, gen: Floats) -> tuple[str, ...]:
     notes = []
     if extra := sorted(set(mpc) - _HARMLESS):
         named = ["dcline (DC lines)" if key == "dcline" else key for key in extra]
         notes.append(f"Not modelled, and left out on both sides of any check: {listing(named)}.")
     if len(isolated := bus[bus[:, BUS_TYPE] == ISOLATED, BUS_I]):
         notes.append(f"Isolated (type 4) and left out: bus {listing(isolated.astype(int))}.")
+    running = np.isin(bus[:, BUS_I], gen[gen[:, GEN_STATUS] > 0, GEN_BUS])
+    if len(idle := bus[(bus[:, BUS_TYPE] == REF) & ~running, BUS_I]):
+        notes.append(
+            f"Reference bus {listing(idle.astype(int))} has no running generator. As in MATPOWER, "
+            "it counts as a load bus; if no other reference is left, the first PV bus becomes one."
+        )
     return tuple(notes)

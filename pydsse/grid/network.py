@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from pydsse.arrays import Bools, Complexes, Floats, Ints
 from pydsse.errors import InputError, listing
@@ -29,6 +29,7 @@ class Network:
         self._connect_branches(bus)
         self._connect_generators(bus)
         self._find_islands()
+        self._turn_flat_start()
 
     def index_of(self, numbers: Floats | Ints) -> Ints:
         """The index of each bus number, or -1 where there is no such energised bus."""
@@ -83,7 +84,7 @@ class Network:
         vm = np.where(bus[:, mp.VM] > 0, bus[:, mp.VM], 1.0)
         regulating = role[at] != mp.PQ
         vm[at[regulating]] = gen[regulating, mp.VG]
-        #: The case's stored voltages, with the generators' set points.
+        #: The case's stored voltages, with the generators' set points: where solvers start.
         self.stored_voltage = vm * np.exp(1j * np.radians(bus[:, mp.VA]))
 
     def _find_islands(self) -> None:
@@ -97,6 +98,22 @@ class Network:
             )
         #: The bus whose angle each island is measured from.
         self.angle_reference = self.ref[first]
+
+    def _turn_flat_start(self) -> None:
+        """Flat angles are no start behind a transformer that turns the phase by 30° or 150°."""
+        shift = np.radians(self.case.branch[self.branch_rows, mp.SHIFT])
+        if not shift.any() or not np.allclose(np.angle(self.stored_voltage / self.flat_voltage), 0):
+            return
+        ends = list(zip(self.from_bus, self.to_bus, strict=True))
+        turn = dict(zip(ends, -shift, strict=True))
+        turn |= {(b, a): -angle for (a, b), angle in turn.items()}
+        angle = np.zeros(self.size)
+        for root in self.angle_reference:
+            order, parent = breadth_first_order(self.adjacency, root, directed=False)
+            for bus in order[1:]:
+                angle[bus] = angle[parent[bus]] + turn[parent[bus], bus]
+        angle[self.ref] = 0
+        self.stored_voltage = self.stored_voltage * np.exp(1j * angle)
 
     @cached_property
     def adjacency(self) -> sparse.csr_array:

@@ -49,6 +49,8 @@ def load_case(case: CaseLike, session: Session | None = None) -> Case:
         return case
     if isinstance(case, Mapping):
         return case_from_dict(case, str(case.get("name", "case")))
+    if not isinstance(case, str | os.PathLike):
+        raise InputError(f"A case is a name, a path or a dict, not a {type(case).__name__}.")
     path = find_case(case)
     check_file(path, "case file", _MOST_BYTES)
     if path.suffix == ".toml":

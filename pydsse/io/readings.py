@@ -5,8 +5,9 @@ from functools import cached_property
 from typing import get_args
 
 import numpy as np
+import pandas as pd
 
-from pydsse.arrays import Floats, Ints, Texts
+from pydsse.arrays import Bools, Floats, Ints, Texts
 from pydsse.errors import InputError
 from pydsse.grid.network import Network
 from pydsse.io.meters import ALIASES, MeterReader, Place
@@ -61,6 +62,11 @@ def _time_column(chunk: Chunk) -> Texts | None:
     if date is None or time is None:
         return date if time is None else time
     (day_codes, days), (codes, times) = factorised(date), factorised(time)
+    if not all(":" in text for text in times if text) and len(days) > 2:
+        raise InputError(
+            "The column 'date' holds several days, but 'time' is not a time of day. Write the "
+            "times like 23:45:00, or drop the column 'date' if they are seconds."
+        )
     if not all(len(text.split(":")[0]) <= 2 and ":" in text for text in times if text):
         return time  # complete without the date
     days = [day.removesuffix("00:00:00").rstrip("T ") for day in days]
@@ -121,6 +127,12 @@ def _occurrence(reports: Reports) -> Ints:
     return occurrence
 
 
+def _copies(reports: Reports) -> Bools:
+    """The reports that equal an earlier one in everything."""
+    columns = {name: getattr(reports, name) for name in ("meter", "sampled", "value", "sigma")}
+    return pd.DataFrame(columns).duplicated().to_numpy()
+
+
 def distinct_times(seconds: Floats) -> Floats:
     times = np.unique(seconds)
     return times[np.append(np.diff(times) >= SAME_TIME_S / 2, True)]
@@ -134,6 +146,11 @@ def read_readings(source: TableLike, network: Network, dialect: Dialect) -> Reco
     if is_missed.all():
         raise InputError(f"Every value in {parser.table.name} is empty. Check the column 'value'.")
     reports = rows[~is_missed]
+    if (has_name := named.name != "").any() and (
+        is_copy := _copies(reports) & has_name[reports.meter]
+    ).any():
+        notes.append(f"Copies of a named meter's report, counted once: {is_copy.sum():,}.")
+        reports = reports[~is_copy]
     order = np.lexsort((named.name.astype(str), named.kind, named.branch, named.bus))
     occurrence = _occurrence(reports)
     depth = occurrence.max() + 1
@@ -144,7 +161,7 @@ def read_readings(source: TableLike, network: Network, dialect: Dialect) -> Reco
     if depth > 1:
         notes.append(
             f"{np.count_nonzero(occurrence):,} rows repeat a quantity at one time, and count as "
-            "further meters. Name the meters in a column 'meter', or drop rows that are copies."
+            "further meters. Give each a name of its own in a column 'meter', or drop copies."
         )
     reports = Reports(
         reports.sampled, reports.arrived, meter, reports.value * scale, reports.sigma * scale

@@ -70,6 +70,9 @@ class Table:
     def __init__(self, source: TableLike, layout: Layout) -> None:
         self._source, self._layout = source, layout
         is_frame = isinstance(source, pd.DataFrame)
+        if not (is_frame or isinstance(source, str | os.PathLike)):
+            kind = type(source).__name__
+            raise InputError(f"The {layout.what} must be one DataFrame or one path, not a {kind}.")
         self.name = f"the {layout.what} (rows counted from 0)" if is_frame else str(source)
         self.faults = Faults(self.name)
         self.notes: list[str] = []

@@ -90,7 +90,8 @@ def _parse(column: pd.Series) -> pd.Series:
     if rest.any():
         with warnings.catch_warnings(action="ignore"):
             others = pd.to_datetime(column[rest], format="mixed", utc=True, errors="coerce")
-        moments[rest] = others.where(others.dt.year.between(1700, 2200)).dt.as_unit("ns")
+        others = others.where(others.dt.year.between(1700, 2200)).dt.as_unit("ns")
+        return pd.concat([moments[~rest], others])
     return moments
 
 
@@ -159,6 +160,9 @@ class Times:
             self._faults.add(rows[naive], cause)
         origin = moments.min()
         seconds = ((moments - origin) / pd.Timedelta(seconds=1)).to_numpy()
+        by_clock = all(_TIME_OF_DAY.fullmatch(text) for text in texts if text)
+        if by_clock and (np.diff(np.unique(seconds)) > 12 * 3600).any():
+            self._faults.add(rows, "these times of day seem to cross midnight; add their dates")
         in_utc = self._zone or zoned.any()
         seconds = np.where(np.isnan(seconds) & given, np.inf, seconds)
         return seconds, Clock(origin if in_utc else origin.tz_localize(None))

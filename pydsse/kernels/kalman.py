@@ -15,6 +15,7 @@ FINISHED, RELINEARISE, DOUBT, DIVERGED = range(4)
 
 _FLOW_TOLERANCE = 1e-9
 _FLOW_ITERATIONS = 25
+_HALVINGS = 4
 _LINEAR_ENOUGH = 0.3  # linearisation error of an update, in meter σ
 _OFFSET_VARIANCE = 1.0  # rad²; the angle offset is new at every time
 
@@ -276,6 +277,23 @@ def _count_rejections(
 
 
 @allocating_routine
+def _approach(
+    model: Model, at: Linearisation, scratch: Scratch, belief: Belief, goal: Floats
+) -> bool:
+    """Move the point of linearisation as far towards `goal` as the fixed Jacobian reaches."""
+    states = goal.copy()
+    for _ in range(_HALVINGS):
+        voltage = belief.voltage.copy()
+        for i in range(len(states)):
+            states[i] = 0.5 * (states[i] + belief.solved[i])
+        if _power_flow(model, at, scratch, states, voltage):
+            _copy(states, belief.solved)
+            _copy(voltage, belief.voltage)
+            return True
+    return False
+
+
+@allocating_routine
 def _step(
     model: Model,
     at: Linearisation,
@@ -298,7 +316,8 @@ def _step(
         normalised, precision = _update(model, new, mean, covariance, slopes, innovation, noise)
     voltage = belief.voltage.copy()
     if not _power_flow(model, at, scratches[1], mean, voltage):
-        return DIVERGED
+        moved = not insist and _approach(model, at, scratches[1], belief, mean)
+        return RELINEARISE if moved else DIVERGED
     after = _residuals(model, scratches[0], new, value, mean, voltage)
     error = after - before + np.dot(slopes, mean - belief.solved)
     _copy(mean, belief.solved)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pydsse.arrays import Complexes, Floats
 from pydsse.errors import ComputationError, PydsseWarning
-from pydsse.grid.case import Case
+from pydsse.grid.case import VA, Case
 from pydsse.grid.network import Network
 from pydsse.matpower.session import OctaveLostError, Session
 
@@ -55,6 +55,7 @@ class TickSolver:
 
     def __init__(self, network: Network, stacked: bool, timeout_s: float) -> None:
         self._network, self._mpc, self._timeout_s = network, as_mpc(network.case), timeout_s
+        self._mpc["bus"][network.bus_rows, VA] = np.angle(network.stored_voltage, deg=True)
         self._function = "pydsse_truth_stacked" if stacked else "pydsse_truth_runpf"
         self._sessions: dict[int, Session] = {}
         self._closed = False

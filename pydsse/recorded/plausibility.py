@@ -31,6 +31,10 @@ def suspicious_values(network: Network, recording: Recording) -> list[str]:
             f"{np.sum(loads > 0)} of {len(loads)} injections at loads are positive: the sign looks "
             "wrong. An injection is positive into the network, so a load is negative."
         )
+    if whole and (value[meters.are(Kind.I_MAG)] > _TOO_LARGE * whole).any():
+        found.append("A current is far above the case's load: it looks like A given as kA.")
+    if (np.abs(value[meters.are(Kind.VM)] * np.sqrt(3) - 1) < 0.1).any():
+        found.append("A voltage is near 0.58 pu: it looks line to neutral. Give it line to line.")
     if (value[meters.are(Kind.VM)] > 2).any():
         found.append("A voltage is above 2 pu: it looks like kV or V. Name its unit in 'unit'.")
     return found

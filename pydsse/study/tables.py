@@ -64,7 +64,9 @@ def _summary_row(key: Row, cell: Cell, each: Contender, traditional: Score | Non
         "se_error_high": error[2],
         "detector": each.pipeline.detector,
         "j_per_freedom": batch_mean(score.batches("j"), score.batches("freedom"))[0],
-        **_percent("vm_coverage", batch_mean(score.batches("vm_covered"), counts)),
+        **_percent(
+            "vm_coverage", tuple(np.clip(batch_mean(score.batches("vm_covered"), counts), 0, 1))
+        ),
         "flow_coverage_pct": 100 * batch_mean(score.batches("flow_covered"), counts)[0],
         "n_pseudo": len(scene.pseudo),
         "n_synthetic": len(scene.synthetic),
