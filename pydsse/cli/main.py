@@ -1,5 +1,7 @@
 """The `pydsse` command: its subcommands, and how it ends."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -59,6 +61,9 @@ def _fail(message: object, code: int) -> NoReturn:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exit codes: 0 done, 1 a failed check or computation, 2 bad input, 130 interrupted."""
+    # Searching the libraries' objects for garbage would take a quarter of a small job's time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

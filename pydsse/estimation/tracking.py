@@ -40,13 +40,15 @@ class Tracker:
         bias_state = np.full(len(meters), -1)
         bias_state[self._biased] = len(row) + np.arange(len(self._biased))
         no_drift = np.zeros(len(self._biased))
+        is_vm, island = meters.are(Kind.VM), network.island[meters.bus]
         self._model = kalman.Model(
             readings=self.system.readings.rows,
             specification=given.equations.rows,
             given=np.where(given.at_zero, 0, given.equations.values(drift.nodes)[0]),
             row=row,
             bias_state=bias_state,
-            offset=np.where(meters.are(*ANGLES), network.island[meters.bus], -1).astype(np.int64),
+            offset=np.where(meters.are(*ANGLES), island, -1).astype(np.int64),
+            lone=is_vm & (np.bincount(island, is_vm)[island] == 1),
             variance=np.append(given.sd[row] ** 2, no_drift),
             theta=np.append(np.where(given.sd > 0, given.theta, 0)[row], no_drift),
             roughness=drift.roughness,

@@ -27,6 +27,7 @@ class Model(NamedTuple):
     row: Ints  # the specification row of each state; any further states are meters' biases
     bias_state: Ints  # of each reading, or -1
     offset: Ints  # which angle offset each reading shares, or -1
+    lone: Bools  # whether a reading is its island's only voltage magnitude
     variance: Floats  # stationary, of each state
     theta: Floats
     roughness: Floats  # of each reading: the share of A P Aᵀ that linearising gets wrong
@@ -172,7 +173,9 @@ def _sweep(matrix: Floats, pivot: int) -> None:
 
 
 @allocating_routine
-def _screen(inverse: Floats, innovation: Floats, gate: float) -> tuple[Floats, Floats]:
+def _screen(
+    inverse: Floats, innovation: Floats, gate: float, spared: Bools
+) -> tuple[Floats, Floats]:
     """Drop the worst reading from S⁻¹ until none exceeds the gate.
 
     Returns (S⁻¹ν)_i/√S⁻¹_ii and S⁻¹_ii, for a rejected reading as they were at its rejection.
@@ -184,7 +187,7 @@ def _screen(inverse: Floats, innovation: Floats, gate: float) -> tuple[Floats, F
             if inverse[i, i] > 0:
                 precision[i] = inverse[i, i]
                 normalised[i] = pull[i] / math.sqrt(precision[i])
-                if abs(normalised[i]) >= largest:
+                if abs(normalised[i]) >= largest and not spared[i]:
                     worst, largest = i, abs(normalised[i])
         if worst < 0:
             return normalised, precision
@@ -241,7 +244,15 @@ def _update(
     for k, reading in enumerate(new):
         noise[k, k] += model.roughness[reading] * expected[k, k]
     inverse = np.linalg.inv(expected + noise)
-    normalised, precision = _screen(inverse, innovation, model.gate)
+    # A lone voltage meter answers to the filter's memory only. The other readings could
+    # contradict it through the losses alone, where linearising errs the most.
+    alone, spared = np.empty(len(new)), np.empty(len(new), np.bool_)
+    for k, reading in enumerate(new):
+        alone[k] = innovation[k] / math.sqrt(expected[k, k] + noise[k, k])
+        spared[k] = model.lone[reading] and abs(alone[k]) < model.gate
+    normalised, precision = _screen(inverse, innovation, model.gate, spared)
+    for k in range(len(new)):
+        normalised[k] = alone[k] if spared[k] else normalised[k]
     gain = np.dot(seen.T, inverse)
     mean += np.dot(gain, innovation)
     _joseph(covariance, gain, slopes, seen, noise)
@@ -271,7 +282,9 @@ def _count_rejections(
         if abs(normalised[k]) < gate:
             belief.streak[reading] = 0
         elif is_first_try:
-            streak = belief.streak[reading] = belief.streak[reading] + 1
+            # The rejection of a first report counts twice: the prior is as likely to be wrong.
+            streak = belief.streak[reading] + 1 + math.isinf(belief.sampled[reading])
+            belief.streak[reading] = streak
             doubt |= streak > 1 and streak & (streak - 1) == 0
     return doubt
 
