@@ -154,6 +154,8 @@ def test_any_case(network_of, case):
 def test_a_bad_plug_in_is_explained():
     with pytest.raises(pydsse.InputError, match="must return positive numbers"):
         quick_study(method=pydsse.Method("mine", lambda readings: -readings.sigma))
+    with pytest.raises(pydsse.InputError, match="Unknown detector 'chi2'"):
+        pydsse.Method("mine", lambda readings: readings.sigma**2, detector="chi2")
     with pytest.raises(pydsse.InputError, match="load model must return"):
         quick_study(load_model=lambda time_s, load: load[:, :3])
 

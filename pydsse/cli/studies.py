@@ -90,13 +90,10 @@ def study(
         del flags[name]
     given = given_settings(file, flags)
     named = given.pop("out", None)
-    out = (
-        Path(str(named))
-        if named
-        else _latest_unfinished()
-        if resume
-        else terminal.new_folder("study")
-    )
+    if named:
+        out = Path(str(named))
+    else:
+        out = _latest_unfinished() if resume else terminal.new_folder("study")
     is_sweep = _is_sweep(given, out, resume)
     if scheduler and not is_sweep:
         raise InputError("--scheduler is for sweeps. Add a table [sweep] to the settings file.")

@@ -100,6 +100,13 @@ class _Search:
             self.value[time, worst] = mended[worst]
         return worked
 
+    def indispensable(self, times: Ints) -> None:
+        """The estimate fails without these times' suspects, so their corrections stand instead."""
+        self._suspects = [
+            s._replace(action=CORRECTED) if s.action == REMOVED and s.time in times else s
+            for s in self._suspects
+        ]
+
     def suspects(self) -> list[Suspect]:
         settled = (
             s._replace(corrected=self.value[s.time, s.meter]) if self.named[s.time, s.meter] else s
@@ -133,7 +140,9 @@ def identify(
     changed = np.flatnonzero(search.named.any(axis=1))
     if rules.action == REMOVED and len(changed):
         without = np.where(search.named, np.nan, held.value)
-        final.put(changed, estimate(replace(held, value=without)[changed]))
+        fit = estimate(replace(held, value=without)[changed])
+        final.put(changed[fit.converged], fit[fit.converged])
+        search.indispensable(changed[~fit.converged])
     return final, search.suspects()
 
 

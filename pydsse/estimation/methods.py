@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from pydsse.errors import InputError, listing, suggestion
+from pydsse.estimation.detection import DETECTORS
 from pydsse.estimation.variances import (
     VarianceModel,
     aged_variance,
@@ -26,6 +27,12 @@ class Method:
     step_two: VarianceModel | None = None
     detector: str = "largest"
     _solver: str = field(default="wls", repr=False)
+
+    def __post_init__(self) -> None:
+        if self.detector not in DETECTORS:
+            raise InputError(
+                f"Unknown detector '{self.detector}'. Choose from {listing(DETECTORS)}."
+            )
 
 
 IDEAL = Method("ideal", meter_variance, detector="cme")  # the study gives it fresh readings

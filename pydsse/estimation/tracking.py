@@ -9,6 +9,7 @@ from pydsse.estimation.fit import Analytics, Fit, make_fit
 from pydsse.kernels import kalman
 from pydsse.kernels.equations import make_scratch
 from pydsse.kernels.kalman import Belief, Linearisation, Series
+from pydsse.kernels.kalman_update import Tests
 from pydsse.metering.holding import Held
 from pydsse.metering.meters import ANGLES, PSEUDO, SYNTHETIC, Kind
 
@@ -41,6 +42,7 @@ class Tracker:
         bias_state[self._biased] = len(row) + np.arange(len(self._biased))
         no_drift = np.zeros(len(self._biased))
         is_vm, island = meters.are(Kind.VM), network.island[meters.bus]
+        lone = is_vm & (np.bincount(island, is_vm)[island] == 1)
         self._model = kalman.Model(
             readings=self.system.readings.rows,
             specification=given.equations.rows,
@@ -48,11 +50,9 @@ class Tracker:
             row=row,
             bias_state=bias_state,
             offset=np.where(meters.are(*ANGLES), island, -1).astype(np.int64),
-            lone=is_vm & (np.bincount(island, is_vm)[island] == 1),
             variance=np.append(given.sd[row] ** 2, no_drift),
             theta=np.append(np.where(given.sd > 0, given.theta, 0)[row], no_drift),
-            roughness=drift.roughness,
-            gate=float(gate),
+            tests=Tests(drift.roughness, lone, float(gate)),
         )
         power_doubt = np.maximum(np.abs(self._model.given), network.typical_load)
         self._doubt = np.where(given.is_power, power_doubt, _VOLTAGE_DOUBT)[row]

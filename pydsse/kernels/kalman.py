@@ -8,6 +8,7 @@ import numpy as np
 from pydsse.arrays import Bools, Floats, Ints
 from pydsse.kernels.compiler import allocating_kernel, allocating_routine, routine
 from pydsse.kernels.equations import Rows, Scratch, linearise, linearise_row
+from pydsse.kernels.kalman_update import Tests, update
 from pydsse.kernels.lanes import view
 
 #: Why `track` returned.
@@ -27,11 +28,9 @@ class Model(NamedTuple):
     row: Ints  # the specification row of each state; any further states are meters' biases
     bias_state: Ints  # of each reading, or -1
     offset: Ints  # which angle offset each reading shares, or -1
-    lone: Bools  # whether a reading is its island's only voltage magnitude
     variance: Floats  # stationary, of each state
     theta: Floats
-    roughness: Floats  # of each reading: the share of A P Aᵀ that linearising gets wrong
-    gate: float  # a reading whose normalised innovation exceeds this is rejected
+    tests: Tests
 
 
 class Linearisation(NamedTuple):
@@ -161,59 +160,6 @@ def _noise(model: Model, new: Ints, variance: Floats, innovation: Floats) -> Flo
 
 
 @routine
-def _sweep(matrix: Floats, pivot: int) -> None:
-    """Eliminate one row and column of a symmetric matrix from all the others."""
-    for i in range(len(matrix)):
-        if i != pivot:
-            share = matrix[i, pivot] / matrix[pivot, pivot]
-            for j in range(len(matrix)):
-                matrix[i, j] -= share * matrix[pivot, j]
-    for i in range(len(matrix)):
-        matrix[i, pivot] = matrix[pivot, i] = 0.0
-
-
-@allocating_routine
-def _screen(
-    inverse: Floats, innovation: Floats, gate: float, spared: Bools
-) -> tuple[Floats, Floats]:
-    """Drop the worst reading from S⁻¹ until none exceeds the gate.
-
-    Returns (S⁻¹ν)_i/√S⁻¹_ii and S⁻¹_ii, for a rejected reading as they were at its rejection.
-    """
-    normalised, precision = np.zeros(len(innovation)), np.zeros(len(innovation))
-    while True:
-        pull, worst, largest = np.dot(inverse, innovation), -1, gate
-        for i in range(len(innovation)):
-            if inverse[i, i] > 0:
-                precision[i] = inverse[i, i]
-                normalised[i] = pull[i] / math.sqrt(precision[i])
-                if abs(normalised[i]) >= largest and not spared[i]:
-                    worst, largest = i, abs(normalised[i])
-        if worst < 0:
-            return normalised, precision
-        _sweep(inverse, worst)
-
-
-@routine
-def _subtract(target: Floats, other: Floats) -> None:
-    for i in range(len(target)):
-        for j in range(target.shape[1]):
-            target[i, j] -= other[i, j]
-
-
-@allocating_routine
-def _joseph(covariance: Floats, gain: Floats, slopes: Floats, seen: Floats, noise: Floats) -> None:
-    """P ← (I − KA) P (I − KA)ᵀ + K R Kᵀ, which stays positive whatever rounding does to K."""
-    _subtract(covariance, np.dot(gain, seen))
-    excess = np.dot(covariance, slopes.T)
-    _subtract(excess, np.dot(gain, noise))
-    _subtract(covariance, np.dot(excess, gain.T))
-    for i in range(len(covariance)):
-        for j in range(i):
-            covariance[i, j] = covariance[j, i] = 0.5 * (covariance[i, j] + covariance[j, i])
-
-
-@routine
 def _copy(source: Floats, target: Floats) -> None:
     for i in range(source.size):
         target.flat[i] = source.flat[i]
@@ -226,37 +172,6 @@ def _rows_of(matrix: Floats, rows: Ints) -> Floats:
         for j in range(matrix.shape[1]):
             picked[k, j] = matrix[row, j]
     return picked
-
-
-@allocating_routine
-def _update(
-    model: Model,
-    new: Ints,
-    mean: Floats,
-    covariance: Floats,
-    slopes: Floats,
-    innovation: Floats,
-    noise: Floats,
-) -> tuple[Floats, Floats]:
-    """Update the mean and covariance in place with the readings that pass the gate."""
-    seen = np.dot(slopes, covariance)
-    expected = np.dot(seen, slopes.T)
-    for k, reading in enumerate(new):
-        noise[k, k] += model.roughness[reading] * expected[k, k]
-    inverse = np.linalg.inv(expected + noise)
-    # A lone voltage meter answers to the filter's memory only. The other readings could
-    # contradict it through the losses alone, where linearising errs the most.
-    alone, spared = np.empty(len(new)), np.empty(len(new), np.bool_)
-    for k, reading in enumerate(new):
-        alone[k] = innovation[k] / math.sqrt(expected[k, k] + noise[k, k])
-        spared[k] = model.lone[reading] and abs(alone[k]) < model.gate
-    normalised, precision = _screen(inverse, innovation, model.gate, spared)
-    for k in range(len(new)):
-        normalised[k] = alone[k] if spared[k] else normalised[k]
-    gain = np.dot(seen.T, inverse)
-    mean += np.dot(gain, innovation)
-    _joseph(covariance, gain, slopes, seen, noise)
-    return normalised, precision
 
 
 @routine
@@ -326,7 +241,8 @@ def _step(
     noise = _noise(model, new, variance, innovation)
     normalised = precision = innovation
     if len(new):
-        normalised, precision = _update(model, new, mean, covariance, slopes, innovation, noise)
+        tests = Tests(model.tests.roughness[new], model.tests.lone[new], model.tests.gate)
+        normalised, precision = update(mean, covariance, slopes, innovation, noise, tests)
     voltage = belief.voltage.copy()
     if not _power_flow(model, at, scratches[1], mean, voltage):
         moved = not insist and _approach(model, at, scratches[1], belief, mean)
@@ -337,7 +253,7 @@ def _step(
     _copy(voltage, belief.voltage)
     if not (insist or _was_linear(model, new, variance, error)):
         return RELINEARISE
-    if _count_rejections(belief, new, normalised, model.gate, series.time[t]):
+    if _count_rejections(belief, new, normalised, model.tests.gate, series.time[t]):
         return DOUBT
     belief.time[0] = series.time[t]
     _copy(mean, belief.mean)
