@@ -85,10 +85,9 @@ def test_twins_are_reported_as_a_set_and_criticals_left_out():
 def test_literal_step_two_blames_healthy_stale_meters():
     readings = pydsse.simulate(duration_s=12, scada_period_s=4, truth="python").readings
     usual = {"method": "aged", "every_s": 0.1, "confidence": 0.5}
-    with pytest.warns(pydsse.PydsseWarning):
-        aged, literal = (
-            pydsse.estimate("case33bw", readings, step_two=s, **usual) for s in ("aged", "meter")
-        )
+    aged, literal = (
+        pydsse.estimate("case33bw", readings, step_two=s, **usual) for s in ("aged", "meter")
+    )
     assert len(literal.suspects) > 3 * len(aged.suspects)
 
 

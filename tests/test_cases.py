@@ -33,7 +33,7 @@ def test_an_awkward_path_and_an_edited_file(octave, tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_case_in_any_encoding(octave, tmp_path, encoding):
-    (tmp_path / "a.m").write_bytes(version_2(50).replace("\n", "\r\n").encode(encoding))
+    (tmp_path / "a.m").write_bytes(version_2("\xa050").replace("\n", "\r\n").encode(encoding))
     assert load_case(tmp_path / "a.m", octave).bus[1, 2] == pytest.approx(0.05)
 
 

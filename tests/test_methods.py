@@ -182,3 +182,13 @@ def test_allowing_for_bias_restores_the_calibration():
         < 88
         < aware.loc["tracking", "vm_coverage_pct"]
     )
+
+
+@pytest.mark.parametrize("method", ["correlated", "tracking"])
+def test_a_model_that_does_not_fit_is_pointed_out(method):
+    readings = pydsse.simulate(duration_s=30, truth="python").readings
+    assert not pydsse.estimate("case33bw", readings, method=method, every_s=0.5).run["warnings"]
+    with pytest.warns(pydsse.PydsseWarning, match="does not fit"):
+        pydsse.estimate("case33bw", readings, method=method, every_s=0.5, theta=0.0125 / 3)
+    with pytest.warns(pydsse.PydsseWarning, match="too cautious"):
+        pydsse.estimate("case33bw", readings.eval("sigma = 3 * sigma"), method=method, every_s=0.5)

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 _KEPT = ("checks", "suspects", "meters")
 _FILES = (*(f"{name}.csv" for name in ("states", "flows", *_KEPT)), "report.html", "figures")
 #: Methods whose J is χ² distributed when their model is right.
-_CALIBRATED = ("wls", "aged", "correlated", "tracking")
+_CALIBRATED = ("wls", "correlated", "tracking")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,7 +116,8 @@ def _concerns(run: RecordedRun, digest: _Digest, checks: pd.DataFrame) -> list[s
         )
     if run.method.name in _CALIBRATED:
         j_wls, freedom = np.concatenate(digest.fitted, axis=1)
-        concerns += poor_fit(j_wls, freedom, checks["alarm"].mean(), run.pipeline.rules.confidence)
+        rounds = min(len(checks), np.median(np.bincount(run.recording.reports.meter)))
+        concerns += poor_fit(j_wls, freedom, checks["alarm"].mean(), rounds)
     return concerns
 
 

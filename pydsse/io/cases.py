@@ -56,7 +56,7 @@ def load_case(case: CaseLike, session: Session | None = None) -> Case:
     if path.suffix == ".toml":
         return case_from_dict(_feeder(path), path.stem)
     is_program = path.suffix.lower() == ".m"
-    content = read_text(path).encode() if is_program else path.read_bytes()
+    content = read_text(path).replace("\xa0", " ").encode() if is_program else path.read_bytes()
     if content.startswith(b"MATLAB 5"):
         return case_from_dict(_mat_file(path), path.stem)
     if session:

@@ -8,6 +8,7 @@ from pydsse.io.readings import Recording
 from pydsse.metering.meters import FLOWS, INJECTIONS, Kind
 
 _TOO_LARGE = 30.0
+_TOLERATED = 0.15  # relative excess of J
 
 
 def suspicious_values(network: Network, recording: Recording) -> list[str]:
@@ -40,16 +41,18 @@ def suspicious_values(network: Network, recording: Recording) -> list[str]:
     return found
 
 
-def poor_fit(j_wls: Floats, freedom: Floats, alarm_share: float, confidence: float) -> list[str]:
-    """Residuals that stay too large or too small, for a method whose J is χ² distributed."""
+def poor_fit(j_wls: Floats, freedom: Floats, alarm_share: float, rounds: float) -> list[str]:
+    """Residuals that stay too large or too small, for a method whose J is χ² distributed.
+
+    `rounds` is how often a typical meter reported, and so how many estimates are independent.
+    """
     usable = freedom > 0
     if not usable.any():
         return []
     ratio = float(np.median(j_wls[usable] / freedom[usable]))
-    chance = 4 * np.sqrt(2 / np.median(freedom[usable]))  # of a single estimate
-    slack = max(0.25, chance)
-    often = len(j_wls) >= 100 and alarm_share > max(0.3, 4 * (1 - confidence))
-    if ratio > 1 + slack or often:
+    chance = 4 * np.sqrt(2 / np.median(freedom[usable]) / rounds)
+    slack = max(_TOLERATED, chance)
+    if ratio > 1 + slack:
         return [
             f"The model does not fit: after any corrections J is {ratio:.3g} times its expected "
             f"value, and {alarm_share:.0%} of the estimates raise an alarm. Unless one meter is to "
@@ -57,7 +60,7 @@ def poor_fit(j_wls: Floats, freedom: Floats, alarm_share: float, confidence: flo
             "--loads), allow for meter bias (--bias-sd) or a moving source (--source-sd), and "
             "check sigma and the case's impedances and switches."
         ]
-    if ratio < 1 / (1 + 2 * slack) and chance < 1:
+    if ratio < 1 / (1 + 3 * slack) and chance < 1:
         return [
             f"The model is too cautious: J is only {ratio:.2g} times its expected value, so small "
             "gross errors go unseen. Check sigma, or fit the loads (pydsse fit, then --loads)."
