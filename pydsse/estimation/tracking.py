@@ -154,9 +154,12 @@ class Tracker:
         slopes, rejected = at.readings[:, own], belief.streak > 0
         recent = belief.time - belief.sampled <= _RECENT_S
         passing = ~rejected & recent & (self._model.offset < 0)
-        evidence = slopes[passing] * self._doubt / np.sqrt(variance[passing, None])
-        room = np.linalg.inv(np.eye(len(self._doubt)) + evidence.T @ evidence)
-        room *= np.outer(self._doubt, self._doubt)
+        # A set point is in question only if a voltage meter is.
+        is_voltage = self.drift.specification.is_voltage[self._model.row]
+        doubt = self._doubt * (~is_voltage | rejected[self.system.meters.are(Kind.VM)].any())
+        evidence = slopes[passing] * doubt / np.sqrt(variance[passing, None])
+        room = np.linalg.inv(np.eye(len(doubt)) + evidence.T @ evidence)
+        room *= np.outer(doubt, doubt)
         seen = slopes[rejected] @ room
         spread = seen @ slopes[rejected].T + np.diag(variance[rejected])
         belief.covariance[own, own] += seen.T @ np.linalg.solve(spread, seen)
