@@ -12,7 +12,17 @@ from pydsse.estimation.wls import solve_wls
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.matpower.solver import run_power_flow
 from pydsse.metering.equations import Equations, with_offsets
-from pydsse.metering.meters import ANGLES, POWERS, Kind
+from pydsse.metering.meters import (
+    ANGLES,
+    FLOWS,
+    INJECTIONS,
+    POWERS,
+    SCADA,
+    Kind,
+    Meters,
+    branch_ends,
+)
+from pydsse.metering.plans import meter_sigma
 from tests.helpers import (
     dense_wls,
     every_meter,
@@ -131,6 +141,20 @@ def test_noiseless_readings_recover_matpowers_state_from_a_flat_start(octave, ne
     fit = solve_wls(system, value, sigma**2, network.flat_voltage)
     assert abs(fit.voltage[0] - truth).max() < 1e-8
     assert fit.leverage.sum() == pytest.approx(system.unknowns(value)[0], abs=1e-3)
+
+
+def test_variances_on_a_large_grid_with_many_zero_injections(network_of):
+    network = network_of("case9241pegase")
+    injecting, (bus, branch) = np.flatnonzero(~network.zero_injection), branch_ends(network)
+    meters = Meters.at(FLOWS, bus, SCADA, branch) + Meters.at(INJECTIONS, injecting, SCADA)
+    meters += Meters.at([Kind.VM], network.ref, SCADA)
+    system = System(network, meters, np.flatnonzero(network.zero_injection))
+    truth = solve_power_flow(network)
+    value = system.readings.values(with_offsets(network, truth))
+    sigma = meter_sigma(network, meters, value[0], 1.0, {})
+    fit = solve_wls(system, value, sigma**2, truth)
+    assert fit.converged[0] and fit.leverage.min() > -1e-6 and fit.leverage.max() < 1 + 1e-6
+    assert fit.leverage.sum() == pytest.approx(system.unknowns(value)[0], abs=0.1)
 
 
 def test_zero_injections_are_exact_beside_a_near_zero_impedance(network_of):

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pydsse.arrays import Bools, Complexes, Floats, Ints
-from pydsse.estimation.system import EXACT, System
+from pydsse.estimation.system import System
 from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.kernels import equations as forms
@@ -102,7 +102,9 @@ class Drift:
             both.rows.start, both.rows.node, both.nodes, np.arange(len(both)) >= count
         )
         sigma = given.sd * np.sqrt([np.ones_like(given.theta), given.theta])
-        root_weight = np.hstack([np.zeros((2, count)), 1 / np.maximum(sigma, 1 / EXACT)])
+        root_weight = np.hstack(
+            [np.zeros((2, count)), 1 / np.maximum(sigma, self.system.exact_sigma)]
+        )
         jacobian = both.linearised(self.nodes, both.no_target)[1]
         solution = solve_linear(both.rows, program, jacobian, both.no_target, root_weight)
         return solution.fitted_variance[:, :count].clip(min=1e-300)

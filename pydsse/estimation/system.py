@@ -21,8 +21,10 @@ from pydsse.metering.equations import (
 )
 from pydsse.metering.meters import ANGLES, INJECTIONS, NO_METERS, PSEUDO, Kind, Meters
 
-#: 1/σ of a constraint. Givens rotations lose no accuracy to such a weight.
-EXACT = 1e12
+_PINNED = 1e12  # 1/σ of a row that fixes one state
+#: σ of a zero injection, as a share of the typical load: 300 times below that of the best
+#: simulated meter. Far heavier rows would not harm the estimate, but would its variances.
+_EXACT_SHARE = 1e-7
 #: 1/σ that keeps the angle offset defined while no angle is read.
 _FAINT = 1e-4
 
@@ -36,6 +38,10 @@ class System:
     zero_buses: Ints  # buses whose injection is held at zero
     probes: Meters = NO_METERS
 
+    @property
+    def exact_sigma(self) -> float:
+        return _EXACT_SHARE * self.network.typical_load
+
     @cached_property
     def _parts(self) -> list[tuple[Rows, float]]:
         """Rows after the readings, each part with its fixed 1/σ."""
@@ -44,9 +50,12 @@ class System:
         return [
             (self.probe_equations.rows, 0.0),
             (bends._replace(form=np.full(len(bends.form), forms.BEND)), 0.0),
-            (meter_rows(network, Meters.at(INJECTIONS, self.zero_buses, PSEUDO)), EXACT),
-            (node_rows(forms.HOLD_ANGLE, network.angle_reference), EXACT),
-            (node_rows(forms.HOLD_MAGNITUDE, offsets), EXACT),
+            (
+                meter_rows(network, Meters.at(INJECTIONS, self.zero_buses, PSEUDO)),
+                1 / self.exact_sigma,
+            ),
+            (node_rows(forms.HOLD_ANGLE, network.angle_reference), _PINNED),
+            (node_rows(forms.HOLD_MAGNITUDE, offsets), _PINNED),
             (node_rows(forms.HOLD_ANGLE, offsets), _FAINT),
         ]
 

@@ -52,12 +52,11 @@ class _Inbox:
 
 
 def _elimination_rank(start: Ints, node: Ints, nodes: int) -> Ints:
-    """Minimum-degree position of each node, borrowed from SuperLU."""
+    """Minimum-degree position of each node, from SuperLU, whose postorder keeps fronts in cache."""
     pattern = sparse.csr_array((np.ones(len(node)), node, start), shape=(len(start) - 1, nodes))
     graph = pattern.T @ pattern
     graph.setdiag(2 * graph.diagonal() + len(node))  # dominant, so that no pivot is zero
-    options = {"SymmetricMode": True}
-    return splu(graph, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c.astype(int)
+    return splu(graph, "MMD_AT_PLUS_A", diag_pivot_thresh=0).perm_c.astype(int)
 
 
 def _columns(nodes: Ints) -> Ints:
