@@ -140,7 +140,7 @@ def test_noiseless_readings_recover_matpowers_state_from_a_flat_start(octave, ne
     value = textbook_values(network, system.meters, truth)[None]
     fit = solve_wls(system, value, sigma**2, network.flat_voltage)
     assert abs(fit.voltage[0] - truth).max() < 1e-8
-    assert fit.leverage.sum() == pytest.approx(system.unknowns(value)[0], abs=1e-3)
+    assert fit.leverage.sum() == pytest.approx(system.unknowns(value)[0], rel=1e-5)
 
 
 def test_variances_on_a_large_grid_with_many_zero_injections(network_of):
