@@ -102,8 +102,9 @@ def dense_wls(network, meters, value, covariance, start):
         return textbook_values(network, meters, voltage(x))
 
     for _ in range(7):
-        steps = 1e-5 * np.eye(len(state))[free]
-        jacobian = np.array([h(state + step) - h(state - step) for step in steps]).T / 2e-5
+        # The differences' error goes with the step squared: a step of 1e-5 would cost 1e-8 pu.
+        steps = 1e-7 * np.eye(len(state))[free]
+        jacobian = np.array([h(state + step) - h(state - step) for step in steps]).T / 2e-7
         state[free] += np.linalg.lstsq(whiten @ jacobian, whiten @ (value - h(state)))[0]
     return voltage(state), jacobian, value - h(state)
 

@@ -1,5 +1,7 @@
 """The two-step procedure, the detectors and the made-up readings."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -28,22 +30,53 @@ def test_several_gross_errors_are_named_and_mended(clean, method, bad_data):
     found = result.suspects.merge(table, on=["kind", "bus", "to_bus"], suffixes=("", "_true"))
     assert sorted(found["value"]) == pytest.approx(sorted(spoilt["value"][[10, 45, 140]]))
     np.testing.assert_allclose(found["corrected_value"], found["value_true"], rtol=0.01)
-    np.testing.assert_allclose(result.states["vm_pu"], truth, atol=1e-3)
+    np.testing.assert_allclose(result.states["vm_pu"], truth, rtol=0, atol=1e-3)
     assert result.checks["alarm"][0] == 1
-    pd.testing.assert_frame_equal(spoilt, before)
+    pd.testing.assert_frame_equal(spoilt, before, check_exact=True)
+
+
+def with_wrong_unit(table, row, factor):
+    """The estimate with one reading scaled, and its only suspect, which must be that reading."""
+    spoilt = table.copy()
+    spoilt.loc[row, "value"] *= factor
+    result = pydsse.estimate("case33bw", spoilt)
+    (suspect,) = result.suspects.to_dict("records")
+    assert (suspect["kind"], suspect["bus"]) == (table["kind"][row], table["bus"][row])
+    assert suspect["value"] == pytest.approx(spoilt["value"][row], rel=1e-12)
+    return result, suspect
 
 
 @pytest.mark.filterwarnings("ignore::pydsse.PydsseWarning")
-@pytest.mark.parametrize("factor", [1000, -1000, 1e6])
-@pytest.mark.parametrize("row", [0, 10, 45, 140])
-def test_one_reading_in_the_wrong_unit_is_named(clean, row, factor):
-    """The estimate is then either mended or reported as failed."""
+@pytest.mark.parametrize(
+    ("row", "factor"),
+    [(0, 1e-3), (10, 1e-3), (45, 1e-3), (140, 1e-3), (45, 1000), (45, 1e6), (140, -1000)],
+)
+def test_one_reading_in_the_wrong_unit_is_mended(clean, row, factor):
+    """Step one converges on these, so that step two can correct them."""
     table, truth = clean
-    table.loc[row, "value"] *= factor
-    result = pydsse.estimate("case33bw", table)
-    truth = truth if result.checks["converged"][0] else np.full(33, np.nan)
-    assert result.suspects["value"].tolist() == pytest.approx([table["value"][row]])
-    np.testing.assert_allclose(result.states["vm_pu"], truth, atol=1e-3)
+    result, suspect = with_wrong_unit(table, row, factor)
+    assert result.checks[["converged", "alarm"]].to_numpy().tolist() == [[1, 1]]
+    assert suspect["action"] == "corrected"
+    # Step two corrects until CME^N is below 0.1, which leaves well under the meter's σ.
+    assert suspect["corrected_value"] == pytest.approx(table["value"][row], abs=table["sigma"][row])
+    # The largest σ is 1/300 of the feeder's load, under which the voltage falls by 0.09 pu.
+    np.testing.assert_allclose(result.states["vm_pu"], truth, rtol=0, atol=0.1 * 0.09 / 300)
+
+
+@pytest.mark.filterwarnings("ignore::pydsse.PydsseWarning")
+@pytest.mark.parametrize(
+    ("row", "factor"),
+    [*product([0, 10], [1000, -1000, 1e6]), (45, -1000), (140, 1000), (140, 1e6)],
+)
+def test_one_reading_that_wrecks_the_estimate_is_named(clean, row, factor):
+    """Step one does not converge on these. A linear solve names the reading instead."""
+    table, _ = clean
+    result, suspect = with_wrong_unit(table, row, factor)
+    assert result.checks["converged"].tolist() == [0] and result.run["n_failed"] == 1
+    assert result.states["vm_pu"].isna().tolist() == [True] * 33
+    assert suspect["action"] == "flagged"
+    # At flat voltages the linear solve sees no losses, and the feeder's are 0.203 MW.
+    assert suspect["corrected_value"] == pytest.approx(table["value"][row], abs=0.203)
 
 
 def test_flagging_and_the_limit_on_suspects(clean):
@@ -114,6 +147,7 @@ def test_every_kind_of_fault_in_a_study(source):
     ]
     methods = "correlated,tracking"
     result = quick_study(duration_s=30, method=methods, faults=faults, every_s=0.25)
+    assert result.detection["method"].unique().tolist() == methods.split(",")
     for _, rates in result.detection.groupby("method"):
         tiny, spike, bias, reversed_, stuck = rates.to_dict("records")
         assert tiny["detected_pct"] < 25 and tiny["named_pct"] == 0
@@ -121,7 +155,8 @@ def test_every_kind_of_fault_in_a_study(source):
         assert reversed_["detected_pct"] == 100 and reversed_["named_pct"] > 60
         assert stuck["detected_pct"] >= tiny["detected_pct"] + 10
     clean = quick_study(duration_s=30, method=methods, every_s=0.25)
-    pd.testing.assert_series_equal(clean.summary["se_error_mean"], result.summary["se_error_mean"])
+    errors = clean.summary["se_error_mean"], result.summary["se_error_mean"]
+    np.testing.assert_allclose(*errors, rtol=0, atol=1e-8, equal_nan=False)
 
 
 def test_a_detector_that_never_fires_looks_bad():

@@ -45,9 +45,9 @@ def test_the_example_sweeps_are_valid():
 
 
 def test_links_lead_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), (page.name, target)
+    links = [(p, to) for p in PAGES for to in re.findall(r"\]\(([^)#]+)", p.read_text("utf-8"))]
+    assert links
+    assert [(page.name, to) for page, to in links if not (page.parent / to).exists()] == []
 
 
 def test_every_setting_is_in_the_reference():

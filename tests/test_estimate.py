@@ -31,6 +31,7 @@ def test_simulate_and_estimate_give_the_studys_numbers(tmp_path, impairments):
         vm = result.states.round({"time": 6}).pivot(index="time", columns="bus", values="vm_pu")
         error = np.sqrt(((vm - truth) ** 2).sum(axis=1))
         checks = result.checks.round({"time": 6}).set_index("time")
+        assert len(own) > 100 and own[["se_error", "statistic"]].notna().all(axis=None), method
         np.testing.assert_allclose(error[own.index], own["se_error"], rtol=1e-4, err_msg=method)
         np.testing.assert_allclose(checks["statistic"][own.index], own["statistic"], rtol=1e-4)
 
@@ -41,7 +42,8 @@ def test_chunks_change_nothing(monkeypatch, method):
     monkeypatch.setattr(run, "_CHUNK_TIMES", 1)
     monkeypatch.setattr(run, "_LEAST_CHUNK_TIMES", 1)
     pieces = pydsse.estimate("case33bw", EXAMPLES / "series.csv", method=method, target_grl=1.5)
-    pd.testing.assert_frame_equal(whole.states, pieces.states, atol=1e-7)
+    assert whole.checks["converged"].tolist() == [1] * 9
+    pd.testing.assert_frame_equal(whole.states, pieces.states, rtol=0, atol=1e-7)
 
 
 def test_the_series_example(cli, tmp_path):
@@ -85,6 +87,7 @@ def test_the_snapshot_example(cli):
     assert (suspects["value"] - suspects["corrected_value"])[0] == pytest.approx(0.1, abs=0.01)
     assert pd.read_csv("a/checks.csv").equals(pd.read_csv("b/checks.csv"))
     assert not pd.read_csv("a/states.csv").equals(pd.read_csv("b/states.csv"))
+    assert pd.read_csv("b/suspects.csv")["action"].tolist() == ["flagged"]
 
 
 @pytest.mark.parametrize("method", ["aged", "correlated"])
@@ -107,7 +110,9 @@ def test_tracking_rejects_an_absurd_reading():
     usual = pydsse.estimate("case33bw", table, method="tracking").states
     table.loc[table["time"].str.endswith("06") & (table["kind"] == "vm"), "value"] = 1e12
     result = pydsse.estimate("case33bw", table, method="tracking")
-    np.testing.assert_allclose(result.states["vm_pu"], usual["vm_pu"], atol=2e-3)
+    np.testing.assert_allclose(
+        result.states["vm_pu"], usual["vm_pu"], rtol=0, atol=2e-3, equal_nan=False
+    )
     flagging = pydsse.estimate("case33bw", table, method="tracking", bad_data="flag")
     assert flagging.checks["converged"].iloc[-1] == 1
 
@@ -122,12 +127,15 @@ def test_angles_may_drift_together():
             pydsse.estimate("case33bw", d, method=method, every_s=0.5).states
             for d in (data, turned)
         )
-        pd.testing.assert_frame_equal(a, b, atol=1e-6)
+        assert len(a) > 33 and a["vm_pu"].notna().all(), method
+        pd.testing.assert_frame_equal(a, b, rtol=0, atol=1e-6)
 
 
 def test_results_on_disk_are_those_in_memory(tmp_path):
     kept, written = (
         pydsse.estimate("case33bw", EXAMPLES / "series.csv", out=o) for o in (None, tmp_path)
     )
-    pd.testing.assert_frame_equal(kept.states, written.states, check_dtype=False)
-    pd.testing.assert_frame_equal(kept.flows, written.flows, check_dtype=False)
+    assert kept.checks["converged"].tolist() == [1] * 9
+    to_rounding = {"check_dtype": False, "rtol": 1e-12, "atol": 1e-15}
+    pd.testing.assert_frame_equal(kept.states, written.states, **to_rounding)
+    pd.testing.assert_frame_equal(kept.flows, written.flows, **to_rounding)

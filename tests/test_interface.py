@@ -11,7 +11,6 @@ import pytest
 
 import pydsse
 from pydsse.matpower.locate import find_matpower, find_octave
-from pydsse.matpower.session import Session
 from tests.helpers import EXAMPLES, ROOT, quick_study
 
 COMMANDS = ["study", "estimate", "simulate", "observe", "fit"]
@@ -22,7 +21,7 @@ NASTY = '=<script>alert("$x^$")</script>, $\\frac'
 @pytest.mark.parametrize("command", ["", *COMMANDS])
 def test_every_help_has_an_example(cli, command):
     code, out, _ = cli(*command.split(), "--help")
-    assert code == 0 and re.search(rf"Example:\s+pydsse {command}", out)
+    assert code == 0 and re.search(rf"Example:\s+pydsse {command or 'study'}\b", out)
 
 
 def test_help_imports_nothing_heavy():
@@ -33,7 +32,7 @@ def test_help_imports_nothing_heavy():
 def test_every_public_name_is_documented():
     page = (ROOT / "docs/api.md").read_text("utf-8")
     for name in set(pydsse.__all__) - {"__version__"}:
-        assert getattr(pydsse, name).__doc__ and f"`{name}" in page, name
+        assert getattr(pydsse, name).__doc__ and re.search(rf"`{name}\b", page), name
 
 
 def test_powerflow_place_and_observe(cli):
@@ -57,15 +56,24 @@ def test_doctor_honours_the_users_octave_and_matpower(octave, cli, tmp_path, mon
     (own / "octave").symlink_to(find_octave())
     (own / "matpower").mkdir()
     for part in find_matpower().iterdir():
-        (own / "matpower" / part.name).symlink_to(part)
+        if part.name != "mptest":
+            (own / "matpower" / part.name).symlink_to(part)
+    # This copy gives a version of its own, which shows that Octave runs it and no other.
+    shutil.copytree(find_matpower() / "mptest/lib", own / "matpower/mptest/lib")
+    source = (find_matpower() / "lib/mpver.m").read_text("utf-8")
+    marked = re.sub(r"('Version',\s*')[^']+", r"\g<1>8.99", source, count=1)
+    (own / "matpower/mptest/lib/mpver.m").write_text(marked, "utf-8")
     monkeypatch.setenv("OCTAVE_EXECUTABLE", str(own / "octave"))
     monkeypatch.setenv("MATPOWER_DIR", str(own / "matpower"))
     code, out, _ = cli("doctor")
-    assert code == 0 and f"{own}/octave" in out and f"{own}/matpower" in out and "agrees" in out
-    with Session() as session:
-        assert session.matpower_version in out
+    lines = [" ".join(line.split()) for line in out.splitlines()]
+    assert code == 0 and "check case33bw: agrees" in lines
+    assert f"Octave {octave.octave_version} at {own}/octave" in lines
+    assert f"MATPOWER 8.99 at {own}/matpower" in lines
     monkeypatch.setenv("MATPOWER_DIR", str(own))
-    assert "holds lib/ and data/" in cli("doctor")[2]
+    code, out, err = cli("doctor")
+    assert code == 1 and "holds lib/ and data/" in err
+    assert re.search(r"^MATPOWER +missing$", out, re.MULTILINE) and "agrees" not in out
     monkeypatch.delenv("MATPOWER_DIR")
     monkeypatch.setenv("OCTAVE_EXECUTABLE", shutil.which("false"))
     code, _, err = cli("doctor")
@@ -79,7 +87,7 @@ def assert_safe_report(folder, figures):
         and "&lt;script&gt;" in page
         and not re.search(r'(src|href)="http', page)
     )
-    assert page.count("data:image/png") == len(figures)
+    assert figures and page.count("data:image/png") == len(figures)
     for name in figures:
         assert (folder / f"figures/{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (folder / f"figures/{name}.pdf").read_bytes().startswith(b"%PDF")

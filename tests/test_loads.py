@@ -22,7 +22,7 @@ def test_ou_moments_and_autocorrelation():
     theta_dt = 0.05
     path = ou_path(np.random.default_rng(0).standard_normal((60, 40_000)), np.array(theta_dt), None)
     assert abs(path.mean(axis=1)).max() < 0.02
-    np.testing.assert_allclose(path.var(axis=1), 1, atol=0.03)
+    np.testing.assert_allclose(path.var(axis=1), 1, rtol=0, atol=0.03)
     for lag in (1, 10, 50):
         assert np.mean(path[0] * path[lag]) == pytest.approx(np.exp(-theta_dt * lag), abs=0.02)
 

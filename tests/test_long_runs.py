@@ -112,6 +112,7 @@ def unbroken(tmp_path_factory):
 
 
 def assert_same(folder, unbroken):
+    assert pd.read_csv(unbroken / "summary.csv")["se_error_mean"].notna().tolist() == [True] * 3
     for name in ("summary.csv", "detection.csv"):
         assert (folder / name).read_bytes() == (unbroken / name).read_bytes()
 
@@ -161,7 +162,9 @@ def test_a_full_disk(tmp_path, unbroken, cli, monkeypatch):
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP])
 def test_a_dead_or_frozen_octave_is_replaced(start, tmp_path, unbroken, how):
     run = running_study(start, tmp_path, "octave_timeout_s = 5")
-    for octave in octaves_of(run.process):
+    octaves = octaves_of(run.process)
+    assert octaves
+    for octave in octaves:
         octave.send_signal(how)
     code, errors = run.finish()
     assert code == 0 and "new session" in errors

@@ -51,11 +51,13 @@ def test_correlated_against_dense_generalised_least_squares(feeder, load_scale):
     weight = np.linalg.inv(covariance)
     pulled = weight @ jacobian
     spread = np.diag(weight - pulled @ np.linalg.solve(jacobian.T @ pulled, pulled.T))
-    np.testing.assert_allclose(fit.voltage[0], voltage, atol=1e-7)
+    np.testing.assert_allclose(fit.voltage[0], voltage, rtol=0, atol=1e-7, equal_nan=False)
     assert fit.j_wls[0] == pytest.approx(residual @ weight @ residual, rel=1e-6)
     expected = weight @ residual / np.sqrt(spread)
     # The last is the lone voltage meter, whose trace of redundancy depends on the losses.
-    np.testing.assert_allclose(fit.normalised[0, kept][:-1], expected[:-1], rtol=0.02, atol=0.01)
+    np.testing.assert_allclose(
+        fit.normalised[0, kept][:-1], expected[:-1], rtol=0.02, atol=0.01, equal_nan=False
+    )
     assert fit.freedom[0] == 194 - 65
 
 
@@ -73,14 +75,27 @@ def test_calibration_accuracy_and_error_bars():
 
 
 @pytest.mark.parametrize(
-    ("case", "plan"),
-    [("33bw", "phasor"), ("33bw", "ami"), ("33bw", "sparse"), ("141", "full"), ("70da", "phasor")],
+    ("case", "plan", "mean", "deviation"),
+    [
+        ("33bw", "phasor", 0.0036, 0.0009),
+        ("33bw", "ami", 0.0076, 0.0012),
+        ("33bw", "sparse", 0.0080, 0.0012),
+        ("141", "full", 0.0331, 0.0052),
+        ("70da", "phasor", 0.0057, 0.0005),
+    ],
 )
-def test_both_run_on_other_plans_and_cases(network_of, case, plan):
+def test_both_are_accurate_on_other_plans_and_cases(network_of, case, plan, mean, deviation):
+    """`mean` and `deviation` are those of the SE_error of `correlated` across seeds 0 to 11."""
     case = network_of(f"case{case}").case
-    summary = quick_study(case=case, plan=plan, method="correlated,tracking", every_s=0.5).summary
+    summary = by_method(
+        quick_study(case=case, plan=plan, method="correlated,tracking", every_s=0.5)
+    )
     assert not summary["n_failed"].any()
     assert summary["j_per_freedom"].between(0.4, 1.6).all()
+    error = summary["se_error_mean"]
+    assert error["tracking"] < error["correlated"] < mean + 3 * deviation
+    # The 95% error bars of so short a study covered 65% or more with each of those seeds.
+    assert (summary["vm_coverage_pct"] > 60).all()
 
 
 @pytest.mark.parametrize("load_scale", [0.2, 1.8, 2.6])
@@ -166,8 +181,8 @@ def test_tracking_believes_a_tap_change_but_not_a_biased_meter():
 def test_tracking_uses_every_report_however_seldom_it_is_asked():
     often, seldom = (tracked(every_s=every)[0].states.round({"time": 6}) for every in (0.5, 5))
     both = often.merge(seldom, on=["time", "bus"])
-    assert len(both) == len(seldom)
-    np.testing.assert_allclose(both["vm_pu_x"], both["vm_pu_y"], atol=1e-9)
+    assert len(both) == len(seldom) > 33
+    np.testing.assert_allclose(both["vm_pu_x"], both["vm_pu_y"], rtol=0, atol=1e-9, equal_nan=False)
 
 
 def test_allowing_for_bias_restores_the_calibration():

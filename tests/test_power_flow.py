@@ -60,9 +60,9 @@ def test_random_networks_against_matpower(octave, seed):
     network = random_network(seed)
     theirs = run_power_flow(octave, network)
     voltage = solve_power_flow(network)
-    np.testing.assert_allclose(voltage, theirs.voltage, atol=1e-9)
+    np.testing.assert_allclose(voltage, theirs.voltage, rtol=0, atol=1e-9, equal_nan=False)
     np.testing.assert_allclose(
-        network.branch_power(voltage), [theirs.from_mva, theirs.to_mva], atol=1e-8
+        network.branch_power(voltage), [theirs.from_mva, theirs.to_mva], rtol=0, atol=1e-8
     )
 
 
@@ -80,7 +80,7 @@ def test_many_loads_at_once_balance_their_power(seed):
     loads = network.load * np.random.default_rng(seed).uniform(0, 2, (5, network.size))
     voltage = solve_power_flows(network, solve_power_flow(network), loads, np.full((5, 1), 1.01))
     injected = voltage * np.conj(voltage @ network.y_bus.T)
-    np.testing.assert_allclose(injected[:, network.pq], -loads[:, network.pq], atol=1e-8)
+    np.testing.assert_allclose(injected[:, network.pq], -loads[:, network.pq], rtol=0, atol=1e-8)
     np.testing.assert_allclose(abs(voltage[:, network.ref]), 1.01)
 
 
@@ -94,7 +94,7 @@ def test_stacked_truth_is_runpf_tick_by_tick_and_survives_a_bad_tick(network_of,
     with TickSolver(network, True, 60) as stacked, TickSolver(network, False, 60) as plain:
         voltage, expected = stacked.solve(loads, scale), plain.solve(loads, scale)
     assert np.isnan(voltage).any(axis=1).tolist() == [k == 3 for k in range(7)]
-    np.testing.assert_allclose(voltage, expected, atol=1e-9)
+    np.testing.assert_allclose(voltage, expected, rtol=0, atol=1e-9)
 
 
 def test_an_overloaded_case_is_an_error():
@@ -110,6 +110,7 @@ def test_an_isolated_bus_is_named_and_left_empty(octave):
     study = pydsse.run_study(
         case=case, duration_s=2, scada_period_s=1, method="aged", truth="matpower"
     )
+    assert study.run["matpower_solves"] == 120 and not study.run["n_failed_ticks"]
     assert study.run["max_pf_deviation_pu"] < 1e-9
 
 
@@ -118,13 +119,13 @@ def test_a_transformers_vector_group_only_turns_the_angles(octave, feeder, shift
     case = feeder.case.to_dict()
     case["branch"][0, 9] = shift
     plain, turned = pydsse.power_flow(feeder.case), pydsse.power_flow(case)
-    np.testing.assert_allclose(turned["vm_pu"], plain["vm_pu"], atol=1e-10)
+    np.testing.assert_allclose(turned["vm_pu"], plain["vm_pu"], rtol=0, atol=1e-10)
     np.testing.assert_allclose((plain["va_deg"] - turned["va_deg"])[1:], shift)
     settings = {"duration_s": 1, "plan": "ami", "scada_period_s": 1, "truth": "matpower"}
     errors = [
         pydsse.run_study(case=c, **settings).summary["se_error_mean"] for c in (case, feeder.case)
     ]
-    np.testing.assert_allclose(*errors, rtol=1e-4)
+    np.testing.assert_allclose(*errors, rtol=1e-4, equal_nan=False)
 
 
 def test_a_reference_without_a_generator_is_named():

@@ -39,6 +39,7 @@ def test_chunks_and_workers_change_nothing_but_the_seed_does():
         "every_s": 0.05,
     }
     first = quick_study(jobs=1, **usual)
+    assert first.summary["se_error_mean"].notna().all() and first.detection["n_trials"].min() > 0
     assert first.summary.equals(quick_study(jobs=3, **usual).summary)
     other = quick_study(chunk_s=0.7, **usual)
     pd.testing.assert_frame_equal(first.summary, other.summary, rtol=1e-6)
@@ -85,7 +86,7 @@ def test_a_deviation_from_matpower_fails_the_run(octave, monkeypatch):
 @pytest.mark.parametrize("truth", ["matpower", "python"])
 def test_a_tick_without_a_power_flow_is_named(octave, truth):
     def collapse(time_s, load_mva):
-        return load_mva * np.where(np.isclose(time_s, 2.5), 50, 1)[:, None]
+        return load_mva * np.where(np.isclose(time_s, 2.5, rtol=0, atol=1e-9), 50, 1)[:, None]
 
     result = quick_study(truth=truth, duration_s=4, load_model=collapse, faults=[{}])
     assert result.run["failed_ticks"] == [150] and "tick 150" in result.run["notes"][-1]
@@ -148,7 +149,9 @@ def test_any_case(network_of, case):
     settings = {"duration_s": 1.2, "scada_period_s": 1, "plan": "full,reduced", "faults": [{}]}
     result = quick_study(case=network_of(f"case{case}").case, truth="matpower", **settings)
     assert not result.summary["n_failed"].any() and not result.run["n_failed_ticks"]
-    assert result.summary.query("method == 'ideal'")["j_per_freedom"].between(0.9, 1.1).all()
+    assert result.summary["se_error_mean"].notna().all()
+    ideal = result.summary.query("method == 'ideal'")["j_per_freedom"]
+    assert ideal.between(0.9, 1.1).tolist() == [True, True]
 
 
 def test_a_bad_plug_in_is_explained():

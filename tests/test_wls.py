@@ -48,7 +48,7 @@ def test_values_and_jacobian_of_every_kind_against_finite_differences(seed):
     meters, voltage = every_meter(network), solve_power_flow(network)
     equations, nodes = Equations.of(network, meters), with_offsets(network, voltage)
     expected = textbook_values(network, meters, voltage)
-    np.testing.assert_allclose(equations.residuals(nodes, expected[None]), 0, atol=1e-11)
+    np.testing.assert_allclose(equations.residuals(nodes, expected[None]), 0, rtol=0, atol=1e-11)
     step = 1e-8 * random.standard_normal(2 * nodes.size)
     change, offset = step.view(complex)[:-1], step[-1]
     ahead = textbook_values(network, meters, voltage * np.exp(change), offset)
@@ -64,8 +64,8 @@ def test_every_kind_recovers_the_power_flow_whatever_the_angle_offset(seed):
     offset = np.random.default_rng(seed).uniform(-10, 10)
     table = readings_table(network, meters, textbook_values(network, meters, voltage, offset), 0.01)
     states = pydsse.estimate(network.case, table).states
-    np.testing.assert_allclose(states["vm_pu"], abs(voltage), atol=1e-10)
-    np.testing.assert_allclose(states["va_deg"], np.degrees(np.angle(voltage)), atol=1e-8)
+    np.testing.assert_allclose(states["vm_pu"], abs(voltage), rtol=0, atol=1e-10)
+    np.testing.assert_allclose(states["va_deg"], np.degrees(np.angle(voltage)), rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("kind", list(Kind))
@@ -93,13 +93,14 @@ def test_against_the_dense_wls(seed):
     index = np.sqrt(1 - leverage) / np.sqrt(leverage)
     cme = residual * np.sqrt(1 + 1 / index**2)
 
-    np.testing.assert_allclose(hat @ hat, hat, atol=1e-6)
+    assert fit.converged[0] and np.isfinite(cme).all()
+    np.testing.assert_allclose(hat @ hat, hat, rtol=0, atol=1e-6)
     assert fit.leverage.sum() == pytest.approx(2 * network.size - 1)
-    np.testing.assert_allclose(fit.voltage[0], voltage, atol=1e-9)
+    np.testing.assert_allclose(fit.voltage[0], voltage, rtol=0, atol=1e-9)
     np.testing.assert_allclose(fit.innovation_index[0], index, rtol=1e-3)
     np.testing.assert_allclose(fit.cme[0], cme, rtol=1e-3, atol=1e-8)
-    np.testing.assert_allclose(fit.normalised[0], cme / sigma, atol=1e-3)
-    np.testing.assert_allclose(fit.gross_error[0], residual / (1 - leverage), atol=1e-6)
+    np.testing.assert_allclose(fit.normalised[0], cme / sigma, rtol=0, atol=1e-3)
+    np.testing.assert_allclose(fit.gross_error[0], residual / (1 - leverage), rtol=0, atol=1e-6)
     np.testing.assert_allclose(
         fit.vm_sigma[0] ** 2, np.diag(covariance)[-network.size :], rtol=1e-3
     )
@@ -120,9 +121,11 @@ def test_the_three_bus_example_of_abur_and_exposito():
     )
     result = pydsse.estimate(case, readings, detector="wls")
     np.testing.assert_allclose(
-        result.states["vm_pu"], [0.99962926, 0.97415607, 0.94389038], atol=1e-8
+        result.states["vm_pu"], [0.99962926, 0.97415607, 0.94389038], rtol=0, atol=1e-8
     )
-    np.testing.assert_allclose(result.states["va_deg"], [0, -1.247547, -2.745717], atol=1e-6)
+    np.testing.assert_allclose(
+        result.states["va_deg"], [0, -1.247547, -2.745717], rtol=0, atol=1e-6
+    )
     check = result.checks.iloc[0]
     assert check["j_wls"] == pytest.approx(8.638193, abs=1e-6)
     assert check["threshold"] == pytest.approx(7.8147, abs=1e-4) and check["alarm"] == 1
@@ -201,7 +204,9 @@ def test_a_failed_snapshot_spoils_no_other(feeder, count):
     fit = solve_wls(drift.system, values, sigma**2, feeder.flat_voltage)
     assert fit.converged.tolist() == [False] + [True] * (count - 1)
     assert np.isnan(fit.voltage[0]).all()
-    np.testing.assert_allclose(fit.voltage[1:], np.tile(drift.voltage, (count - 1, 1)), atol=1e-10)
+    np.testing.assert_allclose(
+        fit.voltage[1:], np.tile(drift.voltage, (count - 1, 1)), rtol=0, atol=1e-10
+    )
 
 
 @pytest.mark.parametrize("reading_ka", [0.0, 1e-5])
@@ -228,4 +233,4 @@ def test_currents_follow_a_flow_that_is_reversed_from_the_cases(feeder):
     table = readings_table(feeder, meters, textbook_values(feeder, meters, truth), sigma)
     with pytest.warns(pydsse.PydsseWarning, match="sign"):
         states = pydsse.estimate(feeder.case, table).states
-    np.testing.assert_allclose(states["vm_pu"], abs(truth), atol=1e-9)
+    np.testing.assert_allclose(states["vm_pu"], abs(truth), rtol=0, atol=1e-9)
