@@ -45,6 +45,11 @@ Jobs = Annotated[int | None, option("Workers. Default: the cores.", "N")]
 Preset = Annotated[str | None, option("'paper': 6 hours of the paper's three methods.", "NAME")]
 Every = Annotated[float | None, option("Estimate every S seconds, not at every time.", "S")]
 
+Profiles = Annotated[
+    str | None, option("True loads from a table of profiles, or 'appliances'.", "FILE")
+]
+ProfilesPerBus = Annotated[int | None, option("Profiles summed at each bus. Default: 20.", "K")]
+
 Theta = Annotated[
     float | None, option("Loads' decay rate in 1/s. Default: 0.0125.", "X", panel=MODEL)
 ]

@@ -66,6 +66,8 @@ def study(
         ),
     ] = None,
     truth: opt.Truth = None,
+    profiles: opt.Profiles = None,
+    profiles_per_bus: opt.ProfilesPerBus = None,
     seed: opt.Seed = None,
     every: opt.Every = None,
     jobs: opt.Jobs = None,
@@ -80,6 +82,9 @@ def study(
     bias_sd: opt.BiasSd = None,
     pseudo: opt.Pseudo = False,
     target_grl: opt.TargetGrl = None,
+    decimal: opt.Decimal = None,
+    date_order: opt.DateOrder = None,
+    timezone: opt.Timezone = None,
 ) -> None:
     """Simulate a feeder with MATPOWER as the truth, and score the methods (600 s by default)."""
     flags = locals() | {"pseudo": pseudo or None}
@@ -123,6 +128,8 @@ def simulate(
     scada_period: opt.ScadaPeriod = None,
     plan: opt.Plans = None,
     truth: opt.Truth = None,
+    profiles: opt.Profiles = None,
+    profiles_per_bus: opt.ProfilesPerBus = None,
     seed: opt.Seed = None,
     jobs: opt.Jobs = None,
     overwrite: opt.Overwrite = False,
@@ -130,6 +137,9 @@ def simulate(
     load_sd: opt.LoadSd = None,
     source_sd: opt.SourceSd = None,
     loads: opt.Loads = None,
+    decimal: opt.Decimal = None,
+    date_order: opt.DateOrder = None,
+    timezone: opt.Timezone = None,
 ) -> None:
     """Write a data set: readings.csv and truth.csv (60 s of plan full at 2 s by default)."""
     out = out or terminal.new_folder("data")

@@ -172,7 +172,7 @@ class Table:
                 sheet.reset_dimensions()  # some programs write them wrongly
                 top = islice(sheet.values, _HEADER_WITHIN)
                 scores.append(max(map(self._layout.score, top), default=0))
-            if scores.count(len(self._layout.required)) > 1:
+            if max(scores) >= len(self._layout.required) and scores.count(max(scores)) > 1:
                 names = [s.title for s, n in zip(sheets, scores, strict=True) if n == max(scores)]
                 raise InputError(f"{path} has several such sheets ({listing(names)}). Keep one.")
             values = sheets[int(np.argmax(scores))].values

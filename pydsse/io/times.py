@@ -40,6 +40,26 @@ class Clock:
         return self.origin + pd.to_timedelta(np.rint(seconds * 1e6).astype(np.int64), unit="us")
 
 
+def time_column(date: Texts | None, time: Texts) -> Texts:
+    """One column of times from the cells of `time` and of a separate column `date`, if any.
+
+    Example: the cells "2026-03-31" and "14:05" give "2026-03-31 14:05".
+    """
+    if date is None:
+        return time
+    (day_codes, days), (codes, times) = factorised(date), factorised(time)
+    if not all(":" in text for text in times if text) and len(days) > 2:
+        raise InputError(
+            "The column 'date' holds several days, but 'time' is not a time of day. Write the "
+            "times like 23:45:00, or drop the column 'date' if they are seconds."
+        )
+    if not all(len(text.split(":")[0]) <= 2 and ":" in text for text in times if text):
+        return time  # complete without the date
+    days = [day.removesuffix("00:00:00").rstrip("T ") for day in days]
+    pairs = zip(day_codes, codes, strict=True)
+    return np.array([times[t] and f"{days[d]} {times[t]}" for d, t in pairs], dtype=object)
+
+
 def _are_day_numbers(numbers: Floats) -> bool:
     """Days since 1900 that, taken as seconds, would come at a rate that no meter has."""
     steps_s = np.diff(np.unique(numbers)) * 86_400

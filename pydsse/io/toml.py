@@ -38,7 +38,7 @@ def read_toml(file: str | os.PathLike[str]) -> dict[str, Any]:
         settings.get("sweep"),
         *(variants if isinstance(variants, list) else ()),
     ):
-        for key in ("case", "plan", "loads"):
+        for key in ("case", "plan", "loads", "profiles"):
             if isinstance(table, dict) and key in table:
                 table[key] = _beside(path.parent, table[key])
     return settings

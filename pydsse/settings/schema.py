@@ -4,19 +4,26 @@ import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
+import pandas as pd
 from pydantic import (
     AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainSerializer,
     ValidationError,
     ValidationInfo,
     field_validator,
+    model_validator,
 )
 from pydantic_core import PydanticCustomError
 
 from pydsse.errors import InputError, listing, suggestion
+from pydsse.io.numbers import Decimal
+from pydsse.io.profiles import FRAME_NAME
+from pydsse.io.times import DateOrder
+from pydsse.loads.profiles import Profiles
 
 T = TypeVar("T")
 
@@ -34,6 +41,26 @@ def _distinct(values: list[T]) -> list[T]:
     return list(dict.fromkeys(values))
 
 
+def _profile_source(value: Any) -> Any:
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if value is None or isinstance(value, str | pd.DataFrame | Profiles):
+        return value
+    raise PydanticCustomError("profiles", "should be one path, one DataFrame or 'appliances'")
+
+
+def plain_name(value: Any) -> str:
+    """What stands in JSON for a `value` that JSON lacks: a path, a DataFrame or read profiles.
+
+    Example: `json.dumps(given, default=plain_name)`.
+    """
+    return FRAME_NAME if isinstance(value, pd.DataFrame) else str(value)
+
+
+#: A path, "appliances", a DataFrame, or the profiles that were read from one of these.
+ProfileSource = Annotated[
+    Any, BeforeValidator(_profile_source), PlainSerializer(plain_name, when_used="unless-none")
+]
 Several = Annotated[
     list[T], BeforeValidator(_as_list), Field(min_length=1), AfterValidator(_distinct)
 ]
@@ -46,6 +73,10 @@ KindName = Literal["vm", "va", "p_inj", "q_inj", "p_flow", "q_flow", "i_mag", "i
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {"duration_s": 6 * 3600, "method": ["ideal", "traditional", "proposed"]}
 }
+PROFILES_PER_BUS = 20
+#: The keys of `world` that shape OU loads, and so cannot apply to profiles.
+_OU_ONLY = ("theta_factor", "sd_factor", "load_correlation")
+_PROFILES_ONLY = ("profiles_per_bus", "decimal", "date_order", "timezone")
 #: A setting may also go by the name of its flag.
 FLAG_NAMES = {"duration": "duration_s", "scada_period": "scada_period_s", "every": "every_s"}
 
@@ -155,10 +186,39 @@ class StudySettings(EstimatorSettings):
     outages: list[Outage] = []
     faults: list[Fault] = [Fault()]
     world: World = World()
+    profiles: ProfileSource = None
+    profiles_per_bus: Annotated[int, Field(ge=1, le=100_000)] | None = None
+    decimal: Decimal | None = None
+    date_order: DateOrder | None = None
+    timezone: str | None = None
     score_flows: bool = False
     jobs: Annotated[int, Field(ge=1, le=256)] | None = None
     chunk_s: Period | None = None
     octave_timeout_s: Positive = 300.0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _usual_profiles_per_bus(cls, given: Any) -> Any:
+        """It has a value only with profiles, so that one given without them can be refused."""
+        if given.get("profiles") is not None and given.get("profiles_per_bus") is None:
+            return {**given, "profiles_per_bus": PROFILES_PER_BUS}
+        return given
+
+    @model_validator(mode="after")
+    def _all_apply_to_the_loads(self) -> Self:
+        if self.profiles is None:
+            idle = [key for key in _PROFILES_ONLY if getattr(self, key) is not None]
+            cause = "this applies only to profiles. Give --profiles, or leave it out."
+        else:
+            changed = self.world.model_dump(exclude_defaults=True)
+            idle = [f"world.{key}" for key in _OU_ONLY if key in changed]
+            cause = (
+                "this shapes OU loads, and cannot apply to profiles. Leave it out; a lower "
+                "profiles_per_bus makes the loads livelier."
+            )
+        if idle:
+            raise PydanticCustomError("conflict", f"{listing(idle)}: {cause}")
+        return self
 
 
 def _keys_at(section: Any, place: tuple[int | str, ...]) -> list[str]:
@@ -175,6 +235,8 @@ def _describe(section: type[BaseModel], fault: Mapping[str, Any]) -> str:
         known = _keys_at(section, fault["loc"][:-1])
         hint = suggestion(fault["loc"][-1], known) or f" The keys are {listing(known, 40)}."
         return f"{place}: unknown key.{hint}"
+    if fault["type"] == "conflict":
+        return str(fault["msg"])
     if fault["type"] == "missing":
         return f"{place}: this key is required."
     return f"{place}: {fault['msg'].replace('Input should', 'should')}, not {fault['input']!r}."

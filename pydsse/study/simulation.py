@@ -47,7 +47,7 @@ class Simulation:
         self.instruments = [Instruments(self.network, self.world, plan, settings) for plan in plans]
         engine, notes = choose_engine(settings.truth)
         self.truth = Truth(self.world, engine, settings)
-        self.notes = [*case.notes, *notes]
+        self.notes = [*case.notes, *notes, *self.world.notes]
         self.notes += [f"Plan {plan.name}: {note}" for plan in plans for note in plan.notes]
         self.progress: State = {"tick": 0, "world": {}}
 

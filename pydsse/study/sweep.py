@@ -1,11 +1,13 @@
 """Many studies from one file: their list, their execution and their one table."""
 
+import copy
+import hashlib
 import multiprocessing
 import os
 import signal
 import threading
 import warnings
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, suppress
@@ -19,6 +21,8 @@ from scipy.special import stdtrit
 
 from pydsse.errors import ComputationError, InputError, PydsseWarning
 from pydsse.grid.case import Case
+from pydsse.loads.profiles import Profiles
+from pydsse.settings.profiles import load_profiles
 from pydsse.settings.schema import FLAG_NAMES, StudySettings
 from pydsse.settings.sources import with_fitted_loads
 from pydsse.study import tables
@@ -68,8 +72,38 @@ def _with(settings: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
     return {**settings, FLAG_NAMES.get(first, first): value}
 
 
+def _label(value: Any, axis: list[Any]) -> Any:
+    """How the tables name one value of a swept setting."""
+    if isinstance(value, pd.DataFrame):
+        return f"DataFrame {[each is value for each in axis].index(True) + 1}"
+    return value if np.isscalar(value) else str(value)
+
+
+def _with_profiles(settings: StudySettings, read: dict[Any, Profiles | None]) -> StudySettings:
+    """Settings that carry their profiles, as a worker may lack the file. Each is `read` once."""
+    source = settings.profiles
+    dialect = settings.decimal, settings.date_order, settings.timezone
+    key = source if isinstance(source, str) else id(source), dialect
+    if key not in read:
+        read[key] = load_profiles(settings)
+    return settings.model_copy(update={"profiles": read[key]})
+
+
+def profiles_fingerprint(points: Iterable[Point]) -> str:
+    """A digest of the profile data of the `points` from `expand`; empty if they have none.
+
+    Example: refuse to resume unless `profiles_fingerprint(expand(given))` is the saved one.
+    """
+    used = [point.settings.profiles for point in points if point.settings.profiles is not None]
+    return hashlib.sha256(b"".join(each.fingerprint for each in used)).hexdigest() if used else ""
+
+
 def expand(given: Mapping[str, Any]) -> list[Point]:
-    """Every variant with every combination of the values under `sweep`."""
+    """Every variant with every combination of the values under `sweep`, with its profiles read.
+
+    `given` holds a study's settings, and beside them `sweep`, `variants` or both.
+    Example: `expand({"sweep": {"seed": [1, 2]}})` gives two points.
+    """
     base = {key: value for key, value in given.items() if key not in ("sweep", "variants")}
     grid, variants = given.get("sweep", {}), given.get("variants") or [{}]
     if not (isinstance(grid, dict) and all(isinstance(variant, dict) for variant in variants)):
@@ -78,14 +112,15 @@ def expand(given: Mapping[str, Any]) -> list[Point]:
     if (count := len(variants) * np.prod([float(len(v)) for v in axes.values()])) > MOST_POINTS:
         raise InputError(f"The sweep has {count:,.0f} studies; the limit is {MOST_POINTS:,}.")
     points = []
+    read: dict[Any, Profiles | None] = {}
     for (number, variant), values in product(enumerate(variants, 1), product(*axes.values())):
         chosen, settings = dict(zip(axes, values, strict=True)), base
         for key, value in (variant | chosen).items():
             settings = settings if key == "name" else _with(settings, key, value)
         checked = StudySettings.read(with_fitted_loads(settings) | {"jobs": 1})
         labels = {"variant": variant.get("name", number)} if given.get("variants") else {}
-        labels |= {k: v if np.isscalar(v) else str(v) for k, v in chosen.items()}
-        points.append(Point(labels | {"seed": checked.seed}, checked))
+        labels |= {key: _label(value, axes[key]) for key, value in chosen.items()}
+        points.append(Point(labels | {"seed": checked.seed}, _with_profiles(checked, read)))
     return points
 
 
@@ -146,7 +181,7 @@ def run_on_dask(jobs: Mapping[int, Job], address: str) -> Generator[tuple[int, R
             f"No Dask scheduler answers at {address}. Start one with `dask scheduler`."
         ) from None
     with client:
-        futures = {client.submit(_run_alone, job, pure=False): n for n, job in jobs.items()}
+        futures = _submit(client, jobs)
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
                 yield futures[future], future.result()
@@ -156,13 +191,27 @@ def run_on_dask(jobs: Mapping[int, Job], address: str) -> Generator[tuple[int, R
                 ) from None
 
 
+def _submit(client: Any, jobs: Mapping[int, Job]) -> dict[Any, int]:
+    """Each set of profiles is sent once, as a task, which Dask can redo if it loses a worker."""
+    used = {settings.profiles for _, settings in jobs.values()} - {None}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")  # scattered data can be lost
+        sent = {each: client.submit(copy.copy, each, pure=False) for each in used}
+    futures = {}
+    for number, (case, settings) in jobs.items():
+        bare = case, settings.model_copy(update={"profiles": None})
+        futures[client.submit(_run_alone, bare, sent.get(settings.profiles), pure=False)] = number
+    return futures
+
+
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def _run_alone(job: Job) -> Rows:
+def _run_alone(job: Job, profiles: Profiles | None) -> Rows:
     """One Octave for each Dask worker, however many threads the worker has."""
+    case, settings = job
     with _ONE_AT_A_TIME:
-        return run_point(job)
+        return run_point((case, settings.model_copy(update={"profiles": profiles})))
 
 
 def across_seeds(runs: pd.DataFrame, labels: list[str]) -> pd.DataFrame:

@@ -13,11 +13,14 @@ from pydsse.grid.case import case_from_dict
 from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.loads.model import ou_path
+from pydsse.loads.stretches import ProfileLoads
 from pydsse.metering.schedule import TICKS_PER_S
 from pydsse.settings.build import make_load_model
-from pydsse.settings.schema import StudySettings
+from pydsse.settings.profiles import load_profiles
+from pydsse.settings.schema import PROFILES_PER_BUS, StudySettings
+from pydsse.study.load_notes import profile_notes
 
-#: Takes times `(ticks,)` in s and the OU loads `(ticks, buses)` as MW + j·MVAr; returns loads.
+#: Takes times `(ticks,)` in s and the loads `(ticks, buses)` as MW + j·MVAr; returns loads.
 LoadFunction = Callable[[Floats, Complexes], Complexes]
 
 _BLOCK = 60  # ticks that share a random generator
@@ -58,7 +61,14 @@ class Demand:
 
 
 class World:
-    """`network` is the true one, which may differ from the `believed` one."""
+    """The true loads and the true `network`, which may differ from the `believed` one.
+
+    `settings` choose OU loads or profiles, and `load_function` may reshape either. `notes` say
+    what is measured and what is made up. `fingerprint` is a digest of the profiles' numbers, and
+    is empty without profiles.
+
+    Example: `World(network, StudySettings(profiles="appliances")).demand(range(60)).load`.
+    """
 
     def __init__(
         self, believed: Network, settings: StudySettings, load_function: LoadFunction | None = None
@@ -70,9 +80,19 @@ class World:
             for step in self._differs.steps
         ]
         self.network = self._true_network(believed)
-        self.voltage = solve_power_flow(
-            self.network, self._loads.mean_load * self._differs.load_scale
-        )
+        self.notes: list[str] = []
+        self.fingerprint = b""
+        self._profile_loads: ProfileLoads | None = None
+        mean_load = self._loads.mean_load
+        if profiles := load_profiles(settings):
+            # Fitted loads are only the estimators' belief here, so the case sets the level.
+            mean_load = believed.load.astype(complex)
+            per_bus = settings.profiles_per_bus or PROFILES_PER_BUS
+            random = generator(self._seed, "profiles")
+            self._profile_loads = ProfileLoads(profiles, mean_load, per_bus, TICKS_PER_S, random)
+            self.notes += profile_notes(profiles, per_bus, settings.duration_s)
+            self.fingerprint = profiles.fingerprint
+        self.voltage = solve_power_flow(self.network, mean_load * self._differs.load_scale)
         self.state: State = {}
 
     def _true_network(self, believed: Network) -> Network:
@@ -84,18 +104,38 @@ class World:
         return Network(case_from_dict(mpc, believed.case.name))
 
     def demand(self, span: range) -> Demand:
-        """Call it for consecutive spans."""
+        """The loads and source voltages at the ticks of `span`. Call it for consecutive spans."""
+        if self._profile_loads:
+            load, source = self._profile_loads.at(span), self._source_path(span)
+        else:
+            load, source = self._ou_paths(span)
+        return Demand(span, self._shaped(span, load), 1 + self._loads.source_sd * source)
+
+    def _advance(self, shocks: Floats, theta: Floats) -> Floats:
+        """Unit OU paths that go on from the last span."""
+        path = ou_path(shocks, theta / TICKS_PER_S, self.state.get("path"))
+        self.state = {"path": path[-1].copy()}
+        return path
+
+    def _source_path(self, span: range) -> Floats:
+        """The unit deviations of the source voltages, beside loads that come from profiles."""
+        sources = len(self.network.ref)
+        if not self._loads.source_sd:
+            return np.zeros((len(span), sources))
+        shocks = noise(self._seed, "source", span, sources)
+        return self._advance(shocks, np.full(sources, self._loads.source_theta))
+
+    def _ou_paths(self, span: range) -> tuple[Complexes, Floats]:
+        """The OU loads in pu, and the unit deviations of the source voltages."""
         model, differs, sources = self._loads, self._differs, len(self.network.ref)
         shocks = noise(self._seed, "loads", span, model.sd.size + sources)
         if share := differs.load_correlation:
             common = np.sqrt(share) * noise(self._seed, "common", span, 1)
             shocks[:, :-sources] = np.sqrt(1 - share) * shocks[:, :-sources] + common
         theta = np.append(model.theta * differs.theta_factor, [model.source_theta] * sources)
-        path = ou_path(shocks, theta / TICKS_PER_S, self.state.get("path"))
-        self.state = {"path": path[-1].copy()}
+        path = self._advance(shocks, theta)
         deviation = differs.sd_factor * model.sd.ravel() * path[:, :-sources]
-        load = self._shaped(span, model.mean_load + deviation.view(complex))
-        return Demand(span, load, 1 + model.source_sd * path[:, -sources:])
+        return model.mean_load + deviation.view(complex), path[:, -sources:]
 
     def _shaped(self, span: range, load: Complexes) -> Complexes:
         differs, time = self._differs, np.array(span) / TICKS_PER_S

@@ -1,0 +1,37 @@
+"""Finds the load profiles that a study's settings name."""
+
+from pathlib import Path
+
+from pydsse.errors import InputError, suggestion
+from pydsse.io.profiles import FRAME_NAME, read_profiles
+from pydsse.loads import appliances
+from pydsse.loads.profiles import Profiles
+from pydsse.settings.schema import StudySettings
+
+
+def load_profiles(settings: StudySettings) -> Profiles | None:
+    """The profiles of a study's `settings`, read if need be; None if its loads are OU.
+
+    Example: `load_profiles(StudySettings(profiles="appliances")).records`.
+    """
+    source = settings.profiles
+    if source is None or isinstance(source, Profiles):
+        return source
+    if isinstance(source, str):
+        if source == appliances.NAME:
+            return appliances.appliance_profiles()
+        _check_name(source)
+    return read_profiles(source, settings.decimal, settings.date_order, settings.timezone)
+
+
+def _check_name(name: str) -> None:
+    if name == FRAME_NAME:
+        raise InputError(
+            "profiles: this run took them from a DataFrame, which is not saved with its settings. "
+            "Pass the same DataFrame as profiles=, or use a file."
+        )
+    if not Path(name).is_file():
+        raise InputError(
+            f"profiles: there is no file {name}.{suggestion(name, [appliances.NAME])} Give the "
+            f"path of a CSV, Parquet or xlsx file, or '{appliances.NAME}' for the built-in homes."
+        )
