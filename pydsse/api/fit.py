@@ -1,4 +1,4 @@
-"""`fit_loads`: OU parameters from recorded injections."""
+"""`fit_loads`: the model and the parameters of each load, from recorded injections."""
 
 from typing import Any
 
@@ -11,8 +11,31 @@ from pydsse.io.numbers import Decimal
 from pydsse.io.readings import Dialect, read_series
 from pydsse.io.tables import TableLike
 from pydsse.io.times import DateOrder
-from pydsse.loads.fitting import fit_ou
+from pydsse.loads.record import Record
+from pydsse.loads.selection import fit_load
+from pydsse.metering.holding import Reports
 from pydsse.metering.meters import INJECTIONS, KIND_NAMES
+
+
+def _with_intervals(owner: object, *names: str) -> dict[str, float]:
+    return {
+        name + suffix: number
+        for name in names
+        for suffix, number in zip(("", "_low", "_high"), getattr(owner, name), strict=True)
+    }
+
+
+def _fitted(reports: Reports) -> dict[str, Any]:
+    """The columns of one injection's row."""
+    fit = fit_load(Record(reports.sampled, reports.value, reports.sigma))
+    return {
+        "n_readings": len(reports),
+        "verdict": fit.verdict,
+        **_with_intervals(fit.whole, "mean", "theta", "sd", "sigma"),
+        "model": fit.model,
+        **_with_intervals(fit, "jump_rate", "jump_sd"),
+        "n_spikes": fit.spikes,
+    }
 
 
 def fit_loads(
@@ -23,25 +46,28 @@ def fit_loads(
     date_order: DateOrder | None = None,
     timezone: str | None = None,
 ) -> pd.DataFrame:
-    """A row for each recorded injection: `mean`, `theta`, `sd` and `sigma` with 95% intervals.
+    """A row for each recorded injection, with the `model` that it follows and its parameters.
 
-    Powers are in MW or MVAr, positive into the network. `sd` is the stationary deviation and
-    `sigma` the σ of the OU equation. `verdict` is "ok", "too short", "too slow", "not OU" or
-    "no drift". Pass the table as the setting `loads`, which takes the rows that are "ok".
-    `case` is needed only for readings in pu.
+    `readings` is a DataFrame or a file, as for `estimate`; `case` is needed only for readings in
+    pu. `decimal`, `date_order` and `timezone` settle what a file leaves ambiguous.
+
+    `mean` and `sd` (stationary) are in MW or MVAr, positive into the network. With `theta` in 1/s
+    and `sigma`, the σ of the OU equation, they describe the whole load, jumps included.
+    `jump_rate` in 1/s and `jump_sd` say which part comes as jumps. Each has a 95% interval in
+    `_low` and `_high`. `verdict` judges the record as a plain OU process: "ok", "too short",
+    "too slow", "not OU" or "no drift". `model` is "OU", "OU with jumps", "OU with theta assumed",
+    "nearest OU", or empty if nothing is usable. The setting `loads` takes the rows with a model,
+    and warns of the others.
+
+    Example: `pydsse.estimate("case33bw", readings, loads=pydsse.fit_loads(readings))`.
     """
     network = None if case is None else Network(load_case(case))
     series = read_series(readings, network, Dialect(decimal, date_order, timezone))
-    rows = []
-    for place in sorted(series, key=lambda place: (place.bus, place.kind)):
-        if place.kind in INJECTIONS:
-            reports = series[place]
-            fit = fit_ou(reports.sampled, reports.value, reports.sigma)
-            row: dict[str, Any] = {"bus": place.bus, "kind": KIND_NAMES[place.kind]}
-            row |= {"n_readings": len(reports), "verdict": fit.verdict}
-            for name in ("mean", "theta", "sd", "sigma"):
-                row |= zip((name, f"{name}_low", f"{name}_high"), getattr(fit, name), strict=True)
-            rows.append(row)
+    rows = [
+        {"bus": place.bus, "kind": KIND_NAMES[place.kind], **_fitted(series[place])}
+        for place in sorted(series, key=lambda place: (place.bus, place.kind))
+        if place.kind in INJECTIONS
+    ]
     if not rows:
         raise InputError("The readings hold no injections. fit needs rows of kind p_inj or q_inj.")
     return pd.DataFrame(rows)

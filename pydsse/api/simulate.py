@@ -90,7 +90,10 @@ def simulate(
     """The very readings that a study with these settings estimates from.
 
     The arguments are those of `run_study`, for one plan and one SCADA period. The defaults are
-    plan "full", 2 s and a duration of 60 s.
+    plan "full", 2 s and a duration of 60 s. With `profiles`, a file, a DataFrame or "appliances",
+    each true load is the sum of `profiles_per_bus` stretches of them.
+
+    Example: `pydsse.simulate("case33bw", profiles="appliances", duration_s=10).readings`.
     """
     given = _DEFAULTS | given_settings(file, settings | {"case": case, "out": out})
     streams = Streams(given.pop("out", None), ["readings.csv", "truth.csv"], overwrite)

@@ -1,6 +1,5 @@
-"""The commands that take readings: `estimate`, `observe` and `fit`."""
+"""The commands that take readings: `estimate` and `observe`."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 import pydsse
@@ -89,34 +88,3 @@ def observe(
     if not seen.observable:
         unseen = listing(seen.buses["bus"][~seen.buses["observable"]], 40)
         raise ComputationError(f"The voltage at bus {unseen} is not determined. Add those meters.")
-
-
-def fit(
-    readings: opt.Readings,
-    out: Annotated[
-        Path | None, opt.option("Write settings that --loads reads.", "FILE.toml")
-    ] = None,
-    case: Annotated[str | None, opt.option("Needed only for readings in pu.", "C")] = None,
-    overwrite: opt.Overwrite = False,
-    decimal: opt.Decimal = None,
-    date_order: opt.DateOrder = None,
-    timezone: opt.Timezone = None,
-) -> None:
-    """Fit each load's mean, θ and spread to its recorded injections."""
-    from pydsse.io.output import claim_file, replacing
-    from pydsse.report.fit_text import fit_table, verdict_lines
-    from pydsse.settings.sources import loads_as_toml, usable_fits
-
-    claim_file(out, overwrite)
-    dialect: dict[str, Any] = {"decimal": decimal, "date_order": date_order, "timezone": timezone}
-    table = pydsse.fit_loads(readings, case=case, **dialect)
-    terminal.show(fit_table(table))
-    terminal.say("", *verdict_lines(table))
-    if not (usable := usable_fits(table)):
-        raise ComputationError("No record supports a fit, so there are no settings to write.")
-    if not out:
-        out = terminal.new_folder("fit") / "loads.toml"
-        claim_file(out, False)
-    with replacing(out) as partial:
-        partial.write_text(loads_as_toml(usable), "utf-8")
-    terminal.say(f"Wrote {len(usable)} of {len(table)} fits. Use them with --loads {out}")

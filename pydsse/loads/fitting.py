@@ -1,6 +1,8 @@
 """Maximum-likelihood OU parameters from one noisy record, with intervals and a verdict."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -10,10 +12,11 @@ from pydsse.arrays import Floats
 from pydsse.kernels.ou_filter import ou_innovations
 
 OK, TOO_SHORT, TOO_SLOW, NOT_OU, NO_DRIFT = "ok", "too short", "too slow", "not OU", "no drift"
+#: Why a record with each verdict can have no usable model, and the remedy.
 ADVICE = {
-    TOO_SHORT: "The record needs 50 readings and 20 times 1/θ. Record for longer.",
+    TOO_SHORT: "The record needs 20 readings, and a change beyond their noise. Record for longer.",
     TOO_SLOW: "Readings are more than 2/θ apart, so θ cannot be seen. Sample faster.",
-    NOT_OU: "It has jumps, cycles or a wrong sigma. Fit a calmer stretch, or remove the cycle.",
+    NOT_OU: "It has outliers, cycles or a wrong sigma. Check the meter, or fit another stretch.",
     NO_DRIFT: "It varies no more than the meter's noise. Check sigma, or leave this load constant.",
 }
 
@@ -23,7 +26,7 @@ _LAGS = 20
 _SURE = 1e-4  # p-value below which a record is called not OU
 
 Interval = tuple[float, float, float]  # estimate, low, high
-_UNKNOWN = (np.nan, np.nan, np.nan)
+UNKNOWN = (np.nan, np.nan, np.nan)
 
 
 @dataclass(frozen=True)
@@ -31,10 +34,30 @@ class OuFit:
     """Estimates with 95% intervals, in the units of the record."""
 
     verdict: str
-    mean: Interval = _UNKNOWN
-    theta: Interval = _UNKNOWN
-    sd: Interval = _UNKNOWN  # stationary
-    sigma: Interval = _UNKNOWN  # sd·√(2θ), the σ of the differential equation
+    mean: Interval = UNKNOWN
+    theta: Interval = UNKNOWN
+    sd: Interval = UNKNOWN  # stationary
+    sigma: Interval = UNKNOWN  # sd·√(2θ), the σ of the differential equation
+
+
+class Examination(NamedTuple):
+    """A maximum-likelihood fit, and what its record can show whether or not it is OU."""
+
+    fit: OuFit
+    reach: str  # OK, NO_DRIFT, TOO_SHORT or TOO_SLOW
+
+
+def hessian(cost: Callable[[Floats], float], point: Floats) -> Floats:
+    """The second derivatives of `cost` at `point`, by central differences of 0.01.
+
+    Example: `hessian(lambda x: x @ x, np.zeros(2))` is twice the identity.
+    """
+    steps = 1e-2 * np.eye(len(point))
+
+    def difference(a: Floats, b: Floats) -> float:
+        return cost(point + a + b) - cost(point + a - b) - cost(point - a + b) + cost(point - a - b)
+
+    return np.array([[difference(a, b) for b in steps] for a in steps]) / 4e-4
 
 
 class _Likelihood:
@@ -67,39 +90,27 @@ class _Likelihood:
 
     def covariance(self, point: Floats) -> Floats:
         """The inverse of the observed information; NaN if the maximum is not a proper one."""
-        steps = 1e-2 * np.eye(3)
-        hessian = np.array(
-            [
-                [
-                    self(point + a + b) - self(point + a - b) - self(point - a + b)
-                    + self(point - a - b)
-                    for b in steps
-                ]
-                for a in steps
-            ]
-        ) / 4e-4  # fmt: skip
-        if np.linalg.eigvalsh(hessian).min() <= 0:
+        information = hessian(self, point)
+        if np.linalg.eigvalsh(information).min() <= 0:
             return np.full((3, 3), np.nan)
-        return np.linalg.inv(hessian)
+        return np.linalg.inv(information)
 
 
 def _is_white_gaussian(innovation: Floats) -> bool:
     """Ljung-Box on the first lags, and kurtosis. Each must be both sure and sizeable to fail."""
     count = len(innovation)
     centred = (innovation - innovation.mean()) / innovation.std()
-    lags = np.arange(1, _LAGS + 1)
+    lags = np.arange(1, min(_LAGS, count // 2) + 1)
     correlation = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / count
     ljung_box = count * (count + 2) * np.sum(correlation**2 / (count - lags))
-    correlated = chdtrc(_LAGS - 1, ljung_box) < _SURE and np.abs(correlation).max() > 0.05
+    correlated = chdtrc(len(lags) - 1, ljung_box) < _SURE and np.abs(correlation).max() > 0.05
     excess = np.mean(centred**4) - 3
     return not (correlated or excess > max(1.5, 8 * np.sqrt(24 / count)))
 
 
-def _verdict(likelihood: _Likelihood, point: Floats) -> str:
+def _reach(likelihood: _Likelihood, point: Floats) -> str:
     time, theta = likelihood.time, np.exp(point[1])
     cost = likelihood(point)
-    if not _is_white_gaussian(likelihood.innovation):
-        return NOT_OU
     if likelihood(np.array([point[0], 0.0, -40.0])) - cost < 7:  # χ²(2) at 0.999, halved
         return NO_DRIFT
     if theta * (time[-1] - time[0]) < _LEAST_TIME_CONSTANTS:
@@ -109,18 +120,29 @@ def _verdict(likelihood: _Likelihood, point: Floats) -> str:
 
 
 def fit_ou(time: Floats, value: Floats, sigma: Floats) -> OuFit:
-    """Fit value = mean + OU + noise of known `sigma`, sampled at the ascending `time`."""
+    """Fit `value` = mean + OU + noise of known `sigma`, sampled at the ascending `time` in s.
+
+    Example: `fit_ou(time, value, sigma).theta` is θ in 1/s, with its 95% interval.
+    """
     if len(time) < _LEAST_READINGS or time[-1] == time[0]:
         return OuFit(TOO_SHORT)
     if np.ptp(value) == 0:
         return OuFit(NO_DRIFT, mean=(value[0], np.nan, np.nan))
+    return examine(time, value, sigma).fit
+
+
+def examine(time: Floats, value: Floats, sigma: Floats) -> Examination:
+    """The fit of `fit_ou`, with the same arguments, for any record whose values vary.
+
+    Example: `examine(time, value, sigma).reach == TOO_SLOW` may hold for a record with jumps.
+    """
     likelihood = _Likelihood(time, value, sigma)
     point = likelihood.maximise()
     covariance = likelihood.covariance(point)
 
     def interval(weights: list[float], quantile: float = ndtri(0.975)) -> Floats:
-        spread = np.sqrt(np.array(weights) @ covariance @ weights)
-        return point @ weights + quantile * spread * np.array([0, -1, 1])
+        half = quantile * np.sqrt(np.array(weights) @ covariance @ weights)
+        return point @ weights + np.array([0, -half, half])
 
     # The mean is known as if from θT/2 independent samples.
     samples = min(len(time), max(np.exp(point[1]) * (time[-1] - time[0]) / 2, 2))
@@ -129,4 +151,7 @@ def fit_ou(time: Floats, value: Floats, sigma: Floats) -> OuFit:
         theta = np.exp(interval([0, 1, 0]))
         sd = likelihood.scale * np.exp(interval([0, -0.5, 1])) / np.sqrt(2)
         intensity = likelihood.scale * np.exp(interval([0, 0, 1]))
-    return OuFit(_verdict(likelihood, point), *map(tuple, (mean, theta, sd, intensity)))
+    reach = _reach(likelihood, point)
+    likelihood(point)  # fills in the innovations
+    verdict = reach if _is_white_gaussian(likelihood.innovation) else NOT_OU
+    return Examination(OuFit(verdict, *map(tuple, (mean, theta, sd, intensity))), reach)

@@ -1,7 +1,7 @@
 """Loads whose deviations from their means are independent Ornstein-Uhlenbeck processes."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from pydsse.arrays import Complexes, Floats
 from pydsse.errors import InputError, listing
 from pydsse.grid.network import Network
+
+USUAL_THETA = 0.0125  # 1/s, the paper's rate of decay
 
 
 class FittedLoad(NamedTuple):
@@ -19,17 +21,34 @@ class FittedLoad(NamedTuple):
     mean: float
     sd: float
     theta: float
+    jump_rate: float = 0.0  # 1/s
+    jump_sd: float = 0.0
+
+
+def _no_jumps() -> Floats:
+    return np.zeros((1, 2))
 
 
 @dataclass(frozen=True, eq=False)
 class LoadModel:
-    """`(buses, 2)` arrays for P and Q in pu, and the drift of the reference voltages."""
+    """`(buses, 2)` arrays for P and Q in pu, and the drift of the reference voltages.
+
+    `mean`, `sd` and `theta` describe the whole of each load to second order: it gains the variance
+    2·theta·sd² each second. `jump_rate` and `jump_sd` say which part of that comes as jumps.
+    """
 
     mean: Floats
     sd: Floats  # stationary standard deviation, σ/√(2θ)
     theta: Floats  # 1/s
     source_sd: float  # relative
     source_theta: float
+    jump_rate: Floats = field(default_factory=_no_jumps)  # 1/s
+    jump_sd: Floats = field(default_factory=_no_jumps)  # of one jump
+
+    def __post_init__(self) -> None:
+        for name in ("jump_rate", "jump_sd"):
+            for_each_bus = np.broadcast_to(getattr(self, name), self.mean.shape).astype(float)
+            object.__setattr__(self, name, np.ascontiguousarray(for_each_bus))
 
     @classmethod
     def of(
@@ -40,7 +59,11 @@ class LoadModel:
         source_sd: float = 0.0,
         fitted: Iterable[FittedLoad] = (),
     ) -> "LoadModel":
-        """Each of the case's loads deviates by the share `load_sd`, unless it is `fitted`."""
+        """Each of the case's loads deviates by the share `load_sd`, unless it is `fitted`.
+
+        `theta` is the loads' rate of decay in 1/s, and `source_sd` the relative deviation of the
+        `network`'s source voltages. Example: `LoadModel.of(network, 0.0125, 0.14)`.
+        """
         mean = np.column_stack([network.load.real, network.load.imag])
         model = cls(mean, load_sd * np.abs(mean), np.full(mean.shape, theta), source_sd, theta)
         generation = np.column_stack([network.generation.real, network.generation.imag])
@@ -56,10 +79,18 @@ class LoadModel:
                 at = bus, int(load.kind == "q_inj")
                 model.mean[at] = generation[at] - load.mean / network.case.base_mva
                 model.sd[at], model.theta[at] = load.sd / network.case.base_mva, load.theta
+                model.jump_rate[at] = load.jump_rate
+                model.jump_sd[at] = load.jump_sd / network.case.base_mva
         return model
 
     @property
+    def diffusion(self) -> Floats:
+        """The variance in pu² that each load gains in a second without a jump."""
+        return np.maximum(2 * self.theta * self.sd**2 - self.jump_rate * self.jump_sd**2, 0)
+
+    @property
     def mean_load(self) -> Complexes:
+        """Each bus's mean P + jQ in pu."""
         return self.mean[:, 0] + 1j * self.mean[:, 1]
 
 

@@ -23,6 +23,7 @@ from pydsse.errors import InputError, listing, suggestion
 from pydsse.io.numbers import Decimal
 from pydsse.io.profiles import FRAME_NAME
 from pydsse.io.times import DateOrder
+from pydsse.loads.model import USUAL_THETA
 from pydsse.loads.profiles import Profiles
 
 T = TypeVar("T")
@@ -74,6 +75,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "paper": {"duration_s": 6 * 3600, "method": ["ideal", "traditional", "proposed"]}
 }
 PROFILES_PER_BUS = 20
+_ROUNDING = 1.01  # lets numbers of three digits describe a load that is all jumps
 #: The keys of `world` that shape OU loads, and so cannot apply to profiles.
 _OU_ONLY = ("theta_factor", "sd_factor", "load_correlation")
 _PROFILES_ONLY = ("profiles_per_bus", "decimal", "date_order", "timezone")
@@ -101,15 +103,40 @@ class Load(_Section):
     mean: float
     sd: NotNegative
     theta: Positive
+    jump_rate: NotNegative = 0.0
+    jump_sd: NotNegative = 0.0
+
+    @model_validator(mode="after")
+    def _jumps_are_a_part(self) -> Self:
+        whole, jumps = 2 * self.theta * self.sd**2, self.jump_rate * self.jump_sd**2
+        place = f"loads: {self.kind} at bus {self.bus}"
+        if (self.jump_rate > 0) != (self.jump_sd > 0):
+            raise PydanticCustomError("conflict", f"{place}: give both jump_rate and jump_sd.")
+        if jumps > _ROUNDING * whole:
+            raise PydanticCustomError(
+                "conflict",
+                f"{place}: jump_rate·jump_sd² is {jumps:.3g}, more than the whole 2·theta·sd² of "
+                f"{whole:.3g}. sd and theta include the jumps; raise them.",
+            )
+        return self
+
+
+class LeftOutLoad(_Section):
+    """A row of a fit that has no usable model."""
+
+    bus: int
+    kind: str
+    verdict: str
 
 
 class EstimatorSettings(_Section):
     """What the estimators believe and do, in a study and on recorded readings alike."""
 
-    theta: Positive = 0.0125
+    theta: Positive = USUAL_THETA
     load_sd: Annotated[float, Field(ge=0, le=10)] = 0.14
     source_sd: Annotated[float, Field(ge=0, le=0.2)] = 0.0
     loads: list[Load] = []
+    loads_left_out: list[LeftOutLoad] | None = None
     bias_sd: NotNegative = 0.0
     confidence: Annotated[float, Field(gt=0, lt=1)] = 0.95
     detector: Literal["cme", "wls", "largest"] | None = None
@@ -225,7 +252,9 @@ def _keys_at(section: Any, place: tuple[int | str, ...]) -> list[str]:
     for key in place:
         if isinstance(key, str):
             annotation = section.model_fields[key].annotation
-            section = next(iter(get_args(annotation)), annotation)
+            while inner := get_args(annotation):
+                annotation = inner[0]
+            section = annotation
     return list(section.model_fields)
 
 

@@ -1,7 +1,12 @@
-"""Says what is measured and what is made up in a study whose loads come from profiles."""
+"""Says what is measured and what is made up in a study's true loads."""
 
 from pydsse.loads.profiles import Profiles, Q
 from pydsse.loads.stretches import MOST_Q_RATIO
+
+JUMPS_NOT_SIMULATED = (
+    "The fitted loads have jumps, but the true loads stay OU, with the same mean, sd and theta. "
+    "For true loads that jump, give --profiles."
+)
 
 
 def _counted(count: int, one: str, several: str) -> str:

@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,9 @@ from scipy.special import stdtrit
 
 from pydsse.errors import ComputationError, InputError, PydsseWarning
 from pydsse.grid.case import Case
+from pydsse.grid.network import Network
 from pydsse.loads.profiles import Profiles
+from pydsse.settings.loads import left_out_loads
 from pydsse.settings.profiles import load_profiles
 from pydsse.settings.schema import FLAG_NAMES, StudySettings
 from pydsse.settings.sources import with_fitted_loads
@@ -135,6 +137,16 @@ def run_point(job: Job) -> Rows:
     return summary.assign(**about).to_dict("records")
 
 
+def _warn_of_left_out_loads(jobs: Iterable[Job]) -> None:
+    """Once for the whole sweep, since nobody hears a worker's warnings."""
+    fitted = [job for job in jobs if job[1].loads or job[1].loads_left_out]
+    cases = {id(case): case for case, _ in fitted}
+    networks = {key: Network(case) for key, case in cases.items()}
+    each = (left_out_loads(networks[id(case)], settings) for case, settings in fitted)
+    for sentence in dict.fromkeys(chain.from_iterable(each)):
+        warnings.warn(sentence, PydsseWarning, stacklevel=4)
+
+
 def _exit_with_parent(lifeline: Any) -> None:
     """A worker ends as soon as its parent lets go, and its janitor then ends its Octave."""
 
@@ -148,6 +160,11 @@ def _exit_with_parent(lifeline: Any) -> None:
 
 
 def run_locally(jobs: Mapping[int, Job], workers: int) -> Generator[tuple[int, Rows], None, None]:
+    """Yield the number and the summary of each of the `jobs` as one of `workers` ends it.
+
+    Example: `dict(run_locally({0: (case, settings)}, workers=1))`.
+    """
+    _warn_of_left_out_loads(jobs.values())
     context = multiprocessing.get_context("spawn")
     theirs, ours = context.Pipe(duplex=False)
     pool = ProcessPoolExecutor(workers, context, _exit_with_parent, (theirs,))
@@ -181,6 +198,7 @@ def run_on_dask(jobs: Mapping[int, Job], address: str) -> Generator[tuple[int, R
             f"No Dask scheduler answers at {address}. Start one with `dask scheduler`."
         ) from None
     with client:
+        _warn_of_left_out_loads(jobs.values())
         futures = _submit(client, jobs)
         for future in distributed.as_completed(futures, loop=client.loop):
             try:

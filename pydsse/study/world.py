@@ -16,9 +16,10 @@ from pydsse.loads.model import ou_path
 from pydsse.loads.stretches import ProfileLoads
 from pydsse.metering.schedule import TICKS_PER_S
 from pydsse.settings.build import make_load_model
+from pydsse.settings.loads import warn_of_left_out_loads
 from pydsse.settings.profiles import load_profiles
 from pydsse.settings.schema import PROFILES_PER_BUS, StudySettings
-from pydsse.study.load_notes import profile_notes
+from pydsse.study.load_notes import JUMPS_NOT_SIMULATED, profile_notes
 
 #: Takes times `(ticks,)` in s and the loads `(ticks, buses)` as MW + j·MVAr; returns loads.
 LoadFunction = Callable[[Floats, Complexes], Complexes]
@@ -80,7 +81,7 @@ class World:
             for step in self._differs.steps
         ]
         self.network = self._true_network(believed)
-        self.notes: list[str] = []
+        self.notes: list[str] = warn_of_left_out_loads(believed, settings)
         self.fingerprint = b""
         self._profile_loads: ProfileLoads | None = None
         mean_load = self._loads.mean_load
@@ -92,6 +93,8 @@ class World:
             self._profile_loads = ProfileLoads(profiles, mean_load, per_bus, TICKS_PER_S, random)
             self.notes += profile_notes(profiles, per_bus, settings.duration_s)
             self.fingerprint = profiles.fingerprint
+        elif self._loads.jump_rate.any():
+            self.notes.append(JUMPS_NOT_SIMULATED)
         self.voltage = solve_power_flow(self.network, mean_load * self._differs.load_scale)
         self.state: State = {}
 
