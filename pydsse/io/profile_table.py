@@ -20,7 +20,7 @@ QUANTITIES = ("value", "q", "pv")
 _ALIASES = {
     "time": ("time_s", "time_utc", "timestamp", "time_stamp", "timestamp_utc", "datetime",
              "date_time", "seconds"),
-    "profile": ("home", "house", "household", "customer", "meter", "tag"),
+    "profile": ("home", "house", "household", "customer", "meter", "tag", "name", "id"),
     "value": ("p", "power"),
 }  # fmt: skip
 _COMPANION = re.compile(r"(.+)_(q|pv)")
@@ -165,12 +165,21 @@ class ProfileTable:
     ) -> Iterator[tuple[str, _Part]]:
         if self._wordy is None:
             self._wordy = [name for name, column in columns.items() if self._is_wordy(column)]
+            self._refuse_half_long(list(columns), self._wordy)
             if self._wordy:
                 self.table.notes.append(f"Columns of text are not used: {listing(self._wordy)}.")
         columns = {name: column for name, column in columns.items() if name not in self._wordy}
         self._numbers.learn(*columns.values())
         for name, own in _wide_profiles(list(columns)).items():
             yield name, _Part(rows, time_code, self._power(columns, own, rows))
+
+    def _refuse_half_long(self, names: list[str], wordy: list[str]) -> None:
+        """Read as wide, a long table with other headers would pass for one wild profile."""
+        if ("profile" in names and len(names) > 1) or set(wordy) & set(_ALIASES["profile"]):
+            raise InputError(
+                f"{self.table.name} names a profile in each row, but has no column 'value'. Its "
+                f"columns besides the time are {listing(names)}; rename that of the power 'value'."
+            )
 
     def _is_wordy(self, column: Texts) -> bool:
         """Whether a column holds remarks or dates rather than numbers."""

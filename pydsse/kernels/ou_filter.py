@@ -71,11 +71,13 @@ def jump_cost(
     diffusion: float,
     jump_rate: float,
     jump_variance: float,
+    reference_rate: float,
 ) -> float:
     """−log likelihood of an OU process with Poisson jumps of Gaussian size, given its first value.
 
     `diffusion` is the variance gained per second between jumps. Each step weighs the hypotheses
     of 0, 1, 2, ... jumps, and merges them into one Gaussian with the same mean and variance.
+    `reference_rate` sets how many hypotheses there are; with it fixed, the cost is smooth.
     """
     level, uncertainty, cost = deviation[0], noise_variance[0], 0.0
     for k in range(1, len(time)):
@@ -86,10 +88,14 @@ def jump_cost(
         uncertainty = uncertainty * (1.0 - forgotten) ** 2 + diffusion * remembered_s
         expected = jump_rate * step
         each = jump_variance * remembered_s / step if step > 0 else 0.0
-        if expected > _MANY_JUMPS:  # their sum is as good as Gaussian
-            uncertainty, expected = uncertainty + expected * each, 0.0
+        usual = reference_rate * step
+        most = int(usual + 4.0 * math.sqrt(usual)) + 2
+        if usual == 0 or usual > _MANY_JUMPS:  # the sum of many is as good as Gaussian
+            uncertainty, expected, most = uncertainty + expected * each, 0.0, 0
         error = deviation[k] - level
-        density, gain, gain_squared = _mix(error, uncertainty, noise_variance[k], expected, each)
+        density, gain, gain_squared = _mix(
+            error, uncertainty, noise_variance[k], expected, each, most
+        )
         cost -= density
         level += gain * error
         uncertainty = gain * noise_variance[k] + max(gain_squared - gain**2, 0.0) * error**2
@@ -98,13 +104,12 @@ def jump_cost(
 
 @routine
 def _mix(
-    error: float, uncertainty: float, noise_variance: float, expected: float, each: float
+    error: float, uncertainty: float, noise_variance: float, expected: float, each: float, most: int
 ) -> tuple[float, float, float]:
     """The log density of an innovation, and the posterior means of the Kalman gain and its square.
 
-    The count of jumps is Poisson with the mean `expected`, and `each` adds that much variance.
+    The count of jumps, up to `most`, is Poisson with the mean `expected`; `each` is one's variance.
     """
-    most = int(expected + 4.0 * math.sqrt(expected)) + 2 if expected > 0 else 0
     least_surprise = 0.5 * error**2 / (uncertainty + noise_variance + most * each)
     chance, density, gain, gain_squared = 1.0, 0.0, 0.0, 0.0
     for count in range(most + 1):

@@ -36,16 +36,16 @@ class _Likelihood:
         self._time = np.ascontiguousarray(record.time)
         self._deviation, self._noise = record.value - whole.mean[0], record.sigma**2
 
-    def _cost(self, diffusion: float, rate: float, variance: float) -> float:
+    def _cost(self, diffusion: float, rate: float, variance: float, reference: float) -> float:
         arrays = self._time, self._deviation, self._noise
-        return jump_cost(*arrays, self._theta, diffusion, rate, variance)
+        return jump_cost(*arrays, self._theta, diffusion, rate, variance, reference)
 
-    def __call__(self, point: Floats) -> float:
+    def __call__(self, point: Floats, reference_rate: float | None = None) -> float:
         rate, sd, diffusion = np.exp(point)
-        return self._cost(diffusion, rate, sd**2)
+        return self._cost(diffusion, rate, sd**2, reference_rate or rate)
 
     def without_jumps(self) -> float:
-        return self._cost(self._total, 0.0, 0.0)
+        return self._cost(self._total, 0.0, 0.0, 0.0)
 
     def maximise(self) -> Floats:
         rates = 0.5 / self._record.span_s, _MOST_PER_STEP / self._record.step_s
@@ -61,7 +61,7 @@ class _Likelihood:
 
     def errors(self, point: Floats) -> Floats:
         """Standard errors of the log rate and log sd; NaN if the maximum is not a proper one."""
-        information = hessian(self, point)
+        information = hessian(lambda near: self(near, float(np.exp(point[0]))), point)
         if information[2, 2] < 0.1:  # no diffusion is seen, so its logarithm is free
             information = information[:2, :2]
         if np.linalg.eigvalsh(information).min() <= 0:
