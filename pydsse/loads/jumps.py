@@ -54,7 +54,8 @@ class _Likelihood:
             for rate, share in product(np.geomspace(*rates, 8)[1:-1], (0.5, 0.9, 0.99))
         ]
         start = min(guesses, key=self)
-        bounds = [np.log(rates), (None, None), np.log([_LEAST_DIFFUSION, 10]) + np.log(self._total)]
+        sds = np.sqrt(self._total / np.array(rates[::-1])) * [1e-3, 1e3]
+        bounds = np.log([rates, sds, self._total * np.array([_LEAST_DIFFUSION, 10])])
         simplex = start + np.vstack([np.zeros(3), 0.4 * np.eye(3)])
         options = {"xatol": 1e-2, "fatol": 1e-2, "initial_simplex": simplex}
         return minimize(self, start, method="Nelder-Mead", bounds=bounds, options=options).x

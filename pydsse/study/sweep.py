@@ -184,7 +184,10 @@ def run_locally(jobs: Mapping[int, Job], workers: int) -> Generator[tuple[int, R
 
 
 def run_on_dask(jobs: Mapping[int, Job], address: str) -> Generator[tuple[int, Rows], None, None]:
-    """Dask runs a study again elsewhere if its worker is lost."""
+    """As `run_locally`, on the scheduler at `address`. A lost worker's study runs again elsewhere.
+
+    Example: `dict(run_on_dask({0: (case, settings)}, "tcp://127.0.0.1:8786"))`.
+    """
     try:
         import distributed
     except ImportError:
