@@ -55,7 +55,7 @@ class _Likelihood:
         ]
         start = min(guesses, key=self)
         sds = np.sqrt(self._total / np.array(rates[::-1])) * [1e-3, 1e3]
-        bounds = np.log([rates, sds, self._total * np.array([_LEAST_DIFFUSION, 10])])
+        bounds = np.log(np.array([rates, sds, (_LEAST_DIFFUSION * self._total, 10 * self._total)]))
         simplex = start + np.vstack([np.zeros(3), 0.4 * np.eye(3)])
         options = {"xatol": 1e-2, "fatol": 1e-2, "initial_simplex": simplex}
         return minimize(self, start, method="Nelder-Mead", bounds=bounds, options=options).x
