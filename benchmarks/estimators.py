@@ -9,7 +9,7 @@ from power_grid_model.errors import PowerGridError
 import pydsse
 from benchmarks.peers import Pandapower, PowerGridModel
 from benchmarks.workloads import Workload, best_times, report, require_agreement
-from pydsse.estimation.fit import join_fits
+from pydsse.estimation.results import Fit
 from pydsse.estimation.system import System
 from pydsse.estimation.wls import solve_wls
 from pydsse.io.meters import meter_table
@@ -30,7 +30,7 @@ def _race(label, work, warm, threads, method, target):
 
     times, (fits, theirs) = best_times(ours, lambda: peer.estimate(batch, method, threads))
     limit = 1e-6 if method == "newton_raphson" else np.inf  # the other one is no exact WLS
-    gap = require_agreement(join_fits(fits).voltage, peer.voltage(theirs), limit)
+    gap = require_agreement(Fit.joined(fits).estimate.voltage, peer.voltage(theirs), limit)
     mine, its = 1e6 * times / snapshots
     report(
         label, f"{mine:.1f} µs against {its:.1f} µs: {its / mine:.1f}×, {gap:.0e} pu apart", target
@@ -65,7 +65,7 @@ def wls():
 def snapshot():
     """One cold snapshot against pandapower."""
     work = Workload.of("case33bw", 1, True)
-    network, meters, zero = work.system.network, work.system.meters, work.system.zero_buses
+    network, meters, zero = work.system.network, work.system.meters, work.system.zero_nodes
     peer = Pandapower(network, meters, work.value[0], work.sigma)
     scale = meters.unit_scale(network)
     table = meter_table(network, meters).drop(columns=["source", "meter", "branch"])
@@ -73,7 +73,8 @@ def snapshot():
 
     def solver():
         system = System(network, meters, zero)
-        return solve_wls(system, work.value, work.variance, network.flat_voltage).voltage[0]
+        fit = solve_wls(system, work.value, work.variance, network.flat_voltage)
+        return fit.estimate.voltage[0]
 
     def whole():
         return pydsse.estimate(network.case, table, bad_data="flag").states["vm_pu"]
@@ -126,7 +127,7 @@ def size():
         (seconds,), (fit,) = best_times(
             lambda w=work, v=variance, s=start: solve_wls(w.system, w.value, v, s), repeats=2
         )
-        assert fit.converged.all() and np.isfinite(fit.j_cme).all()
+        assert fit.estimate.converged.all() and np.isfinite(fit.residuals.j_cme).all()
         cost[case] = seconds / snapshots
         report(f"{case}: an estimate with analytics", f"{1e3 * cost[case]:.3g} ms")
     report("case1197 against case118zh", f"{cost['case1197'] / cost['case118zh']:.1f}×", "15×")

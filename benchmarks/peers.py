@@ -29,9 +29,9 @@ class PowerGridModel:
         self._vm = np.flatnonzero(meters.are(Kind.VM))
         data = {"node": self._component("node", network.size, u_rated=VOLTS)}
         data |= self._equipment()
-        branch, bus = meters.branch[self._p], meters.bus[self._p]
+        branch, bus = meters.branch[self._p], meters.node[self._p]
         side = np.where(
-            network.from_bus[branch] == bus,
+            network.from_node[branch] == bus,
             pgm.MeasuredTerminalType.branch_from,
             pgm.MeasuredTerminalType.branch_to,
         )
@@ -46,7 +46,7 @@ class PowerGridModel:
         data["sym_voltage_sensor"] = self._component(
             "sym_voltage_sensor",
             len(self._vm),
-            measured_object=meters.bus[self._vm],
+            measured_object=meters.node[self._vm],
             u_sigma=sigma[self._vm] * VOLTS,
         )
         self._model = pgm.PowerGridModel(data)
@@ -68,10 +68,10 @@ class PowerGridModel:
             "generic_branch": self._component(
                 "generic_branch",
                 len(branch),
-                from_node=network.from_bus,
-                to_node=network.to_bus,
-                from_status=1,
-                to_status=1,
+                from_node=network.from_node,
+                to_node=network.to_node,
+                from_status=network.closed,
+                to_status=network.closed,
                 r1=branch[:, mp.BR_R] * ohms,
                 x1=branch[:, mp.BR_X] * ohms,
                 g1=0,
@@ -132,12 +132,12 @@ class Pandapower:
         pp.create_loads(net, np.flatnonzero(network.load), p_mw=1e-3)
         # pandapower raises any σ below 1e-5 pu. A common factor avoids that, and keeps the optimum.
         sigma = sigma * max(1, 2e-5 / sigma.min())
-        ohms = kv**2 / base / network.series
+        ohms = kv**2 / base / network.series[network.closed]
         pp.create_lines_from_parameters(
-            net, network.from_bus, network.to_bus, 1.0, ohms.real, ohms.imag, 0.0, 1.0
+            net, *network.closed_ends.T, 1.0, ohms.real, ohms.imag, 0.0, 1.0
         )
         for kind, bus, branch, z, s in zip(
-            meters.kind, meters.bus, meters.branch, value, sigma, strict=True
+            meters.kind, meters.node, meters.branch, value, sigma, strict=True
         ):
             name = "v" if kind == Kind.VM else "p" if kind in (Kind.P_INJ, Kind.P_FLOW) else "q"
             if kind == Kind.VM:
@@ -145,8 +145,9 @@ class Pandapower:
             elif branch < 0:  # pandapower counts consumption as positive
                 pp.create_measurement(net, name, "bus", -z * base, s * base, int(bus))
             else:
-                side = "from" if network.from_bus[branch] == bus else "to"
-                pp.create_measurement(net, name, "line", z * base, s * base, int(branch), side)
+                side = "from" if network.from_node[branch] == bus else "to"
+                line = int(network.closed[:branch].sum())
+                pp.create_measurement(net, name, "line", z * base, s * base, line, side)
 
     def estimate(self, tolerance=1e-8):
         from pandapower.estimation import estimate

@@ -19,6 +19,7 @@ from pydsse.version import __version__
 
 if TYPE_CHECKING:
     from pydsse.api.estimate import EstimateResult, estimate
+    from pydsse.api.estimator import Estimator, Update
     from pydsse.api.fit import fit_loads
     from pydsse.api.network import load_case, place_pmus, power_flow, validate
     from pydsse.api.observe import Observation, observe
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 # Imported on first use, so that `pydsse --help` need not wait for numba and pandas.
 _LAZY = {
     "api.estimate": ("EstimateResult", "estimate"),
+    "api.estimator": ("Estimator", "Update"),
     "api.fit": ("fit_loads",),
     "api.network": ("load_case", "place_pmus", "power_flow", "validate"),
     "api.observe": ("Observation", "observe"),
@@ -49,6 +51,7 @@ __all__ = [
     "DataSet",
     "DivergedError",
     "EstimateResult",
+    "Estimator",
     "HeldReadings",
     "InputError",
     "Method",
@@ -59,6 +62,7 @@ __all__ = [
     "PydsseWarning",
     "StudyResult",
     "SweepResult",
+    "Update",
     "__version__",
     "estimate",
     "fit_loads",

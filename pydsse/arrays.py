@@ -1,7 +1,8 @@
-"""Names for the types that the package uses."""
+"""Names for the types that the package uses, and a base for records of parallel arrays."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,41 @@ Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 Texts = NDArray[Any]
 
-#: What a running object must save to go on later: arrays, in nested dictionaries.
-State = dict[str, Any]
 #: Called with the work that is done and the work in all.
 Progress = Callable[[int, int], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A dataclass whose fields are arrays of one length, or `Columns` themselves.
+
+    Indexing takes rows of every field, and `+` appends rows.
+    """
+
+    def _columns(self) -> list[Any]:
+        return [getattr(self, field.name) for field in fields(self)]
+
+    def __len__(self) -> int:
+        return len(getattr(self, fields(self)[0].name))
+
+    def __getitem__(self, rows: Ints | Bools | slice) -> Self:
+        return type(self)(*(column[rows] for column in self._columns()))
+
+    def __add__(self, other: Self) -> Self:
+        return self.joined([self, other])
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        if len(parts) == 1:
+            return parts[0]
+        columns = zip(*(part._columns() for part in parts), strict=True)
+        return cls(
+            *(c[0].joined(c) if isinstance(c[0], Columns) else np.concatenate(c) for c in columns)
+        )
+
+    def __setitem__(self, rows: Ints | Bools, other: Self) -> None:
+        for column, new in zip(self._columns(), other._columns(), strict=True):
+            column[rows] = new
+
+    def copy(self) -> Self:
+        return self[np.arange(len(self))]

@@ -67,7 +67,7 @@ def plan_drift(network, plan="full", source_sd=0.0):
     meters = PLANS[plan](network, place_pmus(network))
     system = System(network, meters, np.flatnonzero(network.zero_injection))
     drift = Drift(system, LoadModel.of(network, 0.0125, 0.14, source_sd))
-    value = system.readings.values(drift.nodes)[0]
+    value = system.measurements.values(drift.nodes)[0]
     return drift, value, meter_sigma(network, meters, value, 1.0, {})
 
 
@@ -75,8 +75,8 @@ def textbook_values(network, meters, voltage, offset=0.0):
     """h(x), one meter at a time, from complex arithmetic."""
     currents = network.y_bus @ voltage, network.y_from @ voltage, network.y_to @ voltage
     values = []
-    for kind, bus, branch in zip(meters.kind, meters.bus, meters.branch, strict=True):
-        side = 0 if branch < 0 else 1 if network.from_bus[branch] == bus else 2
+    for kind, bus, branch in zip(meters.kind, meters.node, meters.branch, strict=True):
+        side = 0 if branch < 0 else 1 if network.from_node[branch] == bus else 2
         current = currents[side][bus if branch < 0 else branch]
         power = voltage[bus] * np.conj(current)
         by_kind = [abs(voltage[bus]), np.angle(voltage[bus]) + offset, power.real, power.imag]

@@ -128,11 +128,11 @@ def test_false_alarm_rates_on_fresh_readings(feeder):
     drift, value, sigma = plan_drift(feeder)
     noisy = value + sigma * np.random.default_rng(0).standard_normal((10_000, len(value)))
     fit = solve_wls(drift.system, noisy, sigma**2, drift.voltage)
-    rate = {name: test(fit, 0.95).alarm.mean() for name, test in DETECTORS.items()}
+    rate = {name: test(fit.residuals, 0.95).alarm.mean() for name, test in DETECTORS.items()}
     assert rate["wls"] == pytest.approx(0.05, abs=0.007)
     assert 0.035 < rate["largest"] < 0.055
     assert 0.09 < rate["cme"] < 0.15  # its mean is d, but it is not χ² distributed
-    assert fit.j_cme.mean() == pytest.approx(195, rel=0.01)
+    assert fit.residuals.j_cme.mean() == pytest.approx(195, rel=0.01)
     assert largest_limit(1, 0.95) == pytest.approx(stats.norm.ppf(0.975))
 
 

@@ -71,7 +71,7 @@ def test_a_broken_file_is_named(octave, tmp_path):
 
 def test_the_example_cases(network_of):
     meshed, solar = network_of("case33bw_meshed"), network_of("case33bw_solar")
-    assert len(meshed.from_bus) == 37
+    assert len(meshed.from_node) == 37
     assert solar.load.real.sum() < 0 and pydsse.power_flow(solar.case)["vm_pu"].max() > 1.01
 
 

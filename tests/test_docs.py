@@ -1,5 +1,7 @@
 """The commands and code in the manual, and the installed package."""
 
+import doctest
+import inspect
 import re
 import shlex
 import shutil
@@ -7,10 +9,12 @@ import subprocess
 import sys
 import zipfile
 
+import pandas as pd
 import pytest
 
+import pydsse
 from pydsse.io.toml import read_toml
-from pydsse.settings.schema import Fault, StudySettings, World
+from pydsse.settings.schema import EstimatorSettings, Fault, StudySettings, World
 from pydsse.study.sweep import expand
 from tests.helpers import EXAMPLES, ROOT
 
@@ -35,13 +39,51 @@ def test_the_manual_runs(cli, tmp_path, page):
             assert (program, exit_code, errors) == ("pydsse", 0, ""), line
 
 
+def public_functions():
+    found = {name: getattr(pydsse, name) for name in pydsse.__all__}
+    found = {name: each for name, each in found.items() if inspect.isfunction(each)}
+    methods = {f"Estimator.{n}": getattr(pydsse.Estimator, n) for n in ("update", "save", "load")}
+    return found | methods | {"Estimator": pydsse.Estimator, "Method": pydsse.Method}
+
+
+@pytest.mark.parametrize("name", public_functions())
+def test_the_arguments_are_documented_and_the_example_runs(name, tmp_path, monkeypatch):
+    function = public_functions()[name]
+    described = " ".join(re.findall(r"^    \**([\w, ]+):", inspect.getdoc(function), re.MULTILINE))
+    arguments = set(inspect.signature(function).parameters) - {"self", "settings"}
+    assert arguments and arguments <= set(re.findall(r"\w+", described))
+    shutil.copytree(EXAMPLES, tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    examples, names = (
+        doctest.DocTestParser().get_examples(function.__doc__),
+        {"pydsse": pydsse, "pd": pd},
+    )
+    assert examples
+    for example in examples:
+        exec(example.source, names)
+
+
+def test_every_setting_is_in_a_docstring():
+    of_estimate = set(EstimatorSettings.model_fields) - {"loads_left_out"}
+    of_study = set(StudySettings.model_fields) - set(EstimatorSettings.model_fields)
+    for function, keys in ((pydsse.estimate, of_estimate), (pydsse.run_study, of_study)):
+        assert keys and [k for k in keys if not re.search(rf"\b{k}[:,]", function.__doc__)] == []
+
+
 def test_the_plug_in_example(capsys):
     exec((EXAMPLES / "own_method.py").read_text("utf-8"), {})
     assert "random walk" in capsys.readouterr().out
 
 
 def test_the_example_sweeps_are_valid():
-    assert [len(expand(read_toml(p))) for p in sorted(EXAMPLES.glob("sweeps/*"))] == [24, 36, 54, 8]
+    assert [len(expand(read_toml(p))) for p in sorted(EXAMPLES.glob("sweeps/*"))] == [
+        24,
+        36,
+        30,
+        15,
+        54,
+        8,
+    ]
 
 
 def test_links_lead_somewhere():

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pydsse
-from pydsse.recorded import run
+from pydsse.recorded import stream
 from tests.helpers import EXAMPLES, quick_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::pydsse.PydsseWarning")
@@ -39,8 +39,8 @@ def test_simulate_and_estimate_give_the_studys_numbers(tmp_path, impairments):
 @pytest.mark.parametrize("method", ["correlated", "tracking", "linear"])
 def test_chunks_change_nothing(monkeypatch, method):
     whole = pydsse.estimate("case33bw", EXAMPLES / "series.csv", method=method, target_grl=1.5)
-    monkeypatch.setattr(run, "_CHUNK_TIMES", 1)
-    monkeypatch.setattr(run, "_LEAST_CHUNK_TIMES", 1)
+    monkeypatch.setattr(stream, "_CHUNK_TIMES", 1)
+    monkeypatch.setattr(stream, "_LEAST_CHUNK_TIMES", 1)
     pieces = pydsse.estimate("case33bw", EXAMPLES / "series.csv", method=method, target_grl=1.5)
     assert whole.checks["converged"].tolist() == [1] * 9
     pd.testing.assert_frame_equal(whole.states, pieces.states, rtol=0, atol=1e-7)
@@ -48,7 +48,7 @@ def test_chunks_change_nothing(monkeypatch, method):
 
 def test_the_series_example(cli, tmp_path):
     code, out, _ = cli("estimate", "case33bw", EXAMPLES / "series.csv", "--out", "r", "--every", 2)
-    assert code == 0 and "Missed reports (an empty or NaN value): 1" in out and "correlated" in out
+    assert code == 0 and "Missed reports (an empty or NaN value): 1" in out and "tracking" in out
     states, checks = pd.read_csv("r/states.csv"), pd.read_csv("r/checks.csv")
     assert list(states) == ["time", "bus", "vm_pu", "va_deg", "vm_sigma_pu", "va_sigma_deg"]
     assert list(checks) == [
@@ -59,6 +59,7 @@ def test_the_series_example(cli, tmp_path):
         "statistic",
         "threshold",
         "alarm",
+        "cause",
     ]
     seconds = pd.to_datetime(checks["time"]) - pd.Timestamp("2026-03-18 14:00")
     assert seconds.dt.total_seconds().tolist() == [3, 5, 7, 9, 11]

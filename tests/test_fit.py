@@ -213,7 +213,8 @@ def test_the_command(cli, readings):
     assert code == 0 and "Wrote 3 of 5" in out and "OU with jumps" in out
     assert "Left out as no drift, at bus 4" in out
     flags = ("--loads", "loads.toml", "--duration", 0.1, "--truth", "python")
-    code, _, errors = cli("simulate", "case33bw", *flags)
-    assert code == 0 and errors.count("warning: loads: left out") == 3
+    code, out, errors = cli("simulate", "case33bw", *flags)
+    assert code == 0 and errors.count("warning: loads: left out") == 2
+    assert "Note: loads: left out at the source bus" in out
     readings.query("bus > 3").to_csv("none.csv", index=False)
     assert cli("fit", "none.csv")[0] == 1

@@ -119,9 +119,10 @@ def test_names_stay_text_in_an_estimates_report(tmp_path):
     assert pd.read_csv(tmp_path / "meters.csv")["meter"][0] == "'" + NASTY
 
 
-def test_the_theory_page_names_functions_that_exist():
-    places = re.findall(r"`(\w+/\w+\.py):(\w+)`", (ROOT / "docs/theory.md").read_text("utf-8"))
-    assert len(places) > 15
+def test_the_manual_names_functions_that_exist():
+    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/*.md"))
+    places = re.findall(r"`([\w/]+\.py):(\w+)`", pages)
+    assert len(places) > 25
     for file, name in places:
         tree = ast.parse((ROOT / "pydsse" / file).read_text("utf-8"))
         assert name in {getattr(node, "name", None) for node in ast.walk(tree)}, (file, name)

@@ -60,7 +60,7 @@ def true_readings(drift, deviation):
     voltage = solve_power_flows(
         network, drift.voltage, load, 1 + loads.source_sd * deviation[:, -1:]
     )
-    return drift.system.readings.values(with_offsets(network, voltage))
+    return drift.system.measurements.values(with_offsets(network, voltage))
 
 
 @pytest.mark.parametrize("case", ["case33bw", "case33bw_meshed"])
@@ -139,8 +139,10 @@ def test_fitted_loads_mend_a_wrong_model(cli, tmp_path):
 
     readings = pydsse.simulate(duration_s=8, truth="python", world=world).readings
     with pytest.warns(pydsse.PydsseWarning, match="does not fit"):
-        wrong = pydsse.estimate("case33bw", readings, every_s=0.2)
-    mended = pydsse.estimate("case33bw", readings, every_s=0.2, loads="loads.toml")
+        wrong = pydsse.estimate("case33bw", readings, method="correlated", every_s=0.2)
+    mended = pydsse.estimate(
+        "case33bw", readings, method="correlated", every_s=0.2, loads="loads.toml"
+    )
     assert wrong.checks["alarm"].mean() > 0.9 and mended.checks["alarm"].mean() < 0.3
     assert not mended.run["warnings"]
     study = by_method(quick_study(method="correlated", loads="loads.toml", every_s=0.1))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import pydsse
 from pydsse.io.plans import read_plan
-from pydsse.metering.holding import Holder, Reports
+from pydsse.metering.holding import Reports, hold
 from pydsse.metering.meters import FLOWS, INJECTIONS, PMU, SCADA, Kind, Meters, branch_ends
 from pydsse.metering.observability import Observability
 from pydsse.metering.placement import place_pmus
@@ -54,7 +54,7 @@ def test_the_papers_plans_and_their_stagger(feeder):
     scada = full.meters.source == SCADA
     for period_s, gap in ((1, 1), (2, 3), (4, 7)):
         schedule = Schedule.of(full, period_s, 0)
-        np.testing.assert_array_equal(schedule.offset[scada], gap * full.meters.bus[scada])
+        np.testing.assert_array_equal(schedule.offset[scada], gap * full.meters.node[scada])
         assert set(schedule.period[scada]) == {60 * period_s} and set(schedule.period[~scada]) == {
             1
         }
@@ -82,8 +82,9 @@ def test_holding_against_a_plain_search(seed, cut):
     reports = Reports(
         sampled, sampled + random.exponential(2, 30), meter, random.random(30), np.ones(30)
     )
-    holder, early = Holder(3), sampled < cut
-    parts = holder.hold(reports[early], times[:cut]), holder.hold(reports[~early], times[cut:])
+    early = sampled < cut
+    kept, first = hold(Reports.before_any(3), reports[early], times[:cut])
+    parts = first, hold(kept, reports[~early], times[cut:])[1]
     value, age = (np.vstack([getattr(part, name) for part in parts]) for name in ("value", "age"))
     for row, time in enumerate(times):
         for own in range(3):
@@ -114,11 +115,11 @@ def test_a_plan_file(feeder, tmp_path):
 
 def rank(network, meters):
     """Of the classical model: the Laplacian's rows for P, with one angle fixed."""
-    weight = np.random.default_rng(5).uniform(1, 2, len(network.from_bus))
+    weight = np.random.default_rng(5).uniform(1, 2, len(network.from_node))
     flow = network.branch_matrix(weight, -weight).toarray()
     injection = network.branch_matrix(weight / weight, -weight / weight).toarray().T @ flow
     own = meters[meters.are(Kind.P_INJ, Kind.P_FLOW)]
-    lines = [flow[k] if k >= 0 else injection[b] for b, k in zip(own.bus, own.branch, strict=True)]
+    lines = [flow[k] if k >= 0 else injection[b] for b, k in zip(own.node, own.branch, strict=True)]
     return np.linalg.matrix_rank(np.reshape(lines, (-1, network.size))) if lines else 0
 
 
@@ -131,11 +132,11 @@ def test_observability_and_redundancy_against_ranks(seed):
     meters += Meters.at([Kind.VM], network.ref, SCADA)
     analysis, own = Observability(network, meters, NO_BUSES), rank(network, meters)
     lacking = network.size - 1 - own
-    assert analysis.unseen().any() == (lacking > 0)
+    assert analysis.unobservable().any() == (lacking > 0)
     if lacking:
-        added = analysis.mending_meters()
+        added = analysis.restoring_meters()
         assert len(added) == 2 * lacking
-        assert not Observability(network, meters + added, NO_BUSES).unseen().any()
+        assert not Observability(network, meters + added, NO_BUSES).unobservable().any()
         assert len(set(analysis.islands())) > 1
 
     def needed(*gone):
@@ -146,7 +147,7 @@ def test_observability_and_redundancy_against_ranks(seed):
     for i, j in combinations([i for i in active if not found.critical[i]], 2):
         together = any(i in members and j in members for members in found.critical_sets)
         assert needed(i, j) or not together
-        assert together or not needed(i, j) or len(network.from_bus) >= network.size
+        assert together or not needed(i, j) or len(network.from_node) >= network.size
 
 
 def test_observe_names_islands_and_the_meters_to_add(cli, tmp_path):

@@ -1,17 +1,18 @@
 """The methods beyond plain WLS: linear, correlated and tracking."""
 
+import warnings
+
 import numpy as np
-import pandas as pd
 import pytest
 
 import pydsse
-from pydsse.estimation.correlated import Correlated
+from pydsse.estimation.correlated import CorrelatedSolver
 from pydsse.estimation.covariance import held_covariance
 from pydsse.estimation.linear import truncation_error
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.metering.equations import with_offsets
 from pydsse.metering.holding import Held
-from tests.helpers import by_method, dense_wls, mpc, plan_drift, quick_study, rows
+from tests.helpers import by_method, dense_wls, plan_drift, quick_study
 
 
 def test_the_truncation_error_is_of_second_order(feeder):
@@ -19,7 +20,7 @@ def test_the_truncation_error_is_of_second_order(feeder):
     voltages = [solve_power_flow(feeder, feeder.load * (1 + share)) for share in (0.01, 0.02)]
     nodes = with_offsets(feeder, np.array(voltages))
     for as_current, order in ((False, 2), (True, 1)):
-        error = truncation_error(drift.system.readings, drift.nodes, nodes, as_current)
+        error = truncation_error(drift.system.measurements, drift.nodes, nodes, as_current)
         assert np.log2(abs(error[1]).max() / abs(error[0]).max()) == pytest.approx(order, abs=0.02)
 
 
@@ -40,10 +41,10 @@ def test_correlated_against_dense_generalised_least_squares(feeder, load_scale):
     age = random.choice([0, 0.5, 2, 900], len(meters), p=[0.3, 0.3, 0.3, 0.1])
     covariance = held_covariance(drift, sigma, age)
     truth = solve_power_flow(feeder, load_scale * feeder.load)
-    value = drift.system.readings.values(with_offsets(feeder, truth))[0]
+    value = drift.system.measurements.values(with_offsets(feeder, truth))[0]
     value += np.linalg.cholesky(covariance) @ random.standard_normal(len(meters))
     value[7] = np.nan
-    fit = Correlated(drift).estimate(Held(np.zeros(1), value[None], sigma[None], age[None]))
+    fit = CorrelatedSolver(drift).solve(Held(np.zeros(1), value[None], sigma[None], age[None]))
 
     kept = ~np.isnan(value)
     covariance = covariance[np.ix_(kept, kept)]
@@ -51,14 +52,14 @@ def test_correlated_against_dense_generalised_least_squares(feeder, load_scale):
     weight = np.linalg.inv(covariance)
     pulled = weight @ jacobian
     spread = np.diag(weight - pulled @ np.linalg.solve(jacobian.T @ pulled, pulled.T))
-    np.testing.assert_allclose(fit.voltage[0], voltage, rtol=0, atol=1e-7, equal_nan=False)
-    assert fit.j_wls[0] == pytest.approx(residual @ weight @ residual, rel=1e-6)
+    np.testing.assert_allclose(fit.estimate.voltage[0], voltage, rtol=0, atol=1e-7, equal_nan=False)
+    assert fit.residuals.j_wls[0] == pytest.approx(residual @ weight @ residual, rel=1e-6)
     expected = weight @ residual / np.sqrt(spread)
     # The last is the lone voltage meter, whose trace of redundancy depends on the losses.
     np.testing.assert_allclose(
-        fit.normalised[0, kept][:-1], expected[:-1], rtol=0.02, atol=0.01, equal_nan=False
+        fit.residuals.normalised[0, kept][:-1], expected[:-1], rtol=0.02, atol=0.01, equal_nan=False
     )
-    assert fit.freedom[0] == 194 - 65
+    assert fit.residuals.freedom[0] == 194 - 65
 
 
 def test_calibration_accuracy_and_error_bars():
@@ -114,77 +115,6 @@ def test_the_size_limits(network_of):
             quick_study(case=case, method=method)
 
 
-def test_tracking_is_the_scalar_kalman_filter_on_a_lossless_line():
-    random, theta, variance, noise = np.random.default_rng(0), 0.1, (0.14 * 0.5) ** 2, 0.01
-    times = np.cumsum(random.exponential(1, 30))
-    values = 0.5 + 0.01 * random.standard_normal(30)
-    others = rows(("vm", 1, None, 1, 1e-3), ("q_flow", 1, 2, 0.2, 0.01)).assign(time=times[0])
-    series = rows(*(("p_flow", 1, 2, z, noise) for z in values)).assign(time=times)
-    case = mpc([0, 0.5 + 0.2j], [(1, 2, 0, 1e-4)])
-    flows = pydsse.estimate(case, pd.concat([others, series]), method="tracking", theta=theta).flows
-    mean, spread = 0.0, variance
-    for k, kept in enumerate(np.exp(-theta * np.diff(times, prepend=times[0]))):
-        mean, spread = kept * mean, kept**2 * spread + variance * (1 - kept**2)
-        gain = spread / (spread + noise**2)
-        mean, spread = mean + gain * (values[k] - 0.5 - mean), (1 - gain) * spread
-        assert flows["p_mw"][k] == pytest.approx(0.5 + mean, abs=1e-8)
-        assert flows["p_sigma_mw"][k] == pytest.approx(np.sqrt(spread), rel=1e-5)
-
-
-def tracked(change=None, every_s=0.5, **settings):
-    data = pydsse.simulate(duration_s=40, truth="python", **settings)
-    readings = change(data.readings) if change else data.readings
-    result = pydsse.estimate("case33bw", readings, method="tracking", every_s=every_s)
-    both = result.states.assign(time=result.states["time"].round(6)).merge(
-        data.truth.assign(time=data.truth["time"].round(6)), on=["time", "bus"]
-    )
-    return result, (both["vm_pu_x"] - both["vm_pu_y"]).abs().groupby(both["time"]).max()
-
-
-@pytest.mark.filterwarnings("ignore::pydsse.PydsseWarning")
-@pytest.mark.parametrize(
-    "settings",
-    [
-        {"world": {"steps": [{"time_s": 10, "factor": 3, "buses": [24]}]}},
-        {"world": {"steps": [{"time_s": 10, "factor": 0, "buses": [7]}]}},
-        {"world": {"steps": [{"time_s": 10, "factor": 1.8}]}},
-        {"world": {"steps": [{"time_s": 10, "factor": 2}]}, "plan": "ami"},
-        {"world": {"steps": [{"time_s": 10, "factor": 0.3}]}, "plan": "ami", "seed": 1},
-        {
-            "world": {"steps": [{"time_s": 10, "factor": 2}]},
-            "outages": [{"start_s": 4, "duration_s": 14}],
-        },
-    ],
-)
-def test_tracking_recovers_from_a_step_or_an_outage(settings):
-    result, error = tracked(**settings)
-    assert result.checks["converged"].all()
-    assert error[error.index > 28].max() < 5e-3
-    lasting = result.suspects.query("time > 28").groupby(["kind", "bus"]).size()
-    assert (lasting <= 0.4 * (result.checks["time"] > 28).sum()).all()
-
-
-@pytest.mark.filterwarnings("ignore::pydsse.PydsseWarning")
-def test_tracking_believes_a_tap_change_but_not_a_biased_meter():
-    def change(readings):
-        late = readings["time"] > 10
-        readings.loc[late & (readings["kind"] == "p_inj") & (readings["bus"] == 24), "value"] *= 1.5
-        readings.loc[late & (readings["kind"] == "vm"), "value"] += 0.025
-        return readings
-
-    result, _ = tracked(change)
-    late = result.suspects.query("time > 20").groupby(["kind", "bus"]).size()
-    assert late.pop(("p_inj", 24)) == (result.checks["time"] > 20).sum() and (late <= 8).all()
-    assert result.states.query("bus == 1")["vm_pu"].iloc[-1] == pytest.approx(1.025, abs=0.002)
-
-
-def test_tracking_uses_every_report_however_seldom_it_is_asked():
-    often, seldom = (tracked(every_s=every)[0].states.round({"time": 6}) for every in (0.5, 5))
-    both = often.merge(seldom, on=["time", "bus"])
-    assert len(both) == len(seldom) > 33
-    np.testing.assert_allclose(both["vm_pu_x"], both["vm_pu_y"], rtol=0, atol=1e-9, equal_nan=False)
-
-
 def test_allowing_for_bias_restores_the_calibration():
     usual = {"duration_s": 60, "every_s": 0.25, "source_sd": 0.005, "world": {"meter_bias": 0.5}}
     blind, aware = (
@@ -204,6 +134,12 @@ def test_a_model_that_does_not_fit_is_pointed_out(method):
     readings = pydsse.simulate(duration_s=30, truth="python").readings
     assert not pydsse.estimate("case33bw", readings, method=method, every_s=0.5).run["warnings"]
     with pytest.warns(pydsse.PydsseWarning, match="does not fit"):
-        pydsse.estimate("case33bw", readings, method=method, every_s=0.5, theta=0.0125 / 3)
+        pydsse.estimate(
+            "case33bw", readings.eval("sigma = sigma / 1.3"), method=method, every_s=0.5
+        )
+    with warnings.catch_warnings(action="ignore"):
+        calm = pydsse.estimate("case33bw", readings, method=method, every_s=0.5, theta=0.0125 / 3)
+    learns = method == "tracking"
+    assert ["does not fit" in each for each in calm.run["warnings"]] == ([] if learns else [True])
     with pytest.warns(pydsse.PydsseWarning, match="too cautious"):
         pydsse.estimate("case33bw", readings.eval("sigma = 3 * sigma"), method=method, every_s=0.5)

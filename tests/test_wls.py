@@ -75,7 +75,7 @@ def test_every_kind_of_reading_moves_the_estimate(kind):
     value = np.tile(textbook_values(network, meters, voltage), (2, 1))
     value[1, np.flatnonzero(meters.are(kind))[1]] += 0.01
     fit = solve_wls(System(network, meters, NO_BUSES), value, 1e-4, voltage)
-    assert abs(fit.voltage[1] - fit.voltage[0]).max() > 1e-8
+    assert abs(fit.estimate.voltage[1] - fit.estimate.voltage[0]).max() > 1e-8
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -93,22 +93,24 @@ def test_against_the_dense_wls(seed):
     index = np.sqrt(1 - leverage) / np.sqrt(leverage)
     cme = residual * np.sqrt(1 + 1 / index**2)
 
-    assert fit.converged[0] and np.isfinite(cme).all()
+    assert fit.estimate.converged[0] and np.isfinite(cme).all()
     np.testing.assert_allclose(hat @ hat, hat, rtol=0, atol=1e-6)
-    assert fit.leverage.sum() == pytest.approx(2 * network.size - 1)
-    np.testing.assert_allclose(fit.voltage[0], voltage, rtol=0, atol=1e-9)
-    np.testing.assert_allclose(fit.innovation_index[0], index, rtol=1e-3)
-    np.testing.assert_allclose(fit.cme[0], cme, rtol=1e-3, atol=1e-8)
-    np.testing.assert_allclose(fit.normalised[0], cme / sigma, rtol=0, atol=1e-3)
-    np.testing.assert_allclose(fit.gross_error[0], residual / (1 - leverage), rtol=0, atol=1e-6)
+    assert fit.residuals.leverage.sum() == pytest.approx(2 * network.size - 1)
+    np.testing.assert_allclose(fit.estimate.voltage[0], voltage, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(fit.residuals.innovation_index[0], index, rtol=1e-3)
+    np.testing.assert_allclose(fit.residuals.cme[0], cme, rtol=1e-3, atol=1e-8)
+    np.testing.assert_allclose(fit.residuals.normalised[0], cme / sigma, rtol=0, atol=1e-3)
     np.testing.assert_allclose(
-        fit.vm_sigma[0] ** 2, np.diag(covariance)[-network.size :], rtol=1e-3
+        fit.residuals.gross_error[0], residual / (1 - leverage), rtol=0, atol=1e-6
     )
     np.testing.assert_allclose(
-        fit.va_sigma[0, 1:] ** 2, np.diag(covariance)[: network.size - 1], rtol=1e-3
+        fit.estimate.vm_sigma[0] ** 2, np.diag(covariance)[-network.size :], rtol=1e-3
     )
-    assert fit.j_cme[0] == pytest.approx(np.sum((cme / sigma) ** 2), rel=1e-4)
-    assert fit.j_wls[0] == pytest.approx(np.sum((residual / sigma) ** 2), rel=1e-6)
+    np.testing.assert_allclose(
+        fit.estimate.va_sigma[0, 1:] ** 2, np.diag(covariance)[: network.size - 1], rtol=1e-3
+    )
+    assert fit.residuals.j_cme[0] == pytest.approx(np.sum((cme / sigma) ** 2), rel=1e-4)
+    assert fit.residuals.j_wls[0] == pytest.approx(np.sum((residual / sigma) ** 2), rel=1e-6)
 
 
 def test_the_three_bus_example_of_abur_and_exposito():
@@ -142,8 +144,8 @@ def test_noiseless_readings_recover_matpowers_state_from_a_flat_start(octave, ne
     truth, system = run_power_flow(octave, network).voltage, drift.system
     value = textbook_values(network, system.meters, truth)[None]
     fit = solve_wls(system, value, sigma**2, network.flat_voltage)
-    assert abs(fit.voltage[0] - truth).max() < 1e-8
-    assert fit.leverage.sum() == pytest.approx(system.unknowns(value)[0], rel=1e-5)
+    assert abs(fit.estimate.voltage[0] - truth).max() < 1e-8
+    assert fit.residuals.leverage.sum() == pytest.approx(system.unknowns(value)[0], rel=1e-5)
 
 
 def test_variances_on_a_large_grid_with_many_zero_injections(network_of):
@@ -153,11 +155,15 @@ def test_variances_on_a_large_grid_with_many_zero_injections(network_of):
     meters += Meters.at([Kind.VM], network.ref, SCADA)
     system = System(network, meters, np.flatnonzero(network.zero_injection))
     truth = solve_power_flow(network)
-    value = system.readings.values(with_offsets(network, truth))
+    value = system.measurements.values(with_offsets(network, truth))
     sigma = meter_sigma(network, meters, value[0], 1.0, {})
     fit = solve_wls(system, value, sigma**2, truth)
-    assert fit.converged[0] and fit.leverage.min() > -1e-6 and fit.leverage.max() < 1 + 1e-6
-    assert fit.leverage.sum() == pytest.approx(system.unknowns(value)[0], abs=0.1)
+    assert (
+        fit.estimate.converged[0]
+        and fit.residuals.leverage.min() > -1e-6
+        and fit.residuals.leverage.max() < 1 + 1e-6
+    )
+    assert fit.residuals.leverage.sum() == pytest.approx(system.unknowns(value)[0], abs=0.1)
 
 
 def test_zero_injections_are_exact_beside_a_near_zero_impedance(network_of):
@@ -165,9 +171,9 @@ def test_zero_injections_are_exact_beside_a_near_zero_impedance(network_of):
     drift, value, sigma = plan_drift(network)
     noisy = value + sigma * np.random.default_rng(0).standard_normal((200, len(value)))
     fit = solve_wls(drift.system, noisy, sigma**2, network.flat_voltage)
-    injected = fit.voltage * np.conj(fit.voltage @ network.y_bus.T)
+    injected = fit.estimate.voltage * np.conj(fit.estimate.voltage @ network.y_bus.T)
     assert abs(injected[:, network.zero_injection]).max() < 1e-8
-    assert fit.j_wls.mean() == pytest.approx(fit.freedom[0], rel=0.02)
+    assert fit.residuals.j_wls.mean() == pytest.approx(fit.residuals.freedom[0], rel=0.02)
 
 
 @pytest.mark.parametrize("case", ["case33bw", "case33bw_meshed", "case69", "case14", "case118"])
@@ -202,10 +208,10 @@ def test_a_failed_snapshot_spoils_no_other(feeder, count):
     values = np.tile(value, (count, 1))
     values[0, 3:] = np.nan
     fit = solve_wls(drift.system, values, sigma**2, feeder.flat_voltage)
-    assert fit.converged.tolist() == [False] + [True] * (count - 1)
-    assert np.isnan(fit.voltage[0]).all()
+    assert fit.estimate.converged.tolist() == [False] + [True] * (count - 1)
+    assert np.isnan(fit.estimate.voltage[0]).all()
     np.testing.assert_allclose(
-        fit.voltage[1:], np.tile(drift.voltage, (count - 1, 1)), rtol=0, atol=1e-10
+        fit.estimate.voltage[1:], np.tile(drift.voltage, (count - 1, 1)), rtol=0, atol=1e-10
     )
 
 

@@ -10,21 +10,24 @@ import numpy as np
 import pandas as pd
 
 from pydsse.api.streams import Streams, joined
-from pydsse.arrays import Progress
+from pydsse.arrays import Ints, Progress
 from pydsse.errors import PydsseWarning, listing
-from pydsse.estimation.identification import Suspect
-from pydsse.estimation.methods import Method
+from pydsse.estimation.methods import SERIES_DEFAULT, SNAPSHOT_DEFAULT, Method, find_method
+from pydsse.estimation.protocol import Misfit
+from pydsse.estimation.results import Suspect
 from pydsse.grid.network import Network
 from pydsse.io.cases import CaseLike, load_case
 from pydsse.io.numbers import Decimal
 from pydsse.io.output import RUN_FILE, PathLike, append_csv, write_json
 from pydsse.io.provenance import provenance
-from pydsse.io.readings import Dialect, read_readings
+from pydsse.io.readings import Dialect, Recording, read_readings
 from pydsse.io.tables import TableLike
 from pydsse.io.times import DateOrder
 from pydsse.recorded.findings import EstimateFindings
 from pydsse.recorded.plausibility import poor_fit, suspicious_values
-from pydsse.recorded.run import Estimates, RecordedRun
+from pydsse.recorded.stream import Estimates, Stream, open_stream
+from pydsse.recorded.tables import Tables, timed_suspects
+from pydsse.settings.loads import warn_of_left_out_loads
 from pydsse.settings.schema import EstimatorSettings
 from pydsse.settings.sources import given_settings
 
@@ -33,15 +36,19 @@ if TYPE_CHECKING:
 
 _KEPT = ("checks", "suspects", "meters")
 _FILES = (*(f"{name}.csv" for name in ("states", "flows", *_KEPT)), "report.html", "figures")
-#: Methods whose J is χ² distributed when their model is right.
-_CALIBRATED = ("wls", "correlated", "tracking")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EstimateResult(EstimateFindings):
-    """The DataFrames `states`, `flows`, `checks`, `suspects` and `meters`, and the dict `run`.
+    """What `estimate` returns. Each table holds what the file of the same name holds.
 
-    Each holds what the file of the same name holds.
+    Attributes:
+        states: For each time and bus, `vm_pu` and `va_deg` with their standard deviations.
+        flows: For each time and closed branch, `p_mw` and `q_mvar` with theirs.
+        checks: For each time, the test for bad data, and the `cause` of a failed estimate.
+        suspects: The readings that were named as bad, and what was done about each.
+        meters: Each reading at the last time, with its age and its residual analysis.
+        run: A dictionary of the settings, versions, counts, notes and warnings.
     """
 
     _streams: Streams
@@ -70,53 +77,72 @@ class EstimateResult(EstimateFindings):
 
 
 class _Digest:
-    """What is kept of each chunk."""
+    """Writes each chunk's long tables, and keeps what the result needs of it."""
 
-    def __init__(self, run: RecordedRun) -> None:
-        self._run, buses = run, run.network.size
+    def __init__(self, tables: Tables, streams: Streams, nodes: int) -> None:
+        self._tables, self._streams = tables, streams
         self.checks: list[pd.DataFrame] = []
         self.suspects: list[tuple[float, Suspect]] = []
-        self.fitted: list[Any] = []
+        self.misfits: list[Misfit] = []
         names = ("vm_pu", "vm_sigma_pu", "lowest_pu", "highest_pu")
-        self.profile = {name: np.full(buses, np.nan) for name in names}
+        self.profile = {name: np.full(nodes, np.nan) for name in names}
 
     def add(self, chunk: Estimates) -> None:
-        fit, profile = chunk.final, self.profile
-        self.checks.append(self._run.checks(chunk))
-        self.suspects += [(chunk.outcome.held.time[s.time], s) for s in chunk.suspects]
-        self.fitted.append([fit.j_wls, fit.freedom])
+        final, profile = chunk.diagnosis.estimate, self.profile
+        self._streams.add("states", self._tables.states(chunk))
+        self._streams.add("flows", self._tables.flows(chunk))
+        self.checks.append(self._tables.checks(chunk))
+        self.suspects += timed_suspects(chunk)
+        if misfit := chunk.diagnosis.misfit:
+            self.misfits.append(misfit)
         self.last = chunk
-        if fit.converged.any():
-            vm = np.abs(fit.voltage[fit.converged])
-            profile["vm_pu"], profile["vm_sigma_pu"] = vm[-1], fit.vm_sigma[fit.converged][-1]
+        if (good := final.converged).any():
+            vm = np.abs(final.voltage[good])
+            profile["vm_pu"], profile["vm_sigma_pu"] = vm[-1], final.vm_sigma[good][-1]
             profile["lowest_pu"] = np.fmin(profile["lowest_pu"], vm.min(axis=0))
             profile["highest_pu"] = np.fmax(profile["highest_pu"], vm.max(axis=0))
 
 
-def _notes(run: RecordedRun) -> list[str]:
-    scene, network = run.scene, run.network
-    notes = [*network.case.notes, *run.recording.notes]
-    if len(zero := network.bus_numbers[scene.system.zero_buses]):
+def _run(stream: Stream, recording: Recording, digest: _Digest, progress: Progress | None) -> float:
+    """Feed the stream as `Estimator.update` does. Returns the time of the first estimate."""
+    total = stream.count_estimates(recording.reports, recording.times)
+
+    def receive(chunk: Estimates) -> None:
+        digest.add(chunk)
+        if progress:
+            progress(sum(map(len, digest.checks)), total)
+
+    state = stream.initial_state()
+    for reports, times in recording.batches():
+        state = stream.update(state, reports, times, receive)
+    return state.start
+
+
+def _notes(stream: Stream, recording: Recording, start: float) -> list[str]:
+    model, network = stream.model, stream.model.network
+    notes = [*network.case.notes, *recording.notes]
+    if len(zero := network.bus_numbers[model.system.zero_nodes]):
         notes.append(f"Injection held at zero, as in the case, at bus {listing(zero)}.")
-    for name, meters in (("pseudo", scene.pseudo), ("synthetic", scene.synthetic)):
+    for name, meters in (("pseudo", model.pseudo), ("synthetic", model.synthetic)):
         if len(meters):
             notes.append(f"{len(meters)} {name} readings were added; they are not measurements.")
-    if run.times[0] > run.recording.times[0]:
-        start = run.recording.clock.labels(run.times[:1])[0]
-        notes.append(f"Estimates start at {start}, when the network became observable.")
+    if start > recording.times[0]:
+        label = recording.clock.labels(np.array([start]))[0]
+        notes.append(f"Estimates start at {label}, when the network became observable.")
     return notes
 
 
-def _concerns(run: RecordedRun, digest: _Digest, checks: pd.DataFrame) -> list[str]:
+def _concerns(method: Method, digest: _Digest, checks: pd.DataFrame, reports: Ints) -> list[str]:
     concerns = []
-    if len(failed := checks["time"][checks["converged"] == 0]):
+    if len(failed := checks[checks["converged"] == 0]):
         concerns.append(
             f"{len(failed):,} of {len(checks):,} estimates failed and are left empty, at time "
-            f"{listing(failed, 5)}. Check the units and values that are held then."
+            f"{listing(failed['time'], 5)} ({listing(failed['cause'].unique())}). Check the units "
+            "and values that are held then."
         )
-    if run.method.name in _CALIBRATED:
-        j_wls, freedom = np.concatenate(digest.fitted, axis=1)
-        rounds = min(len(checks), np.median(np.bincount(run.recording.reports.meter)))
+    if method.capabilities.calibrated:
+        j_wls, freedom = np.concatenate(digest.misfits, axis=1)
+        rounds = min(len(checks), np.median(reports))
         concerns += poor_fit(j_wls, freedom, checks["alarm"].mean(), rounds)
     return concerns
 
@@ -140,44 +166,77 @@ def estimate(
     progress: Progress | None = None,
     **settings: Any,
 ) -> EstimateResult:
-    """Estimate the state from a DataFrame or a CSV, Parquet or xlsx file of readings.
+    """Estimate voltages and flows from recorded readings, and name the bad readings.
 
-    The default `method` is "wls" for a snapshot and "correlated" for a time series. `settings`
-    are the estimator's, such as `theta`, `load_sd`, `every_s` and `bad_data`. With `out`, the
-    tables and the report go to that folder. `decimal`, `date_order` and `timezone` settle what
-    a file leaves ambiguous. A failed time has NaN states and `converged` 0.
+    Args:
+        case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`.
+        readings: A DataFrame or a CSV, Parquet or xlsx file with a row for each reading: `kind`,
+            `bus`, `value` and `sigma`, and as needed `to_bus`, `branch`, `time`, `unit`, `meter`
+            and `received`. The default units are pu, degrees, MW, MVAr and kA.
+        method: A method's name or a `Method`. The default is "wls" for a snapshot and "tracking"
+            for a time series.
+        out: A folder for the tables and the report. Without it, nothing is written.
+        overwrite: Whether to replace earlier results in that folder.
+        decimal: "point" or "comma", if a file leaves its decimal mark unclear.
+        date_order: "dmy" or "mdy", if its dates are unclear.
+        timezone: The zone of times that name none, such as "Europe/Berlin".
+        progress: Is called with the number of estimates that are done, and their total.
+
+    Keyword Args:
+        theta: The loads' decay rate in 1/s (0.0125).
+        load_sd: Each load's long-run standard deviation, as a share of the load (0.14).
+        source_sd: The same for the source voltage (0).
+        loads: The table from `fit_loads`, or the file from `pydsse fit`.
+        bias_sd: Each meter's unknown constant error, as a share of its sigma (0).
+        every_s: Seconds between estimates. By default there is one for each time.
+        confidence: The probability that healthy readings raise no alarm (0.95).
+        detector: The test for bad data: "largest", "wls" or "cme". The default is the method's.
+        bad_data: What to do about a bad reading: "correct" (the default), "remove" or "flag".
+        most_suspects: How many readings step two may name in one estimate (10).
+        step_two: "aged" (the default), or "meter" to weigh step two by the meters' sigma alone.
+        zero_injection: Whether to hold buses without load or meter at zero injection (True).
+        pseudo: Whether to add a forecast for each unmetered load (False).
+        target_grl: Add synthetic readings until there are this many readings for each state (0).
+
+    Returns:
+        The tables and figures. A failed time has NaN states, and `converged` 0 and a `cause` in
+        `checks`.
+
+    Example:
+        >>> result = pydsse.estimate("case33bw", "examples/series.csv", every_s=2)
+        >>> lowest = result.states["vm_pu"].min()
     """
     checked = EstimatorSettings.read(given_settings(None, settings))
     streams, network = Streams(out, _FILES, overwrite), Network(load_case(case))
     recording = read_readings(readings, network, Dialect(decimal, date_order, timezone))
-    doubts = _warn(suspicious_values(network, recording))
-    run = RecordedRun(network, recording, method, checked)
-    digest = _Digest(run)
+    meters, first, is_snapshot = recording.meters, recording.typical, recording.is_snapshot
+    left_out = warn_of_left_out_loads(network, checked)
+    implausible = _warn(suspicious_values(network, meters, first.value))
+    chosen = find_method(method or (SNAPSHOT_DEFAULT if is_snapshot else SERIES_DEFAULT))
+    stream = open_stream(network, meters, first.sigma, chosen, checked, is_snapshot)
+    tables, n_reports = Tables(stream.model, recording.clock), np.bincount(recording.reports.meter)
+    digest = _Digest(tables, streams, network.size)
     with streams.writing() as folder:
-        for chunk in run.chunks():
-            streams.add("states", run.states(chunk))
-            streams.add("flows", run.flows(chunk))
-            digest.add(chunk)
-            if progress:
-                progress(sum(map(len, digest.checks)), len(run.times))
+        start = _run(stream, recording, digest, progress)
         checks = joined(digest.checks)
         about = provenance() | {
             "case": network.case.name,
-            "method": run.method.name,
-            "detector": run.pipeline.detector,
+            "method": chosen.name,
+            "detector": stream.options.detector,
             "settings": checked.model_dump(mode="json"),
-            "n_meters": len(recording.meters),
-            "n_pseudo": len(run.scene.pseudo),
-            "n_synthetic": len(run.scene.synthetic),
+            "n_meters": len(meters),
+            "n_pseudo": len(stream.model.pseudo),
+            "n_synthetic": len(stream.model.synthetic),
             "n_reports": len(recording.reports),
             "n_estimates": len(checks),
             "n_failed": int((checks["converged"] == 0).sum()),
             "n_alarms": int(checks["alarm"].sum()),
-            "warnings": doubts + _warn(_concerns(run, digest, checks)),
-            "notes": _notes(run),
+            "warnings": implausible + _warn(_concerns(chosen, digest, checks, n_reports)),
+            "notes": _notes(stream, recording, start) + left_out,
         }
-        tables = checks, run.suspects(digest.suspects), run.meters(digest.last)
-        result = EstimateResult(*tables, about, network, pd.DataFrame(digest.profile), streams)
+        suspects, profile = tables.suspects(digest.suspects), pd.DataFrame(digest.profile)
+        last = tables.meters(digest.last, n_reports, recording.missed)
+        result = EstimateResult(checks, suspects, last, about, network, profile, streams)
         if folder:
             result._write(folder)
     return result

@@ -46,20 +46,25 @@ def fit_loads(
     date_order: DateOrder | None = None,
     timezone: str | None = None,
 ) -> pd.DataFrame:
-    """A row for each recorded injection, with the `model` that it follows and its parameters.
+    """Fit a model of its drift and its jumps to each recorded injection.
 
-    `readings` is a DataFrame or a file, as for `estimate`; `case` is needed only for readings in
-    pu. `decimal`, `date_order` and `timezone` settle what a file leaves ambiguous.
+    Args:
+        readings: A DataFrame or a file, as for `estimate`, with rows of kind p_inj or q_inj.
+        case: The network. It is needed only for readings in pu.
+        decimal, date_order, timezone: As for `estimate`.
 
-    `mean` and `sd` (stationary) are in MW or MVAr, positive into the network. With `theta` in 1/s
-    and `sigma`, the σ of the OU equation, they describe the whole load, jumps included.
-    `jump_rate` in 1/s and `jump_sd` say which part comes as jumps. Each has a 95% interval in
-    `_low` and `_high`. `verdict` judges the record as a plain OU process: "ok", "too short",
-    "too slow", "not OU" or "no drift". `model` is "OU", "OU with jumps", "OU with theta assumed",
-    "nearest OU", or empty if nothing is usable. The setting `loads` takes the rows with a model,
-    and warns of the others.
+    Returns:
+        A row for each injection, to pass as the setting `loads`. `model` is "OU" (for
+        Ornstein-Uhlenbeck), "OU with jumps", "OU with theta assumed", "nearest OU", or empty if
+        nothing is usable. `verdict` judges the record as a plain OU process: "ok", "too short",
+        "too slow", "not OU" or "no drift". `mean` and the long-run `sd` are in MW or MVAr,
+        positive into the network; with `theta` in 1/s and `sigma`, the σ of the OU equation, they
+        describe the whole load. `jump_rate` in 1/s and `jump_sd` say which part of it comes as
+        jumps. Each number has a 95% interval in `_low` and `_high`.
 
-    Example: `pydsse.estimate("case33bw", readings, loads=pydsse.fit_loads(readings))`.
+    Example:
+        >>> readings = pydsse.simulate(theta=1, duration_s=30, scada_period_s=0.5).readings
+        >>> loads = pydsse.fit_loads(readings[readings["bus"] == 18])
     """
     network = None if case is None else Network(load_case(case))
     series = read_series(readings, network, Dialect(decimal, date_order, timezone))

@@ -24,7 +24,18 @@ AGREES, MISMATCH, NO_REFERENCE = "agrees", "MISMATCH", "MATPOWER does not conver
 
 
 def load_case(case: CaseLike) -> Case:
-    """A case from its MATPOWER name, the path of a `.m` or `.mat` file, or an `mpc` dictionary."""
+    """Load and check a network in MATPOWER's format.
+
+    Args:
+        case: The name of a MATPOWER or a bundled case, the path of a `.m` or `.mat` file, or a
+            dictionary with `baseMVA`, `bus`, `gen` and `branch` in MATPOWER's units. Octave runs
+            a `.m` file, so load only files that you trust.
+
+    Example:
+        >>> mpc = pydsse.load_case("case33bw").to_dict()
+        >>> mpc["bus"][:, 2:4] *= 1.2  # all loads, in MW and MVAr
+        >>> heavier = pydsse.load_case(mpc)
+    """
     return cases.load_case(case)
 
 
@@ -36,7 +47,17 @@ def _network(case: CaseLike) -> Network:
 
 
 def power_flow(case: CaseLike) -> pd.DataFrame:
-    """`bus`, `vm_pu` and `va_deg` from pydsse's own AC power flow. An isolated bus has NaN."""
+    """Solve the AC power flow by Newton's method, without Octave.
+
+    Args:
+        case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`.
+
+    Returns:
+        `bus`, `vm_pu` and `va_deg` in degrees. An isolated bus has NaN.
+
+    Example:
+        >>> lowest = pydsse.power_flow("case33bw")["vm_pu"].min()
+    """
     network = _network(case)
     voltage = solve_power_flow(network)
     solved = {"vm_pu": np.abs(voltage), "va_deg": network.angle_deg(voltage)}
@@ -47,7 +68,19 @@ def power_flow(case: CaseLike) -> pd.DataFrame:
 def place_pmus(
     case: CaseLike, *, existing: Sequence[int] = (), forbidden: Sequence[int] = ()
 ) -> pd.DataFrame:
-    """The `bus` of each of the fewest μPMUs that see every bus, the existing ones included."""
+    """Find the fewest μPMUs that see every bus. A μPMU sees its own bus and its neighbours.
+
+    Args:
+        case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`.
+        existing: The numbers of the buses that have a μPMU already.
+        forbidden: The numbers of the buses that cannot have one.
+
+    Returns:
+        The `bus` of each μPMU, the existing ones included.
+
+    Example:
+        >>> buses = pydsse.place_pmus("case33bw", existing=[1], forbidden=[2, 3])["bus"]
+    """
     network = _network(case)
     buses = placement.place_pmus(network, existing, forbidden)
     return pd.DataFrame({"bus": network.bus_numbers[buses]})
@@ -80,10 +113,18 @@ def _compare(session: Session, case: Case) -> dict[str, Any]:
 
 
 def validate(*cases_to_check: CaseLike, progress: Progress | None = None) -> pd.DataFrame:
-    """pydsse's power flow against MATPOWER's `runpf`, a row for each case.
+    """Compare pydsse's power flow with MATPOWER's `runpf`. This needs Octave.
 
-    `status` is "agrees" (voltages within 1e-7 pu, flows and losses within 1e-6 pu), "MISMATCH"
-    or "MATPOWER does not converge".
+    Args:
+        *cases_to_check: Case names, paths, `mpc` dictionaries or `Case` objects.
+        progress: Is called with the number of cases that are done, and their total.
+
+    Returns:
+        A row for each case, with the gaps in pu. `status` is "agrees" (voltages within 1e-7 pu,
+        flows and losses within 1e-6 pu), "MISMATCH" or "MATPOWER does not converge".
+
+    Example:
+        >>> status = pydsse.validate("case33bw", "case14")["status"]
     """
     for case in cases_to_check:
         if isinstance(case, str):

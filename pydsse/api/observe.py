@@ -8,25 +8,30 @@ import pandas as pd
 
 from pydsse.grid.network import Network
 from pydsse.io.cases import CaseLike, load_case
-from pydsse.io.meters import meter_table
+from pydsse.io.meters import meter_table, node_columns
 from pydsse.io.numbers import Decimal
 from pydsse.io.readings import Dialect, read_readings
 from pydsse.io.tables import TableLike
 from pydsse.io.times import DateOrder
-from pydsse.settings.build import make_scene
+from pydsse.settings.build import make_model
 from pydsse.settings.schema import EstimatorSettings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Observation:
-    """`buses` has each bus's observable island, `meters` each meter's redundancy.
+    """What `observe` returns.
 
-    `add` lists meters that would make the network observable or, if it is, that would back up
-    its critical meters.
+    Attributes:
+        observable: Whether the readings determine every voltage.
+        grl: The global redundancy level, which is readings ÷ states.
+        buses: Each bus's observable island, and whether its voltage is determined.
+        meters: For each meter, whether it is critical, its critical set and its innovation index.
+        add: Meters that would make the network observable or, if it is, that would back up its
+            critical meters.
     """
 
     observable: bool
-    grl: float  # readings ÷ states
+    grl: float
     buses: pd.DataFrame
     meters: pd.DataFrame
     add: pd.DataFrame
@@ -42,13 +47,25 @@ def observe(
     date_order: DateOrder | None = None,
     timezone: str | None = None,
 ) -> Observation:
-    """Observable islands, critical readings and critical sets of the meters in `readings`."""
+    """Find the observable islands, critical readings and critical sets of a set of meters.
+
+    Args:
+        case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`.
+        readings: A DataFrame or a file, as for `estimate`. The values are not used.
+        zero_injection: Whether to count buses without load or meter as known to inject nothing.
+        pseudo: Whether to count a forecast of each unmetered load as a reading.
+        decimal, date_order, timezone: As for `estimate`.
+
+    Example:
+        >>> seen = pydsse.observe("case33bw", "examples/snapshot.csv")
+        >>> critical = seen.meters[seen.meters["critical"]]
+    """
     network = Network(load_case(case))
     recording = read_readings(readings, network, Dialect(decimal, date_order, timezone))
     settings = EstimatorSettings(zero_injection=zero_injection, pseudo=pseudo)
-    scene = make_scene(network, recording.meters, recording.typical.sigma, settings, False)
-    analysis, meters = scene.observability, scene.system.meters
-    unseen, redundancy = analysis.unseen(), analysis.redundancy
+    model = make_model(network, recording.meters, recording.typical.sigma, settings, False)
+    analysis, meters = model.observability, model.system.meters
+    unobservable, redundancy = analysis.unobservable(), analysis.redundancy
     member = np.zeros(len(meters), dtype=np.int64)
     for number, members in enumerate(redundancy.critical_sets, 1):
         member[members] = number
@@ -57,12 +74,16 @@ def observe(
         "critical_set": pd.arrays.IntegerArray(member, member == 0),
         "innovation_index": np.nan,
     }
-    add = analysis.mending_meters() if unseen.any() else meters[redundancy.critical]
-    if not unseen.any():
-        columns["innovation_index"] = scene.innovation_index(recording.typical.sigma)
-    buses = {"bus": network.bus_numbers, "island": analysis.islands() + 1, "observable": ~unseen}
+    add = analysis.restoring_meters() if unobservable.any() else meters[redundancy.critical]
+    if not unobservable.any():
+        columns["innovation_index"] = model.innovation_index()
+    buses = {
+        **node_columns(network, np.arange(network.size)),
+        "island": analysis.islands() + 1,
+        "observable": ~unobservable,
+    }
     return Observation(
-        observable=not unseen.any(),
+        observable=not unobservable.any(),
         grl=len(meters) / network.state_count,
         buses=pd.DataFrame(buses),
         meters=meter_table(network, meters).assign(**columns),

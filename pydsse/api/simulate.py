@@ -29,7 +29,13 @@ _DEFAULTS: dict[str, Any] = {"plan": "full", "scada_period_s": 2.0, "duration_s"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DataSet:
-    """The DataFrames `readings`, which `estimate` takes, and `truth`, and the dict `run`."""
+    """What `simulate` returns.
+
+    Attributes:
+        readings: A row for each report, in the format that `estimate` takes.
+        truth: For each tick and bus, the true `vm_pu` and `va_deg`.
+        run: A dictionary of the settings, versions and notes.
+    """
 
     run: dict[str, Any]
     _streams: Streams
@@ -46,12 +52,12 @@ class DataSet:
 def _descriptions(network: Network, meters: Meters) -> pd.DataFrame:
     """Only the optional columns that these meters need."""
     table = meter_table(network, meters).drop(columns="source")
-    twins = table.duplicated(keep=False)
-    table.loc[twins, "meter"] += " #" + (table[twins].index + 1).astype(str)
-    no_base = meters.are(Kind.I_MAG) & (network.base_kv[meters.bus] <= 0)
+    alike = table.duplicated(keep=False)
+    table.loc[alike, "meter"] += " #" + (table[twins].index + 1).astype(str)
+    no_base = meters.are(Kind.I_MAG) & (network.base_kv[meters.node] <= 0)
     table["unit"] = np.where(no_base, "pu", "")
     needed = {
-        "branch": network.y_bus.nnz < network.size + 2 * len(network.from_bus),
+        "branch": network.y_bus.nnz < network.size + 2 * len(network.closed_ends),
         "meter": (table["meter"] != "").any(),
         "unit": no_base.any(),
     }
@@ -87,13 +93,25 @@ def simulate(
     load_model: LoadFunction | None = None,
     **settings: Any,
 ) -> DataSet:
-    """The very readings that a study with these settings estimates from.
+    """Make the readings that a study with these settings estimates from, with their truth.
 
-    The arguments are those of `run_study`, for one plan and one SCADA period. The defaults are
-    plan "full", 2 s and a duration of 60 s. With `profiles`, a file, a DataFrame or "appliances",
-    each true load is the sum of `profiles_per_bus` stretches of them.
+    Args:
+        case: A MATPOWER case name ("case33bw"), a path, an `mpc` dictionary or a `Case`.
+        file: A study's TOML file of settings. Keywords win over it.
+        out: A folder for readings.csv, truth.csv and run.json. Without it, nothing is written.
+        overwrite: Whether to replace earlier results in that folder.
+        progress: Is called with the number of ticks that are done, and their total.
+        load_model: As for `run_study`.
 
-    Example: `pydsse.simulate("case33bw", profiles="appliances", duration_s=10).readings`.
+    Keyword Args:
+        duration_s: Simulated seconds (60).
+        plan: One metering plan ("full").
+        scada_period_s: Seconds between SCADA reports (2).
+        **others: The settings of `run_study`, such as `seed`, `profiles` or `latency_s`.
+
+    Example:
+        >>> data = pydsse.simulate("case33bw", profiles="appliances", duration_s=3)
+        >>> states = pydsse.estimate("case33bw", data.readings, every_s=1).states
     """
     given = _DEFAULTS | given_settings(file, settings | {"case": case, "out": out})
     streams = Streams(given.pop("out", None), ["readings.csv", "truth.csv"], overwrite)

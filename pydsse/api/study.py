@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import warnings
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pydsse.arrays import Progress
-from pydsse.errors import InputError, listing
+from pydsse.errors import InputError, PydsseWarning, listing
 from pydsse.estimation.methods import METHODS, Method
 from pydsse.grid.case import Case
 from pydsse.io import checkpoint
@@ -34,14 +35,24 @@ _FILES = (
     "report.html",
     "figures",
 )
+_RECOMPUTED = (
+    "This study was begun by an earlier pydsse, whose methods kept another state. It is computed "
+    "again from its own settings and seed."
+)
 #: Settings that a resumed run may change, because no result depends on them.
 FREE_ON_RESUME = ("jobs", "octave_timeout_s")
 
 
 class StudyResult(StudyFindings):
-    """The DataFrames `summary`, `detection`, `roc`, `traces` and `meters`, and the dict `run`.
+    """What `run_study` returns. Each table holds what the file of the same name holds.
 
-    Each holds what the file of the same name holds.
+    Attributes:
+        summary: For each plan, SCADA period and method: false alarms, errors and error bars.
+        detection: How often each kind and size of gross error was detected and named.
+        roc: Detection against false alarms as the threshold moves.
+        traces: The test statistic and the error over time.
+        meters: Every reading of every plan.
+        run: A dictionary of the settings, versions, notes and timings.
     """
 
     def figures(self) -> "dict[str, Figure]":
@@ -87,11 +98,14 @@ def _fingerprint(study: Study) -> str:
     simulation, digest = study.simulation, hashlib.sha256()
     case = simulation.network.case
     arrays: list[Any] = [case.bus, case.gen, case.branch, case.base_mva]
+    among_closed = np.append(np.cumsum(simulation.network.closed) - 1, -1)
     for plan in (each.plan for each in simulation.instruments):
-        arrays += [plan.meters.kind, plan.meters.bus, plan.meters.branch, *plan.own.values()]
+        branch = among_closed[plan.meters.branch]
+        arrays += [plan.meters.kind, plan.meters.node, branch, *plan.own.values()]
         digest.update(" ".join(plan.meters.source).encode())
     for array in arrays:
         digest.update(np.asarray(array, dtype=float).tobytes())
+    digest.update(simulation.world.fingerprint)
     return f"{simulation.truth.engine} {digest.hexdigest()}"
 
 
@@ -106,16 +120,22 @@ def check_unchanged(saved: Mapping[str, Any], now: Mapping[str, Any]) -> None:
 
 def _prepare(study: Study, folder: ResultFolder, header: Mapping[str, Any] | None) -> None:
     settings, fingerprint = study.settings.model_dump(mode="json"), _fingerprint(study)
+    own = {"settings": settings, "fingerprint": fingerprint}
     if header is None:
-        checkpoint.save_header(folder.open(), {"settings": settings, "fingerprint": fingerprint})
+        checkpoint.save_header(folder.open(), own)
         return
-    check_unchanged(header["settings"], settings)
+    check_unchanged(StudySettings.read(header["settings"]).model_dump(mode="json"), settings)
     if header.get("fingerprint") != fingerprint:
         raise InputError(
-            "The case, a plan or the source of the truth has changed since this run began. "
-            "Restore it, or start again with --overwrite."
+            "The case, a plan, the profiles or the source of the truth has changed since this run "
+            "began. Restore it, or start again with --overwrite."
         )
-    if state := checkpoint.load_state(folder.open()):
+    if checkpoint.is_outdated(header):
+        warnings.warn(_RECOMPUTED, PydsseWarning, stacklevel=3)
+        study.simulation.notes.append(_RECOMPUTED)
+        checkpoint.discard_state(folder.open())
+        checkpoint.save_header(folder.open(), own)
+    elif state := checkpoint.load_state(folder.open()):
         study.restore(state)
 
 
@@ -132,11 +152,45 @@ def run_study(
 ) -> StudyResult:
     """Simulate a feeder and its meters, and score each method against the truth.
 
-    `file` is a TOML file of settings, and keywords override it. `case` may also be a `Case` or
-    a dictionary, and `method` may hold `Method` objects. With `out`, the results and the report
-    go to that folder, and an interrupted run can `resume`. `progress(done, total)` is called
-    after each chunk of ticks. `load_model(time_s, load_mva)` returns the true loads, given the
-    OU loads as complex `(ticks, buses)`.
+    Args:
+        file: A TOML file of settings. Keywords win over it.
+        out: A folder for the tables and the report. Without it, nothing is written.
+        overwrite: Whether to replace earlier results in that folder.
+        resume: Whether to go on with the unfinished study in that folder.
+        progress: Is called with the number of ticks that are done, and their total.
+        load_model: A function `(time_s, load_mva)` that returns the true loads. It is given the
+            simulated loads as complex `(ticks, buses)`, in MW + j·MVAr.
+
+    Keyword Args:
+        case: A MATPOWER case name ("case33bw"), a path, an `mpc` dictionary or a `Case`.
+        preset: "paper" for six hours of the paper's three methods.
+        duration_s: Simulated seconds, with 60 ticks in each (600).
+        plan: Names of metering plans, or plan files (["full", "reduced"]).
+        scada_period_s: Seconds between SCADA reports ([1, 2, 4]).
+        method: Names of methods, or `Method` objects. By default the paper's three, and on up to
+            40 buses also "correlated" and "tracking".
+        truth: Who solves the true power flow: "auto", "matpower", "runpf" or "python".
+        seed: Fixes all randomness (0).
+        profiles: A file or DataFrame of measured loads, or "appliances", to drive the true loads.
+        profiles_per_bus: How many of those profiles add up to each bus's load (20).
+        decimal, date_order, timezone: As for `estimate`, for the file of profiles.
+        accuracy_pct: Three standard deviations of a meter, in % of its base-case value (1).
+        accuracy: The same by kind of reading; angles are in degrees.
+        jitter_s: The greatest lateness of a sample, in seconds (0).
+        latency_s: The delay of a report, in seconds (0).
+        dropout: The probability that a report is lost (0).
+        outages: Dictionaries of `start_s`, `duration_s` and `buses` whose meters fall silent.
+        faults: Dictionaries that describe the gross errors to try, such as `{"size_pct": 5}`.
+        world: A dictionary of how the truth differs from the model, such as `{"sd_factor": 2}`.
+        score_flows: Whether to score the error bars of the flows too (False).
+        jobs: The number of workers. By default it is that of the cores, up to 8.
+        chunk_s: Simulated seconds that are solved at once (up to 20).
+        octave_timeout_s: Seconds after which a silent Octave is replaced (300).
+        **others: The settings of `estimate`, which here describe the simulated loads too.
+
+    Example:
+        >>> study = pydsse.run_study(duration_s=5, plan="full", scada_period_s=2, method="proposed")
+        >>> false_alarms_pct = study.summary["fpr_pct"]
     """
     given = given_settings(file, settings | {"out": out})
     if "sweep" in given or "variants" in given:

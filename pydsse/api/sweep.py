@@ -1,6 +1,7 @@
 """`run_sweep`: studies over seeds, cases and any other setting."""
 
 import json
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +11,7 @@ import pandas as pd
 
 from pydsse.api.study import check_unchanged
 from pydsse.arrays import Progress
-from pydsse.errors import InputError
+from pydsse.errors import InputError, PydsseWarning
 from pydsse.estimation.methods import find_method
 from pydsse.io import checkpoint
 from pydsse.io.cases import load_case
@@ -24,7 +25,7 @@ from pydsse.io.output import (
     write_json,
 )
 from pydsse.io.provenance import provenance
-from pydsse.settings.schema import StudySettings
+from pydsse.settings.schema import StudySettings, plain_name
 from pydsse.settings.sources import given_settings
 from pydsse.study import sweep
 from pydsse.study.simulation import available_cores
@@ -33,7 +34,12 @@ from pydsse.study.truth import choose_engine
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SweepResult:
-    """`table` has means and intervals across seeds; `runs` has every study's summary."""
+    """What `run_sweep` returns.
+
+    Attributes:
+        table: Means across seeds, with 95% intervals.
+        runs: The summary of every study.
+    """
 
     table: pd.DataFrame
     runs: pd.DataFrame
@@ -44,14 +50,47 @@ def _saved(folder: Path) -> Iterator[tuple[int, sweep.Rows]]:
         yield int(path.stem.removeprefix("point-")), json.loads(path.read_text("utf-8"))
 
 
-def _open(folder: ResultFolder, given: dict[str, Any], resume: bool) -> dict[str, Any]:
-    """The settings of the sweep: the given ones, or those of the unfinished sweep."""
-    given = json.loads(json.dumps(given, default=str))
-    if not resume:
-        return given
-    saved = checkpoint.load_header(folder.unfinished)["settings"]
-    check_unchanged(saved, saved | given)
+def _migrate(folder: Path) -> None:
+    """Format 1 holds the results of another `tracking`, which must not be mixed with today's."""
+    kept = again = 0
+    for number, rows in list(_saved(folder)):
+        if any(row["method"] == "tracking" for row in rows):
+            (folder / f"point-{number}.json").unlink()
+            again += 1
+        else:
+            kept += 1
+    message = (
+        f"This sweep was begun by an earlier pydsse. Of its finished studies, {again} ran the "
+        f"method tracking, which has changed, and are computed again; {kept} are kept, and have "
+        "no values in the columns that are newer than they are."
+    )
+    warnings.warn(message, PydsseWarning, stacklevel=4)
+
+
+def _as_saved(given: dict[str, Any]) -> dict[str, Any]:
+    return json.loads(json.dumps(given, default=plain_name))
+
+
+def _resumed(header: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """The settings of the unfinished sweep, with the objects that were given again."""
+    saved = header["settings"]
+    check_unchanged(saved, saved | _as_saved(given))
     return saved | given
+
+
+def _open(
+    folder: ResultFolder, header: dict[str, Any] | None, given: dict[str, Any], profiles: str
+) -> dict[int, sweep.Rows]:
+    """Write the header, and return the studies that are done. `profiles` is their fingerprint."""
+    if header and header.get("profiles", "") != profiles:
+        raise InputError(
+            "The profiles have changed since this sweep began. Restore them, or start again "
+            "with --overwrite."
+        )
+    if header and checkpoint.is_outdated(header):
+        _migrate(folder.unfinished)
+    checkpoint.save_header(folder.open(), {"settings": _as_saved(given), "profiles": profiles})
+    return dict(_saved(folder.unfinished))
 
 
 def run_sweep(
@@ -65,10 +104,27 @@ def run_sweep(
     scheduler: str | None = None,
     **settings: Any,
 ) -> SweepResult:
-    """Run a study for each combination of the lists under `sweep` and each of the `variants`.
+    """Run a study for each combination of some settings, and average over the seeds.
 
     Studies run on local processes, so a script must call this under
-    `if __name__ == "__main__":`, or on the Dask cluster whose `scheduler` address is given.
+    `if __name__ == "__main__":`.
+
+    Args:
+        file: A TOML file of settings. Keywords win over it.
+        out: A folder for the tables. Without it, nothing is written.
+        overwrite: Whether to replace earlier results in that folder.
+        resume: Whether to go on with the unfinished sweep in that folder.
+        progress: Is called with the number of studies that are done, and their total.
+        scheduler: The address of a Dask scheduler, to run the studies on its workers instead.
+
+    Keyword Args:
+        sweep: A dictionary with a list of values for each setting to vary.
+        variants: Dictionaries of settings, each with a `name`. Each is run with the whole sweep.
+        **others: The settings of `run_study`, the same for all studies.
+
+    Example:
+        >>> usual = {"duration_s": 3, "plan": "full", "scada_period_s": 1, "method": "proposed"}
+        >>> table = pydsse.run_sweep(sweep={"seed": [1, 2]}, **usual).table
     """
     given = given_settings(file, settings | {"out": out})
     out = given.pop("out", None)
@@ -77,7 +133,8 @@ def run_sweep(
     folder = (
         None if out is None else ResultFolder(out, ["sweep.csv", "runs.csv"], overwrite, resume)
     )
-    given = _open(folder, given, resume) if folder else given
+    header = checkpoint.load_header(folder.unfinished) if folder and resume else None
+    given = _resumed(header, given) if header else given
     workers = StudySettings.read({"jobs": given.get("jobs")}).jobs or available_cores()
     points = sweep.expand(given)
     cases = {name: load_case(name) for name in {point.settings.case for point in points}}
@@ -85,10 +142,7 @@ def run_sweep(
         find_method(name)
     for engine in () if scheduler else {point.settings.truth for point in points}:
         choose_engine(engine)
-    done: dict[int, sweep.Rows] = {}
-    if folder:
-        checkpoint.save_header(folder.open(), {"settings": given})
-        done.update(_saved(folder.unfinished))
+    done = _open(folder, header, given, sweep.profiles_fingerprint(points)) if folder else {}
     jobs = {n: (cases[p.settings.case], p.settings) for n, p in enumerate(points) if n not in done}
     results = sweep.run_on_dask(jobs, scheduler) if scheduler else sweep.run_locally(jobs, workers)
     try:
@@ -107,5 +161,6 @@ def run_sweep(
         with folder.staged() as stage:
             append_csv(rounded(result.table), stage / "sweep.csv")
             append_csv(rounded(runs), stage / "runs.csv")
-            write_json(provenance() | {"settings": given, "studies": len(points)}, stage / RUN_FILE)
+            about = {"settings": _as_saved(given), "studies": len(points)}
+            write_json(provenance() | about, stage / RUN_FILE)
     return result

@@ -15,7 +15,7 @@ def estimate(
     method: Annotated[
         str | None,
         opt.option(
-            "wls (default for a snapshot), correlated (default for a series), tracking, aged, "
+            "wls (default for a snapshot), tracking (default for a series), correlated, aged, "
             "proposed, traditional, static or linear.",
             "M",
         ),

@@ -1,4 +1,4 @@
-"""The full covariance of held readings, and the weights that follow from it."""
+"""The full covariance of held measurements, and the weights that follow from it."""
 
 from dataclasses import dataclass
 
@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotri
 
 from pydsse.arrays import Bools, Floats, Ints
-from pydsse.estimation.drift import Drift, Sensitivity
+from pydsse.estimation.drift import Drift
 
-_FAINT_WEIGHT = 1e-8  # keeps the angle offset defined while no angle is read
+_WEAK_WEIGHT = 1e-8  # keeps the angle offset defined while no angle is read
 _FEW_RATES = 8
 
 
@@ -18,12 +18,11 @@ def held_covariance(drift: Drift, sigma: Floats, age: Floats) -> Floats:
     C = A diag(s²) Aᵀ over the loads that share the rate θ, and τ is the age. What this first
     order leaves out is added to the diagonal.
     """
-    given = drift.specification
-    drifting = given.sd > 0
-    scaled = drift.at_operating_point.readings[:, drifting] * given.sd[drifting]
-    theta, (ages, group) = given.theta[drifting], np.unique(age, return_inverse=True)
+    drifting = drift.specification_sd > 0
+    scaled = drift.measurement_matrix[:, drifting] * drift.specification_sd[drifting]
+    theta, (ages, group) = drift.specification_theta[drifting], np.unique(age, return_inverse=True)
     total = _by_rate if len(np.unique(theta)) <= _FEW_RATES else _by_age
-    own = sigma**2 + drift.roughness * drift.change_variance(age)
+    own = sigma**2 + drift.nonlinearity * drift.change_variance(age)
     return total(scaled, theta, ages, group) + np.diag(own)
 
 
@@ -64,33 +63,34 @@ def _inverse(matrix: Floats) -> Floats:
 
 
 def weight_matrix(drift: Drift, sigma: Floats, age: Floats, present: Bools) -> Floats:
-    """W = R⁻¹ among the present readings, and zero for the others."""
+    """W = R⁻¹ among the present measurements, and zero for the others."""
     weight = _inverse(held_covariance(drift, np.where(present, sigma, 1), age * present))
-    weight[~present, ~present] = 0  # an absent reading was given no age, so it stands alone
+    weight[~present, ~present] = 0  # an absent one has no age, and so no covariance with others
     return weight
 
 
 @dataclass(frozen=True, eq=False)
 class Gain:
-    """What the estimate needs for one weight matrix at one linearisation."""
+    """The inverse of the gain matrix AᵀWA, and the variances that follow from it."""
 
     weight: Floats
     covariance: Floats  # (AᵀWA)⁻¹ of the specification; zero in its fixed rows
-    spread: Floats  # M_ii, with M = W − WA(AᵀWA)⁻¹AᵀW
+    residual_variance: Floats  # of (Wr)_i: M_ii, with M = W − WA(AᵀWA)⁻¹AᵀW
     state_variance: Floats
-    probe_variance: Floats
+    derived_variance: Floats
 
     @classmethod
-    def of(cls, drift: Drift, weight: Floats, at: Sensitivity) -> "Gain":
-        given = drift.specification
-        weighted = weight @ at.readings
-        information = at.readings.T @ weighted + np.diag(_FAINT_WEIGHT * given.is_offset)
+    def of(cls, drift: Drift, weight: Floats, matrices: tuple[Floats, Floats, Floats]) -> "Gain":
+        """`matrices` are those of a `Sensitivity`, at the point of linearisation."""
+        given, (voltages, measurements, derived) = drift.specification, matrices
+        weighted = weight @ measurements
+        gain = measurements.T @ weighted + np.diag(_WEAK_WEIGHT * given.is_offset)
         free = np.ix_(given.free, given.free)
-        covariance = np.zeros_like(information)
-        covariance[free] = _inverse(information[free])
+        covariance = np.zeros_like(gain)
+        covariance[free] = _inverse(gain[free])
 
         def variances(rows: Floats) -> Floats:
             return np.einsum("ij,ij->i", rows @ covariance, rows)
 
-        spread = weight.diagonal() - variances(weighted)
-        return cls(weight, covariance, spread, variances(at.states), variances(at.probes))
+        residual_variance = weight.diagonal() - variances(weighted)
+        return cls(weight, covariance, residual_variance, variances(voltages), variances(derived))

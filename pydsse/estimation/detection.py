@@ -1,4 +1,4 @@
-"""Step one's question: is any reading bad? Thresholds come from theory alone."""
+"""Step one's question: is any measurement bad? Thresholds come from theory alone."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from pydsse.arrays import Bools, Floats
-from pydsse.estimation.fit import Fit
+from pydsse.arrays import Bools, Columns, Floats
+from pydsse.estimation.results import Residuals
 
 
 @dataclass(frozen=True, eq=False)
-class Check:
+class Check(Columns):
     """An entry for each time. Both are NaN for a failed estimate, which raises no alarm."""
 
     statistic: Floats
-    threshold: Floats  # NaN also where no reading is redundant
+    threshold: Floats  # NaN also where no measurement is redundant
 
     @property
     def alarm(self) -> Bools:
@@ -33,23 +33,23 @@ def largest_limit(count: Floats | int, confidence: float) -> Floats:
     return -ndtri(each / 2)
 
 
-def cme_test(fit: Fit, confidence: float) -> Check:
+def cme_test(residuals: Residuals, confidence: float) -> Check:
     """The paper's rule, J_CME ≥ χ²(d, p). Its terms are correlated, so p is only nominal."""
-    return Check(fit.j_cme, chi_squared_limit(fit.tested, confidence))
+    return Check(residuals.j_cme, chi_squared_limit(residuals.tested, confidence))
 
 
-def wls_test(fit: Fit, confidence: float) -> Check:
+def wls_test(residuals: Residuals, confidence: float) -> Check:
     """J = rᵀWr against its exact distribution, χ²(d − N)."""
-    return Check(fit.j_wls, chi_squared_limit(fit.freedom, confidence))
+    return Check(residuals.j_wls, chi_squared_limit(residuals.freedom, confidence))
 
 
-def largest_test(fit: Fit, confidence: float) -> Check:
-    """The largest |CME^N|: the likelihood-ratio test against a single bad meter."""
-    largest = np.fmax.reduce(np.abs(fit.normalised), axis=1)
-    return Check(largest, largest_limit(fit.tested, confidence))
+def largest_test(residuals: Residuals, confidence: float) -> Check:
+    """The largest normalised residual: the likelihood-ratio test against a single bad meter."""
+    largest = np.fmax.reduce(np.abs(residuals.normalised), axis=1)
+    return Check(largest, largest_limit(residuals.tested, confidence))
 
 
-DETECTORS: dict[str, Callable[[Fit, float], Check]] = {
+DETECTORS: dict[str, Callable[[Residuals, float], Check]] = {
     "cme": cme_test,
     "wls": wls_test,
     "largest": largest_test,

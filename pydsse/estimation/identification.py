@@ -1,169 +1,149 @@
-"""Step two: name the bad readings one at a time, and correct or remove them."""
+"""Step two: name the bad measurements one at a time, and correct or remove them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from pydsse.arrays import Bools, Floats, Ints
 from pydsse.estimation.detection import largest_limit
-from pydsse.estimation.fit import Fit
+from pydsse.estimation.protocol import Options
+from pydsse.estimation.results import Action, Fit, Residuals, Suspect
 from pydsse.estimation.system import System
 from pydsse.estimation.wls import solve_linearised
 from pydsse.metering.holding import Held
 from pydsse.metering.observability import Redundancy
 
-CORRECTED, REMOVED, FLAGGED, AMBIGUOUS, CRITICAL = (
-    "corrected",
-    "removed",
-    "flagged",
-    "ambiguous",
-    "critical",
-)
+#: Estimates each time from its held measurements alone.
+Solver = Callable[[Held], Fit]
 
 _CUSTOMARY_LIMIT = 3.0
-_SETTLED = 0.1  # CME^N of a corrected reading
+_SETTLED = 0.1  # the normalised residual of a corrected measurement
 _ROUNDS_FOR_EACH = 4
-_WRECKING = 100.0
-#: Two readings cannot be told apart if their residuals are correlated this much, and their
-#: squared CME^N differ by less than the margin: a likelihood ratio of about 7.
+_DOMINANT = 100.0  # a normalised residual that can keep an estimate from converging
+#: Two measurements cannot be told apart if their residuals are correlated this much, and their
+#: squared normalised residuals differ by less than the margin: a likelihood ratio of about 7.
 _ALIKE, _MARGIN = 0.95, 4.0
 
 
-class Suspect(NamedTuple):
-    time: int  # row
-    meter: int
-    value: float
-    corrected: float  # what the other readings say that it should be
-    normalised: float
-    action: str
-
-
-@dataclass(frozen=True)
-class Rules:
-    confidence: float
-    most: int  # readings to name for one estimate
-    action: str  # CORRECTED, REMOVED or FLAGGED
-
-    def limit(self, fit: Fit) -> Floats:
-        return np.fmax(largest_limit(fit.tested, self.confidence), _CUSTOMARY_LIMIT)
-
-
-def _rivals(before: Floats, after: Floats, worst: int, redundancy: Redundancy) -> Bools:
-    """The readings that explain the residuals as well as the worst, itself included.
+def _indistinguishable(before: Floats, after: Floats, worst: int, redundancy: Redundancy) -> Bools:
+    """The measurements that explain the residuals as well as the worst, itself included.
 
     Correcting the worst lowers each CME^N_j by ρ_j·CME^N_worst, which reveals the correlation.
     """
     correlation = (before - after) / before[worst]
-    rivals = (np.abs(correlation) >= _ALIKE) & (before[worst] ** 2 - before**2 < _MARGIN)
-    rivals[worst] = True
+    alike = (np.abs(correlation) >= _ALIKE) & (before[worst] ** 2 - before**2 < _MARGIN)
+    alike[worst] = True
     for members in redundancy.critical_sets:
         if worst in members:
-            rivals[members] = ~np.isnan(before[members])
-    return rivals
+            alike[members] = ~np.isnan(before[members])
+    return alike
 
 
 class _Search:
-    """The corrected readings of each time, and the suspects so far."""
+    """The corrected measurements of each time, and the suspects so far."""
 
-    def __init__(self, held: Held, redundancy: Redundancy, rules: Rules) -> None:
-        self._held, self._redundancy, self._rules = held, redundancy, rules
+    def __init__(self, held: Held, redundancy: Redundancy, options: Options) -> None:
+        self._held, self._redundancy, self._options = held, redundancy, options
         self.value = held.value.copy()
         self.named = np.zeros(held.value.shape, dtype=bool)
         self._suspects: list[Suspect] = []
 
-    def next_to_correct(self, fit: Fit, times: Ints) -> Ints:
-        """The worst reading that is over the limit, or that a later correction has put off.
+    def next_to_correct(self, residuals: Residuals, rows: Ints) -> Ints:
+        """For each time, the measurement with the largest normalised residual over its limit.
 
-        -1 where there is none.
+        A measurement that was corrected already has a much lower limit, so that its correction is
+        refined after later ones. The result is -1 where nothing is over its limit.
         """
-        size, named = np.nan_to_num(np.abs(fit.normalised)), self.named[times]
-        limit = np.where(named.sum(axis=1) < self._rules.most, self._rules.limit(fit), np.inf)
+        size, named = np.nan_to_num(np.abs(residuals.normalised)), self.named[rows]
+        limit = np.fmax(largest_limit(residuals.tested, self._options.confidence), _CUSTOMARY_LIMIT)
+        limit[named.sum(axis=1) >= self._options.most_suspects] = np.inf
         size[size < np.where(named, _SETTLED, limit[:, None])] = 0
         return np.where(size.any(axis=1), size.argmax(axis=1), -1)
 
-    def accept(self, time: int, worst: int, before: Floats, after: Floats, mended: Floats) -> bool:
-        """Whether the correction stands. `before` and `after` are the CME^N around it."""
-        worked = not np.isnan(after).all()
-        if not self.named[time, worst]:
-            rivals = np.flatnonzero(_rivals(before, after, worst, self._redundancy))
-            rivals = rivals[~self.named[time, rivals]]
-            action = AMBIGUOUS if len(rivals) > 1 else self._rules.action if worked else FLAGGED
-            action = CRITICAL if self._redundancy.critical[worst] else action
-            value = self._held.value[time]
-            self._suspects += [
-                Suspect(time, m, value[m], mended[m], before[m], action) for m in rivals.tolist()
-            ]
-            worked = self.named[time, worst] = worked and action == self._rules.action
-        if worked:
-            self.value[time, worst] = mended[worst]
-        return worked
+    def _action(self, worst: int, alike: Ints, converged: bool) -> Action:
+        if self._redundancy.critical[worst]:
+            return Action.CRITICAL
+        if len(alike) > 1:
+            return Action.AMBIGUOUS
+        return self._options.action if converged else Action.FLAGGED
 
-    def indispensable(self, times: Ints) -> None:
+    def accept(self, row: int, worst: int, before: Floats, after: Floats, right: Floats) -> bool:
+        """Whether the correction of `worst` stands.
+
+        `before` and `after` are the normalised residuals around it, and `right` holds the value
+        that each measurement should have if it alone is bad.
+        """
+        stands = not np.isnan(after).all()
+        if not self.named[row, worst]:
+            alike = np.flatnonzero(_indistinguishable(before, after, worst, self._redundancy))
+            alike = alike[~self.named[row, alike]]
+            action, value = self._action(worst, alike, stands), self._held.value[row]
+            self._suspects += [
+                Suspect(row, m, value[m], right[m], before[m], action) for m in alike.tolist()
+            ]
+            stands = self.named[row, worst] = stands and action == self._options.action
+        if stands:
+            self.value[row, worst] = right[worst]
+        return stands
+
+    def keep_corrections(self, rows: Ints) -> None:
         """The estimate fails without these times' suspects, so their corrections stand instead."""
         self._suspects = [
-            s._replace(action=CORRECTED) if s.action == REMOVED and s.time in times else s
+            s._replace(action=Action.CORRECTED)
+            if s.action == Action.REMOVED and s.row in rows
+            else s
             for s in self._suspects
         ]
 
     def suspects(self) -> list[Suspect]:
         settled = (
-            s._replace(corrected=self.value[s.time, s.meter]) if self.named[s.time, s.meter] else s
+            s._replace(corrected=self.value[s.row, s.which]) if self.named[s.row, s.which] else s
             for s in self._suspects
         )
-        return sorted(settled, key=lambda suspect: suspect.time)
+        return sorted(settled, key=lambda suspect: suspect.row)
 
 
 def identify(
-    estimate: Callable[[Held], Fit], held: Held, redundancy: Redundancy, rules: Rules
+    solve: Solver, held: Held, redundancy: Redundancy, options: Options
 ) -> tuple[Fit, list[Suspect]]:
     """The estimates after all corrections, and the suspects in the order of their naming.
 
-    A time's search ends at a critical reading, or at readings that cannot be told apart.
+    A time's search ends at a critical measurement, or at some that cannot be told apart.
     """
-    fit, search, times = estimate(held), _Search(held, redundancy, rules), np.arange(len(held))
+    fit, search, rows = solve(held), _Search(held, redundancy, options), np.arange(len(held))
     final = fit.copy()
-    for _ in range(_ROUNDS_FOR_EACH * rules.most):
-        worst = search.next_to_correct(fit, times)
-        fit, times, worst = fit[worst >= 0], times[worst >= 0], worst[worst >= 0]
-        if not len(times):
+    for _ in range(_ROUNDS_FOR_EACH * options.most_suspects):
+        worst = search.next_to_correct(fit.residuals, rows)
+        before, rows, worst = fit.residuals[worst >= 0], rows[worst >= 0], worst[worst >= 0]
+        if not len(rows):
             break
-        value = search.value[times]
-        mended, at = value - fit.gross_error, (np.arange(len(times)), worst)
-        value[at] = mended[at]
-        after = estimate(replace(held[times], value=value))
-        cases = zip(times.tolist(), worst, fit.normalised, after.normalised, mended, strict=True)
+        value = search.value[rows]
+        right, at = value - before.gross_error, (np.arange(len(rows)), worst)
+        value[at] = right[at]
+        after = solve(replace(held[rows], value=value))
+        normalised = before.normalised, after.residuals.normalised
+        cases = zip(rows.tolist(), worst, *normalised, right, strict=True)
         stands = np.array([search.accept(*case) for case in cases])
-        fit, times = after[stands], times[stands]
-        final.put(times, fit)
+        fit, rows = after[stands], rows[stands]
+        final[rows] = fit
     changed = np.flatnonzero(search.named.any(axis=1))
-    if rules.action == REMOVED and len(changed):
+    if options.action == Action.REMOVED and len(changed):
         without = np.where(search.named, np.nan, held.value)
-        fit = estimate(replace(held, value=without)[changed])
-        final.put(changed[fit.converged], fit[fit.converged])
-        search.indispensable(changed[~fit.converged])
+        fit = solve(replace(held, value=without)[changed])
+        final[changed[fit.estimate.converged]] = fit[fit.estimate.converged]
+        search.keep_corrections(changed[fit.failed])
     return final, search.suspects()
 
 
-def wrecking_readings(system: System, held: Held) -> list[Suspect]:
-    """For estimates that failed: the reading that stands out in one linear solve, if any does."""
-    fit = solve_linearised(system, held.value, held.sigma**2, system.network.stored_voltage)
-    size, mended = np.nan_to_num(np.abs(fit.normalised)), held.value - fit.gross_error
-    explained = size.max(axis=1) ** 2 > np.maximum(_WRECKING**2, 0.9 * fit.j_wls)
+def dominant_errors(system: System, held: Held) -> list[Suspect]:
+    """For estimates that failed: the measurement that stands out in one linear solve, if any."""
+    start = system.network.stored_voltage
+    found = solve_linearised(system, held.value, held.sigma**2, start).residuals
+    size, right = np.nan_to_num(np.abs(found.normalised)), held.value - found.gross_error
+    explained = size.max(axis=1) ** 2 > np.maximum(_DOMINANT**2, 0.9 * found.j_wls)
     return [
-        Suspect(t, m, held.value[t, m], mended[t, m], fit.normalised[t, m], FLAGGED)
+        Suspect(t, m, held.value[t, m], right[t, m], found.normalised[t, m], Action.FLAGGED)
         for t, m in enumerate(size.argmax(axis=1).tolist())
         if explained[t]
     ]
-
-
-def rejected_reports(held: Held, fit: Fit, gate: float, action: str) -> list[Suspect]:
-    """A filter's suspects: the held readings that failed its gate on arrival, worst first."""
-    times, meters = np.nonzero(np.abs(fit.normalised) >= gate)
-    corrected = held.value - fit.gross_error
-    found = [
-        Suspect(t, m, held.value[t, m], corrected[t, m], fit.normalised[t, m], action)
-        for t, m in zip(times.tolist(), meters.tolist(), strict=True)
-    ]
-    return sorted(found, key=lambda suspect: (suspect.time, -abs(suspect.normalised)))

@@ -3,37 +3,46 @@
 import numpy as np
 
 from pydsse.arrays import Complexes, Floats
-from pydsse.estimation.diagonal import Diagonal
-from pydsse.estimation.fit import Fit
+from pydsse.estimation.model import FeederModel
+from pydsse.estimation.protocol import Options
+from pydsse.estimation.results import Fit
+from pydsse.estimation.two_step import TwoStep
+from pydsse.estimation.weighted import WeightedSolver
 from pydsse.estimation.wls import solve_linearised
 from pydsse.metering.equations import Equations
 from pydsse.metering.holding import Held
 
-#: Passes over the previous readings that give the previous estimate, from the operating point.
+#: Passes over the previous measurements that give the previous estimate, from the operating point.
 _PASSES = 3
 
 
-class Linear(Diagonal):
+class LinearSolver(WeightedSolver):
     """One linear solve in rectangular voltages, with powers as currents I = conj(S/V′).
 
-    V′ is this estimator's estimate from the previous time's readings. The current is resolved
+    V′ is this estimator's estimate from the previous time's measurements. The current is resolved
     along and across V′, where its first-order errors are independent, so nothing is lost by a
     diagonal weight.
     """
 
-    def estimate(self, held: Held) -> Fit:
+    def solve(self, held: Held) -> Fit:
         system, before, previous = self.drift.system, held.before or held, self.drift.voltage
         variance = self.variance(before)
         for _ in range(_PASSES):
-            fit = solve_linearised(system, before.value, variance, previous)
-            previous = np.where(fit.converged[:, None], fit.voltage, previous)
+            estimate = solve_linearised(system, before.value, variance, previous).estimate
+            previous = np.where(estimate.converged[:, None], estimate.voltage, previous)
         return solve_linearised(system, held.value, self.variance(held), previous)
+
+
+def linear_estimator(model: FeederModel, options: Options) -> TwoStep:
+    first = LinearSolver(model.drift, options.variance)
+    second = LinearSolver(model.drift, options.step_two_variance or options.variance)
+    return TwoStep(model, options, first.solve, second.solve, uses_previous=True)
 
 
 def truncation_error(
     equations: Equations, previous: Complexes, voltage: Complexes, as_current: bool = False
 ) -> Floats:
-    """ε^l = h(x′) + H(x′)(x − x′) − h(x) for each reading, in rectangular voltages.
+    """ε^l = h(x′) + H(x′)(x − x′) − h(x) for each measurement, in rectangular voltages.
 
     That is the paper's error, of second order in x − x′. With `as_current`, H is that of the
     equivalent currents, which lacks a term, and the error is of first order.

@@ -1,9 +1,14 @@
-"""The registry of methods. A new diagonal method is a variance model and a line here."""
+"""The registry of methods. A new kind of estimator is a file of its own and a line here."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 
 from pydsse.errors import InputError, listing, suggestion
+from pydsse.estimation.correlated import correlated_estimator
 from pydsse.estimation.detection import DETECTORS
+from pydsse.estimation.diagonal import diagonal_estimator
+from pydsse.estimation.linear import linear_estimator
+from pydsse.estimation.protocol import Capabilities, Factory
+from pydsse.estimation.tracking import Tracker
 from pydsse.estimation.variances import (
     VarianceModel,
     aged_variance,
@@ -15,18 +20,29 @@ from pydsse.estimation.variances import (
 
 @dataclass(frozen=True)
 class Method:
-    """A way to weight held readings.
+    """A method of your own: weighted least squares with the variances that you choose.
 
-    `variance` takes `HeldReadings` and returns a variance for each of its values. `step_two`
-    is the model for naming bad readings, by default the same. `detector` is "cme", "wls" or
-    "largest".
+    Args:
+        name: The method's name in tables and plots.
+        variance: A function that takes `HeldReadings` and returns the variance of each value, in
+            pu² or rad², in the shape `(times, readings)`.
+        step_two: Another such function, for naming bad readings. By default it is `variance`.
+        detector: The test for bad data: "largest", "wls" or "cme".
+        factory: Builds the estimator. It belongs to the package's own methods and may change.
+        capabilities: Describes that estimator. It may change likewise.
+
+    Example:
+        >>> cautious = pydsse.Method("cautious", lambda held: 4 * held.sigma**2)
+        >>> result = pydsse.estimate("case33bw", "examples/snapshot.csv", method=cautious)
     """
 
     name: str
     variance: VarianceModel
     step_two: VarianceModel | None = None
     detector: str = "largest"
-    _solver: str = field(default="wls", repr=False)
+    _: KW_ONLY
+    factory: Factory = field(default=diagonal_estimator, repr=False)
+    capabilities: Capabilities = field(default=Capabilities(), repr=False)
 
     def __post_init__(self) -> None:
         if self.detector not in DETECTORS:
@@ -35,21 +51,40 @@ class Method:
             )
 
 
-IDEAL = Method("ideal", meter_variance, detector="cme")  # the study gives it fresh readings
 METHODS = {
     method.name: method
     for method in (
-        IDEAL,
+        Method("ideal", meter_variance, None, "cme", capabilities=Capabilities(needs_fresh=True)),
         Method("traditional", empirical_variance, meter_variance, "cme"),
         Method("proposed", proposed_variance, aged_variance, "cme"),
-        Method("static", meter_variance, detector="cme"),
-        Method("aged", aged_variance, detector="cme"),
-        Method("linear", aged_variance, detector="cme", _solver="linear"),
-        Method("correlated", meter_variance, _solver="correlated"),
-        Method("tracking", meter_variance, _solver="tracking"),
-        Method("wls", meter_variance),
+        Method("static", meter_variance, None, "cme"),
+        Method("aged", aged_variance, None, "cme"),
+        Method(
+            "linear",
+            aged_variance,
+            detector="cme",
+            factory=linear_estimator,
+            capabilities=Capabilities(linearised=True),
+        ),
+        Method(
+            "correlated",
+            meter_variance,
+            factory=correlated_estimator,
+            capabilities=Capabilities(calibrated=True),
+        ),
+        Method(
+            "tracking",
+            meter_variance,
+            factory=Tracker,
+            capabilities=Capabilities(recursive=True, calibrated=True),
+        ),
+        Method("wls", meter_variance, capabilities=Capabilities(calibrated=True)),
     )
 }
+
+SNAPSHOT_DEFAULT, SERIES_DEFAULT = "wls", "tracking"
+#: A study runs the first by default, and the second too if the network is small.
+PAPERS_METHODS, DENSE_METHODS = ["ideal", "traditional", "proposed"], ["correlated", "tracking"]
 
 
 def find_method(method: str | Method) -> Method:

@@ -1,7 +1,7 @@
-"""Readings that pydsse makes up: forecasts of the loads, and echoes of the previous estimate.
+"""Measurements that no meter made: pseudo-measurements and synthetic measurements.
 
-Neither is a measurement. A synthetic reading repeats what the real ones said a moment ago, so
-it adds degrees of freedom but no independent information.
+A pseudo-measurement is the forecast of a load. A synthetic one is a value from the previous
+estimate, so it adds degrees of freedom but no independent information.
 """
 
 import math
@@ -24,15 +24,15 @@ from pydsse.metering.meters import (
 from pydsse.metering.observability import Redundancy
 
 
-def pseudo_meters(network: Network, meters: Meters, zero_buses: Ints) -> Meters:
+def pseudo_meters(network: Network, meters: Meters, zero_nodes: Ints) -> Meters:
     """P and Q at each load or generator that has no such meter, the sources apart."""
-    buses = np.setdiff1d(np.arange(network.size), np.concatenate([network.ref, zero_buses]))
-    candidates = Meters.at(INJECTIONS, buses, PSEUDO)
+    nodes = np.setdiff1d(np.arange(network.size), np.concatenate([network.ref, zero_nodes]))
+    candidates = Meters.at(INJECTIONS, nodes, PSEUDO)
     return candidates[candidates.absent_from(meters)]
 
 
 def _weakest_first(index: Floats, redundancy: Redundancy) -> Ints:
-    """Critical readings, then members of critical sets, then the rest by innovation index."""
+    """Critical measurements, then members of critical sets, then the rest by innovation index."""
     in_set = np.zeros(len(index), dtype=bool)
     for members in redundancy.critical_sets:
         in_set[members] = True
@@ -40,28 +40,28 @@ def _weakest_first(index: Floats, redundancy: Redundancy) -> Ints:
 
 
 def synthetic_meters(system: System, index: Floats, redundancy: Redundancy, grl: float) -> Meters:
-    """Unmetered quantities beside the weakest readings, until readings ÷ states reaches `grl`."""
+    """Unmetered quantities beside the weakest measurements, until the GRL reaches `grl`."""
     network, meters = system.network, system.meters
-    bus, branch = branch_ends(network)
-    injecting = np.setdiff1d(np.arange(network.size), system.zero_buses)
+    node, branch = branch_ends(network)
+    injecting = np.setdiff1d(np.arange(network.size), system.zero_nodes)
     candidates = (
         Meters.at(INJECTIONS, injecting, SYNTHETIC)
-        + Meters.at(FLOWS, bus, SYNTHETIC, branch)
+        + Meters.at(FLOWS, node, SYNTHETIC, branch)
         + Meters.at([Kind.VM], np.arange(network.size), SYNTHETIC)
     )
     candidates = candidates[candidates.absent_from(meters)]
     family = np.array([0, 1, 1, 2, 1, 2, 1, 2])  # by Kind: voltage, active or reactive side
-    need = np.full((network.size + 1, 3), len(meters))  # rank of the weakest reading at a bus
+    need = np.full((network.size + 1, 3), len(meters))  # rank of the weakest one at a node
     order = _weakest_first(index, redundancy)
-    for end in (meters.bus, meters.far_bus(network)):
+    for end in (meters.node, meters.far_node(network)):
         np.minimum.at(need, (end[order], family[meters.kind[order]]), np.arange(len(order)))
-    rank = need[candidates.bus, family[candidates.kind]]
+    rank = need[candidates.node, family[candidates.kind]]
     wanted = max(0, math.ceil(grl * network.state_count - 1e-9) - len(meters))
     return candidates[np.sort(np.argsort(rank, kind="stable")[:wanted])]
 
 
 def with_columns(held: Held, value: Floats, sigma: Floats, before: Held | None = None) -> Held:
-    """Append made-up readings. Their age is in their σ already."""
+    """Append pseudo or synthetic measurements. Their age is in their σ already."""
     shape = (len(held), np.shape(value)[-1])
     more = (np.broadcast_to(each, shape) for each in (value, sigma, 0.0))
     both = zip((held.value, held.sigma, held.age), more, strict=True)

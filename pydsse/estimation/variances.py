@@ -1,4 +1,4 @@
-"""Variance models: each gives the variance of every held reading at every time."""
+"""Variance models: each gives the variance of every held measurement at every time."""
 
 from collections.abc import Callable
 
@@ -11,10 +11,19 @@ from pydsse.metering.meters import ANGLES
 
 
 class HeldReadings:
-    """What a variance model is given, in pu and radians.
+    """What the variance model of a `Method` is given, in pu and radians.
 
-    `value`, `sigma` and `age_s` have the shape `(times, readings)`; the properties have one
-    entry for each reading. A value is NaN until its meter has reported.
+    Attributes:
+        value: Each meter's newest value, as `(times, readings)`; NaN until it has reported.
+        sigma: The meter's standard deviation, in the same shape.
+        age_s: Seconds since the value was sampled, in the same shape.
+        stationary_variance: For each reading, the long-run variance of its true value.
+        theta: For each reading, the rate in 1/s at which its true value forgets its past.
+        is_angle: For each reading, whether it is an angle.
+
+    Example:
+        >>> def random_walk(held):
+        ...     return held.sigma**2 + 2 * held.theta * held.stationary_variance * held.age_s
     """
 
     def __init__(self, held: Held, drift: Drift) -> None:
@@ -44,7 +53,7 @@ def meter_variance(readings: HeldReadings) -> Floats:
 
 
 def empirical_variance(readings: HeldReadings) -> Floats:
-    """(z/100)², but never below the meter's own variance. An angle has no size to go by."""
+    """(z/100)², but never below the meter's own variance. An angle keeps the meter's variance."""
     share = np.where(readings.is_angle, 0.0, 0.01)
     return np.fmax((share * readings.value) ** 2, readings.sigma**2)
 

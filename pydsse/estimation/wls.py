@@ -1,9 +1,9 @@
-"""The one production WLS: batched, sparse, compiled, with the CME analytics."""
+"""Weighted least squares (WLS): batched, sparse, compiled, with the CME analytics."""
 
 import numpy as np
 
 from pydsse.arrays import Complexes, Floats
-from pydsse.estimation.fit import Analytics, Fit, make_fit
+from pydsse.estimation.results import Estimate, Fit, Residuals, failure_of
 from pydsse.estimation.system import System
 from pydsse.kernels.equations import make_scratch
 from pydsse.kernels.gauss_newton import Problem, Solution, solve
@@ -16,38 +16,37 @@ from pydsse.metering.meters import CURRENTS
 #: An estimate has converged when no voltage moves by this much (pu and radians).
 TOLERANCE = 1e-8
 _MOST_ITERATIONS = 60
-#: Variance factor that mutes currents while the other readings settle the direction of flow.
-_MUTED = 1e6
+#: Variance factor that weakens currents while the other measurements settle the direction of flow.
+_WEAKENED = 1e6
 _ROUGH_TOLERANCE = 1e-4
 
 
 def solve_wls(
     system: System, value: Floats, variance: Floats, start: Complexes, warm: bool = True
 ) -> Fit:
-    """Minimise Σ (z − h(x))²/σ² for each row of `value`, in which NaN means no reading.
+    """Minimise Σ (z − h(x))²/σ² for each row of `value`, in which NaN means no measurement.
 
-    `start` is one set of bus voltages. If `warm`, later snapshots start from earlier estimates;
+    `start` is one set of voltages. If `warm`, later snapshots start from earlier estimates;
     one that fails that way is tried again from `start`.
     """
     problem = _problem(system, value, variance, start, warm)
     currents = system.meters.are(*CURRENTS)
     if currents.any():
-        muted = np.where(currents, _MUTED, 1) * problem.variance
-        rough = _iterate(system, problem._replace(variance=muted, tolerance=_ROUGH_TOLERANCE))
+        weakened = np.where(currents, _WEAKENED, 1) * problem.variance
+        rough = _iterate(system, problem._replace(variance=weakened, tolerance=_ROUGH_TOLERANCE))
         settled = rough.last_step < _ROUGH_TOLERANCE
         problem = problem._replace(start=np.where(settled, rough.voltage, problem.start))
     fit = _fit(system, problem)
-    failed = np.flatnonzero(~fit.converged)
-    if warm and len(failed):
+    if warm and len(failed := fit.failed):
         again = problem.value[failed], problem.variance[failed]
-        fit.put(failed, solve_wls(system, *again, start, warm=False))
+        fit[failed] = solve_wls(system, *again, start, warm=False)
     return fit
 
 
 def solve_linearised(system: System, value: Floats, variance: Floats, previous: Complexes) -> Fit:
     """One linear solve for each snapshot, with powers as currents at the `previous` voltages."""
     problem = _problem(system, value, variance, previous, False)
-    return _fit(system, problem._replace(linear=True, twins=problem.twins[:0]))
+    return _fit(system, problem._replace(linear=True, curvature_rows=problem.curvature_rows[:0]))
 
 
 def _problem(
@@ -58,13 +57,15 @@ def _problem(
     nodes = system.aligned(start, value)
     if not warm:
         nodes = np.broadcast_to(nodes, (len(value), nodes.shape[1])).copy()
-    return Problem(value, variance, pairs(nodes), system.twins, TOLERANCE, _MOST_ITERATIONS, False)
+    return Problem(
+        value, variance, pairs(nodes), system.curvature_rows, TOLERANCE, _MOST_ITERATIONS, False
+    )
 
 
 def _iterate(system: System, problem: Problem) -> Solution:
-    equations, program = system.equations, system.program
-    states, reported = 2 * equations.nodes, system.probe_rows.stop
-    scratch, factor = make_scratch(equations.rows, equations.nodes), make_factor(program)
+    equations, symbolic = system.equations, system.symbolic
+    states, reported = 2 * equations.nodes, system.derived_rows.stop
+    scratch, factor = make_scratch(equations.rows, equations.nodes), make_factor(symbolic)
     factor.root_weight[:] = system.fixed_root_weight[:, None]
     widths = (states, 1, states, reported, reported, len(system.meters), TOTALS)
     group = Solution(scratch.voltage, *map(buffer, widths[1:]))
@@ -72,20 +73,27 @@ def _iterate(system: System, problem: Problem) -> Solution:
     count = len(problem.value)
     parts = np.split(np.empty(count * sum(widths)), count * np.cumsum(widths[:-1]))
     solution = Solution(*(part.reshape(count, -1) for part in parts))
-    solve(equations.rows, program, problem, scratch, factor, group, solution)
+    solve(equations.rows, symbolic, problem, scratch, factor, group, solution)
     return solution
 
 
 def _fit(system: System, problem: Problem) -> Fit:
     solution, count = _iterate(system, problem), len(system.meters)
-    return make_fit(
-        converged=solution.last_step[:, 0] < TOLERANCE,
+    estimate = Estimate.of(
+        failure=failure_of(solution.last_step[:, 0], TOLERANCE),
         voltage=solution.voltage.view(complex)[:, : system.network.size],
         state_variance=solution.state_variance,
-        residual=solution.residual[:, :count],
-        variance=problem.variance,
-        analytics=Analytics(solution.leverage[:, :count], solution.normalised, *solution.totals.T),
-        unknowns=system.unknowns(problem.value),
-        probe=-solution.residual[:, count:],
-        probe_variance=solution.leverage[:, count:],
+        derived=-solution.residual[:, count:],
+        derived_variance=solution.leverage[:, count:],
     )
+    j_wls, j_cme, present, tested = solution.totals.T
+    residuals = Residuals(
+        variance=problem.variance,
+        leverage=solution.leverage[:, :count],
+        normalised=solution.normalised,
+        j_wls=j_wls,
+        freedom=present - system.unknowns(problem.value),
+        j_cme=j_cme,
+        tested=tested,
+    )
+    return Fit.of(estimate, residuals)

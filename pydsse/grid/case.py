@@ -33,14 +33,21 @@ _HARMLESS = {
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A network in MATPOWER's format and units. Get one from `pydsse.load_case`."""
+    """A network in MATPOWER's format and units. Get one from `pydsse.load_case`.
+
+    Attributes:
+        name: The name in tables and reports.
+        base_mva: The base power in MVA.
+        bus, gen, branch: MATPOWER's matrices, read-only.
+        notes: What the case holds and pydsse does not model.
+    """
 
     name: str
     base_mva: float
     bus: Floats
     gen: Floats
     branch: Floats
-    notes: tuple[str, ...] = ()  # what the case holds and pydsse does not model
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"Case({self.name!r}, {len(self.bus)} buses, {len(self.branch)} branches)"

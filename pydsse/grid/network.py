@@ -1,4 +1,8 @@
-"""The energised part of a case in per unit, with buses counted from zero."""
+"""The energised part of a case in per unit, as nodes and branches that are counted from zero.
+
+A node is a point with one voltage phasor. The numerical code knows only nodes; a bus is the label
+that a node has in the case and in the results. A balanced case has one node for each bus.
+"""
 
 from functools import cached_property
 
@@ -13,13 +17,19 @@ from pydsse.grid.case import Case
 
 
 class Network:
-    """Topology, admittances and scheduled powers, by the rules of MATPOWER's `runpf`."""
+    """Topology, admittances and scheduled powers, by the rules of MATPOWER's `runpf`.
+
+    An open branch keeps its index and has no admittance, so a list of meters stays valid when a
+    switch changes.
+    """
 
     def __init__(self, case: Case) -> None:
         self.case = case
         self.bus_rows = np.flatnonzero(case.bus[:, mp.BUS_TYPE] != mp.ISOLATED)
         bus = case.bus[self.bus_rows]
+        #: The number of the bus to which each node belongs.
         self.bus_numbers = bus[:, mp.BUS_I].astype(np.int64)
+        #: The number of nodes.
         self.size = len(bus)
         self.base_kv = bus[:, mp.BASE_KV]
         self.vm_limits = bus[:, [mp.VMIN, mp.VMAX]]
@@ -32,21 +42,23 @@ class Network:
         self._turn_flat_start()
 
     def index_of(self, numbers: Floats | Ints) -> Ints:
-        """The index of each bus number, or -1 where there is no such energised bus."""
+        """The node of each bus number, or -1 where there is no such energised bus."""
         order = np.argsort(self.bus_numbers)
         found = order[np.searchsorted(self.bus_numbers[order], numbers).clip(max=self.size - 1)]
         return np.where(self.bus_numbers[found] == numbers, found, -1)
 
     def _connect_branches(self, bus: Floats) -> None:
         ends = self.index_of(self.case.branch[:, :2])
-        closed = (self.case.branch[:, mp.BR_STATUS] != 0) & (ends >= 0).all(axis=1)
-        self.branch_rows = np.flatnonzero(closed)
-        self.from_bus, self.to_bus = ends[closed].T
-        branch = self.case.branch[closed]
-        self.series = 1 / (branch[:, mp.BR_R] + 1j * branch[:, mp.BR_X])
+        #: The case's row of each branch between two energised buses, open or closed.
+        self.branch_rows = np.flatnonzero((ends >= 0).all(axis=1) & (ends[:, 0] != ends[:, 1]))
+        self.from_node, self.to_node = ends[self.branch_rows].T
+        branch = self.case.branch[self.branch_rows]
+        self.closed: Bools = branch[:, mp.BR_STATUS] != 0
+        impedance = branch[:, mp.BR_R] + 1j * branch[:, mp.BR_X]
+        self.series = self.closed / np.where(self.closed, impedance, 1)
         ratio = np.where(branch[:, mp.TAP] == 0, 1, branch[:, mp.TAP])
         tap = ratio * np.exp(1j * np.radians(branch[:, mp.SHIFT]))
-        own = self.series + 0.5j * branch[:, mp.BR_B]
+        own = self.series + 0.5j * branch[:, mp.BR_B] * self.closed
         #: The current that enters each branch at either end is y_from·V and y_to·V.
         self.y_from = self.branch_matrix(own / ratio**2, -self.series / tap.conj())
         self.y_to = self.branch_matrix(-self.series / tap, own)
@@ -54,20 +66,20 @@ class Network:
         self.y_bus = self.bus_matrix(self.y_from, self.y_to, shunt / self.case.base_mva)
 
     def branch_matrix(self, at_from: Complexes, at_to: Complexes) -> sparse.csr_array:
-        """A `(branches, buses)` matrix with the given entries at each branch's two buses."""
-        rows = np.tile(np.arange(len(self.from_bus)), 2)
-        columns = np.concatenate([self.from_bus, self.to_bus])
+        """A `(branches, nodes)` matrix with the given entries at each branch's two nodes."""
+        rows = np.tile(np.arange(len(self.from_node)), 2)
+        columns = np.concatenate([self.from_node, self.to_node])
         entries = np.concatenate([at_from, at_to])
-        return sparse.csr_array((entries, (rows, columns)), shape=(len(self.from_bus), self.size))
+        return sparse.csr_array((entries, (rows, columns)), shape=(len(self.from_node), self.size))
 
     def bus_matrix(
         self, y_from: sparse.csr_array, y_to: sparse.csr_array, shunt: Complexes
     ) -> sparse.csr_array:
-        """Sum the branch ends at each bus. The diagonal is stored even where it is zero."""
-        buses = np.arange(self.size)
-        rows = np.concatenate([np.repeat(self.from_bus, 2), np.repeat(self.to_bus, 2), buses])
-        columns = np.concatenate([y_from.indices, y_to.indices, buses])
-        entries = np.concatenate([y_from.data, y_to.data, shunt])
+        """Sum the closed branch ends at each node. The diagonal is stored even where it is zero."""
+        nodes, kept = np.arange(self.size), np.repeat(self.closed, 2)
+        rows = np.concatenate([np.repeat(self.closed_ends.T, 2), nodes])
+        columns = np.concatenate([y_from.indices[kept], y_to.indices[kept], nodes])
+        entries = np.concatenate([y_from.data[kept], y_to.data[kept], shunt])
         return sparse.csr_array((entries, (rows, columns)), shape=(self.size, self.size))
 
     def _connect_generators(self, bus: Floats) -> None:
@@ -96,34 +108,39 @@ class Network:
                 f"Case {self.case.name}: bus {listing(dead)} has no path to a reference bus with a "
                 "running generator. Close a branch, add a reference, or set these buses to type 4."
             )
-        #: The bus whose angle each island is measured from.
+        #: The node whose angle each island is measured from.
         self.angle_reference = self.ref[first]
 
     def _turn_flat_start(self) -> None:
-        """Flat angles are no start behind a transformer that turns the phase by 30° or 150°."""
-        shift = np.radians(self.case.branch[self.branch_rows, mp.SHIFT])
+        """Add the transformers' phase shifts, such as 30° or 150°, to a flat start."""
+        shift = np.radians(self.case.branch[self.branch_rows[self.closed], mp.SHIFT])
         if not shift.any() or not np.allclose(np.angle(self.stored_voltage / self.flat_voltage), 0):
             return
-        ends = list(zip(self.from_bus, self.to_bus, strict=True))
+        ends = [(a, b) for a, b in self.closed_ends]
         turn = dict(zip(ends, -shift, strict=True))
         turn |= {(b, a): -angle for (a, b), angle in turn.items()}
         angle = np.zeros(self.size)
         for root in self.angle_reference:
             order, parent = breadth_first_order(self.adjacency, root, directed=False)
-            for bus in order[1:]:
-                angle[bus] = angle[parent[bus]] + turn[parent[bus], bus]
+            for node in order[1:]:
+                angle[node] = angle[parent[node]] + turn[parent[node], node]
         angle[self.ref] = 0
         self.stored_voltage = self.stored_voltage * np.exp(1j * angle)
 
+    @property
+    def closed_ends(self) -> Ints:
+        """The from and the to node of each closed branch, as `(branches, 2)`."""
+        return np.column_stack([self.from_node, self.to_node])[self.closed]
+
     @cached_property
     def adjacency(self) -> sparse.csr_array:
-        """1 where two buses are the same or share a closed branch."""
+        """1 where two nodes are the same or share a closed branch."""
         ones = np.ones(self.y_bus.nnz)
         return sparse.csr_array((ones, self.y_bus.indices, self.y_bus.indptr), self.y_bus.shape)
 
     @property
     def zero_injection(self) -> Bools:
-        """Buses with neither load nor generator. A shunt is part of the network."""
+        """Nodes with neither load nor generator. A shunt is part of the network."""
         return (self.load == 0) & ~self.has_generator
 
     @property
@@ -132,7 +149,7 @@ class Network:
 
     @property
     def typical_load(self) -> float:
-        """The median apparent power of the loads in pu: the scale of floors and doubts."""
+        """The median apparent power of the loads in pu: the scale of floors and priors."""
         loads = np.abs(self.load[self.load != 0])
         return float(np.median(loads)) if len(loads) else 0.01
 
@@ -147,8 +164,8 @@ class Network:
         return np.degrees(np.angle(voltage / flat) + np.angle(flat))
 
     def branch_power(self, voltage: Complexes) -> tuple[Complexes, Complexes]:
-        """The power that enters each closed branch at its from and its to end, in pu."""
+        """The power that enters each branch at its from and its to end, in pu."""
         return (
-            voltage[self.from_bus] * np.conj(self.y_from @ voltage),
-            voltage[self.to_bus] * np.conj(self.y_to @ voltage),
+            voltage[self.from_node] * np.conj(self.y_from @ voltage),
+            voltage[self.to_node] * np.conj(self.y_to @ voltage),
         )

@@ -130,7 +130,10 @@ class MeterReader:
     def _branches_at(self) -> dict[int, list[tuple[int, int, bool]]]:
         """For each bus: the row, far bus and state of each of its branches."""
         assert self._network
-        closed, at = set(self._network.branch_rows.tolist()), defaultdict(list)
+        closed, at = (
+            set(self._network.branch_rows[self._network.closed].tolist()),
+            defaultdict(list),
+        )
         for row, (a, b) in enumerate(self._network.case.branch[:, :2].astype(int).tolist()):
             at[a].append((row + 1, b, row in closed))
             at[b].append((row + 1, a, row in closed))
@@ -196,15 +199,20 @@ class MeterReader:
         """The meters in the order of their numbers, and the factor from `read`'s units to pu."""
         assert self._network
         kind, bus, branch = np.array([(p.kind, p.bus, p.branch) for p, _ in self.found]).T
-        closed = np.searchsorted(self._network.branch_rows, branch - 1)
+        index = np.searchsorted(self._network.branch_rows, branch - 1)
         meters = Meters(
             kind=kind,
-            bus=self._network.index_of(bus),
-            branch=np.where(branch > 0, closed, -1),
+            node=self._network.index_of(bus),
+            branch=np.where(branch > 0, index, -1),
             source=np.full(len(kind), RECORDED, dtype=object),
             name=np.array([name for _, name in self.found], dtype=object),
         )
         return meters, np.where(meters.are(Kind.I_MAG), 1, 1 / meters.unit_scale(self._network))
+
+
+def node_columns(network: Network, nodes: Ints) -> dict[str, Ints]:
+    """The columns that name these nodes in a table of results."""
+    return {"bus": network.bus_numbers[nodes]}
 
 
 def meter_table(network: Network, meters: Meters) -> pd.DataFrame:
@@ -215,8 +223,8 @@ def meter_table(network: Network, meters: Meters) -> pd.DataFrame:
 
     columns = {
         "kind": KIND_NAMES[meters.kind],
-        "bus": network.bus_numbers[meters.bus],
-        "to_bus": optional(network.bus_numbers[meters.far_bus(network)]),
+        **node_columns(network, meters.node),
+        "to_bus": optional(network.bus_numbers[meters.far_node(network)]),
         "branch": optional(np.append(network.branch_rows, 0)[meters.branch] + 1),
         "meter": meters.name,
         "source": meters.source,

@@ -22,9 +22,8 @@ _SOURCES = {"": SCADA, SCADA: SCADA, PMU: PMU, "upmu": PMU, "μpmu": PMU, AMI: A
 def read_plan(path: str, network: Network) -> Plan:
     """A row for each meter. An empty setting takes the study's default."""
     table = Table(path, _LAYOUT)
-    faults, chunks = table.faults, list(table.chunks())
-    rows = np.concatenate([chunk.rows for chunk in chunks])
-    columns = {n: np.concatenate([c.columns[n] for c in chunks]) for n in chunks[0].columns}
+    faults, whole = table.faults, Chunk.joined(list(table.chunks()))
+    rows, columns = whole.rows, whole.columns
     numbers, blank = Numbers(faults), np.full(len(rows), None)
     numbers.learn(*(columns[name] for name in _SETTINGS if name in columns))
     own = {name: numbers.read(columns.get(name, blank), name, rows) for name in _SETTINGS}
@@ -38,7 +37,7 @@ def read_plan(path: str, network: Network) -> Plan:
     source = np.array([_SOURCES.get(tidy(text), "") for text in texts], dtype=object)[codes]
     faults.add(rows[source == ""], "source must be scada, pmu or ami")
     reader = MeterReader(network, faults, numbers)
-    meter, factor = reader.read(Chunk(rows, columns))
+    meter, factor = reader.read(whole)
     faults.raise_if_any()
     meters, to_pu = reader.meters()
     own["sigma"] = own["sigma"] * factor * to_pu[meter]

@@ -1,5 +1,6 @@
 """Reads a table of readings into reports, and checks it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import get_args
@@ -10,10 +11,11 @@ import pandas as pd
 from pydsse.arrays import Bools, Floats, Ints, Texts
 from pydsse.errors import InputError
 from pydsse.grid.network import Network
+from pydsse.io.faults import Faults
 from pydsse.io.meters import ALIASES, MeterReader, Place
-from pydsse.io.numbers import Decimal, Numbers, factorised
+from pydsse.io.numbers import Decimal, Numbers
 from pydsse.io.tables import Chunk, Layout, Table, TableLike
-from pydsse.io.times import Clock, DateOrder, Times
+from pydsse.io.times import Clock, DateOrder, Times, time_column
 from pydsse.metering.holding import SAME_TIME_S, Reports
 from pydsse.metering.meters import Kind, Meters
 
@@ -24,6 +26,9 @@ LAYOUT = Layout(
     aliases=ALIASES
     | dict.fromkeys(("time_s", "timestamp", "time_stamp", "datetime", "date_time"), "time"),
 )
+
+
+_BATCH_TIMES = 12_000
 
 
 @dataclass(frozen=True)
@@ -56,22 +61,33 @@ class Recording:
         """The first report of each meter."""
         return self.reports[np.unique(self.reports.meter, return_index=True)[1]]
 
+    @property
+    def is_snapshot(self) -> bool:
+        return bool(np.ptp(self.reports.sampled) < SAME_TIME_S)
+
+    def batches(self) -> Iterator[tuple[Reports, Floats]]:
+        """The reports and their distinct times, in pieces that split no time."""
+        taken = 0
+        for first in range(0, len(self.times), _BATCH_TIMES):
+            times = self.times[first : first + _BATCH_TIMES]
+            end = int(np.searchsorted(self.reports.arrived, times[-1], side="right"))
+            yield self.reports[taken:end], times
+            taken = end
+
 
 def _time_column(chunk: Chunk) -> Texts | None:
     date, time = chunk.columns.get("date"), chunk.columns.get("time")
     if date is None or time is None:
         return date if time is None else time
-    (day_codes, days), (codes, times) = factorised(date), factorised(time)
-    if not all(":" in text for text in times if text) and len(days) > 2:
-        raise InputError(
-            "The column 'date' holds several days, but 'time' is not a time of day. Write the "
-            "times like 23:45:00, or drop the column 'date' if they are seconds."
-        )
-    if not all(len(text.split(":")[0]) <= 2 and ":" in text for text in times if text):
-        return time  # complete without the date
-    days = [day.removesuffix("00:00:00").rstrip("T ") for day in days]
-    pairs = zip(day_codes, codes, strict=True)
-    return np.array([times[t] and f"{days[d]} {times[t]}" for d, t in pairs], dtype=object)
+    return time_column(date, time)
+
+
+def check_values(faults: Faults, rows: Ints, kinds: Ints, value: Floats, sigma: Floats) -> None:
+    given = ~np.isnan(value)
+    faults.add(rows[given & np.isnan(sigma)], "sigma is empty; give the meter's accuracy")
+    faults.add(rows[given & (sigma <= 0)], "sigma must be above 0")
+    negative = ((kinds == Kind.VM) | (kinds == Kind.I_MAG)) & (value < 0)
+    faults.add(rows[negative], "a magnitude cannot be negative; empty it if it is missing")
 
 
 class _Parser:
@@ -102,14 +118,8 @@ class _Parser:
             self._numbers.read(columns[name], name, rows) for name in ("value", "sigma")
         )
         meter, factor = self.reader.read(chunk)
-        given = ~np.isnan(value)
-        self._faults.add(rows[given & np.isnan(sigma)], "sigma is empty; give the meter's accuracy")
-        self._faults.add(rows[given & (sigma <= 0)], "sigma must be above 0")
         kinds = np.array([place.kind for place, _ in self.reader.found] + [-1])[meter]
-        negative = np.isin(kinds, (Kind.VM, Kind.I_MAG)) & (value < 0)
-        self._faults.add(
-            rows[negative], "a magnitude cannot be negative; empty it if it is missing"
-        )
+        check_values(self._faults, rows, kinds, value, sigma)
         time = _time_column(chunk)
         sampled = self._times.add(np.full(len(rows), None) if time is None else time, rows)
         arrived = self._times.add(columns["received"], rows) if "received" in columns else sampled
@@ -151,7 +161,7 @@ def read_readings(source: TableLike, network: Network, dialect: Dialect) -> Reco
     ).any():
         notes.append(f"Copies of a named meter's report, counted once: {is_copy.sum():,}.")
         reports = reports[~is_copy]
-    order = np.lexsort((named.name.astype(str), named.kind, named.branch, named.bus))
+    order = named.standard_order()
     occurrence = _occurrence(reports)
     depth = occurrence.max() + 1
     keys, meter = np.unique(np.argsort(order)[reports.meter] * depth + occurrence, False, True)

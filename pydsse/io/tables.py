@@ -53,6 +53,11 @@ class Chunk:
     rows: Ints  # as the user's editor counts them
     columns: dict[str, Texts]
 
+    @classmethod
+    def joined(cls, chunks: Sequence["Chunk"]) -> "Chunk":
+        columns = {n: np.concatenate([c.columns[n] for c in chunks]) for n in chunks[0].columns}
+        return cls(np.concatenate([chunk.rows for chunk in chunks]), columns)
+
 
 def tidy(name: Any) -> str:
     """Lower case, with one underscore for each run of spaces and punctuation."""

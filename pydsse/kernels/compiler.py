@@ -4,6 +4,7 @@ import hashlib
 import os
 import warnings
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -15,22 +16,27 @@ from pydsse.errors import PydsseWarning
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def _cache_folder() -> Path:
-    """One folder for each state of the kernels' source.
+@cache
+def _cache_folder(package: Path) -> Path:
+    """One folder for each state of a package's source, inside that of the package above it.
 
     Numba notices an edit to a function's own file, but not to a file that it calls into.
     """
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    root = os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("pydsse")
-    return Path(root) / hashlib.sha256(sources).hexdigest()[:16]
+    sources = b"".join(path.read_bytes() for path in sorted(package.glob("*.py")))
+    if package == Path(__file__).parent:
+        root = Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("pydsse"))
+    else:
+        root = _cache_folder(package.parent)
+    return root / hashlib.sha256(sources).hexdigest()[:16]
 
 
-CACHE_FOLDER = _cache_folder()
+CACHE_FOLDER = _cache_folder(Path(__file__).parent)
 
 
 def _cached(function: F, **options: bool) -> F:
     compiled = numba.njit(function, nogil=True, error_model="numpy", **options)
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(CACHE_FOLDER)
+    folder = _cache_folder(Path(function.__code__.co_filename).parent)
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
         compiled.enable_caching()
     except RuntimeError:

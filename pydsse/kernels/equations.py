@@ -6,7 +6,7 @@ and b the change in angle. Each form has a complex factor c with dh = Re(c·dI),
 
     ∂h/∂a_k = Re(c y_k V_k),    ∂h/∂b_k = −Im(c y_k V_k)
 
-without trigonometry. A power has one more term, for the voltage at its own bus.
+without trigonometry. A power has one more term, for the voltage at its own node.
 """
 
 import math
@@ -30,9 +30,10 @@ from pydsse.kernels.lanes import (
 from pydsse.kernels.transfer import load, store
 
 ACTIVE, REACTIVE, MAGNITUDE, ANGLE = range(4)
-#: Rows with no residual. BEND supplies the curvature of a current magnitude, without which
-#: Gauss-Newton fails near zero current. The HOLD rows keep a magnitude or an angle where it is.
-BEND, HOLD_MAGNITUDE, HOLD_ANGLE = range(4, 7)
+#: Rows with no residual. CURVATURE adds the second derivative of a current magnitude to the gain
+#: matrix, without which Gauss-Newton fails near zero current. The HOLD rows keep a magnitude or an
+#: angle where it is.
+CURVATURE, HOLD_MAGNITUDE, HOLD_ANGLE = range(4, 7)
 
 _TINY = 1e-100
 _NO_CURRENT_SQUARED = 1e-18
@@ -43,7 +44,7 @@ class Rows(NamedTuple):
 
     form: Ints
     start: Ints  # row i owns the terms start[i]:start[i + 1]
-    anchor: Ints  # the term of the bus at which the row is metered
+    anchor: Ints  # the term of the node at which the row is metered
     node: Ints  # the last term of an ANGLE row is the node that holds the common offset
     conductance: Floats
     susceptance: Floats
@@ -114,9 +115,9 @@ def _polar_residual(rows: Rows, row: int, voltage: View, target: Lanes, jacobian
     if rows.form[row] == MAGNITUDE:
         _differentiate(rows, row, i_re / size, -i_im / size, jacobian)
         return target - size
-    if rows.form[row] == BEND:
-        bend = 1.0 - target / size
-        scale = sqrt(if_less(0.0, bend, bend, 0.0)) / size
+    if rows.form[row] == CURVATURE:
+        excess = 1.0 - target / size
+        scale = sqrt(if_less(0.0, excess, excess, 0.0)) / size
         _differentiate(rows, row, -i_im * scale, -i_re * scale, jacobian)
         return splat(0.0)
     scale = 1.0 / (squared + _NO_CURRENT_SQUARED)
@@ -125,8 +126,8 @@ def _polar_residual(rows: Rows, row: int, voltage: View, target: Lanes, jacobian
     jacobian[2 * last + 1] = 1.0
     offset = voltage + 2 * rows.node[last]
     re, im = _product(i_re, i_im, offset[0], offset[1])
-    gap = target - atan2(im, re)
-    return gap - math.tau * nearest_integer(gap / math.tau)
+    residual = target - atan2(im, re)
+    return residual - math.tau * nearest_integer(residual / math.tau)
 
 
 @inline
@@ -137,7 +138,7 @@ def linearise_row(rows: Rows, row: int, scratch: Scratch, as_current: bool) -> N
     form = rows.form[row]
     if form <= REACTIVE:
         residual[row] = target[row] - _power(rows, row, voltage, jacobian, as_current)
-    elif form <= BEND:
+    elif form <= CURVATURE:
         residual[row] = _polar_residual(rows, row, voltage, target[row], jacobian)
     else:
         residual[row] = 0.0

@@ -8,7 +8,7 @@ from pydsse.arrays import Floats, Ints
 from pydsse.kernels.compiler import inline, routine
 from pydsse.kernels.lanes import Lanes, View, fma, splat, view
 from pydsse.kernels.qr import Factor
-from pydsse.kernels.symbolic import Program
+from pydsse.kernels.symbolic import SymbolicFactor
 
 
 @inline
@@ -25,12 +25,14 @@ def _add_product(
 
 
 @inline
-def _locate(program: Program, columns: Ints, first: int, count: int, positions: Ints) -> None:
+def _locate(
+    symbolic: SymbolicFactor, columns: Ints, first: int, count: int, positions: Ints
+) -> None:
     """Where Σ holds each pair of the ascending `columns[first:first + count]`."""
     for a in range(count):
-        entry = program.factor_start[columns[first + a]]
+        entry = symbolic.factor_start[columns[first + a]]
         for b in range(a, count):
-            while program.factor_column[entry] != columns[first + b]:
+            while symbolic.factor_column[entry] != columns[first + b]:
                 entry += 1
             positions[a, b] = positions[b, a] = entry
 
@@ -49,17 +51,17 @@ def _dot(factor: Factor, a: int, first: int, count: int) -> tuple[Lanes, Lanes]:
 
 
 @routine
-def invert(program: Program, factor: Factor) -> None:
+def invert(symbolic: SymbolicFactor, factor: Factor) -> None:
     """With u = −R_k,: / R_kk: Σ_kj = u·Σ_:,j and Σ_kk = R_kk⁻² + u·Σ_k,:."""
     upper, work = view(factor.upper), view(factor.work)
     inverse_high, inverse_low = view(factor.inverse_high), view(factor.inverse_low)
-    for column in range(len(program.state_column) - 1, -1, -1):
-        diagonal = program.factor_start[column]
-        count = program.factor_start[column + 1] - diagonal - 1
+    for column in range(len(symbolic.state_column) - 1, -1, -1):
+        diagonal = symbolic.factor_start[column]
+        count = symbolic.factor_start[column + 1] - diagonal - 1
         reciprocal = 1.0 / upper[diagonal]
         for a in range(count):
             work[a] = -upper[diagonal + 1 + a] * reciprocal
-        _locate(program, program.factor_column, diagonal + 1, count, factor.positions)
+        _locate(symbolic, symbolic.factor_column, diagonal + 1, count, factor.positions)
         own_high, own_low = reciprocal * reciprocal, splat(0.0)
         for a in range(count):
             high, low = _dot(factor, a, 0, count)
@@ -69,32 +71,34 @@ def invert(program: Program, factor: Factor) -> None:
 
 
 @inline
-def _row_variance(program: Program, factor: Factor, jacobian: View, row: int) -> Lanes:
+def _row_variance(symbolic: SymbolicFactor, factor: Factor, jacobian: View, row: int) -> Lanes:
     """h Σ hᵀ, as twice the upper triangle with half the diagonal."""
-    work, first = view(factor.work), program.entry_start[row]
-    count = program.entry_start[row + 1] - first
-    _locate(program, program.entry_column, first, count, factor.positions)
+    work, first = view(factor.work), symbolic.entry_start[row]
+    count = symbolic.entry_start[row + 1] - first
+    _locate(symbolic, symbolic.entry_column, first, count, factor.positions)
     for a in range(count):
-        work[a] = jacobian[program.entry_slot[first + a]]
+        work[a] = jacobian[symbolic.entry_slot[first + a]]
     high, low = splat(0.0), splat(0.0)
     for a in range(count):
-        slope = work[a]
-        work[a] = 0.5 * slope
+        derivative = work[a]
+        work[a] = 0.5 * derivative
         part_high, part_low = _dot(factor, a, a, count)
-        high, low = _add_product(high, low, slope, part_high, part_low)
+        high, low = _add_product(high, low, derivative, part_high, part_low)
     return 2.0 * (high + low)
 
 
 @routine
-def row_variances(program: Program, factor: Factor, jacobian: View, variances: Floats) -> None:
+def row_variances(
+    symbolic: SymbolicFactor, factor: Factor, jacobian: View, variances: Floats
+) -> None:
     """The variance of the fitted value of each of the first `len(variances)` rows."""
     for row in range(len(variances)):
-        view(variances)[row] = _row_variance(program, factor, jacobian, row)
+        view(variances)[row] = _row_variance(symbolic, factor, jacobian, row)
 
 
 @routine
-def state_variances(program: Program, factor: Factor, variances: Floats) -> None:
+def state_variances(symbolic: SymbolicFactor, factor: Factor, variances: Floats) -> None:
     """The variances of a and b at each node."""
     for state in range(len(variances)):
-        at = program.factor_start[program.state_column[state]]
+        at = symbolic.factor_start[symbolic.state_column[state]]
         view(variances)[state] = view(factor.inverse_high)[at] + view(factor.inverse_low)[at]

@@ -10,7 +10,7 @@ from pydsse.kernels.equations import Rows, Scratch, make_scratch
 from pydsse.kernels.inverse import invert, row_variances, state_variances
 from pydsse.kernels.lanes import WIDTH, view
 from pydsse.kernels.qr import Factor, back_substitute, factorise, make_factor, row_times_solution
-from pydsse.kernels.symbolic import Program
+from pydsse.kernels.symbolic import SymbolicFactor
 from pydsse.kernels.transfer import load, store
 
 
@@ -25,7 +25,7 @@ class LinearSolution(NamedTuple):
 
 @kernel
 def _solve(
-    program: Program,
+    symbolic: SymbolicFactor,
     factor: Factor,
     scratch: Scratch,
     jacobian: Floats,
@@ -33,34 +33,34 @@ def _solve(
     root_weight: Floats,
     out: LinearSolution,
 ) -> None:
-    slopes, gaps = view(scratch.jacobian), view(scratch.residual)
+    entries, residuals = view(scratch.jacobian), view(scratch.residual)
     for first in range(0, len(out.step), WIDTH):
         load(jacobian, first, scratch.jacobian)
         load(residual, first, scratch.residual)
         load(root_weight, first, factor.root_weight)
-        factorise(program, factor, slopes, gaps)
-        back_substitute(program, factor)
-        for state in range(len(program.state_column)):
-            view(scratch.voltage)[state] = view(factor.solution)[program.state_column[state]]
+        factorise(symbolic, factor, entries, residuals)
+        back_substitute(symbolic, factor)
+        for state in range(len(symbolic.state_column)):
+            view(scratch.voltage)[state] = view(factor.solution)[symbolic.state_column[state]]
         store(scratch.voltage, out.step, first)
         for row in range(len(scratch.residual)):
-            gaps[row] -= row_times_solution(program, factor, slopes, row)
+            residuals[row] -= row_times_solution(symbolic, factor, entries, row)
         store(scratch.residual, out.residual, first)
-        invert(program, factor)
-        state_variances(program, factor, scratch.voltage)
+        invert(symbolic, factor)
+        state_variances(symbolic, factor, scratch.voltage)
         store(scratch.voltage, out.state_variance, first)
-        row_variances(program, factor, slopes, scratch.residual)
+        row_variances(symbolic, factor, entries, scratch.residual)
         store(scratch.residual, out.fitted_variance, first)
 
 
 def solve_linear(
-    rows: Rows, program: Program, jacobian: Floats, residual: Floats, root_weight: Floats
+    rows: Rows, symbolic: SymbolicFactor, jacobian: Floats, residual: Floats, root_weight: Floats
 ) -> LinearSolution:
     """Minimise ‖W^½ (residual − H·step)‖. An input with a single row serves every snapshot."""
     inputs = [np.ascontiguousarray(each, dtype=float) for each in (jacobian, residual, root_weight)]
-    count, states = max(map(len, inputs)), len(program.state_column)
+    count, states = max(map(len, inputs)), len(symbolic.state_column)
     widths = (states, states, len(rows.form), len(rows.form))
     out = LinearSolution(*(np.empty((count, width)) for width in widths))
     scratch = make_scratch(rows, states // 2)
-    _solve(program, make_factor(program), scratch, inputs[0], inputs[1], inputs[2], out)
+    _solve(symbolic, make_factor(symbolic), scratch, inputs[0], inputs[1], inputs[2], out)
     return out

@@ -11,7 +11,7 @@ import numpy as np
 from pydsse.arrays import Bools, Floats, Ints
 from pydsse.kernels.compiler import inline, routine
 from pydsse.kernels.lanes import Lanes, View, buffer, fma, sqrt, view
-from pydsse.kernels.symbolic import Program
+from pydsse.kernels.symbolic import SymbolicFactor
 
 _TINY = 1e-140  # keeps the rotation of two zeros defined
 
@@ -30,18 +30,18 @@ class Factor(NamedTuple):
     positions: Ints
 
 
-def make_factor(program: Program) -> Factor:
-    entries = len(program.factor_column)
+def make_factor(symbolic: SymbolicFactor) -> Factor:
+    entries = len(symbolic.factor_column)
     return Factor(
-        root_weight=buffer(len(program.entry_start) - 1),
+        root_weight=buffer(len(symbolic.entry_start) - 1),
         upper=buffer(entries),
-        solution=buffer(len(program.state_column)),
-        pool=buffer(program.pool_size),
-        filled=np.zeros(program.pool_size, dtype=bool),
-        work=buffer(program.widest + 1),
+        solution=buffer(len(symbolic.state_column)),
+        pool=buffer(symbolic.pool_size),
+        filled=np.zeros(symbolic.pool_size, dtype=bool),
+        work=buffer(symbolic.widest + 1),
         inverse_high=buffer(entries),
         inverse_low=buffer(entries),
-        positions=np.zeros((program.widest, program.widest), dtype=np.int64),
+        positions=np.zeros((symbolic.widest, symbolic.widest), dtype=np.int64),
     )
 
 
@@ -81,21 +81,23 @@ def _clear(work: View, lead: int, width: int) -> None:
 
 
 @inline
-def _absorb_panel(program: Program, factor: Factor, panel: int, offset: int, width: int) -> None:
+def _absorb_panel(
+    symbolic: SymbolicFactor, factor: Factor, panel: int, offset: int, width: int
+) -> None:
     """Merge rows of an earlier front into this one."""
-    earlier, places = program.panels[panel, 0], program.panels[panel, 3]
-    its_offset, its_width = program.front_offset[earlier], program.front_width[earlier]
+    earlier, places = symbolic.panels[panel, 0], symbolic.panels[panel, 3]
+    its_offset, its_width = symbolic.front_offset[earlier], symbolic.front_width[earlier]
     work = view(factor.work)
-    for row in range(program.panels[panel, 1], program.panels[panel, 2]):
+    for row in range(symbolic.panels[panel, 1], symbolic.panels[panel, 2]):
         if factor.filled[its_offset + row]:
             source = view(factor.pool) + (its_offset + row * (its_width + 1))
-            lead = program.places[places + row]
+            lead = symbolic.places[places + row]
             is_free = not factor.filled[offset + lead]  # then the row goes straight to its place
             target = view(factor.pool) + (offset + lead * (width + 1)) if is_free else work
             if its_width - row < width - lead:
                 _clear(target, lead, width)
             for j in range(row, its_width):
-                target[program.places[places + j]] = source[j]
+                target[symbolic.places[places + j]] = source[j]
             target[width] = source[its_width]
             if is_free:
                 factor.filled[offset + lead] = True
@@ -105,78 +107,78 @@ def _absorb_panel(program: Program, factor: Factor, panel: int, offset: int, wid
 
 @inline
 def _weigh_row(
-    program: Program, factor: Factor, row: int, jacobian: View, residual: View, width: int
+    symbolic: SymbolicFactor, factor: Factor, row: int, jacobian: View, residual: View, width: int
 ) -> None:
     """Put a weighted row of the Jacobian, and its residual, into the work row."""
     work, root_weight = view(factor.work), view(factor.root_weight)[row]
-    if program.entry_start[row + 1] - program.entry_start[row] < width:
+    if symbolic.entry_start[row + 1] - symbolic.entry_start[row] < width:
         _clear(work, 0, width)
-    for entry in range(program.entry_start[row], program.entry_start[row + 1]):
-        work[program.entry_place[entry]] = root_weight * jacobian[program.entry_slot[entry]]
+    for entry in range(symbolic.entry_start[row], symbolic.entry_start[row + 1]):
+        work[symbolic.entry_place[entry]] = root_weight * jacobian[symbolic.entry_slot[entry]]
     work[width] = root_weight * residual[row]
 
 
 @inline
-def _keep_pivot_rows(program: Program, factor: Factor, front: int) -> None:
-    offset, width = program.front_offset[front], program.front_width[front]
+def _keep_pivot_rows(symbolic: SymbolicFactor, factor: Factor, front: int) -> None:
+    offset, width = symbolic.front_offset[front], symbolic.front_width[front]
     for row in range(2):
-        column = program.front_pivot[front] + row
+        column = symbolic.front_pivot[front] + row
         source = view(factor.pool) + (offset + row * (width + 1))
         if not factor.filled[offset + row]:
             _clear(source, 0, width + 1)  # a zero pivot: the state is not observable
-        kept = view(factor.upper) + (program.factor_start[column] - row)
+        kept = view(factor.upper) + (symbolic.factor_start[column] - row)
         for j in range(row, width):
             kept[j] = source[j]
         view(factor.solution)[column] = source[width]
 
 
 @routine
-def factorise(program: Program, factor: Factor, jacobian: View, residual: View) -> None:
+def factorise(symbolic: SymbolicFactor, factor: Factor, jacobian: View, residual: View) -> None:
     """Compute R and Qᵀ W^½ r."""
-    for front in range(len(program.front_width)):
-        offset, width = program.front_offset[front], program.front_width[front]
+    for front in range(len(symbolic.front_width)):
+        offset, width = symbolic.front_offset[front], symbolic.front_width[front]
         for row in range(width):
             factor.filled[offset + row] = False
-        for panel in range(program.front_panels[front], program.front_panels[front + 1]):
-            _absorb_panel(program, factor, panel, offset, width)
-        for index in range(program.front_rows[front], program.front_rows[front + 1]):
-            _weigh_row(program, factor, program.rows[index], jacobian, residual, width)
+        for panel in range(symbolic.front_panels[front], symbolic.front_panels[front + 1]):
+            _absorb_panel(symbolic, factor, panel, offset, width)
+        for index in range(symbolic.front_rows[front], symbolic.front_rows[front + 1]):
+            _weigh_row(symbolic, factor, symbolic.rows[index], jacobian, residual, width)
             _absorb(factor, offset, width, 0)
-        if program.front_pivot[front] >= 0:
-            _keep_pivot_rows(program, factor, front)
+        if symbolic.front_pivot[front] >= 0:
+            _keep_pivot_rows(symbolic, factor, front)
 
 
 @routine
-def back_substitute(program: Program, factor: Factor) -> None:
+def back_substitute(symbolic: SymbolicFactor, factor: Factor) -> None:
     """Replace the solution y by R⁻¹y."""
     upper, solution = view(factor.upper), view(factor.solution)
-    for column in range(len(program.state_column) - 1, -1, -1):
-        diagonal = program.factor_start[column]
+    for column in range(len(symbolic.state_column) - 1, -1, -1):
+        diagonal = symbolic.factor_start[column]
         total = solution[column]
-        for entry in range(diagonal + 1, program.factor_start[column + 1]):
-            total = fma(-upper[entry], solution[program.factor_column[entry]], total)
+        for entry in range(diagonal + 1, symbolic.factor_start[column + 1]):
+            total = fma(-upper[entry], solution[symbolic.factor_column[entry]], total)
         solution[column] = total / upper[diagonal]
 
 
 @routine
-def forward_substitute(program: Program, factor: Factor) -> None:
+def forward_substitute(symbolic: SymbolicFactor, factor: Factor) -> None:
     """Replace the solution y by R⁻ᵀy."""
     upper, solution = view(factor.upper), view(factor.solution)
-    for column in range(len(program.state_column)):
-        diagonal = program.factor_start[column]
+    for column in range(len(symbolic.state_column)):
+        diagonal = symbolic.factor_start[column]
         value = solution[column] / upper[diagonal]
         solution[column] = value
-        for entry in range(diagonal + 1, program.factor_start[column + 1]):
-            solution[program.factor_column[entry]] -= upper[entry] * value
+        for entry in range(diagonal + 1, symbolic.factor_start[column + 1]):
+            solution[symbolic.factor_column[entry]] -= upper[entry] * value
 
 
 @inline
-def row_times_solution(program: Program, factor: Factor, jacobian: View, row: int) -> Lanes:
+def row_times_solution(symbolic: SymbolicFactor, factor: Factor, jacobian: View, row: int) -> Lanes:
     """One entry of H·step."""
     solution = view(factor.solution)
-    first = program.entry_start[row]
-    total = jacobian[program.entry_slot[first]] * solution[program.entry_column[first]]
-    for entry in range(first + 1, program.entry_start[row + 1]):
-        slope = jacobian[program.entry_slot[entry]]
-        total = fma(slope, solution[program.entry_column[entry]], total)
+    first = symbolic.entry_start[row]
+    total = jacobian[symbolic.entry_slot[first]] * solution[symbolic.entry_column[first]]
+    for entry in range(first + 1, symbolic.entry_start[row + 1]):
+        derivative = jacobian[symbolic.entry_slot[entry]]
+        total = fma(derivative, solution[symbolic.entry_column[entry]], total)
     return total

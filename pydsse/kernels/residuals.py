@@ -5,9 +5,9 @@ import numpy as np
 from pydsse.kernels.compiler import routine
 from pydsse.kernels.lanes import View, fma, if_less, splat, sqrt
 
-#: A reading whose 1 − K_ii is below this is critical: its error leaves no trace.
+#: A measurement whose 1 − K_ii is below this is critical: its error leaves no trace.
 LEAST_REDUNDANCY = 1e-6
-#: The sums over the readings: J, J_CME, readings with a value, and those not critical.
+#: The sums over the measurements: J, J_CME, measurements with a value, and those not critical.
 TOTALS = 4
 
 
@@ -17,8 +17,8 @@ def analyse_residuals(
 ) -> None:
     """K_ii = h Σ hᵀ/σ², CME^N = r/(σ √(1 − K_ii)), J = Σ (r/σ)² and J_CME = Σ (CME^N)².
 
-    `leverage` arrives holding h Σ hᵀ. A missing reading gets NaN for both results, and a critical
-    one for CME^N.
+    `leverage` arrives holding h Σ hᵀ. A missing measurement gets NaN for both results, and a
+    critical one for CME^N.
     """
     j_wls, j_cme, present, tested = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
     for i in range(count):

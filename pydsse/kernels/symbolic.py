@@ -3,7 +3,7 @@
 Nodes (two columns each) are eliminated in minimum-degree order. The rows that start at a node
 are merged in small dense triangles, the *fronts*, narrowest first. A front hands its two pivot
 rows to the node's next front, and its other rows to the node at which they start. Merging
-narrow rows early keeps a bus with many neighbours cheap.
+narrow rows early keeps a node with many neighbours cheap.
 """
 
 from collections import defaultdict
@@ -21,7 +21,7 @@ from pydsse.arrays import Bools, Ints
 Nodes = tuple[int, ...]
 
 
-class Program(NamedTuple):
+class SymbolicFactor(NamedTuple):
     """The factorisation as flat arrays. Columns are numbered in elimination order."""
 
     state_column: Ints  # column of each state (a and b of node 0, of node 1, ...)
@@ -152,10 +152,10 @@ def _ints(values: object) -> Ints:
     return np.array(values, dtype=np.int64)
 
 
-def analyse(start: Ints, node: Ints, nodes: int, factored: Bools) -> Program:
+def analyse(start: Ints, node: Ints, nodes: int, factored: Bools) -> SymbolicFactor:
     """Plan the factorisation of the rows whose terms are `node[start[i]:start[i + 1]]`.
 
-    A row that is not `factored` only makes room in R, so that its variance can be computed.
+    A row that is not `factored` only adds its pattern to R, so that its variance can be computed.
     """
     rank = _elimination_rank(start, node, nodes)
     row_of_term = np.repeat(np.arange(len(start) - 1), np.diff(start))
@@ -170,7 +170,7 @@ def analyse(start: Ints, node: Ints, nodes: int, factored: Bools) -> Program:
         for skip in (0, 1)
     ]
     widths = 2 * _ints([len(touched) for touched in plan.front_nodes])
-    return Program(
+    return SymbolicFactor(
         state_column=_columns(rank),
         entry_start=2 * _ints(start),
         entry_slot=_columns(by_column),

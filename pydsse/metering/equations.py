@@ -1,6 +1,6 @@
 """h(x) and its Jacobian for a set of meters.
 
-The state has a node for each bus, then one for each island. The angle of an island's node is
+The state has the network's nodes, then one more for each island. The angle of an island's node is
 the offset between the μPMUs' time base and the island's reference bus.
 """
 
@@ -37,17 +37,17 @@ def offset_nodes(network: Network) -> Ints:
 
 
 def with_offsets(network: Network, voltage: Complexes) -> Complexes:
-    """Bus voltages as `(snapshots, nodes)`, with no angle offset."""
+    """The network's voltages as `(snapshots, nodes)`, followed by angle offsets of zero."""
     voltage = np.atleast_2d(voltage)
     return np.hstack([voltage, np.ones((len(voltage), network.island_count), dtype=complex)])
 
 
 def _phasor_of(network: Network, meters: Meters) -> Ints:
     """Each meter's row in the stack of voltages, injected currents, from and to currents."""
-    buses, branches = network.size, len(network.from_bus)
-    at_to_end = meters.bus != np.append(network.from_bus, -1)[meters.branch]
-    of_bus = meters.bus + buses * ~meters.are(Kind.VM, Kind.VA)
-    return np.where(meters.branch >= 0, 2 * buses + meters.branch + branches * at_to_end, of_bus)
+    nodes, branches = network.size, len(network.from_node)
+    at_to_end = meters.node != np.append(network.from_node, -1)[meters.branch]
+    of_node = meters.node + nodes * ~meters.are(Kind.VM, Kind.VA)
+    return np.where(meters.branch >= 0, 2 * nodes + meters.branch + branches * at_to_end, of_node)
 
 
 def meter_rows(
@@ -65,9 +65,9 @@ def meter_rows(
     position = np.arange(start[-1]) - start[row]
     is_offset = position == lengths[phasor][row]
     source = (np.cumsum(lengths) - lengths)[phasor][row] + position - is_offset
-    node = np.where(is_offset, network.size + network.island[meters.bus][row], all_nodes[source])
+    node = np.where(is_offset, network.size + network.island[meters.node][row], all_nodes[source])
     y = np.where(is_offset, 0, all_y[source])
-    anchor = np.flatnonzero(node == meters.bus[row])
+    anchor = np.flatnonzero(node == meters.node[row])
     return Rows(form, start, anchor, node.astype(np.int64), y.real.copy(), y.imag.copy())
 
 
@@ -108,7 +108,7 @@ class Equations:
     ) -> tuple[Floats, Floats]:
         count = max(len(voltage), len(target))
         residual, jacobian = np.empty((count, len(self))), np.empty((count, entries))
-        if len(voltage):
+        if len(voltage) and len(self):
             state = pairs(np.ascontiguousarray(voltage))
             scratch, target = make_scratch(self.rows, self.nodes), np.ascontiguousarray(target)
             linearise_batch(self.rows, scratch, state, target, as_current, residual, jacobian)

@@ -1,18 +1,17 @@
-"""Turns a stream of reports into the readings that are held at each time, with their ages."""
+"""Turns a stream of reports into the measurements that are held at each time, with their ages."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pydsse.arrays import Bools, Floats, Ints, State
+from pydsse.arrays import Bools, Columns, Floats, Ints
 
 #: Times closer than this, in seconds, are the same time.
 SAME_TIME_S = 1e-6
-_ARRAYS = ("time", "value", "sigma", "age")
 
 
 @dataclass(frozen=True, eq=False)
-class Reports:
+class Reports(Columns):
     """Parallel arrays with an entry for each report. Times in seconds, values in pu and radians."""
 
     sampled: Floats
@@ -21,15 +20,11 @@ class Reports:
     value: Floats
     sigma: Floats
 
-    def __len__(self) -> int:
-        return len(self.meter)
-
-    def __getitem__(self, which: Ints | Bools | slice) -> "Reports":
-        return Reports(*(getattr(self, f.name)[which] for f in fields(self)))
-
-    def __add__(self, other: "Reports") -> "Reports":
-        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
-        return Reports(*map(np.concatenate, pairs))
+    @classmethod
+    def before_any(cls, meters: int) -> "Reports":
+        """What `hold` starts from: for each meter, a report without a value from long ago."""
+        never, ones = np.full(meters, -np.inf), np.ones(meters)
+        return cls(never, never, np.arange(meters), ones * np.nan, ones)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +37,14 @@ class Held:
     age: Floats  # seconds since the value was sampled
     before: "Held | None" = None  # the same at each time's previous estimate
 
+    @classmethod
+    def empty(cls, meters: int) -> "Held":
+        no_rows = np.zeros((0, meters))
+        return cls(np.zeros(0), no_rows, no_rows, no_rows)
+
+    def _arrays(self) -> tuple[Floats, Floats, Floats, Floats]:
+        return self.time, self.value, self.sigma, self.age
+
     def __len__(self) -> int:
         return len(self.time)
 
@@ -51,33 +54,30 @@ class Held:
 
     def following(self, last: "Held") -> "Held":
         """With `before` filled in, given the single row that came before these."""
-        shifted: State = {
-            n: np.concatenate([getattr(last, n), getattr(self, n)[:-1]]) for n in _ARRAYS
-        }
-        return replace(self, before=Held(**shifted))
+        pairs = zip(last._arrays(), self._arrays(), strict=True)
+        time, value, sigma, age = (np.concatenate([first, rest[:-1]]) for first, rest in pairs)
+        return replace(self, before=Held(time, value, sigma, age))
 
-    def as_state(self) -> State:
-        return {name: np.array(getattr(self, name)) for name in _ARRAYS}
+    def last_row(self) -> "Held":
+        """A copy, which does not keep the other rows in memory."""
+        return replace(self, before=None)[np.array([-1])]
 
 
-class Holder:
-    """Keeps each meter's newest sample from one chunk of time to the next."""
+def hold(kept: Reports, reports: Reports, times: Floats) -> tuple[Reports, Held]:
+    """What is held at the ascending `times`, and what to pass as `kept` to the next call.
 
-    def __init__(self, meters: int) -> None:
-        never, ones = np.full(meters, -np.inf), np.ones(meters)
-        self.state: State = vars(Reports(never, never, np.arange(meters), ones * np.nan, ones))
-        self._meters = meters
-
-    def hold(self, reports: Reports, times: Floats) -> Held:
-        """What is held at the ascending `times`. Reports that arrive later are kept for later."""
-        known = Reports(**self.state) + reports
-        known = known[np.argsort(known.sampled, kind="stable")]
-        row = np.searchsorted(times, known.arrived - SAME_TIME_S / 2)
-        due = np.flatnonzero(row < len(times))
-        newest = np.zeros((len(times), self._meters), dtype=np.int64)
-        np.maximum.at(newest.reshape(-1), row[due] * self._meters + known.meter[due], due)
-        np.maximum.accumulate(newest, axis=0, out=newest)
-        self.state = vars(known[newest[-1]] + known[row == len(times)])
-        sampled = np.where(np.isfinite(known.sampled), known.sampled, np.inf)
-        age = np.maximum(times[:, None] - sampled[newest], 0)
-        return Held(times, known.value[newest], known.sigma[newest], age)
+    `kept` has each meter's newest report, in the order of the meters, and then any reports that
+    arrive after the last time.
+    """
+    meters = int(kept.meter.max()) + 1
+    known = kept + reports
+    known = known[np.argsort(known.sampled, kind="stable")]
+    row = np.searchsorted(times, known.arrived - SAME_TIME_S / 2)
+    due = np.flatnonzero(row < len(times))
+    newest = np.zeros((len(times), meters), dtype=np.int64)
+    np.maximum.at(newest.reshape(-1), row[due] * meters + known.meter[due], due)
+    np.maximum.accumulate(newest, axis=0, out=newest)
+    sampled = np.where(np.isfinite(known.sampled), known.sampled, np.inf)
+    age = np.maximum(times[:, None] - sampled[newest], 0)
+    held = Held(times, known.value[newest], known.sigma[newest], age)
+    return known[newest[-1]] + known[row == len(times)], held

@@ -1,7 +1,7 @@
 """What a set of meters can see, judged from where they are and not from their values.
 
 The analysis uses a stand-in network that is lossless, unloaded and evenly scaled, so that
-nothing counts as observable through a second-order effect. Every state gets a faint prior; a
+nothing counts as observable through a second-order effect. Every state gets a very weak prior; a
 quantity is unobservable if its variance stays of the prior's size.
 """
 
@@ -36,7 +36,7 @@ from pydsse.metering.meters import (
 )
 
 _PRIOR_SIGMA = 1e10
-_UNSEEN_VARIANCE = 1e11
+_UNOBSERVABLE_VARIANCE = 1e11
 _CRITICAL = 1e-8
 _TRIALS = 8  # random errors that tell critical sets apart
 
@@ -48,13 +48,13 @@ class Redundancy:
 
 
 class Observability:
-    """The analysis for one network, its meters and its zero-injection buses."""
+    """The analysis for one network, its meters and its zero-injection nodes."""
 
-    def __init__(self, network: Network, meters: Meters, zero_buses: Ints) -> None:
+    def __init__(self, network: Network, meters: Meters, zero_nodes: Ints) -> None:
         self.network, self.meters = network, meters
-        self._zero_buses = zero_buses
+        self._zero_nodes = zero_nodes
         self._random = np.random.default_rng(0)  # any generic numbers give the same answers
-        known = Meters.at(INJECTIONS, zero_buses, PSEUDO)
+        known = Meters.at(INJECTIONS, zero_nodes, PSEUDO)
         flows = sending_flows(network)
         nodes = np.arange(node_count(network))
         parts = [
@@ -68,7 +68,7 @@ class Observability:
         self._flow_rows = len(meters) + len(known) + np.arange(len(flows))
         self._rows = stack_rows(*(rows for rows, _ in parts))
         self._root_weight = np.concatenate([np.full(len(r.form), weight) for r, weight in parts])
-        self._program = analyse(
+        self._symbolic = analyse(
             self._rows.start, self._rows.node, len(nodes), self._root_weight > 0
         )
         self._jacobian = self._flat_jacobian()
@@ -77,7 +77,7 @@ class Observability:
     def _stand_in(self) -> list[sparse.csr_array]:
         network = self.network
         size = self._random.uniform(0.5, 2, len(network.series))
-        y = size * network.series / np.abs(network.series)
+        y = size * network.closed * np.exp(1j * np.angle(network.series))
         y_from, y_to = network.branch_matrix(y, -y), network.branch_matrix(-y, y)
         return [network.bus_matrix(y_from, y_to, np.zeros(network.size, complex)), y_from, y_to]
 
@@ -87,7 +87,7 @@ class Observability:
         currents = np.flatnonzero(meters.are(*CURRENTS))
         turn = np.ones(len(rows.form), dtype=complex)
         directions = np.exp(1j * self._random.uniform(0.2, 0.8, len(network.series) + network.size))
-        path = np.where(meters.branch >= 0, network.size + meters.branch, meters.bus)
+        path = np.where(meters.branch >= 0, network.size + meters.branch, meters.node)
         turn[currents] = directions[path[currents]]
         form = rows.form.copy()
         form[currents] = np.where(meters.kind[currents] == Kind.I_MAG, forms.ACTIVE, forms.REACTIVE)
@@ -105,24 +105,24 @@ class Observability:
         if present is not None:
             root_weight[: len(present)] = present
         residual = np.zeros((1, len(root_weight))) if error is None else error
-        return solve_linear(self._rows, self._program, self._jacobian, residual, root_weight[None])
+        return solve_linear(self._rows, self._symbolic, self._jacobian, residual, root_weight[None])
 
     @cached_property
     def _whole(self) -> LinearSolution:
         return self._solve()
 
-    def unseen(self, present: Bools | None = None) -> Bools:
-        """The buses whose voltage stays undetermined, given all meters or the `present` ones."""
+    def unobservable(self, present: Bools | None = None) -> Bools:
+        """The nodes whose voltage stays undetermined, given all meters or the `present` ones."""
         solution = self._whole if present is None else self._solve(present)
         variance = solution.state_variance[0].reshape(-1, 2)[: self.network.size]
-        return ~(variance.max(axis=1) < _UNSEEN_VARIANCE)
+        return ~(variance.max(axis=1) < _UNOBSERVABLE_VARIANCE)
 
     def islands(self) -> Ints:
-        """A label for each bus. Within an observable island every branch flow is determined."""
+        """A label for each node. Within an observable island every branch flow is determined."""
         network = self.network
         variance = self._whole.fitted_variance[0, self._flow_rows].reshape(-1, 2)
-        seen = variance.max(axis=1, initial=0) < _UNSEEN_VARIANCE
-        links = (np.ones(seen.sum()), (network.from_bus[seen], network.to_bus[seen]))
+        seen = variance.max(axis=1, initial=0) < _UNOBSERVABLE_VARIANCE
+        links = (np.ones(seen.sum()), tuple(network.closed_ends[seen].T))
         graph = sparse.coo_array(links, shape=(network.size, network.size))
         return connected_components(graph, directed=False)[1]
 
@@ -141,16 +141,16 @@ class Observability:
         groups = np.split(others[order], np.flatnonzero(breaks) + 1)
         return Redundancy(critical, sorted((np.sort(g) for g in groups if len(g) > 1), key=min))
 
-    def mending_meters(self) -> Meters:
-        """Meters that would make the network observable, none of them to spare.
+    def restoring_meters(self) -> Meters:
+        """Meters that would make the network observable, with none that is redundant.
 
         The candidates are the reference voltages and the flows that join islands.
         """
         network, label = self.network, self.islands()
         flows = sending_flows(network)
-        crossing = flows[label[flows.bus] != label[flows.far_bus(network)]]
+        crossing = flows[label[flows.node] != label[flows.far_node(network)]]
         candidates = Meters.at([Kind.VM], network.angle_reference, SYNTHETIC) + crossing
-        trial = Observability(network, self.meters + candidates, self._zero_buses)
+        trial = Observability(network, self.meters + candidates, self._zero_nodes)
         return candidates[trial._needed(np.arange(len(candidates)) + len(self.meters))]
 
     def _needed(self, candidates: Ints) -> Bools:
@@ -161,7 +161,7 @@ class Observability:
             if not len(spare):
                 return present[candidates]
             # Drop as many of the last spare candidates as leaves everything observable.
-            while len(spare) > 1 and self.unseen(_without(present, candidates[spare])).any():
+            while len(spare) > 1 and self.unobservable(_without(present, candidates[spare])).any():
                 spare = spare[len(spare) // 2 :]
             present = _without(present, candidates[spare])
 

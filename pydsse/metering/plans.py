@@ -51,16 +51,16 @@ def _injections(network: Network, pmus: Ints, buses: Ints, source: str) -> Meter
     """P and Q at the buses that inject anything: by μPMU where there is one."""
     buses = buses[~network.zero_injection[buses]]
     meters = Meters.at(INJECTIONS, buses, source)
-    meters.source[np.isin(meters.bus, pmus)] = PMU
+    meters.source[np.isin(meters.node, pmus)] = PMU
     return meters
 
 
 def full(network: Network, pmus: Ints) -> Meters:
     """P and Q at both ends of each branch and at each bus, and the reference voltages."""
-    bus, branch = branch_ends(network)
+    node, branch = branch_ends(network)
     injections = _injections(network, pmus, np.arange(network.size), SCADA)
     return (
-        Meters.at(FLOWS, bus, SCADA, branch) + injections + Meters.at([Kind.VM], network.ref, PMU)
+        Meters.at(FLOWS, node, SCADA, branch) + injections + Meters.at([Kind.VM], network.ref, PMU)
     )
 
 
@@ -70,7 +70,7 @@ def reduced(network: Network, pmus: Ints) -> Meters:
     The from-end flows stay, and they alone make the network observable.
     """
     meters = full(network, pmus)
-    from_end_flows = 2 * len(network.from_bus)
+    from_end_flows = 2 * len(network.closed_ends)
     spare = from_end_flows + np.flatnonzero(meters.source[from_end_flows:] == SCADA)
     return meters[np.delete(np.arange(len(meters)), spare[::-1][: round(len(meters) / 13)])]
 
@@ -82,11 +82,11 @@ def _voltage_phasors(network: Network, pmus: Ints) -> Meters:
 
 def phasor(network: Network, pmus: Ints) -> Meters:
     """`full`, and at each μPMU the voltage phasor and the current phasor of each branch."""
-    bus, branch = branch_ends(network)
+    node, branch = branch_ends(network)
     dead_end = network.zero_injection & (np.diff(network.adjacency.indptr) == 2)
-    carries = ~(dead_end[network.from_bus] | dead_end[network.to_bus])
-    own = np.isin(bus, pmus) & carries[branch]
-    currents = Meters.at(CURRENTS, bus[own], PMU, branch[own])
+    carries = ~(dead_end[network.from_node] | dead_end[network.to_node])
+    own = np.isin(node, pmus) & carries[branch]
+    currents = Meters.at(CURRENTS, node[own], PMU, branch[own])
     return full(network, pmus) + _voltage_phasors(network, pmus) + currents
 
 
@@ -96,10 +96,10 @@ def _few(pmus: Ints) -> Ints:
 
 def sparse(network: Network, pmus: Ints) -> Meters:
     """The substation's voltage and flows, and three μPMUs. It needs pseudo-measurements."""
-    bus, branch = branch_ends(network)
-    head, few = np.isin(bus, network.ref), _few(pmus)
+    node, branch = branch_ends(network)
+    head, few = np.isin(node, network.ref), _few(pmus)
     return (
-        Meters.at(FLOWS, bus[head], SCADA, branch[head])
+        Meters.at(FLOWS, node[head], SCADA, branch[head])
         + Meters.at([Kind.VM], network.ref, SCADA)
         + _voltage_phasors(network, few)
         + _injections(network, few, few, PMU)

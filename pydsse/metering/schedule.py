@@ -32,8 +32,8 @@ def _uniform(*keys: Ints | int) -> Floats:
 def stagger(meters: Meters, period: Ints) -> Ints:
     """The tick within its period at which each SCADA meter reports: one group for each bus."""
     slow = (meters.source != PMU) & (meters.source != AMI)
-    buses = np.unique(meters.bus[slow])
-    group, groups = np.searchsorted(buses, meters.bus), max(len(buses), 1)
+    buses = np.unique(meters.node[slow])
+    group, groups = np.searchsorted(buses, meters.node), max(len(buses), 1)
     spread = np.where(period >= groups, group * (period // groups), group * period // groups)
     return np.where(slow, spread, 0)
 

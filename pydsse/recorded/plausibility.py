@@ -4,18 +4,18 @@ import numpy as np
 
 from pydsse.arrays import Floats
 from pydsse.grid.network import Network
-from pydsse.io.readings import Recording
-from pydsse.metering.meters import FLOWS, INJECTIONS, Kind
+from pydsse.metering.meters import FLOWS, INJECTIONS, Kind, Meters
 
 _TOO_LARGE = 30.0
+_LEAST_FREEDOM = 0.5
 _TOLERATED = 0.15  # relative excess of J
 
 
-def suspicious_values(network: Network, recording: Recording) -> list[str]:
-    """Judged on each meter's first value, against the case's own loads."""
-    meters, value, found = recording.meters, recording.typical.value, []
-    scheduled = (network.generation - network.load)[meters.bus]
-    compared = meters.are(*INJECTIONS) & (scheduled != 0) & ~np.isin(meters.bus, network.ref)
+def suspicious_values(network: Network, meters: Meters, value: Floats) -> list[str]:
+    """Compares one value of each meter, in pu, with the case's own loads."""
+    found = []
+    scheduled = (network.generation - network.load)[meters.node]
+    compared = meters.are(*INJECTIONS) & (scheduled != 0) & ~np.isin(meters.node, network.ref)
     whole = np.abs(network.load).sum()
     ratios = np.abs(value[compared] / scheduled[compared])
     flows = np.abs(value[meters.are(*FLOWS)])
@@ -46,7 +46,7 @@ def poor_fit(j_wls: Floats, freedom: Floats, alarm_share: float, rounds: float) 
 
     `rounds` is how often a typical meter reported, and so how many estimates are independent.
     """
-    usable = freedom > 0
+    usable = freedom > _LEAST_FREEDOM
     if not usable.any():
         return []
     ratio = float(np.median(j_wls[usable] / freedom[usable]))
@@ -56,13 +56,13 @@ def poor_fit(j_wls: Floats, freedom: Floats, alarm_share: float, rounds: float) 
         return [
             f"The model does not fit: after any corrections J is {ratio:.3g} times its expected "
             f"value, and {alarm_share:.0%} of the estimates raise an alarm. Unless one meter is to "
-            "blame, alarms and error bars are not to be trusted. Fit the loads (pydsse fit, then "
-            "--loads), allow for meter bias (--bias-sd) or a moving source (--source-sd), and "
-            "check sigma and the case's impedances and switches."
+            "blame, alarms and error bars are not to be trusted. Check sigma and the case's "
+            "impedances and switches, and allow for meter bias (--bias-sd). For a series, the "
+            "method tracking learns how the loads and the source move; the others must be told."
         ]
     if ratio < 1 / (1 + 3 * slack) and chance < 1:
         return [
             f"The model is too cautious: J is only {ratio:.2g} times its expected value, so small "
-            "gross errors go unseen. Check sigma, or fit the loads (pydsse fit, then --loads)."
+            "gross errors go unseen. Check sigma and, for a series, load_sd and theta."
         ]
     return []

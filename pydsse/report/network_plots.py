@@ -50,7 +50,7 @@ def feeder_diagram(network: Network, marked: Mapping[str, tuple[Ints, str]]) -> 
     elbows = [[position[parent[b]], (x[parent[b]], y[b]), position[b]] for b in fed]
     width = 1.2 if small else 0.5
     axes.add_collection(LineCollection(elbows, colors=GREY, linewidths=width))
-    ends = np.column_stack([network.from_bus, network.to_bus])
+    ends = network.closed_ends
     loops = ends[(parent[ends[:, 0]] != ends[:, 1]) & (parent[ends[:, 1]] != ends[:, 0])]
     if len(loops):
         axes.add_collection(

@@ -1,16 +1,17 @@
 """Turns settings into the objects that estimate."""
 
 from pydsse.arrays import Floats
-from pydsse.estimation.identification import CORRECTED, FLAGGED, REMOVED, Rules
 from pydsse.estimation.methods import Method
-from pydsse.estimation.pipeline import Pipeline
-from pydsse.estimation.scene import Extras, Scene
+from pydsse.estimation.model import Additions, FeederModel
+from pydsse.estimation.protocol import Options
+from pydsse.estimation.results import Action
+from pydsse.estimation.variances import meter_variance
 from pydsse.grid.network import Network
 from pydsse.loads.model import FittedLoad, LoadModel
 from pydsse.metering.meters import NO_METERS, Meters, sending_flows
 from pydsse.settings.schema import EstimatorSettings
 
-_ACTIONS = {"correct": CORRECTED, "remove": REMOVED, "flag": FLAGGED}
+_ACTIONS = {"correct": Action.CORRECTED, "remove": Action.REMOVED, "flag": Action.FLAGGED}
 
 
 def make_load_model(network: Network, settings: EstimatorSettings) -> LoadModel:
@@ -18,19 +19,27 @@ def make_load_model(network: Network, settings: EstimatorSettings) -> LoadModel:
     return LoadModel.of(network, settings.theta, settings.load_sd, settings.source_sd, fitted)
 
 
-def make_scene(
+def make_model(
     network: Network, meters: Meters, sigma: Floats, settings: EstimatorSettings, flows: bool
-) -> Scene:
-    extras = Extras(
+) -> FeederModel:
+    """With `flows`, the estimates include the branch flows and their standard deviations."""
+    additions = Additions(
         zero_injection=settings.zero_injection,
         pseudo=settings.pseudo,
         target_grl=settings.target_grl,
         bias_sd=settings.bias_sd,
-        probes=sending_flows(network) if flows else NO_METERS,
+        derived=sending_flows(network) if flows else NO_METERS,
     )
-    return Scene(network, meters, sigma, make_load_model(network, settings), extras)
+    return FeederModel(network, meters, sigma, make_load_model(network, settings), additions)
 
 
-def make_pipeline(scene: Scene, method: Method, settings: EstimatorSettings) -> Pipeline:
-    rules = Rules(settings.confidence, settings.most_suspects, _ACTIONS[settings.bad_data])
-    return Pipeline(scene, method, rules, settings.detector, settings.step_two == "meter")
+def make_options(method: Method, settings: EstimatorSettings) -> Options:
+    """The argument of the method's factory. The user's settings win over the method's own."""
+    return Options(
+        variance=method.variance,
+        step_two_variance=meter_variance if settings.step_two == "meter" else method.step_two,
+        detector=settings.detector or method.detector,
+        confidence=settings.confidence,
+        most_suspects=settings.most_suspects,
+        action=_ACTIONS[settings.bad_data],
+    )

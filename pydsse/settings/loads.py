@@ -9,6 +9,7 @@ from pydsse.loads.fitting import ADVICE
 from pydsse.settings.schema import EstimatorSettings
 
 _MOST_NAMED = 200
+_AT_SOURCE = "loads: left out at the source bus, whose injection follows from all the others"
 
 
 def _unusable(settings: EstimatorSettings) -> list[str]:
@@ -24,19 +25,16 @@ def _unusable(settings: EstimatorSettings) -> list[str]:
     ]
 
 
-def left_out_loads(network: Network, settings: EstimatorSettings) -> list[str]:
-    """Sentences that name each row of the `settings`' `loads` that `network` does not use, and why.
-
-    Example: `left_out_loads(network, settings)` is `[]` if every row is used.
-    """
+def _at_source(network: Network, settings: EstimatorSettings) -> list[str]:
     sources = set(network.bus_numbers[network.ref].tolist())
-    at_source = [f"{load.kind} {load.bus}" for load in settings.loads if load.bus in sources]
-    sentences = _unusable(settings)
+    return [f"{load.kind} {load.bus}" for load in settings.loads if load.bus in sources]
+
+
+def left_out_loads(network: Network, settings: EstimatorSettings) -> list[str]:
+    """Sentences that name each row of the setting `loads` that is not used, and say why."""
+    sentences, at_source = _unusable(settings), _at_source(network, settings)
     if at_source:
-        sentences.append(
-            f"loads: left out at the source bus, whose injection follows from all the others: "
-            f"{listing(at_source, _MOST_NAMED)}. Delete these rows."
-        )
+        sentences.append(f"{_AT_SOURCE}: {listing(at_source, _MOST_NAMED)}.")
     if sentences and len(at_source) == len(settings.loads):
         sentences.append(
             "loads: no row is used, so every load keeps the case's level, theta and load_sd."
@@ -45,11 +43,9 @@ def left_out_loads(network: Network, settings: EstimatorSettings) -> list[str]:
 
 
 def warn_of_left_out_loads(network: Network, settings: EstimatorSettings) -> list[str]:
-    """Give each of `left_out_loads(network, settings)` as a warning, and return them.
-
-    Example: `run["warnings"] += warn_of_left_out_loads(network, settings)`.
-    """
+    """Return `left_out_loads` for the notes, and warn of those rows that leave a load unfitted."""
     sentences = left_out_loads(network, settings)
     for sentence in sentences:
-        warnings.warn(sentence, PydsseWarning, stacklevel=3)
+        if not sentence.startswith(_AT_SOURCE):
+            warnings.warn(sentence, PydsseWarning, stacklevel=3)
     return sentences

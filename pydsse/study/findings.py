@@ -34,33 +34,33 @@ class StudyFindings:
 
 def describe_simulation(simulation: Simulation) -> dict[str, Any]:
     """The content of run.json."""
-    truth, tally = simulation.truth, simulation.truth.state
+    truth, tally = simulation.truth, simulation.truth.tally
     checked, notes = truth.engine != "python", list(simulation.notes)
-    if tally["failed"]:
+    if tally.failed:
         notes.append(
-            f"The true power flow did not converge at {tally['failed']:,} ticks, which have no "
-            f"readings and no estimates: tick {listing(tally['named'])}."
+            f"The true power flow did not converge at {tally.failed:,} ticks, which have no "
+            f"readings and no estimates: tick {listing(tally.named)}."
         )
     return {
-        **provenance(truth.versions),
+        **provenance(tally.versions),
         "case": simulation.network.case.name,
         "settings": simulation.settings.model_dump(mode="json"),
         "truth_engine": truth.engine,
         "ticks": simulation.ticks,
         "matpower_solves": simulation.ticks if checked else 0,
-        "max_pf_deviation_pu": float(tally["deviation"].max()) if checked else None,
-        "n_failed_ticks": int(tally["failed"]),
-        "failed_ticks": tally["named"].tolist(),
+        "max_pf_deviation_pu": float(tally.deviation.max()) if checked else None,
+        "n_failed_ticks": int(tally.failed),
+        "failed_ticks": tally.named.tolist(),
         "octave_restarts": truth.matpower.restarts,
         "pmu_buses": simulation.network.bus_numbers[simulation.pmus_in_use()].tolist(),
         "notes": notes,
-        "timings": {"truth_s": round(tally["seconds"], 3)},
+        "timings": {"truth_s": round(tally.seconds, 3)},
     }
 
 
 def truncation_table(study: Study) -> pd.DataFrame:
     """ε^l of every power reading of the first plan, as the loads move from their means."""
-    drift, network = study.cells[0].scene.drift, study.simulation.network
+    drift, network = study.scenarios[0].model.drift, study.simulation.network
     shares, mean = np.geomspace(1e-3, 0.3, 9), drift.loads.mean
     direction = generator(study.settings.seed, "truncation").standard_normal(mean.shape)
     loads = (mean * (1 + shares[:, None, None] * direction)).view(complex)[..., 0]
@@ -73,7 +73,7 @@ def truncation_table(study: Study) -> pd.DataFrame:
         "reading": meters[powers].labels(network) * len(shares),
     }
     for name, as_current in (("truncation_error_mw", False), ("current_error_mw", True)):
-        error = truncation_error(drift.system.readings, drift.nodes, voltage, as_current)
+        error = truncation_error(drift.system.measurements, drift.nodes, voltage, as_current)
         columns[name] = network.case.base_mva * error[:, powers].ravel()
     return pd.DataFrame(columns)
 
@@ -85,21 +85,21 @@ def gather(study: Study) -> dict[str, Any]:
     run = describe_simulation(simulation)
     run["settings"]["method"] = [method.name for method in study.methods]
     seconds = dict.fromkeys(run["settings"]["method"], 0.0)
-    for each in (each for cell in study.cells for each in cell.contenders):
-        seconds[each.pipeline.method.name] += each.seconds
+    for each in (each for scenario in study.scenarios for each in scenario.runs):
+        seconds[each.method.name] += each.seconds
     run["timings"] |= {f"{name}_s": round(s, 3) for name, s in seconds.items()}
     run["timings"]["wall_s"] = round(study.seconds, 3)
-    fresh, deviation = study.synchronised.contenders[0].score, simulation.truth.state["deviation"]
+    fresh, deviation = study.synchronised.runs[0].score, simulation.truth.tally.deviation
     middles = (np.arange(len(deviation)) + 0.5) / len(deviation) * simulation.ticks / TICKS_PER_S
     plotted = {
         "cumulative": tables.cumulative_table(study),
         "profile": tables.profile_table(study),
         "deviation": pd.DataFrame({"time": middles, "deviation_pu": deviation}),
         "synchronised": pd.DataFrame(
-            {"time": fresh.traced / TICKS_PER_S, "j_cme": fresh.state["trace"][:, 0]}
+            {"time": fresh.traced / TICKS_PER_S, "j_cme": fresh.totals.trace[:, 0]}
         ),
     }
-    if "linear" in seconds:
+    if any(method.capabilities.linearised for method in study.methods):
         plotted["truncation"] = truncation_table(study)
     return {
         "summary": tables.summary_table(study, detection),

@@ -24,7 +24,7 @@ class Sampled:
 
     truth: Solved
     value: Floats
-    flows: Floats  # true, if flows are scored
+    flows: Floats  # the true P and Q at the from end of each closed branch
 
 
 class Instruments:
@@ -40,8 +40,7 @@ class Instruments:
         signs = generator(settings.seed, f"bias {plan.name}").choice([-1, 1], len(meters))
         self._bias = settings.world.meter_bias * signs
         self._equations = Equations.of(world.network, meters)
-        flows = sending_flows(world.network)[: None if settings.score_flows else 0]
-        self._flows = Equations.of(world.network, flows)
+        self._flows = Equations.of(world.network, sending_flows(world.network))
 
     def sample(self, truth: Solved) -> Sampled:
         settings, nodes = self._settings, with_offsets(self._network, truth.voltage)
@@ -57,7 +56,7 @@ class Instruments:
             (meter, ticks(outage.start_s), ticks(outage.start_s + outage.duration_s))
             for outage in settings.outages
             for meter in np.flatnonzero(
-                chosen_buses(self._network, outage.buses, "outages")[self.plan.meters.bus]
+                chosen_buses(self._network, outage.buses, "outages")[self.plan.meters.node]
             )
         ]
         impairments = settings.jitter_s, settings.latency_s, settings.dropout

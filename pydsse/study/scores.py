@@ -1,27 +1,21 @@
 """Running totals for one method. Their size does not grow with the length of the study."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtri
 
-from pydsse.arrays import Floats, Ints, State
+from pydsse.arrays import Complexes, Floats, Ints
 from pydsse.estimation.detection import Check
-from pydsse.estimation.pipeline import Outcome
+from pydsse.estimation.protocol import Step
+from pydsse.grid.network import Network
+from pydsse.metering.schedule import ticks
 from pydsse.study.instruments import Sampled
 
 BINS, BATCHES = 400, 20
 #: Bin edges for statistic ÷ threshold, from which ROC curves are drawn. One edge is 1.
 RATIO_EDGES = np.exp(np.linspace(-4, 4, 1601))
 
-_TOTALS = (
-    "estimates",
-    "failed",
-    "alarms",
-    "se_error",
-    "vm_covered",
-    "flow_covered",
-    "j",
-    "freedom",
-)
 _FULL_RATE_TICKS = 3_600
 _THINNED_TICKS = 36_000
 _Z95 = ndtri(0.975)
@@ -40,49 +34,89 @@ def trace_ticks(wanted: range) -> Ints:
 
 
 def _covered(estimate: Floats, sigma: Floats, truth: Floats) -> Floats:
-    if not truth.shape[1]:
+    if not estimate.shape[1]:
         return np.full(len(truth), np.nan)
     # The slack is for a flow that is exactly zero and known to be so.
     return np.mean(np.abs(estimate - truth) <= _Z95 * sigma + 1e-9, axis=1)
 
 
+def _mean_square(values: Floats) -> Floats:
+    if not values.shape[1]:
+        return np.full(len(values), np.nan)
+    return np.einsum("ij,ij->i", values, values) / values.shape[1]
+
+
+class Sums(NamedTuple):
+    """A sum over the estimates in each of `BINS` stretches of time."""
+
+    estimates: Floats  # that converged; the other sums are over these
+    failed: Floats
+    alarms: Floats
+    se_error: Floats
+    vm_covered: Floats
+    flow_covered: Floats
+    j: Floats
+    freedom: Floats
+    flow_error_squared: Floats  # the mean over the branches' P, in pu²
+    flow_variance: Floats  # the same as the error bars claim it
+    vm_variance: Floats
+
+
+class Totals(NamedTuple):
+    """They are changed in place."""
+
+    sums: Sums
+    ratios: Floats  # the histogram of statistic ÷ threshold
+    trace: Floats  # J_CME, statistic, threshold and SE_error at the traced ticks
+    profile: Floats  # the last true magnitudes, their estimates and their σ
+
+
+def batches(sums: Floats) -> Floats:
+    return sums.reshape(BATCHES, -1).sum(axis=1)
+
+
 class Score:
-    """Totals in `BINS` stretches of time, the trace, and the last voltage profile."""
-
-    def __init__(self, wanted: range, buses: int) -> None:
+    def __init__(self, wanted: range, network: Network) -> None:
         self.wanted, self.traced = wanted, trace_ticks(wanted)
-        self.state: State = {name: np.zeros(BINS) for name in _TOTALS} | {
-            "ratios": np.zeros(len(RATIO_EDGES) + 1),
-            "trace": np.full((len(self.traced), 4), np.nan, dtype=np.float32),
-            "profile": np.full((3, buses), np.nan),
-        }
-
-    def add(self, ticks: Ints, outcome: Outcome, sampled: Sampled) -> None:
-        fit, check, state = outcome.fit, outcome.check, self.state
-        rows = ticks - sampled.truth.span.start
-        vm, true_vm = np.abs(fit.voltage), np.abs(sampled.truth.voltage[rows])
-        se_error = np.sqrt(np.sum((vm - true_vm) ** 2, axis=1))
-        good = fit.converged
-        each = (
-            good,
-            ~good,
-            check.alarm,
-            se_error,
-            _covered(vm, fit.vm_sigma, true_vm),
-            _covered(fit.probe, fit.probe_sigma, sampled.flows[rows]),
-            fit.j_wls,
-            fit.freedom,
+        self._sending, self._y_from = network.closed_ends[:, 0], network.y_from[network.closed]
+        self.totals = Totals(
+            sums=Sums(*np.zeros((len(Sums._fields), BINS))),
+            ratios=np.zeros(len(RATIO_EDGES) + 1),
+            trace=np.full((len(self.traced), 4), np.nan, dtype=np.float32),
+            profile=np.full((3, network.size), np.nan),
         )
-        bins = ticks * BINS // self.wanted.stop
-        for name, values in zip(_TOTALS, each, strict=True):
-            counted = values if name == "failed" else np.where(good, values, 0)
-            state[name] += np.bincount(bins, counted, BINS)
-        state["ratios"] += ratio_counts(check)
-        place = np.searchsorted(self.traced, ticks).clip(max=len(self.traced) - 1)
-        kept = self.traced[place] == ticks
-        trace = np.column_stack([fit.j_cme, check.statistic, check.threshold, se_error])
-        state["trace"][place[kept]] = trace[kept]
-        state["profile"] = np.array([true_vm[-1], vm[-1], fit.vm_sigma[-1]])
 
-    def batches(self, name: str) -> Floats:
-        return self.state[name].reshape(BATCHES, -1).sum(axis=1)
+    def _active_flows(self, voltage: Complexes) -> Floats:
+        return (voltage[:, self._sending] * (self._y_from @ voltage.T).T.conj()).real
+
+    def add(self, step: Step, sampled: Sampled) -> None:
+        estimate, check, totals = step.estimate, step.check, self.totals
+        tick, residuals, good = ticks(step.held.time), step.residuals_or_nan, estimate.converged
+        rows = tick - sampled.truth.span.start
+        vm, true_vm = np.abs(estimate.voltage), np.abs(sampled.truth.voltage[rows])
+        true_flows = sampled.flows[rows]
+        each = Sums(
+            estimates=1.0 * good,
+            failed=1.0 * ~good,
+            alarms=1.0 * check.alarm,
+            se_error=np.sqrt(np.sum((vm - true_vm) ** 2, axis=1)),
+            vm_covered=_covered(vm, estimate.vm_sigma, true_vm),
+            flow_covered=_covered(estimate.derived, estimate.derived_sigma, true_flows),
+            j=residuals.j_wls,
+            freedom=residuals.freedom,
+            flow_error_squared=_mean_square(
+                self._active_flows(estimate.voltage) - true_flows[:, ::2]
+            ),
+            flow_variance=_mean_square(estimate.derived_sigma[:, ::2]),
+            vm_variance=_mean_square(estimate.vm_sigma),
+        )
+        bins = tick * BINS // self.wanted.stop
+        for sums, values in zip(totals.sums, each, strict=True):
+            counted = values if values is each.failed else np.where(good, values, 0)
+            sums += np.bincount(bins, counted, BINS)
+        totals.ratios[:] += ratio_counts(check)
+        place = np.searchsorted(self.traced, tick).clip(max=len(self.traced) - 1)
+        kept = self.traced[place] == tick
+        trace = np.column_stack([residuals.j_cme, check.statistic, check.threshold, each.se_error])
+        totals.trace[place[kept]] = trace[kept]
+        totals.profile[:] = true_vm[-1], vm[-1], estimate.vm_sigma[-1]

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pydsse.arrays import Ints, State
+from pydsse.arrays import Floats, Ints
 from pydsse.errors import InputError, listing, suggestion
 from pydsse.grid.case import Case
 from pydsse.grid.network import Network
@@ -33,6 +34,13 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class Position(NamedTuple):
+    """How far a simulation has got."""
+
+    tick: int
+    deviation: Floats | None  # the last of the loads' Ornstein-Uhlenbeck paths
+
+
 class Simulation:
     def __init__(
         self, case: Case, settings: StudySettings, load_function: LoadFunction | None = None
@@ -49,7 +57,7 @@ class Simulation:
         self.truth = Truth(self.world, engine, settings)
         self.notes = [*case.notes, *notes, *self.world.notes]
         self.notes += [f"Plan {plan.name}: {note}" for plan in plans for note in plan.notes]
-        self.progress: State = {"tick": 0, "world": {}}
+        self.position = Position(0, None)
 
     @cached_property
     def pmus(self) -> Ints:
@@ -60,7 +68,7 @@ class Simulation:
         plan = self.instruments[0].plan
         if self.settings.plan[0] in ("full", "reduced", "phasor"):
             return self.pmus  # one at a zero-injection bus may have no reading to show for it
-        return np.unique(plan.meters.bus[plan.meters.source == PMU])
+        return np.unique(plan.meters.node[plan.meters.source == PMU])
 
     def _plan(self, name: str) -> Plan:
         if name in PLANS:
@@ -78,7 +86,7 @@ class Simulation:
         size = max(16, min(usual, _CHUNK_READINGS // meters))
         if self.settings.chunk_s:
             size = int(ticks(self.settings.chunk_s))
-        for first in range(int(self.progress["tick"]), self.ticks, size):
+        for first in range(self.position.tick, self.ticks, size):
             yield range(first, min(first + size, self.ticks))
 
     def _sample(self, demand: Demand) -> list[Sampled]:
@@ -99,16 +107,17 @@ class Simulation:
 
     def chunks(self, pool: ThreadPoolExecutor) -> Iterator[list[Sampled]]:
         """Each plan's samples for one span after another, solved ahead on the pool."""
-        self.world.state = self.progress["world"]
-        ahead: deque[tuple[Future[list[Sampled]], State]] = deque()
+        self.world.deviation = self.position.deviation
+        ahead: deque[tuple[Future[list[Sampled]], Floats | None]] = deque()
         spans = self._spans()
         while True:
             while len(ahead) <= self.jobs and (span := next(spans, None)):
-                ahead.append((pool.submit(self._sample, self.world.demand(span)), self.world.state))
+                future = pool.submit(self._sample, self.world.demand(span))
+                ahead.append((future, self.world.deviation))
             if not ahead:
                 return
-            future, world = ahead.popleft()
+            future, deviation = ahead.popleft()
             samples = future.result()
             self.truth.record(samples[0].truth)
-            self.progress = {"tick": samples[0].truth.span.stop, "world": world}
+            self.position = Position(samples[0].truth.span.stop, deviation)
             yield samples

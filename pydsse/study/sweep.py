@@ -42,6 +42,11 @@ _AVERAGED = {
     "vm_coverage_pct": "vm_coverage_{}_pct",
     "flow_coverage_pct": "flow_coverage_{}_pct",
     "j_per_freedom": "j_per_freedom_{}",
+    "flow_error_rms_mw": "flow_error_rms_{}_mw",
+    "flow_sigma_rms_mw": "flow_sigma_rms_{}_mw",
+    "vm_sigma_rms_pu": "vm_sigma_rms_{}_pu",
+    "detected_of_5_pct": "detected_of_5_{}_pct",
+    "named_of_5_pct": "named_of_5_{}_pct",
 }
 
 Rows = list[dict[str, Any]]
@@ -238,6 +243,7 @@ def _run_alone(job: Job, profiles: Profiles | None) -> Rows:
 def across_seeds(runs: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
     """Means over the seeds, with 95% t intervals."""
     keys = list(dict.fromkeys([*(label for label in labels if label != "seed"), *tables.KEYS]))
+    runs = runs.assign(**{name: np.nan for name in _AVERAGED if name not in runs})  # format 1
     groups = runs.groupby(keys, sort=False, dropna=False)
     table = groups.agg(
         n_seeds=("seed", "size"),

@@ -7,30 +7,31 @@ import numpy as np
 import pandas as pd
 
 from pydsse.arrays import Floats
-from pydsse.io.meters import meter_table
+from pydsse.io.meters import meter_table, node_columns
 from pydsse.metering.schedule import TICKS_PER_S
-from pydsse.study.cell import Cell, Contender
 from pydsse.study.runner import Study
-from pydsse.study.scores import BINS, Score
+from pydsse.study.scenario import MethodRun, Scenario
+from pydsse.study.scores import BINS, Score, batches
 from pydsse.study.statistics import Interval, batch_cut, batch_mean, batch_share, wilson
 
 KEYS = ["plan", "scada_period_s", "method"]
 FAULT_KEYS = ["fault", "size_pct"]
 #: The gross error whose rates stand beside each false-positive rate.
 HEADLINE_FAULT, HEADLINE_SIZE_PCT = "spike", 3.0
+_SECOND_SIZE_PCT = 5.0
 
 Row = dict[str, Any]
 
 
-def _entries(study: Study) -> Iterator[tuple[Row, Cell, Contender]]:
-    """Every plan, period and method. The method `ideal` has no period and repeats for each."""
+def _entries(study: Study) -> Iterator[tuple[Row, Scenario, MethodRun]]:
+    """Every plan, period and method. A method on fresh measurements repeats for each period."""
     for instruments in study.simulation.instruments:
         for period in study.settings.scada_period_s:
             found = {
-                each.pipeline.method.name: (cell, each)
-                for cell in study.cells
-                if cell.instruments is instruments and cell.period_s in (period, None)
-                for each in cell.contenders
+                each.method.name: (scenario, each)
+                for scenario in study.scenarios
+                if scenario.instruments is instruments and scenario.period_s in (period, None)
+                for each in scenario.runs
             }
             for method in study.methods:
                 key = dict(zip(KEYS, (instruments.plan.name, period, method.name), strict=True))
@@ -43,34 +44,44 @@ def _percent(name: str, interval: Interval) -> Row:
 
 
 def _errors(score: Score) -> tuple[Floats, Floats]:
-    return score.batches("se_error"), score.batches("estimates")
+    return batches(score.totals.sums.se_error), batches(score.totals.sums.estimates)
 
 
-def _summary_row(key: Row, cell: Cell, each: Contender, traditional: Score | None) -> Row:
-    score, scene = each.score, cell.scene
-    counts, total = score.batches("estimates"), score.state
-    periods = len(cell.wanted) * cell.wanted.step / TICKS_PER_S / key["scada_period_s"]
+def _root_mean(squares: Floats, counts: Floats) -> float:
+    return float(np.sqrt(batch_mean(batches(squares), counts)[0]))
+
+
+def _summary_row(key: Row, scenario: Scenario, each: MethodRun, traditional: Score | None) -> Row:
+    score, model = each.score, scenario.model
+    sums, base_mva = score.totals.sums, model.network.case.base_mva
+    counts = batches(sums.estimates)
+    periods = len(scenario.wanted) * scenario.wanted.step / TICKS_PER_S / key["scada_period_s"]
     error = batch_mean(*_errors(score))
     cut = batch_cut(_errors(score), _errors(traditional)) if traditional else (np.nan,) * 3
     return {
         **key,
-        "n_readings": len(cell.instruments.sigma),
-        "n_estimates": int(counts.sum() + total["failed"].sum()),
-        "n_failed": int(total["failed"].sum()),
-        **_percent("fpr", batch_share(score.batches("alarms"), counts, min(periods, counts.sum()))),
+        "n_readings": len(scenario.instruments.sigma),
+        "n_estimates": int(counts.sum() + sums.failed.sum()),
+        "n_failed": int(sums.failed.sum()),
+        **_percent("fpr", batch_share(batches(sums.alarms), counts, min(periods, counts.sum()))),
         "se_error_mean": error[0],
         **_percent("se_error_cut", cut),
         "se_error_low": error[1],
         "se_error_high": error[2],
-        "detector": each.pipeline.detector,
-        "j_per_freedom": batch_mean(score.batches("j"), score.batches("freedom"))[0],
+        "detector": each.options.detector,
+        "j_per_freedom": batch_mean(batches(sums.j), batches(sums.freedom))[0],
         **_percent(
-            "vm_coverage", tuple(np.clip(batch_mean(score.batches("vm_covered"), counts), 0, 1))
+            "vm_coverage", tuple(np.clip(batch_mean(batches(sums.vm_covered), counts), 0, 1))
         ),
-        "flow_coverage_pct": 100 * batch_mean(score.batches("flow_covered"), counts)[0],
-        "n_pseudo": len(scene.pseudo),
-        "n_synthetic": len(scene.synthetic),
-        "grl": len(scene.system.meters) / scene.network.state_count,
+        "flow_coverage_pct": 100 * batch_mean(batches(sums.flow_covered), counts)[0],
+        "n_pseudo": len(model.pseudo),
+        "n_synthetic": len(model.synthetic),
+        "grl": len(model.system.meters) / model.network.state_count,
+        "detected_pct": np.nan,
+        "named_pct": np.nan,
+        "flow_error_rms_mw": base_mva * _root_mean(sums.flow_error_squared, counts),
+        "flow_sigma_rms_mw": base_mva * _root_mean(sums.flow_variance, counts),
+        "vm_sigma_rms_pu": _root_mean(sums.vm_variance, counts),
     }
 
 
@@ -79,17 +90,19 @@ def summary_table(study: Study, detection: pd.DataFrame) -> pd.DataFrame:
     scores = {tuple(key.values()): each.score for key, _, each in entries}
     rows = [
         _summary_row(
-            key, cell, each, scores.get((key["plan"], key["scada_period_s"], "traditional"))
+            key, scenario, each, scores.get((key["plan"], key["scada_period_s"], "traditional"))
         )
-        for key, cell, each in entries
+        for key, scenario, each in entries
     ]
-    headline = detection[
-        (detection["fault"] == HEADLINE_FAULT) & (detection["size_pct"] == HEADLINE_SIZE_PCT)
-    ].drop_duplicates(KEYS)
-    rates = headline.set_index(KEYS)[["detected_pct", "named_pct"]].astype(float)
-    found = rates.to_dict("index")
-    blank = dict.fromkeys(rates.columns, np.nan)
-    return pd.DataFrame([row | found.get(tuple(row[k] for k in KEYS), blank) for row in rows])
+    for size_pct, suffix in ((HEADLINE_SIZE_PCT, "_pct"), (_SECOND_SIZE_PCT, "_of_5_pct")):
+        own = detection[
+            (detection["fault"] == HEADLINE_FAULT) & (detection["size_pct"] == size_pct)
+        ]
+        found = own.drop_duplicates(KEYS).set_index(KEYS).to_dict("index")
+        for row in rows:
+            rates = found.get(tuple(row[key] for key in KEYS), {})
+            row |= {n + suffix: rates.get(f"{n}_pct", np.nan) for n in ("detected", "named")}
+    return pd.DataFrame(rows)
 
 
 def _fault_name(fault: Any) -> str:
@@ -114,10 +127,10 @@ def detection_tables(study: Study) -> tuple[pd.DataFrame, pd.DataFrame]:
     rows, curves = [], []
     grid = np.array([0, 0.1, 0.2, 0.5, 1, 2, 3, 4, 5, 7.5, *range(10, 101, 5)]) / 100
     for key, _, each in _entries(study):
-        false = _share_above(each.score.state["ratios"])[::-1]
-        for tally in each.tallies:
+        false = _share_above(each.score.totals.ratios)[::-1]
+        for tally in each.trials.tallies:
             for size, percent in enumerate(tally.campaign.sizes):
-                own = {name: tally.state[name][size] for name in tally.state if name != "forks"}
+                own = {name: counts[size] for name, counts in tally.counts._asdict().items()}
                 label = key | {"fault": _fault_name(tally.campaign.fault), "size_pct": percent}
                 trials = own["trials"]
                 curve = 100 * np.interp(grid, false, _share_above(own["ratios"])[::-1])
@@ -138,7 +151,9 @@ def detection_tables(study: Study) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 def _stacked(study: Study, columns_of: Any) -> pd.DataFrame:
     """One block of rows for each entry. The names are categories, as the blocks are long."""
-    blocks = [(key, pd.DataFrame(columns_of(cell, each))) for key, cell, each in _entries(study)]
+    blocks = [
+        (key, pd.DataFrame(columns_of(scenario, each))) for key, scenario, each in _entries(study)
+    ]
     table = pd.concat([block for _, block in blocks], ignore_index=True)
     lengths = [len(block) for _, block in blocks]
     for position, name in enumerate(KEYS):
@@ -149,18 +164,18 @@ def _stacked(study: Study, columns_of: Any) -> pd.DataFrame:
 
 
 def trace_table(study: Study) -> pd.DataFrame:
-    def columns(_: Cell, each: Contender) -> Row:
+    def columns(_: Scenario, each: MethodRun) -> Row:
         names = ("j_cme", "statistic", "threshold", "se_error")
-        trace = dict(zip(names, each.score.state["trace"].T, strict=True))
+        trace = dict(zip(names, each.score.totals.trace.T, strict=True))
         return {"time": each.score.traced / TICKS_PER_S, **trace}
 
     return _stacked(study, columns)
 
 
 def cumulative_table(study: Study) -> pd.DataFrame:
-    def columns(cell: Cell, each: Contender) -> Row:
-        ends = np.arange(1, BINS + 1) * cell.wanted.stop / BINS / TICKS_PER_S
-        return {"time": ends, "se_error_sum": np.cumsum(each.score.state["se_error"])}
+    def columns(scenario: Scenario, each: MethodRun) -> Row:
+        ends = np.arange(1, BINS + 1) * scenario.wanted.stop / BINS / TICKS_PER_S
+        return {"time": ends, "se_error_sum": np.cumsum(each.score.totals.sums.se_error)}
 
     return _stacked(study, columns)
 
@@ -168,22 +183,23 @@ def cumulative_table(study: Study) -> pd.DataFrame:
 def profile_table(study: Study) -> pd.DataFrame:
     """The last estimate beside its truth."""
 
-    def columns(cell: Cell, each: Contender) -> Row:
+    def columns(scenario: Scenario, each: MethodRun) -> Row:
         names = ("true_vm_pu", "vm_pu", "vm_sigma_pu")
-        profile = dict(zip(names, each.score.state["profile"], strict=True))
-        return {"bus": cell.scene.network.bus_numbers, **profile}
+        network = scenario.model.network
+        profile = dict(zip(names, each.score.totals.profile, strict=True))
+        return {**node_columns(network, np.arange(network.size)), **profile}
 
     return _stacked(study, columns)
 
 
 def plan_table(study: Study) -> pd.DataFrame:
-    """Every reading of every plan, the made-up ones included."""
-    scenes = {cell.instruments: cell.scene for cell in study.cells}
+    """Every measurement of every plan, the pseudo and synthetic ones included."""
+    models = {scenario.instruments: scenario.model for scenario in study.scenarios}
     tables = []
-    for instruments, scene in scenes.items():
-        meters = scene.system.meters
-        table = meter_table(scene.network, meters)
+    for instruments, model in models.items():
+        meters = model.system.meters
+        table = meter_table(model.network, meters)
         sigma = np.append(instruments.sigma, [np.nan] * (len(meters) - len(instruments.sigma)))
         table.insert(0, "plan", instruments.plan.name)
-        tables.append(table.assign(sigma=sigma * meters.unit_scale(scene.network)))
+        tables.append(table.assign(sigma=sigma * meters.unit_scale(model.network)))
     return pd.concat(tables, ignore_index=True)

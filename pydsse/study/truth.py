@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pydsse.arrays import Complexes, Floats, State
+from pydsse.arrays import Complexes, Floats, Ints
 from pydsse.errors import ComputationError, OctaveMissingError, PydsseWarning
 from pydsse.grid.powerflow import solve_power_flows
 from pydsse.matpower.locate import find_matpower, find_octave
@@ -44,6 +44,15 @@ class Solved:
     seconds: float
 
 
+@dataclass(frozen=True, eq=False)
+class TruthTally:
+    deviation: Floats  # the largest in each stretch of time
+    failed: int  # ticks without a power flow
+    named: Ints  # the first of them
+    seconds: float
+    versions: dict[str, str]
+
+
 class Truth:
     """`solve` may run on any thread; `record` keeps the tally and belongs to the caller's."""
 
@@ -51,17 +60,8 @@ class Truth:
         self._world, self.engine = world, engine
         self.matpower = TickSolver(world.network, engine == "matpower", settings.octave_timeout_s)
         self._ticks = max(1, int(ticks(settings.duration_s)))
-        self.state: State = {
-            "deviation": np.zeros(min(_BINS, self._ticks)),  # the largest in each stretch of time
-            "failed": 0,
-            "named": np.zeros(0, dtype=int),
-            "seconds": 0.0,
-            "versions": {},
-        }
-
-    @property
-    def versions(self) -> dict[str, str]:
-        return self.state["versions"]
+        deviation = np.zeros(min(_BINS, self._ticks))
+        self.tally = TruthTally(deviation, 0, np.zeros(0, dtype=int), 0.0, {})
 
     def solve(self, demand: Demand) -> Solved:
         began, world = time.perf_counter(), self._world
@@ -81,13 +81,13 @@ class Truth:
 
     def record(self, solved: Solved) -> None:
         failed = solved.span.start + np.flatnonzero(np.isnan(solved.voltage[:, 0]))
-        deviation = self.state["deviation"]
+        deviation = self.tally.deviation
         bins = np.array(solved.span) * len(deviation) // self._ticks
         np.maximum.at(deviation, bins, solved.deviation)
-        self.state = {
-            "deviation": deviation,
-            "failed": self.state["failed"] + len(failed),
-            "named": np.append(self.state["named"], failed)[:_MOST_NAMED],
-            "seconds": self.state["seconds"] + solved.seconds,
-            "versions": self.matpower.versions,
-        }
+        self.tally = TruthTally(
+            deviation=deviation,
+            failed=self.tally.failed + len(failed),
+            named=np.append(self.tally.named, failed)[:_MOST_NAMED],
+            seconds=self.tally.seconds + solved.seconds,
+            versions=self.matpower.versions,
+        )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pydsse.arrays import Bools, Complexes, Floats, State
+from pydsse.arrays import Bools, Complexes, Floats
 from pydsse.errors import InputError, listing
 from pydsse.grid import case as mp
 from pydsse.grid.case import case_from_dict
@@ -96,7 +96,7 @@ class World:
         elif self._loads.jump_rate.any():
             self.notes.append(JUMPS_NOT_SIMULATED)
         self.voltage = solve_power_flow(self.network, mean_load * self._differs.load_scale)
-        self.state: State = {}
+        self.deviation: Floats | None = None  # of each OU path at the last tick
 
     def _true_network(self, believed: Network) -> Network:
         if not self._differs.impedance_error:
@@ -116,8 +116,8 @@ class World:
 
     def _advance(self, shocks: Floats, theta: Floats) -> Floats:
         """Unit OU paths that go on from the last span."""
-        path = ou_path(shocks, theta / TICKS_PER_S, self.state.get("path"))
-        self.state = {"path": path[-1].copy()}
+        path = ou_path(shocks, theta / TICKS_PER_S, self.deviation)
+        self.deviation = path[-1].copy()
         return path
 
     def _source_path(self, span: range) -> Floats:

@@ -1,33 +1,53 @@
 """One plan on one schedule, with its methods: the unit of work beside the truth."""
 
 import time
-from dataclasses import dataclass, field
 
 import numpy as np
 
-from pydsse.arrays import State
+from pydsse.arrays import Bools
 from pydsse.errors import InputError
 from pydsse.estimation.methods import Method
-from pydsse.estimation.pipeline import Pipeline
-from pydsse.estimation.scene import Scene
-from pydsse.metering.holding import Held, Holder
+from pydsse.estimation.model import FeederModel
+from pydsse.metering.holding import Held, Reports, hold
 from pydsse.metering.schedule import TICKS_PER_S, Schedule, ticks
-from pydsse.settings.build import make_pipeline
+from pydsse.settings.build import make_options
 from pydsse.settings.schema import StudySettings
+from pydsse.study.faults import Campaign
 from pydsse.study.instruments import Instruments, Sampled
 from pydsse.study.scores import Score
-from pydsse.study.trials import Campaign, Tally, run_filter
+from pydsse.study.trials import ForkedTrials, SnapshotTrials
+
+#: An object, and the name of an attribute of it that a checkpoint must hold.
+Saved = tuple[object, str]
 
 
-@dataclass(eq=False)
-class Contender:
-    """A method in a cell."""
+class MethodRun:
+    """One method in one scenario: its estimator, its state and its scores."""
 
-    pipeline: Pipeline
-    score: Score
-    tallies: list[Tally]
-    memory: State = field(default_factory=dict)
-    seconds: float = 0.0
+    def __init__(
+        self,
+        method: Method,
+        model: FeederModel,
+        settings: StudySettings,
+        campaigns: list[Campaign],
+        wanted: range,
+    ) -> None:
+        self.method, self.options = method, make_options(method, settings)
+        estimator = method.factory(model, self.options)
+        self.state, self.seconds = estimator.initial_state(), 0.0
+        trials = ForkedTrials if method.capabilities.recursive else SnapshotTrials
+        self.trials, self.score = trials(estimator, campaigns), Score(wanted, model.network)
+
+    def advance(self, held: Held, wanted: Bools, sampled: Sampled) -> None:
+        began = time.perf_counter()
+        self.state, steps = self.trials.run(self.state, held, wanted, sampled.truth.span)
+        for step in steps:
+            self.score.add(step, sampled)
+        self.seconds += time.perf_counter() - began
+
+    def saved(self) -> list[Saved]:
+        own: list[Saved] = [(self, "state"), (self, "seconds"), (self.score, "totals")]
+        return own + [(t, name) for t in self.trials.tallies for name in ("counts", "forks")]
 
 
 def _fresh_schedule(meters: int, seed: int) -> Schedule:
@@ -35,18 +55,18 @@ def _fresh_schedule(meters: int, seed: int) -> Schedule:
     return Schedule(zeros + 1, zeros, zeros, zeros, np.zeros(meters), np.zeros((0, 3), int), seed)
 
 
-class Cell:
+class Scenario:
     """With no `period_s`, every meter reports at every tick."""
 
     def __init__(
         self,
         instruments: Instruments,
-        scene: Scene,
+        model: FeederModel,
         period_s: float | None,
         methods: list[Method],
         settings: StudySettings,
     ) -> None:
-        self.instruments, self.scene, self.period_s = instruments, scene, period_s
+        self.instruments, self.model, self.period_s = instruments, model, period_s
         plan = instruments.plan
         self.schedule = (
             instruments.schedule(period_s)
@@ -62,22 +82,19 @@ class Cell:
                 f"{plan.name}, which waits for every meter until {first / TICKS_PER_S:.2f} s. "
                 "Choose a longer duration or a shorter period."
             )
-        self._holder = Holder(len(plan.meters))
+        self.kept = Reports.before_any(len(plan.meters))
         self._campaigns = [
             Campaign(fault, plan, self.schedule, self.wanted, number)
             for number, fault in enumerate(settings.faults)
         ]
-        self.contenders = []
-        for method in methods:
-            pipeline = make_pipeline(scene, method, settings)
-            tallies = [Tally(campaign, pipeline) for campaign in self._campaigns]
-            score = Score(self.wanted, scene.network.size)
-            self.contenders.append(Contender(pipeline, score, tallies))
+        self.runs = [MethodRun(m, model, settings, self._campaigns, self.wanted) for m in methods]
 
     def _hold(self, sampled: Sampled) -> Held:
         times = np.array(sampled.truth.span) / TICKS_PER_S
         if self.period_s:
-            return self._holder.hold(self.instruments.reports(sampled, self.schedule), times)
+            reports = self.instruments.reports(sampled, self.schedule)
+            self.kept, held = hold(self.kept, reports, times)
+            return held
         sigma = np.broadcast_to(self.instruments.sigma, sampled.value.shape)
         return Held(times, sampled.value, sigma, np.zeros(sampled.value.shape))
 
@@ -92,24 +109,9 @@ class Cell:
         wanted &= ~np.isnan(sampled.truth.voltage[:, 0])
         for campaign in self._campaigns:
             campaign.watch(held, span)
-        for each in self.contenders:
-            began, outcomes = time.perf_counter(), []
-            if each.pipeline.is_filter:
-                outcomes = run_filter(each.pipeline, held, span, wanted, each.memory, each.tallies)
-            elif outcome := each.pipeline.run(held, wanted, each.memory):
-                outcomes = [outcome]
-                for tally in each.tallies:
-                    tally.try_snapshots(outcome)
-            for outcome in outcomes:
-                each.score.add(ticks(outcome.real.time), outcome, sampled)
-            each.seconds += time.perf_counter() - began
+        for run in self.runs:
+            run.advance(held, wanted, sampled)
 
-    def parts(self) -> list[tuple[object, str]]:
-        """The objects and attributes that hold this cell's memory."""
-        parts: list[tuple[object, str]] = [
-            (own, "state") for own in (self._holder, *self._campaigns)
-        ]
-        for each in self.contenders:
-            parts += [(each, "memory"), (each, "seconds"), (each.score, "state")]
-            parts += [(tally, "state") for tally in each.tallies]
-        return parts
+    def saved(self) -> list[Saved]:
+        own: list[Saved] = [(self, "kept"), *((each, "stuck_at") for each in self._campaigns)]
+        return own + [part for run in self.runs for part in run.saved()]

@@ -1,0 +1,273 @@
+"""`Estimator`: the state of a feeder, kept up to date as readings come in."""
+
+import json
+import warnings
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pydsse.api.streams import joined
+from pydsse.errors import InputError, PydsseWarning, listing
+from pydsse.estimation.methods import METHODS, SERIES_DEFAULT, Method, find_method
+from pydsse.grid.case import case_from_dict
+from pydsse.grid.network import Network
+from pydsse.io.batches import Batch, BatchReader
+from pydsse.io.cases import CaseLike, load_case
+from pydsse.io.meter_list import MeterList, read_meter_list
+from pydsse.io.numbers import Decimal
+from pydsse.io.output import PathLike
+from pydsse.io.readings import Dialect
+from pydsse.io.states import Tree, load_tree, restored, save_tree
+from pydsse.io.tables import TableLike
+from pydsse.io.text import check_file
+from pydsse.io.times import Clock, DateOrder
+from pydsse.metering.meters import NO_METERS
+from pydsse.recorded.plausibility import suspicious_values
+from pydsse.recorded.stream import Estimates, Stream, StreamState, open_stream
+from pydsse.recorded.tables import Tables, timed_suspects
+from pydsse.settings.loads import left_out_loads
+from pydsse.settings.schema import EstimatorSettings
+from pydsse.settings.sources import given_settings
+
+#: Of the file that `save` writes. It rises with any change to a state that the file holds.
+_FILE_VERSION = 1
+_MOST_BYTES = 8_000_000_000
+_REMEDY = "Start a new Estimator, or load a file that Estimator.save wrote."
+
+
+class _Counts(NamedTuple):
+    reports: int = 0
+    missed: int = 0
+    late: int = 0
+    repeated: int = 0
+    unknown: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Update:
+    """What `Estimator.update` returns: the estimates for the new times.
+
+    Attributes:
+        states, flows, checks, suspects: DataFrames with the columns of the files that `estimate`
+            writes. They have no rows if the readings brought no new time to estimate.
+        counts: How many of the rows were `reports` in all, and how many of those were `missed`,
+            `late`, `repeated` or `unknown`.
+        revised: True if the first time had been returned before. More readings came for it, and
+            these rows replace the earlier ones.
+        waiting_for: While the network is not observable yet, the meters that have not reported.
+    """
+
+    counts: dict[str, int]
+    revised: bool
+    waiting_for: list[str]
+    _tables: Tables = field(repr=False)
+    _chunks: list[Estimates] = field(repr=False)
+
+    @cached_property
+    def states(self) -> pd.DataFrame:
+        return joined([self._tables.states(chunk) for chunk in self._chunks])
+
+    @cached_property
+    def flows(self) -> pd.DataFrame:
+        return joined([self._tables.flows(chunk) for chunk in self._chunks])
+
+    @cached_property
+    def checks(self) -> pd.DataFrame:
+        return joined([self._tables.checks(chunk) for chunk in self._chunks])
+
+    @cached_property
+    def suspects(self) -> pd.DataFrame:
+        return self._tables.suspects([s for chunk in self._chunks for s in timed_suspects(chunk)])
+
+
+class Estimator:
+    """Estimates a feeder's state from readings as they come, in constant memory.
+
+    It gives the numbers that `estimate` gives for the same readings, however they are cut into
+    updates, and across `save` and `load`.
+
+    Args:
+        case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`.
+        meters: A DataFrame or a file with a row for each meter: its name in `meter`, its `kind`,
+            `bus` and `sigma` (the standard deviation, in its unit), and as needed `to_bus`,
+            `branch`, `unit` and `scale` (a factor on its values, such as -1).
+        method: A method's name or a `Method`. The default is "tracking".
+        decimal, date_order, timezone: As for `estimate`.
+        **settings: As for `estimate`, such as `every_s` in seconds or `confidence`.
+
+    Raises:
+        NotObservableError: If the listed meters cannot determine every voltage.
+
+    Example:
+        >>> live = pydsse.Estimator("case33bw", "examples/meters.csv")
+        >>> readings = pd.read_csv("examples/stream.csv")  # time, meter, value
+        >>> for time, rows in readings.groupby("time"):
+        ...     states = live.update(rows).states
+    """
+
+    def __init__(
+        self,
+        case: CaseLike,
+        meters: TableLike,
+        method: str | Method | None = None,
+        *,
+        decimal: Decimal | None = None,
+        date_order: DateOrder | None = None,
+        timezone: str | None = None,
+        **settings: Any,
+    ) -> None:
+        checked = EstimatorSettings.read(given_settings(None, settings))
+        dialect, network = Dialect(decimal, date_order, timezone), Network(load_case(case))
+        listed = read_meter_list(meters, network, decimal)
+        self._open(network, listed, find_method(method or SERIES_DEFAULT), checked, dialect)
+        for note in (*network.case.notes, *left_out_loads(network, checked)):
+            warnings.warn(note, PydsseWarning, stacklevel=2)
+
+    def _open(
+        self,
+        network: Network,
+        listed: MeterList,
+        method: Method,
+        settings: EstimatorSettings,
+        dialect: Dialect,
+    ) -> None:
+        self._listed, self._settings, self._dialect = listed, settings, dialect
+        self._reader = BatchReader(listed, dialect)
+        self._stream: Stream = open_stream(network, listed.meters, listed.sigma, method, settings)
+        self._state, self._counts = self._stream.initial_state(), _Counts()
+        self._clock: Clock | None = None
+
+    def __repr__(self) -> str:
+        model, method = self._stream.model, self._stream.method.name
+        return f"Estimator({model.network.case.name!r}, {len(model.meters)} meters, {method!r})"
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The sums of `Update.counts` over all updates."""
+        return self._counts._asdict()
+
+    def update(self, readings: TableLike) -> Update:
+        """Take in more readings, and estimate at their times.
+
+        Args:
+            readings: A DataFrame, or a file, with `time` (seconds or date-times), `meter` and
+                `value` (in the meter's unit; NaN is a missed report), in any order of rows. It may
+                have `sigma`, and `received` for the time at which a report arrived.
+
+        A report older than the newest time so far is late: no past estimate changes, but the next
+        one uses it if its meter has nothing newer. A report with the meter and the time of an
+        earlier one is repeated, and the first counts. Meters that the list lacks get a warning.
+
+        Raises:
+            InputError: If a row is faulty. The estimator is then as it was before the call.
+
+        Example:
+            >>> live = pydsse.Estimator("case33bw", "examples/meters.csv")
+            >>> result = live.update(pd.read_csv("examples/stream.csv"))
+            >>> lowest = result.states["vm_pu"].min()
+        """
+        batch, old = self._reader.read(readings, self._clock), self._state
+        chunks: list[Estimates] = []
+        state = self._stream.update(old, batch.reports, batch.times, chunks.append)
+        for message in self._warnings(batch, state):
+            warnings.warn(message, PydsseWarning, stacklevel=2)
+        counts = _Counts(
+            reports=len(batch.reports) + batch.n_missed + batch.n_unknown,
+            missed=batch.n_missed,
+            late=state.n_late - old.n_late,
+            repeated=state.n_repeated - old.n_repeated,
+            unknown=batch.n_unknown,
+        )
+        tables = Tables(self._stream.model, batch.clock or Clock())
+        revised = bool(chunks and old.start <= chunks[0].step.held.time[0] <= old.after.time)
+        silent = np.isinf(state.start) & np.isnan(self._held_values(state))
+        names, found = self._listed.meters.name[silent].tolist(), chunks or [tables.no_estimates()]
+        totals = _Counts(*map(sum, zip(self._counts, counts, strict=True)))
+        self._state, self._clock, self._counts = state, batch.clock, totals
+        return Update(counts._asdict(), revised, names, tables, found)
+
+    def _held_values(self, state: StreamState) -> np.ndarray:
+        return state.after.kept.value[: len(self._listed.meters)]
+
+    def _warnings(self, batch: Batch, state: StreamState) -> list[str]:
+        """The values are checked against the case once, when the network becomes observable."""
+        messages = []
+        if batch.unknown:
+            messages.append(
+                f"The meter list lacks {listing(map(repr, batch.unknown))}, whose readings are "
+                "not used. Check the names, or start an Estimator with these meters too."
+            )
+        if np.isinf(self._state.start) and np.isfinite(state.start):
+            value, network = self._held_values(state), self._stream.model.network
+            known = ~np.isnan(value)
+            messages += suspicious_values(network, self._listed.meters[known], value[known])
+        return messages
+
+    def save(self, path: PathLike) -> None:
+        """Write the estimator to one file, with its case, meters and settings.
+
+        Args:
+            path: The file. An earlier one is replaced only once the new one is complete.
+
+        Example:
+            >>> live = pydsse.Estimator("case33bw", "examples/meters.csv")
+            >>> live.save("feeder.npz")
+        """
+        path, case, method = Path(path), self._stream.model.network.case, self._stream.method
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(f"Cannot save to {path}. Name a file in a folder that exists.")
+        origin = self._clock and self._clock.origin
+        about = {
+            "format_version": _FILE_VERSION,
+            "case": [case.name, case.notes],
+            "method": [method.name, METHODS.get(method.name) is method],
+            "settings": self._settings.model_dump(mode="json"),
+            "dialect": asdict(self._dialect),
+            "origin": origin.isoformat() if isinstance(origin, pd.Timestamp) else origin,
+        }
+        parts = {"case": case.to_dict(), "meters": self._listed, "counts": self._counts}
+        save_tree(path, {"estimator": json.dumps(about), **parts, "state": self._state})
+
+    @classmethod
+    def load(cls, path: PathLike, method: Method | None = None) -> "Estimator":
+        """The estimator that `save` wrote, ready for its next update.
+
+        Args:
+            path: The file.
+            method: Your own `Method`, if the estimator had one: a file cannot hold a function.
+
+        Example:
+            >>> pydsse.Estimator("case33bw", "examples/meters.csv").save("feeder.npz")
+            >>> live = pydsse.Estimator.load("feeder.npz")
+        """
+        check_file(Path(path), "saved estimator", _MOST_BYTES)
+        saved, live = load_tree(Path(path), _REMEDY), cls.__new__(cls)
+        try:
+            live._restore(saved, json.loads(saved["estimator"]), method, path)
+        except (KeyError, json.JSONDecodeError):
+            raise InputError(f"{path} does not hold a whole estimator. {_REMEDY}") from None
+        return live
+
+    def _restore(
+        self, saved: Tree, about: dict[str, Any], own: Method | None, path: PathLike
+    ) -> None:
+        if about["format_version"] > _FILE_VERSION:
+            raise InputError(f"{path} was saved by a newer pydsse. Upgrade to load it.")
+        (name, is_built_in), (case_name, notes) = about["method"], about["case"]
+        method = find_method(own or name) if own or is_built_in else None
+        if method is None or method.name != name:
+            advice = "Leave out method=." if is_built_in else "Pass that Method as method=."
+            raise InputError(f"{path} was saved with the method '{name}'. {advice}")
+        case = replace(case_from_dict(saved["case"], case_name), notes=tuple(notes))
+        none = np.zeros(0)
+        listed = restored(MeterList(NO_METERS, none, none, none), saved["meters"])
+        settings, dialect = EstimatorSettings.read(about["settings"]), Dialect(**about["dialect"])
+        self._open(Network(case), listed, method, settings, dialect)
+        self._state = restored(self._state, saved["state"])
+        self._counts = restored(self._counts, saved["counts"])
+        if (origin := about["origin"]) is not None:
+            self._clock = Clock(pd.Timestamp(origin) if isinstance(origin, str) else origin)

@@ -1,0 +1,124 @@
+"""What all estimators share for one network, one set of meters and one load model."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pydsse.arrays import Floats, Ints
+from pydsse.errors import NotObservableError, listing
+from pydsse.estimation.drift import Drift
+from pydsse.estimation.supplements import pseudo_meters, synthetic_meters, with_columns
+from pydsse.estimation.system import System
+from pydsse.estimation.variances import aged_variance
+from pydsse.estimation.weighted import WeightedSolver
+from pydsse.estimation.wls import solve_wls
+from pydsse.grid.network import Network
+from pydsse.loads.model import LoadModel
+from pydsse.metering.holding import Held
+from pydsse.metering.meters import INJECTIONS, NO_METERS, Meters
+from pydsse.metering.observability import Observability
+
+_LEAST_FORECAST_SD = 0.01  # of the typical load
+
+
+@dataclass(frozen=True)
+class Additions:
+    """What to add to the real measurements, and what to report beside the voltages."""
+
+    zero_injection: bool = True
+    pseudo: bool = False
+    target_grl: float = 0.0
+    bias_sd: float = 0.0  # a meter's unknown constant error, as a share of its σ
+    derived: Meters = NO_METERS
+
+
+def unmetered_zero_nodes(network: Network, meters: Meters) -> Ints:
+    """Nodes at which the case injects nothing and no meter says otherwise.
+
+    A case with no load at all gives only the topology, and so has none.
+    """
+    zero = np.flatnonzero(network.zero_injection & network.load.any())
+    return np.setdiff1d(zero, meters.node[meters.are(*INJECTIONS)])
+
+
+class FeederModel:
+    """The measurements are ordered: real, pseudo, synthetic.
+
+    `meters` are the real ones, and `sigma` is a typical standard deviation of each.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        meters: Meters,
+        sigma: Floats,
+        loads: LoadModel,
+        additions: Additions,
+    ) -> None:
+        self.network, self.meters, self.sigma, self.additions = network, meters, sigma, additions
+        zero = unmetered_zero_nodes(network, meters)[: None if additions.zero_injection else 0]
+        self.pseudo = pseudo_meters(network, meters, zero) if additions.pseudo else NO_METERS
+        system = System(network, meters + self.pseudo, zero, additions.derived)
+        self.drift = self._without_synthetic = Drift(system, loads)
+        self.synthetic = NO_METERS
+        if additions.target_grl:
+            self.require_observable()
+            index, redundancy = self.innovation_index(), self.observability.redundancy
+            self.synthetic = synthetic_meters(system, index, redundancy, additions.target_grl)
+            self.drift = Drift(replace(system, meters=system.meters + self.synthetic), loads)
+            self._without_synthetic = Drift(replace(system, derived=self.synthetic), loads)
+        self.system = self.drift.system
+
+    @cached_property
+    def observability(self) -> Observability:
+        """Synthetic measurements are left out: they make nothing observable or testable."""
+        system = self._without_synthetic.system
+        return Observability(self.network, system.meters, system.zero_nodes)
+
+    def innovation_index(self) -> Floats:
+        """II of the real and pseudo-measurements at the operating point, when all are fresh."""
+        drift, variance = self._without_synthetic, np.append(self.sigma, self._forecast[1]) ** 2
+        value = drift.system.measurements.values(drift.nodes)
+        fit = solve_wls(drift.system, value, variance, drift.voltage)
+        return fit.residuals.innovation_index[0]
+
+    def require_observable(self) -> None:
+        unobservable = self.observability.unobservable()
+        if unobservable.any():
+            restoring = self.observability.restoring_meters().labels(self.network)
+            raise NotObservableError(
+                f"The network is not observable: the voltage at bus "
+                f"{listing(self.network.bus_numbers[unobservable], 40)} is not determined.\n"
+                f"These meters would mend it: {listing(restoring, 40)}."
+                + ("" if self.additions.pseudo else "\nOr let forecasts stand in, with --pseudo.")
+            )
+
+    @cached_property
+    def _forecast(self) -> tuple[Floats, Floats]:
+        """Value and σ of each pseudo-measurement: the load model's mean and deviation."""
+        drift, pseudo = self._without_synthetic, slice(len(self.meters), None)
+        value = drift.system.measurements.values(drift.nodes)[0, pseudo]
+        floor = _LEAST_FORECAST_SD * np.maximum(self.network.typical_load, np.abs(value))
+        return value, np.maximum(np.sqrt(drift.stationary_variance[pseudo]), floor)
+
+    def _with_forecasts(self, held: Held) -> Held:
+        before = held.before and self._with_forecasts(held.before)
+        if bias_sd := self.additions.bias_sd:
+            held = replace(held, sigma=held.sigma * np.hypot(1, bias_sd), before=before)
+        return with_columns(held, *self._forecast, before) if len(self.pseudo) else held
+
+    def complete(self, held: Held) -> Held:
+        """The real measurements, with their σ widened for bias, and the added ones."""
+        held = self._with_forecasts(held)
+        if not len(self.synthetic):
+            return held
+        # A synthetic measurement repeats the previous estimate. That estimate is made without
+        # synthetic measurements, or old information would be counted again at every time.
+        before = held.before or held
+        previous = WeightedSolver(self._without_synthetic, aged_variance).solve(before).estimate
+        drifted = self.drift.change_variance((held.time - before.time)[:, None])
+        variance = previous.derived_sigma**2 + drifted[:, -len(self.synthetic) :]
+        sigma = np.sqrt(np.where(variance > 0, variance, np.inf))
+        value = np.where(variance > 0, previous.derived, np.nan)
+        return with_columns(held, value, sigma, with_columns(before, value, sigma))

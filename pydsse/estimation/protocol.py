@@ -1,0 +1,91 @@
+"""The interface that every estimator has, and that is all its callers know of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, TypeVar
+
+from pydsse.arrays import Bools, Floats
+from pydsse.estimation.detection import Check
+from pydsse.estimation.model import FeederModel
+from pydsse.estimation.results import Action, Estimate, Residuals, Suspect
+from pydsse.estimation.variances import VarianceModel
+from pydsse.metering.holding import Held
+
+State = TypeVar("State")
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    """What a caller may need to know of a method, so that it never has to know its name."""
+
+    #: The estimate depends on every earlier report, and each report is judged once, on arrival.
+    recursive: bool = False
+    #: The weights are the true ones when the model is right, so the misfit shows whether it is.
+    calibrated: bool = False
+    #: Every measurement must be fresh at every time, which only a snapshot or a study can offer.
+    needs_fresh: bool = False
+    #: The measurement function is linearised, so a study reports the truncation error.
+    linearised: bool = False
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the method and the user's settings ask of an estimator."""
+
+    variance: VarianceModel
+    step_two_variance: VarianceModel | None  # None: step two weighs as step one does
+    detector: str
+    confidence: float
+    most_suspects: int
+    action: Action  # CORRECTED, REMOVED or FLAGGED
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """The estimates before any correction, and their test for bad data; a row for each time."""
+
+    measured: Held  # the real measurements, with all that is needed to repeat the step
+    held: Held  # the same, followed by the pseudo-measurements and the synthetic ones
+    estimate: Estimate
+    check: Check
+    residuals: Residuals | None = None
+
+    @property
+    def residuals_or_nan(self) -> Residuals:
+        return self.residuals or Residuals.unknown(*self.held.value.shape)
+
+
+class Misfit(NamedTuple):
+    """For each time, what is left of the measurements' residuals after all corrections."""
+
+    squares: Floats  # their weighted sum of squares
+    expected: Floats  # its mean when the model is right
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    """The estimates after the suspects were dealt with, and the suspects in the order of time."""
+
+    estimate: Estimate
+    suspects: list[Suspect]
+    misfit: Misfit | None = None
+
+
+class StateEstimator(Protocol[State]):
+    """An estimator keeps nothing between calls: its memory is a state that the caller holds.
+
+    A state is a dataclass or named tuple of arrays, so that it can be saved. It is never changed
+    in place, so a caller can go back to an earlier state, or continue from one in several ways.
+    """
+
+    def initial_state(self) -> State:
+        """The state before any measurement."""
+
+    def step(self, state: State, measured: Held, wanted: Bools) -> tuple[State, Step | None]:
+        """Take in consecutive times, and estimate at the `wanted` ones; None if there are none."""
+
+    def diagnose(self, step: Step) -> Diagnosis:
+        """Name what caused the step's alarms, and deal with it as the options ask."""
+
+
+Factory = Callable[[FeederModel, Options], StateEstimator]

@@ -1,0 +1,212 @@
+"""Drives the compiled filter of `tracking`: it linearises, starts and restarts it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pydsse.arrays import Floats
+from pydsse.estimation.model import FeederModel
+from pydsse.estimation.sensitivity import Sensitivity
+from pydsse.estimation.tracking_prior import TrackingPrior
+from pydsse.kernels.equations import make_scratch
+from pydsse.kernels.tracking import steps
+from pydsse.kernels.tracking.dense import Gaussian, resolved_share
+from pydsse.kernels.tracking.flow import Linearisation, Solution
+from pydsse.kernels.tracking.hypotheses import GROSS_ERROR_ODDS, Hypotheses, Screening
+from pydsse.kernels.tracking.learning import set_spread
+from pydsse.kernels.tracking.process import Prior
+from pydsse.kernels.tracking.provisional import SLOTS, Provisional
+from pydsse.kernels.tracking.steps import Memory, Results, Series, Tests
+from pydsse.metering.meters import Kind
+
+_MOST_RELINEARISATIONS = 10
+_START_JUMP_ODDS = 0.01  # that a state starts far outside its prior, for each size of jump
+_WIDENINGS = (10.0, 100.0)
+_GROSS = 10.0  # a normalised innovation that chance cannot explain
+_ENOUGH_LOADS = 2.0  # powers that the first reports must determine, to say anything of the spread
+_FAR = 2.0  # a load that is this many times its scale from the case's gets a scale of its own
+#: The filter may have lost track if it rejects this share of the meters, and at least this many.
+_LOST_SHARE, _LOST_COUNT = 0.1, 3
+_RESTART_WAIT_S = 60.0
+
+
+class FilterState(NamedTuple):
+    prior: Prior
+    memory: Memory
+    linearisation: Linearisation
+
+
+def _copied(record: Any) -> Any:
+    """A deep copy of nested named tuples of arrays."""
+    return record.copy() if isinstance(record, np.ndarray) else record._make(map(_copied, record))
+
+
+class Filter:
+    """A measurement fails the test at `threshold`, and is then left out if the filter `rejects`."""
+
+    def __init__(self, model: FeederModel, threshold: float, rejects: bool) -> None:
+        self._model, meters = model, model.system.meters
+        bias_sd = np.pad(model.additions.bias_sd * model.sigma, (0, len(meters) - len(model.sigma)))
+        self._start = start = TrackingPrior(model.drift, bias_sd**2)
+        is_vm, island = meters.are(Kind.VM), model.network.island[meters.node]
+        is_vm[len(model.meters) :] = False
+        lone = is_vm & (np.bincount(island, is_vm)[island] == 1)
+        self.kernel_model = steps.Model(
+            grid=start.grid,
+            prior=start.prior,
+            screening=Screening(start.own_states(), lone, threshold, rejects),
+            nonlinearity=model.drift.nonlinearity,
+            many=max(_LOST_COUNT, round(_LOST_SHARE * len(model.meters))),
+            learns=True,
+        )
+        self._scratch = make_scratch(start.grid.measurements, model.drift.nodes.size)
+        self._at_operating_point = self._linearisation(model.drift.at_operating_point)
+
+    def _linearisation(self, sensitivity: Sensitivity) -> Linearisation:
+        grid, states = self._start.grid, len(self._start.prior.scale)
+
+        def by_states(matrix: Floats) -> Floats:
+            biases = np.zeros((len(matrix), states - len(grid.row) - len(grid.common)))
+            columns = [matrix[:, grid.row], matrix @ grid.common.T, biases]
+            return np.ascontiguousarray(np.hstack(columns))
+
+        voltages, measurements, derived = sensitivity.matrices()
+        measurements, biased = by_states(measurements), np.flatnonzero(grid.bias_state >= 0)
+        measurements[biased, grid.bias_state[biased]] = 1
+        reported = np.vstack([voltages[: 2 * self._model.network.size], derived])
+        return Linearisation(np.ascontiguousarray(voltages), measurements, by_states(reported))
+
+    def initial_state(self) -> FilterState:
+        """Its time is NaN: the filter starts with the first reports that it gets."""
+        return self._unmeasured(self._start.prior, self._start.start_variance, np.nan)
+
+    def _unmeasured(self, prior: Prior, variance: Floats, time: float) -> FilterState:
+        states, meters, free = len(variance), len(self._model.system.meters), np.zeros(SLOTS)
+        hypotheses = Hypotheses(
+            jump=_START_JUMP_ODDS * (prior.jump_rate > 0),
+            bad_meter=np.full(meters, GROSS_ERROR_ODDS),
+            misplaced=np.zeros(states),
+            misplaced_square=np.zeros(states),
+        )
+        memory = Memory(
+            time=np.array([time]),
+            no_restart_until=np.array([time]),
+            estimate=self._start.estimate(variance),
+            hypotheses=hypotheses,
+            provisional=Provisional(free, free, np.zeros((SLOTS, states)), free, free),
+            parameters=self._start.parameters(prior),
+            evidence=self._start.evidence(),
+            point=Solution(np.zeros(states), self._model.drift.nodes[0].view(float)),
+            sampled=np.full(meters, -np.inf),
+            tests=Tests(*np.full((len(Tests._fields), meters), np.nan)),
+        )
+        return FilterState(prior, _copied(memory), self._at_operating_point)
+
+    def blank_results(self, times: int) -> Results:
+        meters = len(self._model.system.meters)
+        return Results(
+            voltage=np.full((times, 2 * self._model.drift.nodes.size), np.nan),
+            variance=np.full((times, len(self._at_operating_point.reported)), np.nan),
+            tests=Tests(*np.full((len(Tests._fields), times, meters), np.nan)),
+        )
+
+    def run(
+        self, state: FilterState, series: Series, results: Results, model: steps.Model | None = None
+    ) -> FilterState:
+        """Take in the series, fill in the results, and return the new state."""
+        state, time, tries = state._replace(memory=_copied(state.memory)), 0, 0
+        while time < len(series.time):
+            if np.isnan(state.memory.time[0]):
+                state = self._started(series, time)
+            own = (model or self.kernel_model)._replace(prior=state.prior)
+            insist, at = tries >= _MOST_RELINEARISATIONS, state.linearisation
+            reached, reason = steps.track(
+                own, at, self._scratch, state.memory, series, results, time, insist
+            )
+            time, tries = reached, tries + 1 if reached == time else 1
+            if reason == steps.DIVERGED:  # this time fails, and the filter starts afresh
+                state, time, tries = self.initial_state(), time + 1, 0
+            elif reason == steps.LOST:
+                state = self._kept_or_restarted(state, series, time)
+            elif reason == steps.RELINEARISE:
+                sensitivity = self._model.drift.sensitivity(
+                    state.memory.point.voltage.view(complex)
+                )
+                state = state._replace(linearisation=self._linearisation(sensitivity))
+        return state
+
+    def _after(
+        self, state: FilterState, series: Series, time: int, test: bool = True
+    ) -> FilterState:
+        """The state after one time. Without the `test`, every measurement is believed."""
+        one = Series(*(array[time : time + 1] for array in series))._replace(row=np.array([-1]))
+        model = self.kernel_model
+        if not test:
+            model = model._replace(screening=model.screening._replace(threshold=np.inf))
+        return self.run(state, one, self.blank_results(0), model)
+
+    def _rejections(self, state: FilterState) -> float:
+        """How many held reports are rejected; infinite if the filter has diverged."""
+        failing = np.abs(state.memory.tests.normalised) >= self.kernel_model.screening.threshold
+        return np.inf if np.isnan(state.memory.time[0]) else float(failing.sum())
+
+    def _first_look(self, series: Series, time: int) -> FilterState:
+        """A trial update from the case's loads.
+
+        If it rejects many meters or finds a gross error, the case may be far off. Then wider
+        priors are tried, linearised where all the measurements together put the state.
+        """
+        prior, variance, now = self._start.prior, self._start.start_variance, series.time[time]
+        trials = [self._after(self._unmeasured(prior, variance, now), series, time)]
+        for widening in _WIDENINGS:
+            is_gross = np.abs(trials[-1].memory.tests.normalised) > _GROSS
+            if self._rejections(trials[-1]) < self.kernel_model.many and not is_gross.any():
+                break
+            wider = variance.copy()
+            wider[self._start.powers] *= widening**2
+            wide = self._unmeasured(prior, wider, now)
+            rough = self._after(wide, series, time, test=False)
+            trials.append(self._after(_linearised_as(wide, rough), series, time))
+        return min(trials, key=self._rejections)
+
+    def _started(self, series: Series, time: int) -> FilterState:
+        """The state before the first time, with a prior that suits what that time shows.
+
+        Otherwise the error bars of loads without a meter would rest on a guess, and a case with
+        wrong loads would make good meters look bad.
+        """
+        look, loads, now = self._first_look(series, time), self._start.powers, series.time[time]
+        seen: Gaussian = look.memory.estimate
+        resolved, variance = resolved_share(seen), self._start.start_variance.copy()
+        if resolved[loads].sum() < _ENOUGH_LOADS:
+            return _linearised_as(self._unmeasured(look.prior, variance, now), look)
+        factor = np.ones(len(variance))
+        factor[loads] = np.maximum(np.abs(seen.mean[loads]) / look.prior.scale[loads] / _FAR, 1)
+        prior = look.prior._replace(
+            scale=factor * look.prior.scale,
+            diffusion=factor**2 * look.prior.diffusion,
+            spread=factor**2 * look.prior.spread,
+        )
+        memory = self._unmeasured(prior, variance, now).memory
+        memory.evidence.squared_deviation[loads] = (seen.mean**2 / prior.spread)[loads]
+        memory.evidence.deviations[loads] = resolved[loads]
+        set_spread(prior, memory.parameters, memory.evidence, resolved)
+        variance[loads] = memory.parameters.spread[loads]
+        memory = memory._replace(estimate=self._start.estimate(variance))
+        return _linearised_as(FilterState(prior, memory, look.linearisation), look)
+
+    def _kept_or_restarted(self, state: FilterState, series: Series, time: int) -> FilterState:
+        """Many meters are rejected. Start afresh from the held reports if that halves their number.
+
+        Otherwise the meters or the network are at fault, and the next attempt waits.
+        """
+        fresh = self._after(self._started(series, time), series, time)
+        if 2 * self._rejections(fresh) <= self._rejections(state):
+            return fresh
+        state.memory.no_restart_until[0] = series.time[time] + _RESTART_WAIT_S
+        return state
+
+
+def _linearised_as(state: FilterState, other: FilterState) -> FilterState:
+    memory = state.memory._replace(point=_copied(other.memory.point))
+    return FilterState(state.prior, memory, other.linearisation)

@@ -1,0 +1,193 @@
+"""The states of the method `tracking`, and what it assumes of them before any measurement."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pydsse.arrays import Floats, Ints
+from pydsse.estimation.drift import Drift
+from pydsse.kernels import equations as forms
+from pydsse.kernels.tracking.dense import Gaussian
+from pydsse.kernels.tracking.flow import Grid
+from pydsse.kernels.tracking.learning import Evidence
+from pydsse.kernels.tracking.process import JUMP_SIZES, Parameters, Prior
+from pydsse.metering.meters import ANGLES, INJECTIONS, Kind
+
+_HOUR, _DAY = 3_600.0, 86_400.0
+
+#: The least rate of each size of jump, in 1/s. No record, however quiet, rules these out.
+_LOAD_JUMP_RATES = 1 / np.array([600, 600, _HOUR / 2, 2 * _HOUR, _DAY, 30 * _DAY, 1_000 * _DAY])
+#: With a scale of 0.01 pu, these are steps of 0.3, 1, 3 and 10%, as tap changers and faults make.
+_SET_POINT_JUMP_RATES = 1 / np.array([np.inf, np.inf, np.inf, _HOUR, _HOUR, 6 * _HOUR, 4 * _DAY])
+
+_SET_POINT_SCALE = 0.01
+_SET_POINT_SD = 0.05  # pu: how far a set point may be from the case's
+_LEAST_SET_POINT_DIFFUSION = 1e-10  # pu²/s, or 0.06% in an hour
+_START_SD = 0.5  # how far a load, and all loads together, may be from the case's, as a share
+_COMMON_DIFFUSION = 1e-6  # 1/s, or 6% in an hour
+#: Between the jumps of a load's P and of its Q. It leaves room for a heater, which has no Q.
+_CORRELATION = 0.7
+_LEAST_LOAD_SD = 0.01
+_LEAST_OF_MEAN = 0.03  # of the mean load: the least scale, as a case may all but omit a load
+_LEAST_PART = 0.2  # of its apparent power: the scale of a P or a Q that is near zero
+_LEAST_DIFFUSION_SHARE = 0.01  # of the variance that a fitted load gains
+#: Jump rates from `fit`, and guessed ones, count as if they had been watched for this long.
+_FITTED_WEIGHT_S, _GUESSED_WEIGHT_S = 600.0, 10.0
+_USUAL_SIZES = (JUMP_SIZES >= 0.1) & (JUMP_SIZES <= 1)
+
+
+class _States(NamedTuple):
+    """Some of the states: the fields of `Prior` for each, and its variance at the start."""
+
+    scale: Floats
+    diffusion: Floats
+    spread: Floats
+    start_variance: Floats
+
+
+def _alike(count: int, scale: float, diffusion: Floats | float, sd: float) -> _States:
+    ones = np.ones(count)
+    return _States(scale * ones, diffusion * ones, sd**2 * ones, sd**2 * ones)
+
+
+class TrackingPrior:
+    """The states are, in order: powers, voltage set points, common factors and meters' biases.
+
+    One common factor moves all loads in proportion to the case's, as the time of day does, and
+    another all generation, as clouds do. A voltage meter's bias would never average out, so it is
+    a state of its own if `bias_variance` allows for one.
+    """
+
+    def __init__(self, drift: Drift, bias_variance: Floats) -> None:
+        self._drift, given, meters = drift, drift.specification, drift.system.meters
+        self._power_rows = np.flatnonzero(given.is_power & given.free)
+        set_points = np.flatnonzero(given.is_voltage & given.free)
+        injection = drift.system.network.generation - drift.loads.mean_load
+        scheduled = given.of_loads(np.column_stack([injection.real, injection.imag]))
+        self._given = np.where(given.is_power, scheduled, given.equations.values(drift.nodes)[0])
+        self._given[given.at_zero] = 0
+        #: The states that are powers.
+        self.powers = np.arange(len(self._power_rows))
+        row, common = np.append(self._power_rows, set_points), self._common_factors()
+        biased = np.flatnonzero(meters.are(Kind.VM) & (bias_variance > 0))
+        bias_state = np.full(len(meters), -1)
+        bias_state[biased] = len(row) + len(common) + np.arange(len(biased))
+        island = drift.system.network.island[meters.node]
+        self.grid = Grid(
+            measurements=drift.system.measurements.rows,
+            specification=given.equations.rows,
+            given=self._given,
+            row=row,
+            common=common,
+            bias_state=bias_state,
+            offset=np.where(meters.are(*ANGLES), island, -1).astype(np.int64),
+        )
+        wander = 2 * drift.specification_theta[set_points] * drift.specification_sd[set_points] ** 2
+        wander = np.maximum(wander, _LEAST_SET_POINT_DIFFUSION)
+        pools = [
+            self._power_states(),
+            _alike(len(set_points), _SET_POINT_SCALE, wander, _SET_POINT_SD),
+            *[_alike(1, 1.0, _COMMON_DIFFUSION, _START_SD)] * len(common),
+            _alike(len(biased), 0.0, 0.0, 1.0)._replace(start_variance=bias_variance[biased]),
+        ]
+        self.prior = self._prior([pool for pool in pools if len(pool.scale)])
+        self.start_variance = np.concatenate([pool.start_variance for pool in pools])
+
+    def _prior(self, pools: list[_States]) -> Prior:
+        states, row = _States(*map(np.concatenate, zip(*pools, strict=True))), self.grid.row
+        pool = np.repeat(np.arange(len(pools)), [len(each.scale) for each in pools])
+        members = self._jump_groups()
+        is_set_point = (len(self.powers) <= members[:, :1]) & (members[:, :1] < len(row))
+        rates = np.where(is_set_point, _SET_POINT_JUMP_RATES, _LOAD_JUMP_RATES)
+        # The last sign is that of a missing member, whose index is -1.
+        signs = np.pad(np.where(self._given[row] > 0, 1.0, -1.0), (0, len(self.grid.common) + 1))
+        correlation = _CORRELATION * signs[members].prod(axis=1)
+        return Prior(
+            states.scale, states.diffusion, states.spread, pool, members, correlation, rates
+        )
+
+    def _by_node(self, values: Any, otherwise: float) -> Any:
+        """An entry for each power, as `(nodes, 2)` for P and Q."""
+        given, rows = self._drift.specification, self._power_rows
+        table = np.full((self._drift.system.network.size, 2), otherwise)
+        table[given.node[rows], given.equations.rows.form[rows]] = values
+        return table
+
+    def _node_power(self) -> Floats:
+        """The injections at the operating point, as `(nodes, 2)` for P and Q."""
+        return self._by_node(self._given[self._power_rows], 0.0)
+
+    def _common_factors(self) -> Floats:
+        given, power = self._drift.specification, self._node_power()
+        generates = power[:, :1] > 0
+        factors = [given.of_loads(power * ~generates), given.of_loads(power * generates)]
+        return np.array([f for f in factors if f.any()]).reshape(-1, len(given.node))
+
+    def _power_states(self) -> _States:
+        """The settings give the diffusion and the spread. A constant load gets the usual ones."""
+        drift, rows = self._drift, self._power_rows
+        apparent = np.hypot(*self._node_power().T)[drift.specification.node[rows]]
+        typical = drift.system.network.typical_load
+        scale = np.maximum(np.abs(self._given[rows]), _LEAST_PART * apparent)
+        scale = np.where(scale > 0, scale, typical)
+        sd = drift.specification_sd[rows]
+        usual = np.median(sd[sd > 0] / scale[sd > 0]) if sd.any() else _LEAST_LOAD_SD
+        sd = np.maximum(np.where(sd > 0, sd, usual * scale), _LEAST_LOAD_SD * scale)
+        scale = np.maximum(
+            scale, np.maximum(sd, _LEAST_OF_MEAN * apparent.sum() / max(len(rows), 1))
+        )
+        whole = 2 * drift.specification_theta[rows] * sd**2
+        jumping = drift.specification.of_loads(drift.loads.jump_rate * drift.loads.jump_sd**2)[rows]
+        diffusion = np.maximum(whole - jumping, _LEAST_DIFFUSION_SHARE * whole)
+        return _States(scale, diffusion, sd**2, np.maximum(sd, _START_SD * scale) ** 2)
+
+    def _jump_groups(self) -> Ints:
+        """A node's P and Q jump together. Each set point and common factor jumps alone."""
+        paired = self._by_node(self.powers, -1)
+        alone = np.arange(len(self.powers), len(self.grid.row) + len(self.grid.common))
+        others = np.column_stack([alone, np.full(len(alone), -1)])
+        return np.vstack([paired[paired[:, forms.ACTIVE] >= 0], others])
+
+    def own_states(self) -> Ints:
+        """For each meter, the state that it reads if it is an injection meter; or -1."""
+        meters, state = self._drift.system.meters, self._by_node(self.powers, -1)
+        reactive = meters.are(Kind.Q_INJ).astype(int)
+        return np.where(meters.are(*INJECTIONS), state[meters.node, reactive], -1)
+
+    def _jump_evidence(self) -> tuple[Floats, Floats]:
+        """The rates of the jumps at the start, and the time that they count for.
+
+        A load's fitted jumps become jumps of the nearest size, with the same variance. Another
+        load may gain the variance of the settings by jumps too, until it is seen not to.
+        """
+        given, loads, prior = self._drift.specification, self._drift.loads, self.prior
+        first = prior.members[prior.members[:, 0] < len(self.powers), 0]
+        scale, rows = prior.scale[first, None], self.grid.row[first]
+        rate, sd = (given.of_loads(a)[rows, None] for a in (loads.jump_rate, loads.jump_sd))
+        distance = np.abs(np.log(np.maximum(sd / scale, JUMP_SIZES[0]) / JUMP_SIZES))
+        fitted = rate * sd**2 * (distance == distance.min(axis=1, keepdims=True))
+        guessed = prior.diffusion[first, None] * _USUAL_SIZES / _USUAL_SIZES.sum()
+        rates, watched_s = np.zeros((2, *prior.jump_rate.shape))
+        rates[: len(first)] = np.where(rate > 0, fitted, guessed) / (scale * JUMP_SIZES) ** 2
+        watched_s[: len(first)] = np.where(rate > 0, _FITTED_WEIGHT_S, _GUESSED_WEIGHT_S)
+        return rates, watched_s
+
+    def parameters(self, prior: Prior) -> Parameters:
+        """The parameters before any update."""
+        rates = np.maximum(prior.jump_rate, self._jump_evidence()[0])
+        return Parameters(np.zeros(len(prior.scale)), prior.diffusion, prior.spread, rates)
+
+    def estimate(self, variance: Floats) -> Gaussian:
+        """The estimate before any update: the operating point, with these variances."""
+        (a, b), covariance = self.prior.members.T, np.diag(variance)
+        shared = self.prior.correlation * np.sqrt(variance[a] * variance[b])
+        covariance[a, b] += shared
+        covariance[b, a] += shared
+        return Gaussian(np.zeros(len(variance)), covariance, variance.copy())
+
+    def evidence(self) -> Evidence:
+        """The evidence before any update."""
+        (rates, watched_s), nothing = self._jump_evidence(), np.zeros(len(self.prior.scale))
+        return Evidence(*[nothing] * len(Evidence._fields))._replace(
+            jumps=rates * watched_s, watched_s=watched_s, unwatched_s=np.zeros(rates.shape)
+        )

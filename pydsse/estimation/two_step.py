@@ -1,0 +1,83 @@
+"""The paper's two steps around any solver that treats each time as a snapshot.
+
+Step one estimates and tests. Where it raises an alarm, step two names the bad measurements.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pydsse.arrays import Bools, Ints
+from pydsse.estimation.detection import DETECTORS
+from pydsse.estimation.identification import Solver, dominant_errors, identify
+from pydsse.estimation.model import FeederModel
+from pydsse.estimation.protocol import Diagnosis, Misfit, Options, Step
+from pydsse.estimation.results import Action, Fit, Suspect
+from pydsse.metering.holding import Held
+
+
+@dataclass(frozen=True, eq=False)
+class TwoStepState:
+    previous: Held  # the measurements of the last estimate; it has no row if none is needed
+
+
+class TwoStep:
+    """`uses_previous` says that a solver needs the measurements of the previous estimate too."""
+
+    def __init__(
+        self,
+        model: FeederModel,
+        options: Options,
+        first: Solver,
+        second: Solver,
+        uses_previous: bool = False,
+    ) -> None:
+        self._model, self._options, self._first, self._second = model, options, first, second
+        self._uses_previous = uses_previous or len(model.synthetic) > 0
+
+    def initial_state(self) -> TwoStepState:
+        return TwoStepState(Held.empty(len(self._model.meters)))
+
+    @np.errstate(all="ignore")  # absurd measurements overflow; the estimate then counts as failed
+    def step(
+        self, state: TwoStepState, measured: Held, wanted: Bools
+    ) -> tuple[TwoStepState, Step | None]:
+        if not wanted.any():
+            return state, None
+        measured = measured if wanted.all() else measured[wanted]
+        if self._uses_previous and measured.before is None:
+            measured = measured.following(state.previous or measured[:1])
+            state = TwoStepState(measured.last_row())
+        held = self._model.complete(measured)
+        fit = self._first(held)
+        check = DETECTORS[self._options.detector](fit.residuals, self._options.confidence)
+        return state, Step(measured, held, fit.estimate, check, fit.residuals)
+
+    @np.errstate(all="ignore")
+    def diagnose(self, step: Step) -> Diagnosis:
+        fit = Fit(step.estimate, step.residuals_or_nan)
+        final, suspects = self._step_two(fit, step.held, np.flatnonzero(step.check.alarm))
+        if len(failed := fit.failed):
+            suspects += _in_rows(failed, dominant_errors(self._model.system, step.held[failed]))
+        suspects.sort(key=lambda suspect: suspect.row)
+        misfit = Misfit(final.residuals.j_wls.copy(), final.residuals.freedom)
+        return Diagnosis(final.estimate, suspects, misfit)
+
+    def _step_two(self, fit: Fit, held: Held, alarms: Ints) -> tuple[Fit, list[Suspect]]:
+        if not len(alarms):
+            return fit, []
+        redundancy = self._model.observability.redundancy
+        critical = np.append(redundancy.critical, np.zeros(len(self._model.synthetic), dtype=bool))
+        corrected, suspects = identify(
+            self._second, held[alarms], replace(redundancy, critical=critical), self._options
+        )
+        acted = (Action.CORRECTED, Action.REMOVED)
+        if len(changed := np.unique([s.row for s in suspects if s.action in acted])):
+            fit = fit.copy()
+            fit[alarms[changed]] = corrected[changed]
+        return fit, _in_rows(alarms, suspects)
+
+
+def _in_rows(rows: Ints, suspects: list[Suspect]) -> list[Suspect]:
+    """Suspects that were found among a selection of rows, with their rows in the whole."""
+    return [suspect._replace(row=int(rows[suspect.row])) for suspect in suspects]

@@ -1,0 +1,59 @@
+"""Reads a list of named meters, to which later readings refer by name."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pydsse.arrays import Floats
+from pydsse.grid.network import Network
+from pydsse.io.meters import ALIASES, MeterReader
+from pydsse.io.numbers import Decimal, Numbers, factorised
+from pydsse.io.tables import Chunk, Layout, Table, TableLike
+from pydsse.metering.meters import Meters
+
+#: Columns that would change what a value means, so that they cannot be passed over.
+_NOT_MODELLED = ("phase", "interval_s", "part")
+_LAYOUT = Layout(
+    what="meter list",
+    required=("meter", "kind", "bus", "sigma"),
+    optional=("to_bus", "branch", "unit", "scale", *_NOT_MODELLED),
+    aliases=ALIASES,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class MeterList:
+    """The meters in an order of their own, so that the order of the rows changes nothing."""
+
+    meters: Meters
+    sigma: Floats  # in pu or radians
+    to_pu: Floats  # from the meter's unit
+    scale: Floats  # the user's factor on the values
+
+
+def read_meter_list(source: TableLike, network: Network, decimal: Decimal | None) -> MeterList:
+    table = Table(source, _LAYOUT)
+    faults, whole = table.faults, Chunk.joined(list(table.chunks()))
+    rows, columns = whole.rows, whole.columns
+    numbers, blank = Numbers(faults, decimal), np.full(len(rows), None)
+    numbers.learn(columns["sigma"], columns.get("scale", blank))
+    sigma, scale = (numbers.read(columns.get(n, blank), n, rows) for n in ("sigma", "scale"))
+    faults.add(rows[~(sigma > 0)], "sigma must be above 0; give the meter's accuracy in its unit")
+    faults.add(rows[scale == 0], "scale must not be 0; leave it empty for 1")
+    for name in _NOT_MODELLED:
+        codes, texts = factorised(columns.get(name, blank))
+        given = np.array([text.casefold() not in ("", "0", "0.0", "false", "no") for text in texts])
+        faults.add(rows[given[codes]], f"{name} is not modelled; empty it, or drop this meter")
+    codes, texts = factorised(columns["meter"])
+    names = pd.Series(np.array(texts, dtype=object)[codes])
+    faults.add(rows[names == ""], "meter is empty; give the name that its readings carry")
+    faults.add(rows[names.duplicated(keep=False) & (names != "")], "two meters have the same name")
+    reader = MeterReader(network, faults, numbers)
+    meter, factor = reader.read(whole)
+    faults.raise_if_any()
+    meters, to_pu = reader.meters()
+    meters, to_pu = meters[meter], factor * to_pu[meter]
+    order = meters.standard_order()
+    scale = np.where(np.isnan(scale), 1, scale)
+    return MeterList(meters[order], (sigma * to_pu)[order], to_pu[order], scale[order])

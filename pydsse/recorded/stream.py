@@ -1,0 +1,195 @@
+"""Runs an estimator on reports that come in batches, with the same result however they are cut."""
+
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pydsse.arrays import Bools, Floats
+from pydsse.errors import InputError
+from pydsse.estimation.methods import Method
+from pydsse.estimation.model import FeederModel
+from pydsse.estimation.protocol import Diagnosis, Step
+from pydsse.grid.network import Network
+from pydsse.metering.holding import SAME_TIME_S, Reports, hold
+from pydsse.metering.meters import Meters
+from pydsse.recorded.admission import admit, newest_of_each
+from pydsse.settings.build import make_model, make_options
+from pydsse.settings.schema import EstimatorSettings
+
+_CHUNK_TIMES, _LEAST_CHUNK_TIMES = 1_200, 16
+_CHUNK_READINGS = 1_000_000
+_MOST_ESTIMATES = 100_000_000
+_HALF = SAME_TIME_S / 2
+
+
+class Estimates(NamedTuple):
+    """The results for some consecutive times."""
+
+    step: Step
+    diagnosis: Diagnosis
+
+
+@dataclass(frozen=True, eq=False)
+class Position:
+    """The estimator's state and the held reports, after all steps up to `time`."""
+
+    time: float
+    state: Any
+    kept: Reports
+
+
+@dataclass(frozen=True, eq=False)
+class StreamState:
+    """A batch may end in the middle of a time, so the newest time can be estimated again."""
+
+    newest: float  # the latest time in any batch
+    before: Position  # without that time
+    after: Position  # with it
+    at_newest: Reports  # the reports that came with it
+    waiting: Reports  # late reports, which the next time will use
+    start: float  # when the network became observable; infinite until then
+    n_late: int
+    n_repeated: int
+
+
+#: Is given the estimates of a batch, a chunk at a time.
+Receiver = Callable[[Estimates], None]
+
+
+class Stream:
+    """It keeps nothing itself, so a batch that fails leaves the caller's state as it was."""
+
+    def __init__(self, model: FeederModel, method: Method, settings: EstimatorSettings) -> None:
+        model.require_observable()
+        self.model, self.method, self._every_s = model, method, settings.every_s
+        self.options = make_options(method, settings)
+        self._estimator = method.factory(model, self.options)
+        meters = len(model.system.meters)
+        self._chunk_times = max(_LEAST_CHUNK_TIMES, min(_CHUNK_TIMES, _CHUNK_READINGS // meters))
+
+    def initial_state(self) -> StreamState:
+        kept = Reports.before_any(len(self.model.meters))
+        position = Position(-np.inf, self._estimator.initial_state(), kept)
+        return StreamState(-np.inf, position, position, kept[:0], kept[:0], np.inf, 0, 0)
+
+    def count_estimates(self, reports: Reports, times: Floats) -> int:
+        """How many estimates these would give as the first batch."""
+        start = self._first_observable(self.initial_state().after.kept + reports, times)
+        if self._every_s:
+            return len(self._grid(start, -np.inf, times[-1]))
+        return int(np.count_nonzero(times >= start))
+
+    def update(
+        self, state: StreamState, reports: Reports, times: Floats, receive: Receiver
+    ) -> StreamState:
+        """Take in a batch. `times` are its distinct times in order, with missed reports'."""
+        admitted = admit(reports, state.after.kept + state.waiting, state.newest)
+        state = replace(
+            state,
+            waiting=newest_of_each(state.waiting + admitted.late),
+            n_late=state.n_late + admitted.n_late,
+            n_repeated=state.n_repeated + admitted.n_repeated,
+        )
+        reports, times = admitted.on_time, times[times > state.newest + _HALF]
+        if len(times):
+            reports += replace(state.waiting, arrived=np.full(len(state.waiting), times[0]))
+            state = replace(state, waiting=state.waiting[:0])
+        if (reports.arrived <= state.newest + _HALF).any():
+            reports, times = state.at_newest + reports, np.append(state.newest, times)
+            state = replace(state, after=state.before)
+        return self._advance(state, reports, times, receive) if len(times) else state
+
+    def _advance(
+        self, state: StreamState, reports: Reports, times: Floats, receive: Receiver
+    ) -> StreamState:
+        start, newest = state.start, float(times[-1])
+        if np.isinf(start):
+            start = self._first_observable(state.after.kept + reports, times)
+        steps, wanted = self._steps(start, state.after.time, times)
+        earlier, is_newest = steps < newest - _HALF, reports.arrived >= newest - _HALF
+        before = self._run(
+            state.after, reports[~is_newest], steps[earlier], wanted[earlier], receive
+        )
+        at_newest = reports[is_newest]
+        after = self._run(before, at_newest, steps[~earlier], wanted[~earlier], receive)
+        return replace(
+            state, newest=newest, before=before, after=after, at_newest=at_newest, start=start
+        )
+
+    def _first_observable(self, reports: Reports, times: Floats) -> float:
+        """The first of the times at which the meters that have reported suffice; or infinity."""
+        first = np.full(len(self.model.meters), np.inf)
+        reports = reports[~np.isnan(reports.value)]
+        np.minimum.at(first, reports.meter, reports.arrived)
+        moments, always = (
+            np.unique(first[np.isfinite(first)]),
+            np.ones(len(self.model.pseudo), bool),
+        )
+
+        def observable(moment: float) -> bool:
+            present = np.append(first <= moment, always)
+            return bool(present.all() or not self.model.observability.unobservable(present).any())
+
+        found = bisect_left(moments, True, key=observable)
+        if found == len(moments):
+            return np.inf
+        return float(times[np.searchsorted(times, moments[found] - SAME_TIME_S, side="right")])
+
+    def _grid(self, start: float, after: float, until: float) -> range:
+        """The numbers k of the regular times start + k·every_s in (after, until]."""
+        assert self._every_s
+        if np.isinf(start):
+            return range(0)
+        first = int((after - start + _HALF) / self._every_s) + 1 if after + _HALF >= start else 0
+        grid = range(first, int((until - start + SAME_TIME_S) / self._every_s) + 1)
+        if len(grid) > _MOST_ESTIMATES or self._every_s < 10 * SAME_TIME_S:
+            raise InputError(
+                f"--every {self._every_s:g} asks for {len(grid):,} estimates. Make it longer."
+            )
+        return grid
+
+    def _steps(self, start: float, after: float, times: Floats) -> tuple[Floats, Bools]:
+        """The times to pass through, and at which of them to estimate."""
+        if not self._every_s:
+            return times, times >= start
+        numbers = self._grid(start, after, times[-1])
+        grid = start + self._every_s * np.arange(numbers.start, numbers.stop)
+        if not self.method.capabilities.recursive:
+            times = times[-2:]  # these take up the reports that follow the last estimate
+        next_on_grid = np.append(grid, np.inf)[np.searchsorted(grid, times - _HALF)]
+        steps = np.concatenate([grid, times[next_on_grid > times + _HALF]])
+        order = np.argsort(steps)
+        return steps[order], order < len(grid)
+
+    def _run(
+        self, position: Position, reports: Reports, steps: Floats, wanted: Bools, receive: Receiver
+    ) -> Position:
+        reports, taken = reports[np.argsort(reports.arrived, kind="stable")], 0
+        for first in range(0, len(steps), self._chunk_times):
+            rows = slice(first, first + self._chunk_times)
+            time = float(steps[rows][-1])
+            is_last = rows.stop >= len(steps)
+            end = len(reports) if is_last else np.searchsorted(reports.arrived, time + SAME_TIME_S)
+            kept, held = hold(position.kept, reports[taken:end], steps[rows])
+            state, step = self._estimator.step(position.state, held, wanted[rows])
+            position, taken = Position(time, state, kept), int(end)
+            if step:
+                receive(Estimates(step, self._estimator.diagnose(step)))
+        return position
+
+
+def open_stream(
+    network: Network,
+    meters: Meters,
+    sigma: Floats,
+    method: Method,
+    settings: EstimatorSettings,
+    is_snapshot: bool = False,
+) -> Stream:
+    """`sigma` is typical of each meter. The estimates include the branch flows."""
+    if method.capabilities.needs_fresh and not is_snapshot:
+        raise InputError(f"The method {method.name} needs fresh readings, so only a study has it.")
+    return Stream(make_model(network, meters, sigma, settings, True), method, settings)
