@@ -53,7 +53,7 @@ def _descriptions(network: Network, meters: Meters) -> pd.DataFrame:
     """Only the optional columns that these meters need."""
     table = meter_table(network, meters).drop(columns="source")
     alike = table.duplicated(keep=False)
-    table.loc[alike, "meter"] += " #" + (table[twins].index + 1).astype(str)
+    table.loc[alike, "meter"] += " #" + (table[alike].index + 1).astype(str)
     no_base = meters.are(Kind.I_MAG) & (network.base_kv[meters.node] <= 0)
     table["unit"] = np.where(no_base, "pu", "")
     needed = {

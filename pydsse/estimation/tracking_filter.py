@@ -139,7 +139,7 @@ class Filter:
         self, state: FilterState, series: Series, time: int, test: bool = True
     ) -> FilterState:
         """The state after one time. Without the `test`, every measurement is believed."""
-        one = Series(*(array[time : time + 1] for array in series))._replace(row=np.array([-1]))
+        one = Series._make(array[time : time + 1] for array in series)._replace(row=np.array([-1]))
         model = self.kernel_model
         if not test:
             model = model._replace(screening=model.screening._replace(threshold=np.inf))

@@ -37,7 +37,8 @@ def measurement_noise(
     prior: Prior, parameters: Parameters, sigma: Floats, age: Floats, jacobian: Floats
 ) -> tuple[Floats, Floats]:
     """R and its diagonal. A late report counts as a present one, with its age's drift added."""
-    noise, variance = np.zeros((len(age), len(age))), np.empty(len(age))
+    noise: Floats = np.zeros((len(age), len(age)))
+    variance = np.empty(len(age))
     if age.max() > NEWER_S:
         noise = _drift_covariance(prior, parameters, age, jacobian)
     for i in range(len(age)):
