@@ -167,6 +167,20 @@ def test_unknown_meters_are_named_and_counted():
     assert result.checks["time"].tolist() == [11] and live.counts["unknown"] == 3
 
 
+def test_a_stream_that_a_wrong_time_has_stopped_says_so():
+    live = started()
+    live.update(batch((1e9, "P", 450)))
+    with pytest.warns(pydsse.PydsseWarning, match="older than the newest time so far, 1000000000"):
+        assert live.update(batch((11, "P", 450))).checks.empty
+
+
+def test_numbers_as_names_and_labels_that_agree_with_the_list():
+    live = pydsse.Estimator(LINE, LINE_METERS.assign(meter=[1, 2, 3]))
+    rows = batch((0, 1.0, 10), (0, 2.0, 500), (0, 3.0, 200))
+    flows = live.update(rows.assign(unit=["kV", "KW", None], quality="Good")).flows
+    assert flows["p_mw"].tolist() == pytest.approx([0.5], rel=1e-4)
+
+
 def content(live, path):
     live.save(path)
     with np.load(io.BytesIO(path.read_bytes())) as arrays:
@@ -184,6 +198,9 @@ def content(live, path):
         (batch((11, "P", 450)).assign(received=3), "received is earlier than time"),
         (batch((11, "P", 450)).drop(columns="meter"), "No column meter"),
         (batch((11, "P", 450), (1e10, "P", 450)), "asks for"),
+        (batch((11, "P", 450), (2e5, "P", 450)), "time 200000.0 asks for 199,990 estimates"),
+        (batch((11, "P", 0.45)).assign(unit="MW"), "row 0: unit is not that of the meter list"),
+        (batch((11, "P", 450)).assign(quality="Bad"), "row 0: quality flags are not read"),
         ([(11, "P", 450)], "must be one DataFrame"),
     ],
 )

@@ -214,6 +214,8 @@ def test_the_cause_reaches_the_checks(method, cause):
     at = table["time"].str.endswith("06") & (table["kind"] == "p_flow") & (table["bus"] == 1)
     table.loc[at, "value"] = -1e12
     with pytest.warns(pydsse.PydsseWarning, match=cause):
-        checks = pydsse.estimate("case33bw", table, method=method, bad_data="flag").checks
+        result = pydsse.estimate("case33bw", table, method=method, bad_data="flag")
+    checks = result.checks
+    assert result.suspects["value"].min() == pytest.approx(-1e9)
     assert checks["cause"][3] == cause
     assert ((checks["cause"] == "") == (checks["converged"] == 1)).all()

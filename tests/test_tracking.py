@@ -20,7 +20,7 @@ from pydsse.metering.holding import Held
 from pydsse.metering.meters import FLOWS, INJECTIONS, SCADA, Kind, Meters, sending_flows
 from pydsse.settings.build import make_model, make_options
 from pydsse.settings.schema import EstimatorSettings
-from tests.helpers import by_method, mpc, quick_study, readings_table
+from tests.helpers import EXAMPLES, by_method, mpc, quick_study, readings_table
 
 Z95 = stats.norm.ppf(0.975)
 LOADS = np.array([0, 0.04 + 0.015j, 0.06 + 0.02j, 0.05 + 0.02j, 0.08 + 0.03j, 0.03 + 0.01j])
@@ -243,9 +243,10 @@ def test_a_jump_keeps_kirchhoffs_law_and_a_bad_meter_does_not():
     assert np.abs(errors_and_sigmas(result, truth)[0][30:, -1]).max() < 4 * 5e-4
 
 
-@pytest.mark.parametrize("share", [0, 1 / 3, [0, 0.01, 3, 0.02, 1, 0.001]])
+@pytest.mark.filterwarnings("ignore:The powers are more than")
+@pytest.mark.parametrize("share", [0, 1 / 3, 1e-3, [0, 0.01, 3, 0.02, 1, 0.001]])
 def test_the_cases_loads_are_only_where_it_starts(share):
-    """A case without loads, with a third of them, and with loads that are wrong one by one."""
+    """A case without loads, with a share of them, and with loads that are wrong one by one."""
     random, times = np.random.default_rng(0), np.arange(60) * 10.0
     load = 2 * LOADS * (1 + 0.3 * (random.random((60, 6)) < 0.1))
     readings, truth = recorded(SOURCE + HEAD + INJECTED, times, load)
@@ -255,6 +256,16 @@ def test_the_cases_loads_are_only_where_it_starts(share):
     error, sigma = errors_and_sigmas(result, truth)
     assert result.checks["alarm"].mean() < 0.15 and np.abs(error / sigma).max() < 4.5
     assert np.median(sigma[:, -1]) < 1.5 * 5e-4  # that of the head flow's own meter
+
+
+@pytest.mark.filterwarnings("ignore:The powers are more than")
+@pytest.mark.parametrize("share", [1e-2, 1e-3])
+def test_placeholder_loads_with_meters_that_report_in_turn(feeder, share):
+    case = feeder.case.to_dict()
+    case["bus"][:, 2:4] *= share
+    found, usual = (pydsse.estimate(c, EXAMPLES / "series.csv") for c in (case, feeder.case))
+    gap = (found.states["vm_pu"] - usual.states["vm_pu"]).abs() / found.states["vm_sigma_pu"]
+    assert len(found.suspects) <= 2 and len(gap) == 9 * 33 and gap.max() < 3
 
 
 @pytest.mark.filterwarnings("ignore::pydsse.PydsseWarning")

@@ -35,6 +35,8 @@ from pydsse.settings.sources import given_settings
 
 #: Of the file that `save` writes. It rises with any change to a state that the file holds.
 _FILE_VERSION = 1
+_MOST_BETWEEN_REPORTS = 100_000
+_LONG_S = 3_600.0
 _MOST_BYTES = 8_000_000_000
 _REMEDY = "Start a new Estimator, or load a file that Estimator.save wrote."
 
@@ -159,8 +161,8 @@ class Estimator:
                 have `sigma`, and `received` for the time at which a report arrived.
 
         A report older than the newest time so far is late: no past estimate changes, but the next
-        one uses it if its meter has nothing newer. A report with the meter and the time of an
-        earlier one is repeated, and the first counts. Meters that the list lacks get a warning.
+        one uses it if its meter has nothing newer. A report with the time of its meter's
+        newest is repeated, and the first counts. Meters that the list lacks get a warning.
 
         Raises:
             InputError: If a row is faulty. The estimator is then as it was before the call.
@@ -171,6 +173,7 @@ class Estimator:
             >>> lowest = result.states["vm_pu"].min()
         """
         batch, old = self._reader.read(readings, self._clock), self._state
+        self._refuse_a_leap(batch)
         chunks: list[Estimates] = []
         state = self._stream.update(old, batch.reports, batch.times, chunks.append)
         for message in self._warnings(batch, state):
@@ -190,6 +193,17 @@ class Estimator:
         self._state, self._clock, self._counts = state, batch.clock, totals
         return Update(counts._asdict(), revised, names, tables, found)
 
+    def _refuse_a_leap(self, batch: Batch) -> None:
+        """With `every_s`, one mistyped time would ask for more estimates than memory holds."""
+        count = (
+            self._stream.estimates_until(self._state, batch.times[-1]) if len(batch.times) else 0
+        )
+        if batch.clock and count > len(batch.times) + _MOST_BETWEEN_REPORTS:
+            raise InputError(
+                f"The time {batch.clock.labels(batch.times[-1:])[0]} asks for {count:,} estimates "
+                "in one update. Mend that time or, after a long gap, start a new Estimator."
+            )
+
     def _held_values(self, state: StreamState) -> np.ndarray:
         return state.after.kept.value[: len(self._listed.meters)]
 
@@ -200,6 +214,13 @@ class Estimator:
             messages.append(
                 f"The meter list lacks {listing(map(repr, batch.unknown))}, whose readings are "
                 "not used. Check the names, or start an Estimator with these meters too."
+            )
+        newest = self._state.newest
+        if batch.clock and len(batch.times) and batch.times[-1] < newest - _LONG_S:
+            messages.append(
+                "All these readings are over an hour older than the newest time so far, "
+                f"{batch.clock.labels(np.array([newest]))[0]}, and give no estimate. If that time "
+                "was wrong, load an earlier save or start a new Estimator."
             )
         if np.isinf(self._state.start) and np.isfinite(state.start):
             value, network = self._held_values(state), self._stream.model.network
@@ -264,7 +285,7 @@ class Estimator:
             raise InputError(f"{path} was saved with the method '{name}'. {advice}")
         case = replace(case_from_dict(saved["case"], case_name), notes=tuple(notes))
         none = np.zeros(0)
-        listed = restored(MeterList(NO_METERS, none, none, none), saved["meters"])
+        listed = restored(MeterList(NO_METERS, none, none, none, none), saved["meters"])
         settings, dialect = EstimatorSettings.read(about["settings"]), Dialect(**about["dialect"])
         self._open(Network(case), listed, method, settings, dialect)
         self._state = restored(self._state, saved["state"])

@@ -1,8 +1,9 @@
 """WLS with the full covariance of held measurements.
 
-As functions of the power flow's specification the measurements are nearly linear. So one gain
-matrix serves all times that share their ages, while the gradient AᵀWr is exact at each: the
-iteration ends at the true optimum.
+As functions of the power flow's specification the measurements are nearly linear. Their Jacobian
+is A = HF⁻¹, where F is that of the specification by the voltages. So one gain matrix serves all
+times that share their ages, while the gradient AᵀWr is exact at each: the iteration ends at the
+true optimum.
 """
 
 import random
@@ -89,7 +90,7 @@ class CorrelatedSolver:
     def _gain(self, key: bytes) -> Gain:
         if key not in self._cache:
             if len(self._cache) >= self._capacity:
-                # Ages come round in a cycle, the worst case for dropping the oldest.
+                # The patterns recur in a cycle, so the oldest is the next one needed. Drop any.
                 del self._cache[random.Random(key).choice(list(self._cache))]
             sigma, age = np.frombuffer(key).reshape(2, -1)
             weight = weight_matrix(self.drift, sigma, age, sigma > 0)
@@ -128,7 +129,7 @@ class CorrelatedSolver:
         return residual
 
     def _iterate(self, value: Floats, nodes: Complexes, groups: Groups, most: int) -> Floats:
-        """Move `nodes` in place by J⁻¹ (AᵀWA)⁻¹ J⁻ᵀHᵀ W r until they stay; return the last step."""
+        """Move `nodes` in place by steps F⁻¹ (AᵀWA)⁻¹ F⁻ᵀHᵀ W r; return the last length."""
         given, measured = self.drift.specification, self.system.measurements.rows
         rows, voltage = given.equations.rows, pairs(nodes)
         scratch, factor = make_scratch(rows, nodes.shape[1]), make_factor(self._symbolic)

@@ -136,14 +136,14 @@ def identify(
     return final, search.suspects()
 
 
-def dominant_errors(system: System, held: Held) -> list[Suspect]:
-    """For estimates that failed: the measurement that stands out in one linear solve, if any."""
-    start = system.network.stored_voltage
+def dominant_errors(system: System, held: Held, failed: Ints) -> list[Suspect]:
+    """For the rows that `failed`: the measurement that stands out in one linear solve, if any."""
+    held, start = held[failed], system.network.stored_voltage
     found = solve_linearised(system, held.value, held.sigma**2, start).residuals
     size, right = np.nan_to_num(np.abs(found.normalised)), held.value - found.gross_error
     explained = size.max(axis=1) ** 2 > np.maximum(_DOMINANT**2, 0.9 * found.j_wls)
     return [
-        Suspect(t, m, held.value[t, m], right[t, m], found.normalised[t, m], Action.FLAGGED)
-        for t, m in enumerate(size.argmax(axis=1).tolist())
+        Suspect(row, m, held.value[t, m], right[t, m], found.normalised[t, m], Action.FLAGGED)
+        for t, (row, m) in enumerate(zip(failed.tolist(), size.argmax(axis=1), strict=True))
         if explained[t]
     ]

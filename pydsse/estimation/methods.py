@@ -90,6 +90,8 @@ PAPERS_METHODS, DENSE_METHODS = ["ideal", "traditional", "proposed"], ["correlat
 def find_method(method: str | Method) -> Method:
     if isinstance(method, Method):
         return method
+    if not isinstance(method, str):
+        raise InputError(f"A method is a name or a Method, not a {type(method).__name__}.")
     if method not in METHODS:
         raise InputError(
             f"Unknown method '{method}'.{suggestion(method, METHODS)} "

@@ -53,8 +53,8 @@ class Specification:
 class Sensitivity:
     """The linear operators from a change of the specification to the changes that it causes.
 
-    With J the Jacobian of the specification and H that of the measurements, both at one state,
-    the voltages change by J⁻¹ and the measurements by A = H J⁻¹. Only J's sparse factors are
+    With F the Jacobian of the specification and H that of the measurements, both at one state,
+    the voltages change by F⁻¹ and the measurements by A = H F⁻¹. Only F's sparse factors are
     kept, so the cost of applying an operator grows with the network's size, not with its square.
     """
 
@@ -70,7 +70,7 @@ class Sensitivity:
         ]
 
     def of_voltages(self, change: Floats) -> Floats:
-        """J⁻¹·change: dVm/Vm and dθ of each node, for each column of `change`."""
+        """F⁻¹·change: dVm/Vm and dθ of each node, for each column of `change`."""
         return self._factors.solve(change) if self._factors else np.full(change.shape, np.nan)
 
     def apply(self, change: Floats) -> tuple[Floats, Floats, Floats]:

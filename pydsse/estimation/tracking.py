@@ -5,6 +5,7 @@ import numpy as np
 from pydsse.arrays import Bools
 from pydsse.errors import InputError
 from pydsse.estimation.detection import DETECTORS, largest_limit
+from pydsse.estimation.identification import dominant_errors
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Diagnosis, Misfit, Options, Step
 from pydsse.estimation.results import Action, Estimate, Failure, Fit, Residuals, Suspect
@@ -89,8 +90,11 @@ class Tracker:
             Suspect(t, m, value[t, m], right[t, m], found.normalised[t, m], action)
             for t, m in np.argwhere(failing).tolist()
         ]
+        if len(failed := np.flatnonzero(step.estimate.failure)):
+            suspects += dominant_errors(self._model.system, step.held, failed)
         suspects.sort(key=lambda suspect: (suspect.row, -abs(suspect.normalised)))
-        # The prediction is cautious on purpose, so only the measurements' part of J shows a misfit.
+        # The prediction's variance starts wide and has floors, which makes J too small for a good
+        # model. So the misfit is the measurements' own part of J: Σ(r/σ)² against Σ(1 − K_ii).
         kept = ~np.isnan(found.normalised) & ~(failing & self._rejects)
         redundancy = np.where(kept, 1 - found.leverage, 0)
         squares = np.sum(redundancy * found.normalised**2, axis=1, where=kept)

@@ -21,7 +21,7 @@ from pydsse.metering.meters import Kind
 
 _MOST_RELINEARISATIONS = 10
 _START_JUMP_ODDS = 0.01  # that a state starts far outside its prior, for each size of jump
-_WIDENINGS = (10.0, 100.0)
+_WIDENINGS = (10.0, 100.0, 1000.0)
 _GROSS = 10.0  # a normalised innovation that chance cannot explain
 _ENOUGH_LOADS = 2.0  # powers that the first reports must determine, to say anything of the spread
 _FAR = 2.0  # a load that is this many times its scale from the case's gets a scale of its own
@@ -56,7 +56,7 @@ class Filter:
             prior=start.prior,
             screening=Screening(start.own_states(), lone, threshold, rejects),
             nonlinearity=model.drift.nonlinearity,
-            many=max(_LOST_COUNT, round(_LOST_SHARE * len(model.meters))),
+            lost_at=max(_LOST_COUNT, round(_LOST_SHARE * len(model.meters))),
             learns=True,
         )
         self._scratch = make_scratch(start.grid.measurements, model.drift.nodes.size)
@@ -119,9 +119,9 @@ class Filter:
             if np.isnan(state.memory.time[0]):
                 state = self._started(series, time)
             own = (model or self.kernel_model)._replace(prior=state.prior)
-            insist, at = tries >= _MOST_RELINEARISATIONS, state.linearisation
+            last_try, at = tries >= _MOST_RELINEARISATIONS, state.linearisation
             reached, reason = steps.track(
-                own, at, self._scratch, state.memory, series, results, time, insist
+                own, at, self._scratch, state.memory, series, results, time, last_try
             )
             time, tries = reached, tries + 1 if reached == time else 1
             if reason == steps.DIVERGED:  # this time fails, and the filter starts afresh
@@ -160,7 +160,7 @@ class Filter:
         trials = [self._after(self._unmeasured(prior, variance, now), series, time)]
         for widening in _WIDENINGS:
             is_gross = np.abs(trials[-1].memory.tests.normalised) > _GROSS
-            if self._rejections(trials[-1]) < self.kernel_model.many and not is_gross.any():
+            if self._rejections(trials[-1]) < self.kernel_model.lost_at and not is_gross.any():
                 break
             wider = variance.copy()
             wider[self._start.powers] *= widening**2
@@ -182,6 +182,9 @@ class Filter:
             return _linearised_as(self._unmeasured(look.prior, variance, now), look)
         factor = np.ones(len(variance))
         factor[loads] = np.maximum(np.abs(seen.mean[loads]) / look.prior.scale[loads] / _FAR, 1)
+        if (well_seen := resolved[loads] > 0.5).any():  # the others are likely as far off
+            usual = np.median(factor[loads[well_seen]])
+            factor[loads[~well_seen]] = np.maximum(factor[loads[~well_seen]], usual)
         prior = look.prior._replace(
             scale=factor * look.prior.scale,
             diffusion=factor**2 * look.prior.diffusion,

@@ -58,7 +58,7 @@ class TwoStep:
         fit = Fit(step.estimate, step.residuals_or_nan)
         final, suspects = self._step_two(fit, step.held, np.flatnonzero(step.check.alarm))
         if len(failed := fit.failed):
-            suspects += _in_rows(failed, dominant_errors(self._model.system, step.held[failed]))
+            suspects += dominant_errors(self._model.system, step.held, failed)
         suspects.sort(key=lambda suspect: suspect.row)
         misfit = Misfit(final.residuals.j_wls.copy(), final.residuals.freedom)
         return Diagnosis(final.estimate, suspects, misfit)

@@ -5,16 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pydsse.arrays import Floats
+from pydsse.arrays import Floats, Ints
 from pydsse.errors import InputError
-from pydsse.io.meter_list import MeterList
-from pydsse.io.numbers import Numbers, factorised
+from pydsse.io.meter_list import MeterList, lower_case, meter_names
+from pydsse.io.numbers import Numbers
 from pydsse.io.readings import LAYOUT, Dialect, check_values, distinct_times
 from pydsse.io.tables import Chunk, Layout, Table, TableLike
 from pydsse.io.times import Clock, Times
 from pydsse.metering.holding import SAME_TIME_S, Reports
 
-_LAYOUT = Layout("readings", ("time", "meter", "value"), ("sigma", "received"), LAYOUT.aliases)
+_LAYOUT = Layout(
+    "readings", ("time", "meter", "value"), ("sigma", "received", "unit", "quality"), LAYOUT.aliases
+)
 _LATEST_SECONDS = 1e11
 
 
@@ -46,7 +48,7 @@ class BatchReader:
             return Batch(nothing, np.zeros(0), clock)
         table = Table(source, _LAYOUT)
         whole = Chunk.joined(list(table.chunks()))
-        codes, names = factorised(whole.columns["meter"])
+        codes, names = meter_names(whole.columns["meter"])
         meter = np.array([self._number.get(name, -1) for name in names])[codes]
         unknown = tuple(dict.fromkeys(names[code] for code in np.unique(codes[meter < 0])))
         n_unknown, known = int(np.sum(meter < 0)), meter >= 0
@@ -54,14 +56,27 @@ class BatchReader:
             return Batch(nothing, np.zeros(0), clock, 0, n_unknown, unknown)
         chunk = Chunk(whole.rows[known], {n: each[known] for n, each in whole.columns.items()})
         numbers = Numbers(table.faults, self._dialect.decimal)
+        self._check_labels(table, chunk, meter[known])
         value, sigma = self._values(table, numbers, chunk, meter[known])
         sampled, arrived, clock = self._times(table, numbers, chunk, clock)
         missed = np.isnan(value)
         reports = Reports(sampled, arrived, meter[known], value, sigma)[~missed]
         return Batch(reports, distinct_times(arrived), clock, int(missed.sum()), n_unknown, unknown)
 
+    def _check_labels(self, table: Table, chunk: Chunk, meter: Ints) -> None:
+        """A unit or a quality flag that would change what a value means cannot be passed over."""
+        if "unit" in chunk.columns:
+            unit = lower_case(chunk.columns["unit"])
+            differs = (unit != "") & (unit != self._listed.unit[meter])
+            cause = "unit is not that of the meter list; convert the value, and drop the column"
+            table.faults.add(chunk.rows[differs], cause)
+        if "quality" in chunk.columns:
+            not_good = ~np.isin(lower_case(chunk.columns["quality"]), ("", "good", "ok"))
+            cause = "quality flags are not read; empty the bad values, and drop the column"
+            table.faults.add(chunk.rows[not_good], cause)
+
     def _values(
-        self, table: Table, numbers: Numbers, chunk: Chunk, meter: np.ndarray
+        self, table: Table, numbers: Numbers, chunk: Chunk, meter: Ints
     ) -> tuple[Floats, Floats]:
         """Values and standard deviations in pu. A row's own sigma wins over the list's."""
         listed, given = self._listed, chunk.columns.get("sigma", np.full(len(meter), np.nan))

@@ -1,11 +1,12 @@
 """Reads a list of named meters, to which later readings refer by name."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from pydsse.arrays import Floats
+from pydsse.arrays import Columns, Floats, Ints, Texts
 from pydsse.grid.network import Network
 from pydsse.io.meters import ALIASES, MeterReader
 from pydsse.io.numbers import Decimal, Numbers, factorised
@@ -23,13 +24,25 @@ _LAYOUT = Layout(
 
 
 @dataclass(frozen=True, eq=False)
-class MeterList:
+class MeterList(Columns):
     """The meters in an order of their own, so that the order of the rows changes nothing."""
 
     meters: Meters
     sigma: Floats  # in pu or radians
     to_pu: Floats  # from the meter's unit
     scale: Floats  # the user's factor on the values
+    unit: Texts  # as written, in lower case
+
+
+def meter_names(column: Texts) -> tuple[Ints, list[str]]:
+    """As `factorised`. The number 7 is one name, whether pandas holds it as 7 or as 7.0."""
+    codes, texts = factorised(column)
+    return codes, [re.sub(r"^(\d+)\.0$", r"\1", text) for text in texts]
+
+
+def lower_case(column: Texts) -> Texts:
+    codes, texts = factorised(column)
+    return np.array([text.casefold() for text in texts], dtype=object)[codes]
 
 
 def read_meter_list(source: TableLike, network: Network, decimal: Decimal | None) -> MeterList:
@@ -42,10 +55,9 @@ def read_meter_list(source: TableLike, network: Network, decimal: Decimal | None
     faults.add(rows[~(sigma > 0)], "sigma must be above 0; give the meter's accuracy in its unit")
     faults.add(rows[scale == 0], "scale must not be 0; leave it empty for 1")
     for name in _NOT_MODELLED:
-        codes, texts = factorised(columns.get(name, blank))
-        given = np.array([text.casefold() not in ("", "0", "0.0", "false", "no") for text in texts])
-        faults.add(rows[given[codes]], f"{name} is not modelled; empty it, or drop this meter")
-    codes, texts = factorised(columns["meter"])
+        given = ~np.isin(lower_case(columns.get(name, blank)), ("", "0", "0.0", "false", "no"))
+        faults.add(rows[given], f"{name} is not modelled; empty it, or drop this meter")
+    codes, texts = meter_names(columns["meter"])
     names = pd.Series(np.array(texts, dtype=object)[codes])
     faults.add(rows[names == ""], "meter is empty; give the name that its readings carry")
     faults.add(rows[names.duplicated(keep=False) & (names != "")], "two meters have the same name")
@@ -54,6 +66,6 @@ def read_meter_list(source: TableLike, network: Network, decimal: Decimal | None
     faults.raise_if_any()
     meters, to_pu = reader.meters()
     meters, to_pu = meters[meter], factor * to_pu[meter]
-    order = meters.standard_order()
     scale = np.where(np.isnan(scale), 1, scale)
-    return MeterList(meters[order], (sigma * to_pu)[order], to_pu[order], scale[order])
+    listed = MeterList(meters, sigma * to_pu, to_pu, scale, lower_case(columns.get("unit", blank)))
+    return listed[meters.standard_order()]

@@ -15,7 +15,7 @@ from pydsse.io.faults import Faults
 from pydsse.io.meters import ALIASES, MeterReader, Place
 from pydsse.io.numbers import Decimal, Numbers
 from pydsse.io.tables import Chunk, Layout, Table, TableLike
-from pydsse.io.times import Clock, DateOrder, Times, time_column
+from pydsse.io.times import Clock, DateOrder, Times, find_zone, time_column
 from pydsse.metering.holding import SAME_TIME_S, Reports
 from pydsse.metering.meters import Kind, Meters
 
@@ -43,6 +43,7 @@ class Dialect:
         for name, allowed in (("decimal", Decimal), ("date_order", DateOrder)):
             if getattr(self, name) not in (None, *get_args(allowed)):
                 raise InputError(f"{name} must be {' or '.join(get_args(allowed))}.")
+        find_zone(self.timezone)
 
 
 @dataclass(frozen=True, eq=False)

@@ -115,6 +115,13 @@ def _parse(column: pd.Series) -> pd.Series:
     return moments
 
 
+def find_zone(name: str | None) -> ZoneInfo | None:
+    try:
+        return ZoneInfo(name) if name else None
+    except (KeyError, ValueError, OSError):
+        raise InputError(f"Unknown time zone '{name}'. Use a name like Europe/Paris.") from None
+
+
 class Times:
     """Gathers the column chunk by chunk, as the order of day and month may show only late."""
 
@@ -122,10 +129,7 @@ class Times:
         self, faults: Faults, numbers: Numbers, order: DateOrder | None, zone: str | None
     ) -> None:
         self._faults, self._numbers, self._order = faults, numbers, order
-        try:
-            self._zone = ZoneInfo(zone) if zone else None
-        except (KeyError, ValueError, OSError):
-            raise InputError(f"Unknown time zone '{zone}'. Use a name like Europe/Paris.") from None
+        self._zone = find_zone(zone)
         self._texts: list[str] = []
         self._rows: list[int] = []
 

@@ -1,6 +1,6 @@
 """Changes between voltages and the quantities that a power flow is given (its specification).
 
-J is the square Jacobian of the specification and H that of the measurements, both at the given
+F is the square Jacobian of the specification and H that of the measurements, both at the given
 voltages.
 """
 
@@ -48,7 +48,7 @@ def specification_gradient(
     weighted_residual: Floats,
     gradient: Floats,
 ) -> None:
-    """gradient = J⁻ᵀHᵀWr, computed as J R⁻¹R⁻ᵀ HᵀWr. Both scratches share a voltage."""
+    """gradient = F⁻ᵀHᵀWr, computed as F R⁻¹R⁻ᵀ HᵀWr. Both scratches share a voltage."""
     jacobian, result = view(scratch.jacobian), view(scratch.residual)
     for first in range(0, len(voltage), WIDTH):
         load(voltage, first, scratch.voltage)
@@ -75,7 +75,7 @@ def move_specification(
     voltage: Floats,
     length: Floats,
 ) -> None:
-    """Move the voltages by J⁻¹·change, and bring the rows that are `at_zero` back to zero."""
+    """Move the voltages by F⁻¹·change, and bring the rows that are `at_zero` back to zero."""
     target, residual = view(scratch.target), view(scratch.residual)
     for first in range(0, len(voltage), WIDTH):
         load(voltage, first, scratch.voltage)

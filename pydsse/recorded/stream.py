@@ -75,6 +75,10 @@ class Stream:
         position = Position(-np.inf, self._estimator.initial_state(), kept)
         return StreamState(-np.inf, position, position, kept[:0], kept[:0], np.inf, 0, 0)
 
+    def estimates_until(self, state: StreamState, time: float) -> int:
+        """How many regular estimates lie between the state and a later time."""
+        return len(self._grid(state.start, state.after.time, time)) if self._every_s else 0
+
     def count_estimates(self, reports: Reports, times: Floats) -> int:
         """How many estimates these would give as the first batch."""
         start = self._first_observable(self.initial_state().after.kept + reports, times)

@@ -115,6 +115,7 @@ def method_tables(found: StudyFindings) -> list[TextTable]:
                 row["method"],
                 f"{row['se_error_mean']:.2e}",
                 with_interval(row, "se_error_cut", 0),
+                f"{1e3 * row['flow_error_rms_mw']:.3g}",
                 with_interval(row, "fpr"),
                 *(
                     "–" if pd.isna(row[k]) else f"{row[k]:.0f}"
@@ -124,9 +125,11 @@ def method_tables(found: StudyFindings) -> list[TextTable]:
             ]
             for row in records
         ]
-        header = ["SCADA", "method", "SE_error", "cut %", "false %", "found", "named", "failed"]
+        header = ["SCADA", "method", "SE_error", "cut %", "kW"]
+        header += ["false %", "found", "named", "failed"]
         note = (
-            "SE_error is the mean in pu, and the cut is against traditional. 'found' and 'named' "
+            "SE_error is the mean 2-norm of the voltage errors in pu, and the cut is against "
+            "traditional. 'kW' is the RMS error of the active flows. 'found' and 'named' "
             f"are the % of {HEADLINE_SIZE_PCT:g}% spikes that were detected and identified."
         )
         tables.append(TextTable(f"Plan {plan} ({' + '.join(counts)})", header, rows, note))

@@ -72,7 +72,7 @@ def worst_meter(
     """Normalise the innovations. Returns the likeliest bad one and its log odds; or -1 and 0.
 
     The size of a gross error is equally likely in each decade, so its odds are the prior odds
-    times exp(e²/2)/|e|. A lone voltage meter is tested against the prediction only: the other
+    times exp(e²/2)/|e|. A lone voltage meter passes if it agrees with the prediction: the other
     measurements could contradict it through the losses alone, where linearising errs the most.
     """
     worst, log_odds, (normalised, precision, _) = -1, 0.0, outcome

@@ -26,16 +26,16 @@ class Jump(NamedTuple):
     """One hypothesis given the innovation. Its likelihood ratio is occam·exp(fit)."""
 
     fit: float  # ½ gᵀ(V⁻¹ + G)⁻¹g
-    occam: float  # det(I + VG)^−½
+    occam: float  # the Occam factor det(I + VG)^−½, the price of the jump's freedom
     moments: tuple[float, float, float]  # the mean squares of its two parts, and their mean product
 
 
 class JumpOdds(NamedTuple):
-    """Odds against "no jump". The arrays are `(groups, sizes)`, and scaled by exp(−shift)."""
+    """Odds against "no jump". The arrays are `(groups, sizes)`, and scaled by exp(−log_scale)."""
 
     posterior: Floats
     excess: Floats  # over the prior odds, where the innovation speaks for the jump
-    shift: float
+    log_scale: float
     total: float  # the sum of `excess`
 
 
@@ -82,20 +82,20 @@ def jump_odds(prior: Prior, scores: Scores, pending: Floats) -> JumpOdds:
     Only the excess of the posterior over the prior is summed. Otherwise the loads that the
     measurements do not see would add up to a jump at every update of a large network.
     """
-    fit, posterior, shift = np.empty(pending.shape), np.empty(pending.shape), 0.0
+    fit, posterior, log_scale = np.empty(pending.shape), np.empty(pending.shape), 0.0
     for group in range(len(pending)):
         for size in range(len(JUMP_SIZES)):
             jump = weigh_jump(prior, scores, group, size)
             fit[group, size] = jump.fit if pending[group, size] > 0 else 0.0
             posterior[group, size] = pending[group, size] * jump.occam
-            shift = max(shift, fit[group, size])
-    excess, total, unchanged = np.empty(pending.shape), 0.0, math.exp(-shift)
+            log_scale = max(log_scale, fit[group, size])
+    excess, total, unchanged = np.empty(pending.shape), 0.0, math.exp(-log_scale)
     for group in range(len(pending)):
         for size in range(len(JUMP_SIZES)):
-            posterior[group, size] *= math.exp(fit[group, size] - shift)
+            posterior[group, size] *= math.exp(fit[group, size] - log_scale)
             excess[group, size] = max(posterior[group, size] - pending[group, size] * unchanged, 0)
             total += excess[group, size]
-    return JumpOdds(posterior, excess, shift, total)
+    return JumpOdds(posterior, excess, log_scale, total)
 
 
 @allocating_routine
@@ -156,7 +156,7 @@ def raise_to_posterior(odds: JumpOdds, log_odds_of_winner: float, pending: Float
 
     So a jump that was taken for a bad meter wins as soon as a second report shows it again.
     """
-    log_factor = odds.shift - log_odds_of_winner
+    log_factor = odds.log_scale - log_odds_of_winner
     factor = math.exp(min(log_factor, 700.0))
     for group in range(len(pending)):
         for size in range(len(JUMP_SIZES)):

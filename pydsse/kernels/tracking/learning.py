@@ -68,7 +68,9 @@ def _score_diffusion(
     of_variance = evidence.variance_sensitivity[state] + elapsed
     score = gradient * of_mean + 0.5 * of_variance * (gradient**2 - information)
     fisher = information * of_mean**2 + 0.5 * (of_variance * information) ** 2
-    kept = (1.0 - min(diffusion * of_variance * information, 1.0)) ** 2  # 1 − Kalman gain
+    # This stands for 1 − the Kalman gain. In a scalar filter, the share of the innovation's
+    # variance that comes from recent diffusion is half the gain if that is small, and 1 if it is 1.
+    kept = (1.0 - min(diffusion * of_variance * information, 1.0)) ** 2
     evidence.mean_sensitivity[state] = kept * (of_mean + of_variance * gradient)
     evidence.variance_sensitivity[state] = kept**2 * of_variance
     return diffusion * score, diffusion**2 * fisher
@@ -171,9 +173,10 @@ def _learn_level_and_spread(
 
 @allocating_kernel
 def set_spread(prior: Prior, parameters: Parameters, evidence: Evidence, resolved: Floats) -> None:
-    """A pool's spread is the less certain the fewer of its states are seen, and is widened.
+    """Each state's mean square deviation, shrunk towards its pool's, and widened for its error.
 
-    With n of them, as pairs of P and Q, Student's t has about 1 + 4/n times the variance.
+    A variance that is estimated from n/2 loads predicts another load by Student's t, whose
+    variance is about 1 + 4/n times as large.
     """
     seen = _pool_sums(prior, resolved)
     pool_squares = _pool_sums(prior, evidence.squared_deviation)

@@ -10,13 +10,13 @@ from pydsse.kernels.compiler import allocating_routine, inline
 
 #: The standard deviations that a jump can have, as multiples of its state's scale.
 JUMP_SIZES = np.array([0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0])
-#: Above this probability, a pending jump counts in full towards a 95% error bar: it is 5% for a
-#: flow that feeds 25 such loads.
+#: Above this probability, a pending jump counts in full towards a 95% error bar: a flow that
+#: feeds 25 such loads then has a 5% chance of a jump.
 _NOTICEABLE = 0.002
 
 
 class Prior(NamedTuple):
-    """What is assumed before any measurement. It never changes."""
+    """What is assumed of the states when the filter starts."""
 
     scale: Floats  # of each state's jumps
     diffusion: Floats  # the variance that each state gains in a second; 0 for a constant

@@ -40,7 +40,7 @@ class Model(NamedTuple):
     prior: Prior
     screening: Screening
     nonlinearity: Floats  # of each meter
-    many: int  # with this many held reports rejected, the filter may have lost track
+    lost_at: int  # with this many held reports rejected, the filter may have lost track
     learns: bool  # False keeps the parameters as they are
 
 
@@ -187,7 +187,7 @@ def _take_in(
     series: Series,
     t: int,
     new: Ints,
-    insist: bool,
+    last_try: bool,
 ) -> int:
     """Update with the new reports. Unless the result is FINISHED, only `memory.point` changes."""
     grid, point, parameters, value = model.grid, memory.point, memory.parameters, series.value[t]
@@ -203,12 +203,12 @@ def _take_in(
     scores = update(now)
     solution = Solution(estimate.mean, point.voltage.copy())
     if not flow.solve_flow(grid, at, solution):
-        moved = not insist and flow.approach(grid, at, point, estimate.mean)
+        moved = not last_try and flow.approach(grid, at, point, estimate.mean)
         return RELINEARISE if moved else DIVERGED
     predicted = before - np.dot(jacobian, estimate.mean - point.states)
     error = flow.residuals(grid, scratch, new, value, solution) - predicted
     flow.move_to(point, solution)
-    if not (insist or _was_linear(grid, new, variance, error)):
+    if not (last_try or _was_linear(grid, new, variance, error)):
         return RELINEARISE
     if model.learns:
         _learn(memory, now, scores, series.time[t] - memory.time[0])
@@ -248,7 +248,7 @@ def _seems_lost(model: Model, memory: Memory) -> bool:
     rejected = 0
     for normalised in memory.tests.normalised:
         rejected += abs(normalised) >= model.screening.threshold
-    return rejected >= model.many and memory.time[0] > memory.no_restart_until[0]
+    return rejected >= model.lost_at and memory.time[0] > memory.no_restart_until[0]
 
 
 @allocating_kernel
@@ -260,16 +260,16 @@ def track(
     series: Series,
     results: Results,
     first: int,
-    insist: bool,
+    last_try: bool,
 ) -> tuple[int, int]:
     """Run from the time `first` until the caller must act; return that time and the reason.
 
-    `insist` accepts the update at `first` even if it was not linear.
+    `last_try` accepts the update at `first` even if it was not linear.
     """
     for t in range(first, len(series.time)):
         new = _arrivals(memory, series, t)
         if len(new):
-            reason = _take_in(model, at, scratch, memory, series, t, new, insist and t == first)
+            reason = _take_in(model, at, scratch, memory, series, t, new, last_try and t == first)
             if reason != FINISHED:
                 return t, reason
             if _seems_lost(model, memory):

@@ -63,14 +63,14 @@ def _admit(now: Update, at: Innovation, odds: JumpOdds, worst: int) -> None:
     noise = jumps.admit_jumps(now.prior, at.scores, odds, pending, now.counts)
     hypotheses.note_shares(now.prior, now.odds, odds, noise)
     if worst >= 0 and now.screening.own_state[now.meters[worst]] >= 0:
-        beyond_one_meter = 2.0 * odds.shift - now.outcome.normalised[worst] ** 2
+        beyond_one_meter = 2.0 * odds.log_scale - now.outcome.normalised[worst] ** 2
         if beyond_one_meter < now.screening.threshold**2:
             provisional.follow(now.provisional, now.meters[worst], now.measured.innovation[worst])
     _shift(now, noise)
 
 
 @allocating_routine
-def _admit_plain_jumps(now: Update, weights: Weights) -> bool:
+def _admit_metered_jumps(now: Update, weights: Weights) -> bool:
     """If the meters of several loads each show a jump by themselves, admit those together.
 
     One round for each would be slow when all meters report at once. A bad meter among them still
@@ -119,7 +119,7 @@ def _screen(now: Update, weights: Weights, may_shift: bool) -> tuple[Scores, boo
         at = _weighted(now, weights)
         worst, of_meter = hypotheses.worst_meter(screening, odds, at, now.outcome)
         jump_odds = jumps.jump_odds(now.prior, at.scores, odds.jump)
-        of_jump = jump_odds.shift + np.log(jump_odds.total)
+        of_jump = jump_odds.log_scale + np.log(jump_odds.total)
         slot, of_bias = provisional.likeliest_bias(now.provisional, at)
         of_misplaced, square = hypotheses.misplaced_log_odds(screening, odds, at, worst)
         of_shift = max(of_jump, of_bias, of_misplaced)
@@ -161,7 +161,7 @@ def update(now: Update) -> Scores:
             break
         weights = dense.weigh(now.estimate, now.measured)
         # Only after the first round, in which a jump of all loads together has had its chance.
-        if done == 0 and _admit_plain_jumps(now, weights):
+        if done == 0 and _admit_metered_jumps(now, weights):
             weights = dense.weigh(now.estimate, now.measured)
     _conclude(now, weights)
     if not now.screening.rejects:
