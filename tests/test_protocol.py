@@ -31,7 +31,7 @@ class Average(NamedTuple):
 
 
 class RunningMean:
-    """WLS on each meter's mean so far. It has no residuals, and blames a bus and an open branch."""
+    """WLS on the mean of each held reading. It has no residuals, and blames a bus and a branch."""
 
     def __init__(self, model, options):
         self.model = model
@@ -90,9 +90,8 @@ def test_a_new_kind_of_estimator_runs_everywhere(cli, tmp_path):
     live.update(readings[:150])
     live.save("live.npz")
     last = pydsse.Estimator.load("live.npz").update(readings[150:]).states["vm_pu"][-33:]
-    means = pd.read_csv(EXAMPLES / "meters.csv").join(
-        readings.groupby("meter")["value"].mean(), on="meter"
-    )
+    held = readings.pivot(index="time", columns="meter", values="value").ffill()
+    means = pd.read_csv(EXAMPLES / "meters.csv").join(held.mean().rename("value"), on="meter")
     expected = pydsse.estimate("case33bw", means, bad_data="flag", method="static").states["vm_pu"]
     for found in (last, pd.read_csv("e/states.csv")["vm_pu"][-33:]):
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-8)
