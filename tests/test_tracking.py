@@ -259,7 +259,7 @@ def test_the_cases_loads_are_only_where_it_starts(share):
 
 
 @pytest.mark.filterwarnings("ignore:The powers are more than")
-@pytest.mark.parametrize("share", [1e-2, 1e-3])
+@pytest.mark.parametrize("share", [0.1, 0.03, 1e-2, 1e-3])
 def test_placeholder_loads_with_meters_that_report_in_turn(feeder, share):
     case = feeder.case.to_dict()
     case["bus"][:, 2:4] *= share

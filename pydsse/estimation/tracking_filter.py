@@ -181,7 +181,8 @@ class Filter:
         if resolved[loads].sum() < _ENOUGH_LOADS:
             return _linearised_as(self._unmeasured(look.prior, variance, now), look)
         factor = np.ones(len(variance))
-        factor[loads] = np.maximum(np.abs(seen.mean[loads]) / look.prior.scale[loads] / _FAR, 1)
+        off = np.maximum(np.abs(seen.mean[loads]), np.abs(self._start.common_change(seen.mean)))
+        factor[loads] = np.maximum(off / look.prior.scale[loads] / _FAR, 1)
         if (well_seen := resolved[loads] > 0.5).any():  # the others are likely as far off
             usual = np.median(factor[loads[well_seen]])
             factor[loads[~well_seen]] = np.maximum(factor[loads[~well_seen]], usual)

@@ -123,6 +123,11 @@ class TrackingPrior:
         factors = [given.of_loads(power * ~generates), given.of_loads(power * generates)]
         return np.array([f for f in factors if f.any()]).reshape(-1, len(given.node))
 
+    def common_change(self, states: Floats) -> Floats:
+        """How far the common factors among these states move each power."""
+        factors = states[len(self.grid.row) :][: len(self.grid.common)]
+        return (factors @ self.grid.common)[self._power_rows]
+
     def _power_states(self) -> _States:
         """The settings give the diffusion and the spread. A constant load gets the usual ones."""
         drift, rows = self._drift, self._power_rows
