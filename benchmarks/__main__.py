@@ -6,13 +6,14 @@ from importlib.metadata import version
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import estimators, studies
+from benchmarks import estimators, events, studies
 
 SECTIONS = {
     section.__name__: section
     for section in (
         *(estimators.wls, estimators.snapshot, estimators.methods, estimators.size),
         *(studies.truth, studies.start, studies.workers, studies.paper),
+        *(events.healthy, events.bias, events.meters, events.switches, events.parameters),
     )
 }
 

@@ -52,8 +52,10 @@ def truth():
     """MATPOWER's truth for a tick, bridge included, against a stock runpf loop."""
     network, demand = _demand()
     stock, vm = _stock_runpf(network, demand.load[:60])
-    with TickSolver(network, True, 300) as solver:
-        (seconds,), (voltage,) = best_times(lambda: solver.solve(demand.load, demand.source_scale))
+    with TickSolver(True, 300) as solver:
+        (seconds,), (voltage,) = best_times(
+            lambda: solver.solve(network, demand.load, demand.source_scale)
+        )
     require_agreement(np.abs(voltage[:60]), vm.T, 1e-7)
     each = seconds / len(voltage)
     figure = f"{1e3 * each:.2f} ms against {1e3 * stock:.0f} ms: {stock / each:.0f}×"

@@ -18,6 +18,7 @@ from pydsse.errors import (
 from pydsse.version import __version__
 
 if TYPE_CHECKING:
+    from pydsse.api.calibrate import Calibration, calibrate
     from pydsse.api.estimate import EstimateResult, estimate
     from pydsse.api.estimator import Estimator, Update
     from pydsse.api.fit import fit_loads
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that `pydsse --help` need not wait for numba and pandas.
 _LAZY = {
+    "api.calibrate": ("Calibration", "calibrate"),
     "api.estimate": ("EstimateResult", "estimate"),
     "api.estimator": ("Estimator", "Update"),
     "api.fit": ("fit_loads",),
@@ -46,6 +48,7 @@ _LAZY = {
 }
 
 __all__ = [
+    "Calibration",
     "Case",
     "ComputationError",
     "DataSet",
@@ -64,6 +67,7 @@ __all__ = [
     "SweepResult",
     "Update",
     "__version__",
+    "calibrate",
     "estimate",
     "fit_loads",
     "load_case",

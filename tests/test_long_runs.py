@@ -9,6 +9,7 @@ import sys
 import time
 from contextlib import suppress
 
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
@@ -143,7 +144,7 @@ def test_resuming_gives_the_same_numbers(start, tmp_path, unbroken, cli, how):
 
 def test_a_full_disk(tmp_path, unbroken, cli, monkeypatch):
     (tmp_path / "s.toml").write_text(STUDY)
-    saves, real = [], checkpoint.np.savez
+    saves, real = [], np.savez
 
     def filling(file, **arrays):
         saves.append(file.write(b"half a checkpoint") if len(saves) == 5 else real(file, **arrays))
@@ -152,7 +153,7 @@ def test_a_full_disk(tmp_path, unbroken, cli, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(runner, "_SAVE_EVERY_S", 0)
-        patch.setattr(checkpoint.np, "savez", filling)
+        patch.setattr(np, "savez", filling)
         code, _, errors = cli("study", "s.toml", "--out", "r")
     assert code == 1 and "No space left" in errors and "--resume" in errors
     assert cli("study", "--resume", "--out", "r")[0] == 0

@@ -91,8 +91,8 @@ def test_stacked_truth_is_runpf_tick_by_tick_and_survives_a_bad_tick(network_of,
     loads = network.load * random.normal(1, 0.14, (7, network.size))
     loads[3] *= 60
     scale = random.normal(1, 0.005, (7, len(network.ref)))
-    with TickSolver(network, True, 60) as stacked, TickSolver(network, False, 60) as plain:
-        voltage, expected = stacked.solve(loads, scale), plain.solve(loads, scale)
+    with TickSolver(True, 60) as stacked, TickSolver(False, 60) as plain:
+        voltage, expected = (each.solve(network, loads, scale) for each in (stacked, plain))
     assert np.isnan(voltage).any(axis=1).tolist() == [k == 3 for k in range(7)]
     np.testing.assert_allclose(voltage, expected, rtol=0, atol=1e-9)
 

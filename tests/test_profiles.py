@@ -134,7 +134,7 @@ def test_loads_depend_only_on_the_seed_and_the_tick(feeder, homes, monkeypatch):
     parts = world(feeder, homes)
     for span in (range(7001, 9000), range(13, 14), range(500)):
         assert_array_equal(parts.demand(span).load, whole[span])
-    assert parts.state == {}
+    assert parts.deviation is None
     assert (world(feeder, homes, seed=1).demand(range(1)).load != whole[0]).any()
 
 

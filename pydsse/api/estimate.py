@@ -1,6 +1,7 @@
 """`estimate`: voltages, flows and bad readings from a table of readings."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,7 +15,7 @@ from pydsse.arrays import Ints, Progress
 from pydsse.errors import PydsseWarning, listing
 from pydsse.estimation.methods import SERIES_DEFAULT, SNAPSHOT_DEFAULT, Method, find_method
 from pydsse.estimation.protocol import Misfit
-from pydsse.estimation.results import Suspect
+from pydsse.events.log import Event
 from pydsse.grid.network import Network
 from pydsse.io.cases import CaseLike, load_case
 from pydsse.io.numbers import Decimal
@@ -24,9 +25,10 @@ from pydsse.io.readings import Dialect, Recording, read_readings
 from pydsse.io.tables import TableLike
 from pydsse.io.times import DateOrder
 from pydsse.recorded.findings import EstimateFindings
+from pydsse.recorded.overview import Overview
 from pydsse.recorded.plausibility import poor_fit, suspicious_values
-from pydsse.recorded.stream import Estimates, Stream, open_stream
-from pydsse.recorded.tables import Tables, timed_suspects
+from pydsse.recorded.stream import Estimates, Receiver, Stream, StreamState
+from pydsse.recorded.tables import Tables
 from pydsse.settings.loads import warn_of_left_out_loads
 from pydsse.settings.schema import EstimatorSettings
 from pydsse.settings.sources import given_settings
@@ -34,7 +36,7 @@ from pydsse.settings.sources import given_settings
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_KEPT = ("checks", "suspects", "meters")
+_KEPT = ("events", "checks", "suspects", "meters")
 _FILES = (*(f"{name}.csv" for name in ("states", "flows", *_KEPT)), "report.html", "figures")
 
 
@@ -45,6 +47,7 @@ class EstimateResult(EstimateFindings):
     Attributes:
         states: For each time and bus, `vm_pu` and `va_deg` with their standard deviations.
         flows: For each time and closed branch, `p_mw` and `q_mvar` with theirs.
+        events: A row for each thing that is wrong, with its cause, onset, size and rivals.
         checks: For each time, the test for bad data, and the `cause` of a failed estimate.
         suspects: The readings that were named as bad, and what was done about each.
         meters: Each reading at the last time, with its age and its residual analysis.
@@ -79,43 +82,45 @@ class EstimateResult(EstimateFindings):
 class _Digest:
     """Writes each chunk's long tables, and keeps what the result needs of it."""
 
-    def __init__(self, tables: Tables, streams: Streams, nodes: int) -> None:
-        self._tables, self._streams = tables, streams
+    def __init__(
+        self, tables: Tables, streams: Streams, overview: Overview, progress: Callable[[int], None]
+    ) -> None:
+        self._tables, self._streams, self._progress = tables, streams, progress
+        self.overview, self._count = overview, 0
         self.checks: list[pd.DataFrame] = []
-        self.suspects: list[tuple[float, Suspect]] = []
+        self.suspects: list[pd.DataFrame] = []
         self.misfits: list[Misfit] = []
-        names = ("vm_pu", "vm_sigma_pu", "lowest_pu", "highest_pu")
-        self.profile = {name: np.full(nodes, np.nan) for name in names}
+        self.events: list[Event] = []
 
     def add(self, chunk: Estimates) -> None:
-        final, profile = chunk.diagnosis.estimate, self.profile
         self._streams.add("states", self._tables.states(chunk))
         self._streams.add("flows", self._tables.flows(chunk))
         self.checks.append(self._tables.checks(chunk))
-        self.suspects += timed_suspects(chunk)
+        if chunk.diagnosis.suspects:
+            self.suspects.append(self._tables.suspects(chunk))
         if misfit := chunk.diagnosis.misfit:
             self.misfits.append(misfit)
-        self.last = chunk
-        if (good := final.converged).any():
-            vm = np.abs(final.voltage[good])
-            profile["vm_pu"], profile["vm_sigma_pu"] = vm[-1], final.vm_sigma[good][-1]
-            profile["lowest_pu"] = np.fmin(profile["lowest_pu"], vm.min(axis=0))
-            profile["highest_pu"] = np.fmax(profile["highest_pu"], vm.max(axis=0))
+        self.overview.add(chunk)
+        self.last, self._count = chunk, self._count + len(chunk.step.held)
+        self._progress(self._count)
 
 
-def _run(stream: Stream, recording: Recording, digest: _Digest, progress: Progress | None) -> float:
-    """Feed the stream as `Estimator.update` does. Returns the time of the first estimate."""
+def _run(
+    stream: Stream,
+    recording: Recording,
+    tables: Tables,
+    streams: Streams,
+    progress: Progress | None,
+) -> tuple[_Digest, StreamState]:
+    """Feed the stream as `Estimator.update` does."""
     total = stream.count_estimates(recording.reports, recording.times)
-
-    def receive(chunk: Estimates) -> None:
-        digest.add(chunk)
-        if progress:
-            progress(sum(map(len, digest.checks)), total)
-
-    state = stream.initial_state()
+    overview, state = Overview(stream.network, total), stream.initial_state()
+    digest = _Digest(
+        tables, streams, overview, lambda done: progress(done, total) if progress else None
+    )
     for reports, times in recording.batches():
-        state = stream.update(state, reports, times, receive)
-    return state.start
+        state = stream.update(state, reports, times, Receiver(digest.add, digest.events.extend))
+    return digest, state
 
 
 def _notes(stream: Stream, recording: Recording, start: float) -> list[str]:
@@ -166,7 +171,7 @@ def estimate(
     progress: Progress | None = None,
     **settings: Any,
 ) -> EstimateResult:
-    """Estimate voltages and flows from recorded readings, and name the bad readings.
+    """Estimate voltages and flows from recorded readings, and say what is wrong.
 
     Args:
         case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`.
@@ -192,7 +197,11 @@ def estimate(
         confidence: The probability that healthy readings raise no alarm (0.95).
         detector: The test for bad data: "largest", "wls" or "cme". The default is the method's.
         bad_data: What to do about a bad reading: "correct" (the default), "remove" or "flag".
-        most_suspects: How many readings step two may name in one estimate (10).
+        most_suspects: How many readings step two may name in one estimate, and how many events
+            may be raised at one time (10).
+        events: Whether to look for the causes of misfits, and to act on them (True). With
+            `bad_data="flag"` they are only reported.
+        false_events_per_hour: How many events healthy readings may raise by chance, at most (1).
         step_two: "aged" (the default), or "meter" to weigh step two by the meters' sigma alone.
         zero_injection: Whether to hold buses without load or meter at zero injection (True).
         pseudo: Whether to add a forecast for each unmetered load (False).
@@ -213,16 +222,16 @@ def estimate(
     left_out = warn_of_left_out_loads(network, checked)
     implausible = _warn(suspicious_values(network, meters, first.value))
     chosen = find_method(method or (SNAPSHOT_DEFAULT if is_snapshot else SERIES_DEFAULT))
-    stream = open_stream(network, meters, first.sigma, chosen, checked, is_snapshot)
-    tables, n_reports = Tables(stream.model, recording.clock), np.bincount(recording.reports.meter)
-    digest = _Digest(tables, streams, network.size)
+    stream = Stream(network, meters, first.sigma, chosen, checked, is_snapshot)
+    tables = Tables(stream.setups.of_case, meters, recording.clock)
+    n_reports = np.bincount(recording.reports.meter)
     with streams.writing() as folder:
-        start = _run(stream, recording, digest, progress)
-        checks = joined(digest.checks)
+        digest, state = _run(stream, recording, tables, streams, progress)
+        checks, events = joined(digest.checks), tables.events(digest.events)
         about = provenance() | {
             "case": network.case.name,
             "method": chosen.name,
-            "detector": stream.options.detector,
+            "detector": stream.setups.options.detector,
             "settings": checked.model_dump(mode="json"),
             "n_meters": len(meters),
             "n_pseudo": len(stream.model.pseudo),
@@ -231,12 +240,15 @@ def estimate(
             "n_estimates": len(checks),
             "n_failed": int((checks["converged"] == 0).sum()),
             "n_alarms": int(checks["alarm"].sum()),
+            "n_events": len(events),
             "warnings": implausible + _warn(_concerns(chosen, digest, checks, n_reports)),
-            "notes": _notes(stream, recording, start) + left_out,
+            "notes": _notes(stream, recording, state.start) + left_out,
         }
-        suspects, profile = tables.suspects(digest.suspects), pd.DataFrame(digest.profile)
-        last = tables.meters(digest.last, n_reports, recording.missed)
-        result = EstimateResult(checks, suspects, last, about, network, profile, streams)
+        suspects = joined(digest.suspects or [tables.suspects(digest.last)])
+        counts = {"n_reports": n_reports, "n_missed": recording.missed}
+        last = tables.meters(digest.last, state.after.kept, counts)
+        kept = checks, suspects, last, about, events, network, digest.overview, recording.clock
+        result = EstimateResult(*kept, streams)
         if folder:
             result._write(folder)
     return result

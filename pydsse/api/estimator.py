@@ -13,6 +13,7 @@ import pandas as pd
 from pydsse.api.streams import joined
 from pydsse.errors import InputError, PydsseWarning, listing
 from pydsse.estimation.methods import METHODS, SERIES_DEFAULT, Method, find_method
+from pydsse.events.log import Event
 from pydsse.grid.case import case_from_dict
 from pydsse.grid.network import Network
 from pydsse.io.batches import Batch, BatchReader
@@ -27,8 +28,8 @@ from pydsse.io.text import check_file
 from pydsse.io.times import Clock, DateOrder
 from pydsse.metering.meters import NO_METERS
 from pydsse.recorded.plausibility import suspicious_values
-from pydsse.recorded.stream import Estimates, Stream, StreamState, open_stream
-from pydsse.recorded.tables import Tables, timed_suspects
+from pydsse.recorded.stream import Estimates, Receiver, Stream, StreamState
+from pydsse.recorded.tables import Tables
 from pydsse.settings.loads import left_out_loads
 from pydsse.settings.schema import EstimatorSettings
 from pydsse.settings.sources import given_settings
@@ -56,6 +57,8 @@ class Update:
     Attributes:
         states, flows, checks, suspects: DataFrames with the columns of the files that `estimate`
             writes. They have no rows if the readings brought no new time to estimate.
+        events: The events that were raised, changed or ended by these readings. A row replaces an
+            earlier one with the same number in `event`.
         counts: How many of the rows were `reports` in all, and how many of those were `missed`,
             `late`, `repeated` or `unknown`.
         revised: True if the first time had been returned before. More readings came for it, and
@@ -68,6 +71,7 @@ class Update:
     waiting_for: list[str]
     _tables: Tables = field(repr=False)
     _chunks: list[Estimates] = field(repr=False)
+    _events: list[Event] = field(repr=False)
 
     @cached_property
     def states(self) -> pd.DataFrame:
@@ -83,7 +87,11 @@ class Update:
 
     @cached_property
     def suspects(self) -> pd.DataFrame:
-        return self._tables.suspects([s for chunk in self._chunks for s in timed_suspects(chunk)])
+        return joined([self._tables.suspects(chunk) for chunk in self._chunks])
+
+    @cached_property
+    def events(self) -> pd.DataFrame:
+        return self._tables.events(self._events)
 
 
 class Estimator:
@@ -139,7 +147,7 @@ class Estimator:
     ) -> None:
         self._listed, self._settings, self._dialect = listed, settings, dialect
         self._reader = BatchReader(listed, dialect)
-        self._stream: Stream = open_stream(network, listed.meters, listed.sigma, method, settings)
+        self._stream = Stream(network, listed.meters, listed.sigma, method, settings)
         self._state, self._counts = self._stream.initial_state(), _Counts()
         self._clock: Clock | None = None
 
@@ -151,6 +159,15 @@ class Estimator:
     def counts(self) -> dict[str, int]:
         """The sums of `Update.counts` over all updates."""
         return self._counts._asdict()
+
+    @property
+    def events(self) -> pd.DataFrame:
+        """The events that are open now, with the columns of events.csv."""
+        events = self._state.after.monitor.memory.log.events.values()
+        return self._tables(self._clock).events(e for e in events if np.isnan(e.end))
+
+    def _tables(self, clock: Clock | None) -> Tables:
+        return Tables(self._stream.setups.of_case, self._listed.meters, clock or Clock())
 
     def update(self, readings: TableLike) -> Update:
         """Take in more readings, and estimate at their times.
@@ -175,7 +192,9 @@ class Estimator:
         batch, old = self._reader.read(readings, self._clock), self._state
         self._refuse_a_leap(batch)
         chunks: list[Estimates] = []
-        state = self._stream.update(old, batch.reports, batch.times, chunks.append)
+        events: list[Event] = []
+        receiver = Receiver(chunks.append, events.extend)
+        state = self._stream.update(old, batch.reports, batch.times, receiver)
         for message in self._warnings(batch, state):
             warnings.warn(message, PydsseWarning, stacklevel=2)
         counts = _Counts(
@@ -185,13 +204,13 @@ class Estimator:
             repeated=state.n_repeated - old.n_repeated,
             unknown=batch.n_unknown,
         )
-        tables = Tables(self._stream.model, batch.clock or Clock())
+        tables = self._tables(batch.clock)
         revised = bool(chunks and old.start <= chunks[0].step.held.time[0] <= old.after.time)
         silent = np.isinf(state.start) & np.isnan(self._held_values(state))
         names, found = self._listed.meters.name[silent].tolist(), chunks or [tables.no_estimates()]
         totals = _Counts(*map(sum, zip(self._counts, counts, strict=True)))
         self._state, self._clock, self._counts = state, batch.clock, totals
-        return Update(counts._asdict(), revised, names, tables, found)
+        return Update(counts._asdict(), revised, names, tables, found, events)
 
     def _refuse_a_leap(self, batch: Batch) -> None:
         """With `every_s`, one mistyped time would ask for more estimates than memory holds."""

@@ -13,6 +13,7 @@ from pydsse.io.numbers import Decimal
 from pydsse.io.readings import Dialect, read_readings
 from pydsse.io.tables import TableLike
 from pydsse.io.times import DateOrder
+from pydsse.metering.meters import POSITIONS
 from pydsse.settings.build import make_model
 from pydsse.settings.schema import EstimatorSettings
 
@@ -63,7 +64,10 @@ def observe(
     network = Network(load_case(case))
     recording = read_readings(readings, network, Dialect(decimal, date_order, timezone))
     settings = EstimatorSettings(zero_injection=zero_injection, pseudo=pseudo)
-    model = make_model(network, recording.meters, recording.typical.sigma, settings, False)
+    measuring = recording.meters[~recording.meters.are(*POSITIONS)]
+    model = make_model(
+        network, measuring, recording.typical.sigma[: len(measuring)], settings, False
+    )
     analysis, meters = model.observability, model.system.meters
     unobservable, redundancy = analysis.unobservable(), analysis.redundancy
     member = np.zeros(len(meters), dtype=np.int64)

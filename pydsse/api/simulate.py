@@ -107,7 +107,7 @@ def simulate(
         duration_s: Simulated seconds (60).
         plan: One metering plan ("full").
         scada_period_s: Seconds between SCADA reports (2).
-        **others: The settings of `run_study`, such as `seed`, `profiles` or `latency_s`.
+        **others: The settings of `run_study`, such as `seed`, `profiles` or `incidents`.
 
     Example:
         >>> data = pydsse.simulate("case33bw", profiles="appliances", duration_s=3)
@@ -121,11 +121,12 @@ def simulate(
     simulation = Simulation(loaded, checked, load_model)
     network, instruments = simulation.network, simulation.instruments[0]
     schedule, meters = instruments.schedule(checked.scada_period_s[0]), instruments.plan.meters
-    late = bool(schedule.latency.any())
+    late, incidents = bool(schedule.latency.any()), instruments.meter_incidents()
     columns = _descriptions(network, meters), meters.unit_scale(network), late
     with streams.writing() as folder, simulation.workers() as pool:
         for (sampled,) in simulation.chunks(pool):
-            streams.add("readings", _readings(instruments.reports(sampled, schedule), *columns))
+            reports = incidents.spoilt(instruments.reports(sampled, schedule))
+            streams.add("readings", _readings(reports, *columns))
             streams.add("truth", _truth(network, sampled.truth))
             if progress:
                 progress(sampled.truth.span.stop, simulation.ticks)

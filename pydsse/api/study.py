@@ -28,8 +28,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TABLES = ("summary", "detection", "roc", "meters")
+_IF_SCORED = ("events", "incidents")
 _FILES = (
-    *(f"{name}.csv" for name in _TABLES),
+    *(f"{name}.csv" for name in _TABLES + _IF_SCORED),
     "truncation.csv",
     "traces.parquet",
     "report.html",
@@ -52,6 +53,8 @@ class StudyResult(StudyFindings):
         roc: Detection against false alarms as the threshold moves.
         traces: The test statistic and the error over time.
         meters: Every reading of every plan.
+        events: The events that were raised, each with its `verdict`; empty unless they were scored.
+        incidents: Each simulated incident with its `outcome`, its delay and the errors around it.
         run: A dictionary of the settings, versions, notes and timings.
     """
 
@@ -64,7 +67,7 @@ class StudyResult(StudyFindings):
     def _write(self, folder: Path) -> None:
         from pydsse.report.study_page import write_study_report
 
-        for name in _TABLES:
+        for name in _TABLES + tuple(n for n in _IF_SCORED if getattr(self, n).columns.size):
             append_csv(rounded(getattr(self, name)), folder / f"{name}.csv")
         if "truncation" in self._plotted:
             append_csv(rounded(self._plotted["truncation"]), folder / "truncation.csv")
@@ -181,8 +184,11 @@ def run_study(
         dropout: The probability that a report is lost (0).
         outages: Dictionaries of `start_s`, `duration_s` and `buses` whose meters fall silent.
         faults: Dictionaries that describe the gross errors to try, such as `{"size_pct": 5}`.
+        incidents: Dictionaries that describe what goes wrong with a meter or the network, such as
+            `{"cause": "switch", "bus": 8, "to_bus": 21, "time_s": 30}`. Events are then scored.
         world: A dictionary of how the truth differs from the model, such as `{"sd_factor": 2}`.
         score_flows: Whether to score the error bars of the flows too (False).
+        score_events: Whether to count the events even without incidents (False).
         jobs: The number of workers. By default it is that of the cores, up to 8.
         chunk_s: Simulated seconds that are solved at once (up to 20).
         octave_timeout_s: Seconds after which a silent Octave is replaced (300).

@@ -11,7 +11,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from pydsse.cli import cases, fit, readings, studies, terminal
+from pydsse.cli import calibrate, cases, fit, readings, studies, terminal
 from pydsse.cli.options import example
 from pydsse.errors import InputError, PydsseError, PydsseWarning
 from pydsse.version import __version__
@@ -21,6 +21,7 @@ _EXAMPLES: dict[Callable[..., None], str] = {
     readings.estimate: "estimate case33bw examples/snapshot.csv --out results/mine",
     studies.simulate: "simulate case33bw --duration 20 --out results/data",
     readings.observe: "observe case33bw examples/snapshot.csv",
+    calibrate.calibrate: "calibrate case33bw examples/series.csv --out mended.m",
     fit.fit: "fit readings.csv --out loads.toml",
     cases.validate: "validate case33bw case118",
     cases.powerflow: "powerflow case33bw --out voltages.csv",

@@ -7,6 +7,8 @@ from pydsse.cli import options as opt
 from pydsse.cli import terminal
 from pydsse.errors import ComputationError, InputError, listing
 
+_MOST_EVENTS = 10
+
 
 def estimate(
     case: opt.CaseArgument,
@@ -16,13 +18,14 @@ def estimate(
         str | None,
         opt.option(
             "wls (default for a snapshot), tracking (default for a series), correlated, aged, "
-            "proposed, traditional, static or linear.",
+            "lav, proposed, traditional, static or linear.",
             "M",
         ),
     ] = None,
     every: opt.Every = None,
-    no_correct: Annotated[bool, opt.flag("--no-correct", "Only flag bad readings.")] = False,
+    no_correct: Annotated[bool, opt.flag("--no-correct", "Only report; change nothing.")] = False,
     remove: Annotated[bool, opt.flag("--remove", "Remove bad readings, not correct.")] = False,
+    no_events: Annotated[bool, opt.flag("--no-events", "Do not look for causes.")] = False,
     confidence: Annotated[float | None, opt.option("p of the test. Default: 0.95.", "P")] = None,
     detector: Annotated[str | None, opt.option("largest, wls or cme.", "TEST")] = None,
     overwrite: opt.Overwrite = False,
@@ -38,7 +41,7 @@ def estimate(
     date_order: opt.DateOrder = None,
     timezone: opt.Timezone = None,
 ) -> None:
-    """Estimate voltages and flows from your readings, and find the bad ones."""
+    """Estimate voltages and flows from your readings, and say what is wrong."""
     out = out or terminal.new_folder("estimate")
     given = dict(locals())
     from pydsse.report import estimate_text
@@ -47,10 +50,14 @@ def estimate(
         raise InputError("--no-correct and --remove exclude each other. Pass one.")
     given["bad_data"] = "flag" if no_correct else "remove" if remove else "correct"
     given["zero_injection"] = not given.pop("no_zero_injection")
+    given["events"] = not given.pop("no_events")
     with terminal.progress_bar("Estimating") as given["progress"]:
         result = pydsse.estimate(**given)
+    terminal.say_finding(*estimate_text.event_headline(result, _MOST_EVENTS))
+    terminal.say("")
     terminal.say_finding(*estimate_text.headline(result))
-    terminal.show(estimate_text.suspect_table(result))
+    if result.run["n_estimates"] == 1 or no_events:
+        terminal.show(estimate_text.suspect_table(result))
     terminal.say("")
     terminal.say_notes(result.run["notes"])
     terminal.say(f"Results are in {out}: open {out / 'report.html'}")

@@ -32,6 +32,7 @@ def _show_study(result: "pydsse.StudyResult", out: Path) -> None:
     from pydsse.report import study_text
 
     terminal.show(*study_text.method_tables(result), *study_text.paper_tables(result))
+    terminal.show(*study_text.event_tables(result))
     terminal.say("")
     terminal.say_finding(*study_text.headline(result))
     terminal.say("", study_text.truth_sentence(result.run))
@@ -62,7 +63,8 @@ def study(
     method: Annotated[
         str | None,
         opt.option(
-            "ideal, traditional, proposed, static, aged, linear, correlated or tracking.", "A,B"
+            "ideal, traditional, proposed, static, aged, linear, correlated, tracking or lav.",
+            "A,B",
         ),
     ] = None,
     truth: opt.Truth = None,

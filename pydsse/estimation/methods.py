@@ -6,6 +6,7 @@ from pydsse.errors import InputError, listing, suggestion
 from pydsse.estimation.correlated import correlated_estimator
 from pydsse.estimation.detection import DETECTORS
 from pydsse.estimation.diagonal import diagonal_estimator
+from pydsse.estimation.lav import Lav
 from pydsse.estimation.linear import linear_estimator
 from pydsse.estimation.protocol import Capabilities, Factory
 from pydsse.estimation.tracking import Tracker
@@ -79,6 +80,7 @@ METHODS = {
             capabilities=Capabilities(recursive=True, calibrated=True),
         ),
         Method("wls", meter_variance, capabilities=Capabilities(calibrated=True)),
+        Method("lav", aged_variance, factory=Lav),
     )
 }
 

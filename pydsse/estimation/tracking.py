@@ -55,6 +55,8 @@ class Tracker:
             return state, None
         if not wanted.all():
             measured, held = measured[wanted], held[wanted]
+        for tests in results.tests:  # a meter that is taken out of use keeps no test
+            tests[np.isnan(held.value)] = np.nan
         fit = self._fit(results)
         check = DETECTORS[self._options.detector](fit.residuals, self._options.confidence)
         return state, Step(measured, held, fit.estimate, check, fit.residuals)

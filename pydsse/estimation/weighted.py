@@ -28,7 +28,7 @@ class WeightedSolver:
             )
         return variance
 
-    def _starts(self) -> Iterator[Complexes]:
+    def starts(self) -> Iterator[Complexes]:
         """The case's stored voltages, then its power flow.
 
         With current measurements the order is reversed: their Jacobian is undefined at a flat
@@ -44,7 +44,7 @@ class WeightedSolver:
             yield system.network.stored_voltage
 
     def solve(self, held: Held) -> Fit:
-        system, variance, starts = self.drift.system, self.variance(held), self._starts()
+        system, variance, starts = self.drift.system, self.variance(held), self.starts()
         fit = solve_wls(system, held.value, variance, next(starts))
         if len(failed := fit.failed) and (start := next(starts, None)) is not None:
             fit[failed] = solve_wls(system, held.value[failed], variance[failed], start)

@@ -12,7 +12,7 @@ from pydsse.errors import InputError, listing
 # MATPOWER's column names, counted from zero.
 BUS_I, BUS_TYPE, PD, QD, GS, BS, _, VM, VA, BASE_KV, _, VMAX, VMIN = range(13)
 GEN_BUS, PG, QG, _, _, VG, _, GEN_STATUS = range(8)
-F_BUS, T_BUS, BR_R, BR_X, BR_B, _, _, _, TAP, SHIFT, BR_STATUS = range(11)
+F_BUS, T_BUS, BR_R, BR_X, BR_B, RATE_A, _, _, TAP, SHIFT, BR_STATUS = range(11)
 PQ, PV, REF, ISOLATED = 1, 2, 3, 4
 
 MOST_BUSES = 100_000

@@ -11,7 +11,7 @@ from pydsse.grid.network import Network
 from pydsse.io.meters import ALIASES, MeterReader
 from pydsse.io.numbers import Decimal, Numbers, factorised
 from pydsse.io.tables import Chunk, Layout, Table, TableLike
-from pydsse.metering.meters import Meters
+from pydsse.metering.meters import POSITIONS, Meters
 
 #: Columns that would change what a value means, so that they cannot be passed over.
 _NOT_MODELLED = ("phase", "interval_s", "part")
@@ -52,7 +52,6 @@ def read_meter_list(source: TableLike, network: Network, decimal: Decimal | None
     numbers, blank = Numbers(faults, decimal), np.full(len(rows), None)
     numbers.learn(columns["sigma"], columns.get("scale", blank))
     sigma, scale = (numbers.read(columns.get(n, blank), n, rows) for n in ("sigma", "scale"))
-    faults.add(rows[~(sigma > 0)], "sigma must be above 0; give the meter's accuracy in its unit")
     faults.add(rows[scale == 0], "scale must not be 0; leave it empty for 1")
     for name in _NOT_MODELLED:
         given = ~np.isin(lower_case(columns.get(name, blank)), ("", "0", "0.0", "false", "no"))
@@ -63,6 +62,8 @@ def read_meter_list(source: TableLike, network: Network, decimal: Decimal | None
     faults.add(rows[names.duplicated(keep=False) & (names != "")], "two meters have the same name")
     reader = MeterReader(network, faults, numbers)
     meter, factor = reader.read(whole)
+    sigma[np.isin(reader.kinds[meter], POSITIONS)] = 1.0
+    faults.add(rows[~(sigma > 0)], "sigma must be above 0; give the meter's accuracy in its unit")
     faults.raise_if_any()
     meters, to_pu = reader.meters()
     meters, to_pu = meters[meter], factor * to_pu[meter]

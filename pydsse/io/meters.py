@@ -7,13 +7,22 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pydsse.arrays import Floats, Ints
+from pydsse.arrays import Floats, Ints, Texts
 from pydsse.errors import listing, suggestion
+from pydsse.grid import case as mp
 from pydsse.grid.network import Network
 from pydsse.io.faults import Faults
 from pydsse.io.numbers import Numbers, factorised
 from pydsse.io.tables import Chunk, tidy
-from pydsse.metering.meters import CURRENTS, FLOWS, KIND_NAMES, RECORDED, Kind, Meters
+from pydsse.metering.meters import (
+    CURRENTS,
+    FLOWS,
+    KIND_NAMES,
+    POSITIONS,
+    RECORDED,
+    Kind,
+    Meters,
+)
 
 ALIASES = {
     "type": "kind",
@@ -27,13 +36,14 @@ ALIASES = {
 }
 
 _KINDS = {name.replace("_", ""): code for code, name in enumerate(KIND_NAMES)}
+_KINDS["switch"] = _KINDS["status"]
 _WATTS = {"MW": 1.0, "kW": 1e-3, "W": 1e-6}
 _VARS = {"MVAr": 1.0, "kvar": 1e-3, "var": 1e-6}
 _DEGREES = {"deg": 1.0, "°": 1.0, "degree": 1.0, "degrees": 1.0}
 _DEGREES |= dict.fromkeys(("rad", "radian", "radians"), 180 / np.pi)
 #: By Kind: each unit in the default unit. Voltages are in kV here, and line to line.
 _UNITS = [{"kV": 1.0, "V": 1e-3}, _DEGREES, _WATTS, _VARS, _WATTS, _VARS]
-_UNITS += [{"kA": 1.0, "A": 1e-3}, _DEGREES]
+_UNITS += [{"kA": 1.0, "A": 1e-3}, _DEGREES, {}, {}]
 
 
 class _BadMeterError(Exception):
@@ -74,6 +84,11 @@ class MeterReader:
         self._network, self._faults, self._numbers = network, faults, numbers
         self.found: dict[tuple[Place, str], int] = {}
 
+    @property
+    def kinds(self) -> Ints:
+        """Of each meter so far, and then -1 for a row with a fault."""
+        return np.array([place.kind for place, _ in self.found] + [-1])
+
     def read(self, chunk: Chunk) -> tuple[Ints, Floats]:
         """Each row's meter, or -1 for a fault, and the factor to the default unit."""
         blank = np.full(len(chunk.rows), None)
@@ -109,7 +124,9 @@ class MeterReader:
         on_branch = to_bus or branch
         if kind in FLOWS and not on_branch:
             raise _BadMeterError("a flow needs its to_bus")
-        if on_branch and kind not in (*FLOWS, *CURRENTS):
+        if kind in POSITIONS and not on_branch:
+            raise _BadMeterError(f"a {KIND_NAMES[kind]} belongs to a branch, and needs its to_bus")
+        if on_branch and kind not in (*FLOWS, *CURRENTS, *POSITIONS):
             raise _BadMeterError(
                 f"{KIND_NAMES[kind]} belongs to a bus; empty its to_bus and branch"
             )
@@ -146,19 +163,26 @@ class MeterReader:
             if to_bus in (0, far) and branch in (0, row)
         ]
         closed = [row for row, is_closed in fitting if is_closed]
-        if len(closed) == 1:
-            return closed[0]
+        rows = closed or [row for row, _ in fitting]  # an open branch may close later
         path = f"bus {bus}" + (f" to bus {to_bus}" if to_bus else "")
-        if closed:
+        if len(rows) > 1:
             raise _BadMeterError(
-                f"parallel branches {listing(closed)} join {path}; say which in a column 'branch'"
+                f"parallel branches {listing(rows)} join {path}; say which in a column 'branch'"
             )
-        if fitting:
+        if rows and not closed and not self._can_close(rows[0]):
             raise _BadMeterError(
-                f"the branch from {path} is open in the case; close it there, or drop the reading"
+                f"the open branch from {path} has no impedance, or ends at an isolated bus; mend "
+                "it in the case, or drop the reading"
             )
+        if rows:
+            return rows[0]
         subject = f"branch {branch} does not join" if branch else "no branch joins"
         raise _BadMeterError(f"{subject} {path} in the case")
+
+    def _can_close(self, row: int) -> bool:
+        assert self._network
+        impedance = self._network.case.branch[row - 1, [mp.BR_R, mp.BR_X]]
+        return row - 1 in self._network.branch_rows and bool(impedance.any())
 
     def _factor(self, place: Place, unit: str) -> float:
         units = _UNITS[place.kind]
@@ -170,6 +194,8 @@ class MeterReader:
             raise _BadMeterError(
                 f"unit '{unit[:20]}' does not fit {KIND_NAMES[place.kind]}; use {listing(known)}"
             )
+        if place.kind in POSITIONS:
+            return 1.0
         if place.kind == Kind.VM:
             return factor / self._base_kv(place) if factor else 1.0
         if place.kind == Kind.I_MAG:
@@ -213,6 +239,13 @@ class MeterReader:
 def node_columns(network: Network, nodes: Ints) -> dict[str, Ints]:
     """The columns that name these nodes in a table of results."""
     return {"bus": network.bus_numbers[nodes]}
+
+
+def default_units(network: Network, meters: Meters) -> Texts:
+    """Those of `Meters.unit_scale`."""
+    units = np.array(["pu", "deg", *["MW", "MVAr"] * 2, "kA", "deg", "", ""], dtype=object)
+    has_no_base = meters.are(Kind.I_MAG) & (network.base_kv[meters.node] <= 0)
+    return np.where(has_no_base, "pu", units[meters.kind])
 
 
 def meter_table(network: Network, meters: Meters) -> pd.DataFrame:

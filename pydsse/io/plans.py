@@ -9,7 +9,7 @@ from pydsse.grid.network import Network
 from pydsse.io.meters import ALIASES, MeterReader
 from pydsse.io.numbers import Numbers, factorised
 from pydsse.io.tables import Chunk, Layout, Table, tidy
-from pydsse.metering.meters import AMI, PMU, SCADA
+from pydsse.metering.meters import AMI, PMU, POSITIONS, SCADA
 from pydsse.metering.plans import Plan
 
 _SETTINGS = ("sigma", "period_s", "offset_s", "jitter_s", "latency_s", "dropout")
@@ -38,6 +38,8 @@ def read_plan(path: str, network: Network) -> Plan:
     faults.add(rows[source == ""], "source must be scada, pmu or ami")
     reader = MeterReader(network, faults, numbers)
     meter, factor = reader.read(whole)
+    is_position = np.isin(reader.kinds[meter], POSITIONS)
+    faults.add(rows[is_position], "a study does not simulate readings of positions; drop this row")
     faults.raise_if_any()
     meters, to_pu = reader.meters()
     own["sigma"] = own["sigma"] * factor * to_pu[meter]

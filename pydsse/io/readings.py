@@ -17,7 +17,7 @@ from pydsse.io.numbers import Decimal, Numbers
 from pydsse.io.tables import Chunk, Layout, Table, TableLike
 from pydsse.io.times import Clock, DateOrder, Times, find_zone, time_column
 from pydsse.metering.holding import SAME_TIME_S, Reports
-from pydsse.metering.meters import Kind, Meters
+from pydsse.metering.meters import POSITIONS, Kind, Meters
 
 LAYOUT = Layout(
     what="readings",
@@ -29,6 +29,7 @@ LAYOUT = Layout(
 
 
 _BATCH_TIMES = 12_000
+_WIDEST_TAP = 0.5
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,15 @@ def _time_column(chunk: Chunk) -> Texts | None:
 
 
 def check_values(faults: Faults, rows: Ints, kinds: Ints, value: Floats, sigma: Floats) -> None:
-    given = ~np.isnan(value)
+    """A position needs no sigma: its empty ones are filled in."""
+    given = np.isfinite(value)
+    sigma[np.isin(kinds, POSITIONS)] = 1.0
+    is_status, is_tap = (given & (kinds == kind) for kind in POSITIONS)
+    faults.add(rows[is_status & ~np.isin(value, (0, 1))], "a status is 1 for closed or 0 for open")
+    faults.add(
+        rows[is_tap & (np.abs(value - 1) > _WIDEST_TAP)],
+        "a tap is the branch's ratio as in the case, such as 1.025, and not the number of a step",
+    )
     faults.add(rows[given & np.isnan(sigma)], "sigma is empty; give the meter's accuracy")
     faults.add(rows[given & (sigma <= 0)], "sigma must be above 0")
     negative = ((kinds == Kind.VM) | (kinds == Kind.I_MAG)) & (value < 0)
@@ -119,8 +128,7 @@ class _Parser:
             self._numbers.read(columns[name], name, rows) for name in ("value", "sigma")
         )
         meter, factor = self.reader.read(chunk)
-        kinds = np.array([place.kind for place, _ in self.reader.found] + [-1])[meter]
-        check_values(self._faults, rows, kinds, value, sigma)
+        check_values(self._faults, rows, self.reader.kinds[meter], value, sigma)
         time = _time_column(chunk)
         sampled = self._times.add(np.full(len(rows), None) if time is None else time, rows)
         arrived = self._times.add(columns["received"], rows) if "received" in columns else sampled
@@ -154,8 +162,10 @@ def read_readings(source: TableLike, network: Network, dialect: Dialect) -> Reco
     parser = _Parser(source, network, dialect)
     (named, to_pu), rows, notes = parser.reader.meters(), parser.reports, parser.table.notes
     is_missed = np.isnan(rows.value)
-    if is_missed.all():
-        raise InputError(f"Every value in {parser.table.name} is empty. Check the column 'value'.")
+    if (is_missed | named.are(*POSITIONS)[rows.meter]).all():
+        raise InputError(
+            f"Every measured value in {parser.table.name} is empty. Check the column 'value'."
+        )
     reports = rows[~is_missed]
     if (has_name := named.name != "").any() and (
         is_copy := _copies(reports) & has_name[reports.meter]

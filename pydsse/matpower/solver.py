@@ -53,9 +53,8 @@ def run_power_flow(session: Session, network: Network) -> MatpowerFlow:
 class TickSolver:
     """Solves chunks of ticks. Each thread that calls it keeps one Octave until `close`."""
 
-    def __init__(self, network: Network, stacked: bool, timeout_s: float) -> None:
-        self._network, self._mpc, self._timeout_s = network, as_mpc(network.case), timeout_s
-        self._mpc["bus"][network.bus_rows, VA] = np.angle(network.stored_voltage, deg=True)
+    def __init__(self, stacked: bool, timeout_s: float) -> None:
+        self._timeout_s = timeout_s
         self._function = "pydsse_truth_stacked" if stacked else "pydsse_truth_runpf"
         self._sessions: dict[int, Session] = {}
         self._closed = False
@@ -72,14 +71,15 @@ class TickSolver:
             raise OctaveLostError("The run was stopped")
         return self._sessions[thread]
 
-    def solve(self, loads: Complexes, source_scale: Floats) -> Complexes:
+    def solve(self, network: Network, loads: Complexes, source_scale: Floats) -> Complexes:
         """Like `solve_power_flows`. If Octave is lost, a new one tries the chunk again."""
-        scale = np.ones(loads.shape)
-        scale[:, self._network.ref] = source_scale
+        mpc, scale = as_mpc(network.case), np.ones(loads.shape)
+        mpc["bus"][network.bus_rows, VA] = np.angle(network.stored_voltage, deg=True)
+        scale[:, network.ref] = source_scale
         for attempt in range(1, _ATTEMPTS + 1):
             try:
                 voltage = self._session().call(
-                    self._function, self._mpc, loads.T, scale.T, timeout_s=self._timeout_s
+                    self._function, mpc, loads.T, scale.T, timeout_s=self._timeout_s
                 )
                 return np.ascontiguousarray(np.reshape(voltage, loads.T.shape).T, dtype=complex)
             except OctaveLostError as error:

@@ -23,7 +23,15 @@ class Kind(IntEnum):
     I_ANG = 7
 
 
-KIND_NAMES = np.array([kind.name.lower() for kind in Kind], dtype=object)
+class Position(IntEnum):
+    """Readings that state how a branch is set. Their numbers go on from those of `Kind`."""
+
+    STATUS = 8
+    TAP = 9
+
+
+KIND_NAMES = np.array([kind.name.lower() for kind in (*Kind, *Position)], dtype=object)
+POSITIONS = tuple(Position)
 INJECTIONS = (Kind.P_INJ, Kind.Q_INJ)
 FLOWS = (Kind.P_FLOW, Kind.Q_FLOW)
 POWERS = (*INJECTIONS, *FLOWS)
@@ -67,13 +75,17 @@ class Meters(Columns):
         )
 
     def are(self, *kinds: int) -> Bools:
-        wanted = np.zeros(len(Kind), dtype=bool)
+        wanted = np.zeros(len(KIND_NAMES), dtype=bool)
         wanted[list(kinds)] = True
         return wanted[self.kind]
 
     def standard_order(self) -> Ints:
-        """An order that depends only on what the meters are: by node, branch, kind and name."""
-        return np.lexsort((self.name.astype(str), self.kind, self.branch, self.node))
+        """An order that depends only on what the meters are: by node, branch, kind and name.
+
+        Positions come last.
+        """
+        keys = self.name.astype(str), self.kind, self.branch, self.node, self.are(*POSITIONS)
+        return np.lexsort(keys)
 
     def absent_from(self, others: "Meters") -> Bools:
         """Which of these quantities none of the others measures."""

@@ -6,6 +6,8 @@ from typing import Any
 import pandas as pd
 
 from pydsse.grid.network import Network
+from pydsse.io.times import Clock
+from pydsse.recorded.overview import Overview
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -14,5 +16,7 @@ class EstimateFindings:
     suspects: pd.DataFrame
     meters: pd.DataFrame
     run: dict[str, Any]
+    events: pd.DataFrame
     _network: Network
-    _profile: pd.DataFrame  # the last good estimate, and each bus's lowest and highest voltage
+    _overview: Overview
+    _clock: Clock

@@ -56,11 +56,11 @@ def poor_fit(j_wls: Floats, freedom: Floats, alarm_share: float, rounds: float) 
         return [
             f"The model does not fit: after any corrections J is {ratio:.3g} times its expected "
             f"value, and {alarm_share:.0%} of the estimates raise an alarm. Unless one meter is to "
-            "blame, alarms and error bars are not to be trusted. Check sigma and the case's "
-            "impedances and switches, and allow for meter bias (--bias-sd). For a series, the "
+            "blame, alarms and error bars are not to be trusted. Check sigma, mend the case "
+            "(`pydsse calibrate`), and allow for meter bias (--bias-sd). For a series, the "
             "method tracking learns how the loads and the source move; the others must be told."
         ]
-    if ratio < 1 / (1 + 3 * slack) and chance < 1:
+    if ratio < 1 / (1 + 3 * slack) and chance < 1 and not alarm_share:
         return [
             f"The model is too cautious: J is only {ratio:.2g} times its expected value, so small "
             "gross errors go unseen. Check sigma and, for a series, load_sd and theta."

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +11,15 @@ import numpy as np
 from pydsse.arrays import Bools, Floats
 from pydsse.errors import InputError
 from pydsse.estimation.methods import Method
-from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Diagnosis, Step
+from pydsse.events.log import Event
+from pydsse.events.monitor import Change, Monitor, MonitorState
 from pydsse.grid.network import Network
-from pydsse.metering.holding import SAME_TIME_S, Reports, hold
-from pydsse.metering.meters import Meters
+from pydsse.metering.holding import SAME_TIME_S, Held, Reports, hold
+from pydsse.metering.meters import POSITIONS, Meters
 from pydsse.recorded.admission import admit, newest_of_each
-from pydsse.settings.build import make_model, make_options
+from pydsse.recorded.setups import Setup, Setups
+from pydsse.settings.build import make_policy
 from pydsse.settings.schema import EstimatorSettings
 
 _CHUNK_TIMES, _LEAST_CHUNK_TIMES = 1_200, 16
@@ -30,6 +33,7 @@ class Estimates(NamedTuple):
 
     step: Step
     diagnosis: Diagnosis
+    setup: Setup  # whose nodes and meters they have
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,8 @@ class Position:
 
     time: float
     state: Any
+    setup: Floats  # the key of the setup that the state belongs to
+    monitor: MonitorState
     kept: Reports
 
 
@@ -55,24 +61,43 @@ class StreamState:
     n_repeated: int
 
 
-#: Is given the estimates of a batch, a chunk at a time.
-Receiver = Callable[[Estimates], None]
+class Receiver(NamedTuple):
+    """Is given the results of a batch as they come."""
+
+    estimates: Callable[[Estimates], None]
+    events: Callable[[list[Event]], None]
 
 
 class Stream:
-    """It keeps nothing itself, so a batch that fails leaves the caller's state as it was."""
+    """It keeps nothing itself, so a batch that fails leaves the caller's state as it was.
 
-    def __init__(self, model: FeederModel, method: Method, settings: EstimatorSettings) -> None:
-        model.require_observable()
-        self.model, self.method, self._every_s = model, method, settings.every_s
-        self.options = make_options(method, settings)
-        self._estimator = method.factory(model, self.options)
-        meters = len(model.system.meters)
-        self._chunk_times = max(_LEAST_CHUNK_TIMES, min(_CHUNK_TIMES, _CHUNK_READINGS // meters))
+    `sigma` is typical of each meter. Any positions are the last of the `meters`.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        meters: Meters,
+        sigma: Floats,
+        method: Method,
+        settings: EstimatorSettings,
+        is_snapshot: bool = False,
+    ) -> None:
+        if method.capabilities.needs_fresh and not is_snapshot:
+            raise InputError(
+                f"The method {method.name} needs fresh readings, so only a study has it."
+            )
+        self.network, self.meters, self.method = network, meters, method
+        self.setups = Setups(network, meters[~meters.are(*POSITIONS)], sigma, method, settings)
+        self.model, self._every_s = self.setups.of_case.model, settings.every_s
+        self._monitor = Monitor(network, meters, self.model.additions, make_policy(settings))
+        count = len(self.model.system.meters)
+        self._chunk_times = max(_LEAST_CHUNK_TIMES, min(_CHUNK_TIMES, _CHUNK_READINGS // count))
 
     def initial_state(self) -> StreamState:
-        kept = Reports.before_any(len(self.model.meters))
-        position = Position(-np.inf, self._estimator.initial_state(), kept)
+        kept = Reports.before_any(len(self.meters))
+        setup, monitor = self.setups.of_case, self._monitor.initial_state()
+        position = Position(-np.inf, setup.estimator.initial_state(), setup.key, monitor, kept)
         return StreamState(-np.inf, position, position, kept[:0], kept[:0], np.inf, 0, 0)
 
     def estimates_until(self, state: StreamState, time: float) -> int:
@@ -125,9 +150,10 @@ class Stream:
 
     def _first_observable(self, reports: Reports, times: Floats) -> float:
         """The first of the times at which the meters that have reported suffice; or infinity."""
-        first = np.full(len(self.model.meters), np.inf)
+        first = np.full(len(self.meters), np.inf)
         reports = reports[~np.isnan(reports.value)]
         np.minimum.at(first, reports.meter, reports.arrived)
+        first = first[self.setups.of_case.mended.used]
         moments, always = (
             np.unique(first[np.isfinite(first)]),
             np.ones(len(self.model.pseudo), bool),
@@ -178,22 +204,31 @@ class Stream:
             is_last = rows.stop >= len(steps)
             end = len(reports) if is_last else np.searchsorted(reports.arrived, time + SAME_TIME_S)
             kept, held = hold(position.kept, reports[taken:end], steps[rows])
-            state, step = self._estimator.step(position.state, held, wanted[rows])
-            position, taken = Position(time, state, kept), int(end)
-            if step:
-                receive(Estimates(step, self._estimator.diagnose(step)))
+            monitor, noticed = self._monitor.advance(position.monitor, reports[taken:end])
+            position, taken = replace(position, time=time, monitor=monitor, kept=kept), int(end)
+            receive.events(noticed.events)
+            position = self._estimate(position, held, wanted[rows], noticed.changes, receive)
         return position
 
-
-def open_stream(
-    network: Network,
-    meters: Meters,
-    sigma: Floats,
-    method: Method,
-    settings: EstimatorSettings,
-    is_snapshot: bool = False,
-) -> Stream:
-    """`sigma` is typical of each meter. The estimates include the branch flows."""
-    if method.capabilities.needs_fresh and not is_snapshot:
-        raise InputError(f"The method {method.name} needs fresh readings, so only a study has it.")
-    return Stream(make_model(network, meters, sigma, settings, True), method, settings)
+    def _estimate(
+        self,
+        position: Position,
+        held: Held,
+        wanted: Bools,
+        changes: list[Change],
+        receive: Receiver,
+    ) -> Position:
+        """Each stretch of time under its own assumptions. Another network starts a new state."""
+        firsts = np.searchsorted(held.time, [change.time - _HALF for change in changes])
+        for change, (first, end) in zip(changes, pairwise([*firsts, len(held)]), strict=True):
+            if first >= end:
+                continue
+            setup, state = self.setups.of(change.faults), position.state
+            if not np.array_equal(setup.key, position.setup):
+                state = setup.estimator.initial_state()
+            measured = self.setups.in_use(held[first:end], change.faults)
+            state, step = setup.estimator.step(state, measured, wanted[first:end])
+            position = replace(position, state=state, setup=setup.key)
+            if step:
+                receive.estimates(Estimates(step, setup.estimator.diagnose(step), setup))
+        return position

@@ -1,6 +1,6 @@
 """Estimates as the tables that users get, in the case's numbers and the default units."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,65 +11,76 @@ from pydsse.estimation.detection import Check
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Diagnosis, Step
 from pydsse.estimation.results import CAUSES, Element, Estimate, Suspect
+from pydsse.events.log import Event
 from pydsse.io.meters import meter_table, node_columns
 from pydsse.io.times import Clock
-from pydsse.metering.holding import Held
+from pydsse.metering.holding import Held, Reports
 from pydsse.metering.meters import Kind, Meters
+from pydsse.recorded.event_table import event_table
+from pydsse.recorded.setups import Setup
 from pydsse.recorded.stream import Estimates
 
 #: The `source` of a suspect that is an assumption of the case, not a measurement.
 _CASE = "case"
 
 
-def timed_suspects(chunk: Estimates) -> list[tuple[float, Suspect]]:
-    return [(chunk.step.held.time[suspect.row], suspect) for suspect in chunk.diagnosis.suspects]
-
-
 class Tables:
-    def __init__(self, model: FeederModel, clock: Clock) -> None:
-        self._model, self._network, self._clock = model, model.network, clock
+    """`meters` are all that were given, and `setup` is that of the case as it was given."""
+
+    def __init__(self, setup: Setup, meters: Meters, clock: Clock) -> None:
+        self._setup, self._meters, self._clock = setup, meters, clock
+        self._network = setup.mended.original
 
     def no_estimates(self) -> Estimates:
         """A chunk without any time, whose tables have their columns and no rows."""
-        system = self._model.system
+        system = self._setup.model.system
         held, none = Held.empty(len(system.meters)), np.zeros(0)
         nodes, derived = np.zeros((0, self._network.size)), np.zeros((0, len(system.derived)))
         estimate = Estimate(none.astype(int), nodes + 0j, nodes, nodes, derived, derived)
-        return Estimates(Step(held, held, estimate, Check(none, none)), Diagnosis(estimate, []))
+        step = Step(held, held, estimate, Check(none, none))
+        return Estimates(step, Diagnosis(estimate, []), self._setup)
 
     def _times(self, chunk: Estimates, repeats: int) -> Any:
         return self._clock.labels(chunk.step.held.time).repeat(repeats)
 
     def states(self, chunk: Estimates) -> pd.DataFrame:
-        network, estimate = self._network, chunk.diagnosis.estimate
+        """A bus without supply has the voltage 0."""
+        network, estimate, mended = self._network, chunk.diagnosis.estimate, chunk.setup.mended
+        angle = mended.network.angle_deg(estimate.voltage).round(12) + 0.0
         columns = {
             "time": self._times(chunk, network.size),
             **node_columns(network, np.tile(np.arange(network.size), len(estimate))),
-            "vm_pu": np.abs(estimate.voltage).ravel(),
-            "va_deg": network.angle_deg(estimate.voltage).ravel().round(12) + 0.0,
-            "vm_sigma_pu": estimate.vm_sigma.ravel(),
-            "va_sigma_deg": np.degrees(estimate.va_sigma.ravel()).round(9),
+            "vm_pu": mended.at_nodes(np.abs(estimate.voltage)).ravel(),
+            "va_deg": mended.at_nodes(angle).ravel(),
+            "vm_sigma_pu": mended.at_nodes(estimate.vm_sigma).ravel(),
+            "va_sigma_deg": np.degrees(mended.at_nodes(estimate.va_sigma).ravel()).round(9),
+            "energised": np.tile(mended.node_of[:-1] >= 0, len(estimate)).astype(int),
         }
         return pd.DataFrame(columns)
 
     def flows(self, chunk: Estimates) -> pd.DataFrame:
-        """At the from end of each closed branch."""
-        network, estimate = self._network, chunk.diagnosis.estimate
-        branches, base = (
-            np.tile(np.flatnonzero(network.closed), len(estimate)),
-            network.case.base_mva,
-        )
+        """At the from end of each branch that is closed, in the case or at that time."""
+        network, estimate, mended = self._network, chunk.diagnosis.estimate, chunk.setup.mended
+        shown, base = np.flatnonzero(network.closed | mended.closed), network.case.base_mva
+        branches = np.tile(shown, len(estimate))
+
+        def column(values: Floats) -> Floats:
+            return base * mended.at_branches(values)[:, shown].ravel()
+
         columns = {
-            "time": self._times(chunk, len(network.closed_ends)),
+            "time": self._times(chunk, len(shown)),
             "branch": network.branch_rows[branches] + 1,
             **node_columns(network, network.from_node[branches]),
             "to_bus": network.bus_numbers[network.to_node[branches]],
-            "p_mw": base * estimate.derived[:, ::2].ravel(),
-            "q_mvar": base * estimate.derived[:, 1::2].ravel(),
-            "p_sigma_mw": base * estimate.derived_sigma[:, ::2].ravel(),
-            "q_sigma_mvar": base * estimate.derived_sigma[:, 1::2].ravel(),
+            "p_mw": column(estimate.derived[:, ::2]),
+            "q_mvar": column(estimate.derived[:, 1::2]),
+            "p_sigma_mw": column(estimate.derived_sigma[:, ::2]),
+            "q_sigma_mvar": column(estimate.derived_sigma[:, 1::2]),
         }
         return pd.DataFrame(columns)
+
+    def events(self, events: Iterable[Event]) -> pd.DataFrame:
+        return event_table(events, self._network, self._meters, self._clock)
 
     def checks(self, chunk: Estimates) -> pd.DataFrame:
         step, residuals = chunk.step, chunk.step.residuals_or_nan
@@ -85,12 +96,14 @@ class Tables:
         }
         return pd.DataFrame(columns)
 
-    def _places(self, suspects: Sequence[Suspect]) -> tuple[pd.DataFrame, Floats]:
+    def _places(
+        self, model: FeederModel, suspects: Sequence[Suspect]
+    ) -> tuple[pd.DataFrame, Floats]:
         """Where each suspect is, and the factor from pu to its unit.
 
         A node or a branch has no meter: its `kind` says which it is, and its numbers stay in pu.
         """
-        network, meters = self._network, self._model.system.meters
+        network, meters = model.network, model.system.meters
         everything = meters + Meters.at([Kind.VM], np.arange(network.size), _CASE)
         everything += Meters.at([Kind.VM], network.from_node, _CASE, np.arange(len(network.closed)))
         first = {Element.MEASUREMENT: 0, Element.NODE: len(meters)}
@@ -100,36 +113,51 @@ class Tables:
         table.loc[of_case, "kind"] = np.where(chosen.branch[of_case] < 0, "bus", "branch")
         return table, chosen.unit_scale(network)
 
-    def suspects(self, found: Sequence[tuple[float, Suspect]]) -> pd.DataFrame:
-        """`found` pairs each suspect with its time in seconds."""
-        numbers = np.array([(t, s.value, s.corrected, s.normalised) for t, s in found])
+    def suspects(self, chunk: Estimates) -> pd.DataFrame:
+        found, times = chunk.diagnosis.suspects, chunk.step.held.time
+        numbers = np.array([(times[s.row], s.value, s.corrected, s.normalised) for s in found])
         time, value, corrected, normalised = numbers.reshape(-1, 4).T
-        where, scale = self._places([suspect for _, suspect in found])
+        where, scale = self._places(chunk.setup.model, found)
         columns = {
             "time": self._clock.labels(time),
             **{name: where[name] for name in ("kind", "bus", "to_bus")},
             "value": value * scale,
             "corrected_value": corrected * scale,
             "cme_n": normalised,
-            "action": np.array([s.action.value for _, s in found], dtype=object),
+            "action": np.array([s.action.value for s in found], dtype=object),
             **{name: where[name] for name in ("branch", "meter", "source")},
         }
         return pd.DataFrame(columns)
 
-    def meters(self, last: Estimates, n_reports: Ints, n_missed: Ints) -> pd.DataFrame:
-        """Every measurement as it stood at the last time, with its analytics from step one."""
-        meters = self._model.system.meters
+    def meters(self, last: Estimates, kept: Reports, counts: dict[str, Ints]) -> pd.DataFrame:
+        """Every measurement as it stood at the last time, with its analytics from step one.
+
+        `kept` has each meter's newest report, for those that the estimate did not use.
+        """
+        mended, own, count = last.setup.mended, last.setup.model.system.meters, len(self._meters)
         held, residuals = last.step.held[-1:], last.step.residuals_or_nan[-1:]
-        scale, added = meters.unit_scale(self._network), (0, len(meters) - len(n_reports))
+        added = own[len(mended.used) :]
+        rows = np.append(mended.used, count + np.arange(len(added)))
+        scale = np.append(self._meters.unit_scale(self._network), added.unit_scale(mended.network))
+
+        def column(values: Floats, otherwise: Floats | float = np.nan) -> Floats:
+            whole = np.full(len(scale), np.nan)
+            whole[:count] = otherwise
+            whole[rows] = np.where(np.isnan(held.value[0]), whole[rows], values[0])
+            return whole
+
+        age = np.where(kept.sampled <= held.time[0], held.time[0] - kept.sampled, np.nan)
         columns = {
-            "n_reports": np.pad(n_reports, added),
-            "n_missed": np.pad(n_missed, added),
-            "age_s": np.where(np.isnan(held.value[0]), np.nan, held.age[0]),
-            "value": held.value[0] * scale,
-            "sigma": held.sigma[0] * scale,
-            "k_ii": residuals.leverage[0],
-            "innovation_index": residuals.innovation_index[0],
-            "cme": residuals.cme[0] * scale,
-            "cme_n": residuals.normalised[0],
+            **{name: np.pad(each, (0, len(added))) for name, each in counts.items()},
+            "age_s": column(held.age, age[:count]),
+            "value": column(held.value, np.where(np.isnan(age), np.nan, kept.value)[:count])
+            * scale,
+            "sigma": column(held.sigma, kept.sigma[:count]) * scale,
+            "k_ii": column(residuals.leverage),
+            "innovation_index": column(residuals.innovation_index),
+            "cme": column(residuals.cme) * scale,
+            "cme_n": column(residuals.normalised),
         }
-        return pd.concat([meter_table(self._network, meters), pd.DataFrame(columns)], axis=1)
+        places = [meter_table(self._network, self._meters), meter_table(mended.network, added)]
+        where = pd.concat(places[: 1 + bool(len(added))], ignore_index=True)
+        return pd.concat([where, pd.DataFrame(columns)], axis=1)

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from pydsse.metering.meters import RECORDED
 from pydsse.recorded.findings import EstimateFindings
+from pydsse.report import event_figures
 from pydsse.report.estimate_text import meter_names, voltage_limits
 from pydsse.report.network_plots import bus_canvas, draw_profile, feeder_diagram, profile_canvas
 from pydsse.report.style import (
@@ -24,8 +25,10 @@ _MOST_BARS = 30
 
 
 def _voltage_profile(found: EstimateFindings, colour: str) -> Figure:
-    figure, axes, order = profile_canvas(found._network, found._profile["vm_pu"].to_numpy())
-    profile, place = found._profile.iloc[order], np.arange(1, found._network.size + 1)
+    figure, axes, order = profile_canvas(
+        found._network, found._overview.profile["vm_pu"].to_numpy()
+    )
+    profile, place = found._overview.profile.iloc[order], np.arange(1, found._network.size + 1)
     vm, sigma = profile["vm_pu"].to_numpy(), profile["vm_sigma_pu"].to_numpy()
     if len(found.checks) > 1:
         axes.plot(place, profile["lowest_pu"], ":", color=GREY, lw=1, label="range over time")
@@ -38,6 +41,8 @@ def _voltage_profile(found: EstimateFindings, colour: str) -> Figure:
 
 
 def _feeder(found: EstimateFindings) -> Figure:
+    if len(found.events) or (found.run["settings"]["events"] and len(found.checks) > 1):
+        return event_figures.places(found)
     network = found._network
     suspects = network.index_of(found.suspects["bus"].value_counts().index.to_numpy())
     marked = {"most named suspects": (suspects[:5], ALERT)} if len(suspects) > 5 else {}
@@ -90,6 +95,12 @@ def estimate_figures(found: EstimateFindings) -> dict[str, Figure]:
         figures = {"voltage_profile": _voltage_profile(found, colour), "feeder": _feeder(found)}
         if len(found.checks) > 1:
             figures["checks"] = _checks(found, colour)
+            if len(found.events):
+                figures["timeline"] = event_figures.timeline(found)
+            if found.run["n_failed"] < len(found.checks):
+                figures["voltages"] = event_figures.voltages(found)
+        if len(found._overview.loading):
+            figures["loading"] = event_figures.loading(found)
         if found.meters["age_s"].max() > 0:
             figures["ages"] = _ages(found, colour)
     return figures

@@ -7,6 +7,8 @@ from pydsse.report import estimate_text
 from pydsse.report.estimate_figures import estimate_figures
 from pydsse.report.pages import write_page
 
+_MOST_EVENTS = 25
+
 
 def write_estimate_report(found: EstimateFindings, folder: Path) -> None:
     write_page(
@@ -14,6 +16,8 @@ def write_estimate_report(found: EstimateFindings, folder: Path) -> None:
         folder,
         estimate_figures(found),
         found.run,
+        events=estimate_text.event_headline(found, _MOST_EVENTS),
+        is_rated=found._overview.loading["rating_mva"].notna().any(),
         headline=estimate_text.headline(found),
         concerns=found.run["warnings"],
         suspects=estimate_text.suspect_table(found),

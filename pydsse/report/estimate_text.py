@@ -6,6 +6,7 @@ import pandas as pd
 from pydsse.arrays import Floats
 from pydsse.errors import listing
 from pydsse.recorded.findings import EstimateFindings
+from pydsse.report.event_text import event_sentences
 from pydsse.report.tables import TextTable, text_table
 
 
@@ -35,10 +36,10 @@ def _by_meter(suspects: pd.DataFrame) -> pd.DataFrame:
 
 
 def _voltage_sentences(found: EstimateFindings) -> list[str]:
-    profile, numbers = found._profile, found._network.bus_numbers
+    profile, numbers = found._overview.profile, found._network.bus_numbers
     if profile["vm_pu"].isna().all():
         return ["No estimate converged."]
-    lowest, when = int(np.argmin(profile["vm_pu"])), "last " * (len(found.checks) > 1)
+    lowest, when = int(profile["vm_pu"].idxmin()), "last " * (len(found.checks) > 1)
     low, high = voltage_limits(found).T
     outside = numbers[(profile["lowest_pu"] < low) | (profile["highest_pu"] > high)]
     return [
@@ -62,11 +63,38 @@ def _bad_data_sentence(found: EstimateFindings) -> str:
         alarms += f" at {checks['alarm'].mean():.1%} of the times (its nominal rate is {usual:.0%})"
     if not len(found.suspects):
         return f"{alarms}, but no single reading stands out."
+    if len(checks) > 1 and run["settings"]["events"]:  # a series' suspects are mostly chance
+        return f"{alarms}."
     first = _by_meter(found.suspects)[:1]
     name, row = meter_names(first)[0], first.iloc[0]
     times = f", {row['times']:,} times" if len(checks) > 1 else ""
     chief = f"The chief suspect is {name} ({row['action']}{times})."
     return f"{alarms}. {chief}" if run["n_alarms"] else chief
+
+
+def event_headline(found: EstimateFindings, most: int) -> tuple[str, list[str]]:
+    events, run = found.events, found.run
+    if not run["settings"]["events"]:
+        return "Events were not looked for.", []
+    if not len(events):
+        is_blind = found.checks["threshold"].isna().all()
+        return "No event was raised" + ", but no reading is checked by another" * is_blind + ".", []
+    sentences = event_sentences(events, run["n_estimates"] > 1, most)
+    if len(dead := found._network.bus_numbers[found._overview.was_dead]):
+        sentences.append(f"Without supply, and marked so in states.csv: bus {listing(dead)}.")
+    return "One event:" if len(events) == 1 else f"{len(events):,} events:", sentences
+
+
+def _loading_sentence(found: EstimateFindings) -> list[str]:
+    rated = found._overview.loading.dropna()
+    if not len(rated):
+        return []
+    share = rated["peak_mva"] / rated["rating_mva"]
+    names = rated["bus"].astype(str) + "-" + rated["to_bus"].astype(str)
+    sentence = f"Branch {names[share.idxmax()]} reaches {share.max():.0%} of its rating"
+    if (share > 1).sum() > 1:
+        return [f"{sentence}; overloaded are {listing(names[share > 1])}."]
+    return [f"{sentence}, the most of any."]
 
 
 def headline(found: EstimateFindings) -> tuple[str, list[str]]:
@@ -75,7 +103,7 @@ def headline(found: EstimateFindings) -> tuple[str, list[str]]:
     lead = (
         f"{count} of {run['case']} from {run['n_meters']:,} meters, by the method {run['method']}:"
     )
-    return lead, [*_voltage_sentences(found), _bad_data_sentence(found)]
+    return lead, [*_voltage_sentences(found), *_loading_sentence(found), _bad_data_sentence(found)]
 
 
 def suspect_table(found: EstimateFindings) -> TextTable:

@@ -16,6 +16,9 @@ from pydsse.report.style import GREY, canvas, legend_above
 _MOST_LABELS = 70
 _MOST_IN_ORDER = 150
 
+#: For each entry of a legend: what to mark, and in which colour.
+Marks = Mapping[str, tuple[Ints, str]]
+
 
 def _layout(network: Network) -> tuple[Floats, Ints]:
     """Each bus's position and parent: the longest path runs straight, and laterals hang below."""
@@ -37,8 +40,15 @@ def _layout(network: Network) -> tuple[Floats, Ints]:
     return position, parent
 
 
-def feeder_diagram(network: Network, marked: Mapping[str, tuple[Ints, str]]) -> Figure:
-    """`marked` gives, for each legend entry, bus indices and their colour."""
+def _path(position: Floats, parent: Ints, one: int, other: int) -> Floats:
+    """A branch of the tree runs down and then along; any other is drawn straight."""
+    upper, lower = (other, one) if parent[one] == other else (one, other)
+    corner = [(position[upper, 0], position[lower, 1])] if parent[lower] == upper else []
+    return np.array([position[upper], *corner, position[lower]])
+
+
+def feeder_diagram(network: Network, marked: Marks, branches: Marks | None = None) -> Figure:
+    """`marked` has bus indices, and `branches` pairs of them."""
     position, parent = _layout(network)
     x, y = position.T
     rows, small = 1 - y.min(), network.size <= _MOST_LABELS
@@ -47,7 +57,7 @@ def feeder_diagram(network: Network, marked: Mapping[str, tuple[Ints, str]]) -> 
     axes = figure.add_axes((0.01, 0.02, 0.98, 0.96 - 0.4 / height))
     axes.set_axis_off()
     fed = np.flatnonzero(parent >= 0)
-    elbows = [[position[parent[b]], (x[parent[b]], y[b]), position[b]] for b in fed]
+    elbows = [_path(position, parent, parent[bus], bus) for bus in fed.tolist()]
     width = 1.2 if small else 0.5
     axes.add_collection(LineCollection(elbows, colors=GREY, linewidths=width))
     ends = network.closed_ends
@@ -68,6 +78,11 @@ def feeder_diagram(network: Network, marked: Mapping[str, tuple[Ints, str]]) -> 
         x[network.ref], y[network.ref], s=70, marker="s", color="k", label="source", zorder=3
     )
     named = set(range(network.size)) if small else set()
+    for label, (pairs, colour) in (branches or {}).items():
+        if len(pairs):
+            paths = [_path(position, parent, *pair) for pair in pairs]
+            axes.add_collection(LineCollection(paths, colors=colour, linewidths=3, label=label))
+        named.update(pairs.ravel().tolist() if len(pairs) <= 6 else ())
     for label, (buses, colour) in marked.items():
         few = len(buses) <= 12
         if len(buses):

@@ -20,5 +20,6 @@ def write_study_report(found: StudyFindings, folder: Path) -> None:
         paper_tables=study_text.paper_tables(found),
         method_tables=study_text.method_tables(found),
         detection=study_text.detection_table(found),
+        event_tables=study_text.event_tables(found),
         focus=study_text.focus(found),
     )

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from pydsse.report.tables import TextTable, cell, with_interval
+from pydsse.report.tables import TextTable, cell, text_table, with_interval
 from pydsse.study.findings import StudyFindings
 from pydsse.study.tables import HEADLINE_SIZE_PCT
 
@@ -133,6 +133,25 @@ def method_tables(found: StudyFindings) -> list[TextTable]:
             f"are the % of {HEADLINE_SIZE_PCT:g}% spikes that were detected and identified."
         )
         tables.append(TextTable(f"Plan {plan} ({' + '.join(counts)})", header, rows, note))
+    return tables
+
+
+def event_tables(found: StudyFindings) -> list[TextTable]:
+    """Nothing unless events were scored."""
+    if "false_events_per_hour" not in found.summary:
+        return []
+    keys = {"plan": "plan", "scada_period_s": "SCADA (s)"}
+    rates = keys | {"false_events_per_hour": "false events an hour"}
+    own = found.summary.drop_duplicates(list(keys))[list(rates)].rename(columns=rates)
+    tables = [text_table("Events while nothing was wrong", own)]
+    if len(found.incidents):
+        names = keys | {
+            n: n for n in ("time", "cause", "kind", "bus", "to_bus", "outcome", "named")
+        }
+        names["delay_s"] = "delay (s)"
+        own = found.incidents[list(names)].rename(columns=names).round(1)
+        note = "Each is judged by its first event. 'listed' means among that event's alternatives."
+        tables.insert(0, text_table("Incidents", own, note, 60))
     return tables
 
 

@@ -6,6 +6,7 @@ from pydsse.estimation.model import Additions, FeederModel
 from pydsse.estimation.protocol import Options
 from pydsse.estimation.results import Action
 from pydsse.estimation.variances import meter_variance
+from pydsse.events.inspection import Policy
 from pydsse.grid.network import Network
 from pydsse.loads.model import FittedLoad, LoadModel
 from pydsse.metering.meters import NO_METERS, Meters, sending_flows
@@ -19,17 +20,26 @@ def make_load_model(network: Network, settings: EstimatorSettings) -> LoadModel:
     return LoadModel.of(network, settings.theta, settings.load_sd, settings.source_sd, fitted)
 
 
-def make_model(
-    network: Network, meters: Meters, sigma: Floats, settings: EstimatorSettings, flows: bool
-) -> FeederModel:
-    """With `flows`, the estimates include the branch flows and their standard deviations."""
-    additions = Additions(
+def make_additions(settings: EstimatorSettings, derived: Meters = NO_METERS) -> Additions:
+    return Additions(
         zero_injection=settings.zero_injection,
         pseudo=settings.pseudo,
         target_grl=settings.target_grl,
         bias_sd=settings.bias_sd,
-        derived=sending_flows(network) if flows else NO_METERS,
+        derived=derived,
     )
+
+
+def make_policy(settings: EstimatorSettings) -> Policy:
+    acts = settings.bad_data != "flag"
+    return Policy(settings.events, settings.false_events_per_hour, settings.most_suspects, acts)
+
+
+def make_model(
+    network: Network, meters: Meters, sigma: Floats, settings: EstimatorSettings, flows: bool
+) -> FeederModel:
+    """With `flows`, the estimates include the branch flows and their standard deviations."""
+    additions = make_additions(settings, sending_flows(network) if flows else NO_METERS)
     return FeederModel(network, meters, sigma, make_load_model(network, settings), additions)
 
 

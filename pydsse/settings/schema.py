@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
+import numpy as np
 import pandas as pd
 from pydantic import (
     AfterValidator,
@@ -75,6 +76,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "paper": {"duration_s": 6 * 3600, "method": ["ideal", "traditional", "proposed"]}
 }
 PROFILES_PER_BUS = 20
+METER_CAUSES: tuple[str, ...] = ("spike", "bias", "stuck", "reversed", "silent")
 _ROUNDING = 1.01  # lets numbers of three digits describe a load that is all jumps
 #: The keys of `world` that shape OU loads, and so cannot apply to profiles.
 _OU_ONLY = ("theta_factor", "sd_factor", "load_correlation")
@@ -95,6 +97,15 @@ class _Section(BaseModel):
         ):
             raise PydanticCustomError("not_boolean", "should be a number or a name")
         return value
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any]) -> Self:
+        """Check the settings, and report all their faults at once."""
+        try:
+            return cls(**given)
+        except ValidationError as error:
+            faults = [_describe(cls, fault) for fault in error.errors()]
+            raise InputError("\n  ".join(["Mend these settings:", *faults])) from None
 
 
 class Load(_Section):
@@ -147,15 +158,16 @@ class EstimatorSettings(_Section):
     pseudo: bool = False
     target_grl: NotNegative = 0.0
     every_s: Positive | None = None
+    events: bool = True
+    false_events_per_hour: Positive = 1.0
 
-    @classmethod
-    def read(cls, given: Mapping[str, Any]) -> Self:
-        """Check the settings, and report all their faults at once."""
-        try:
-            return cls(**given)
-        except ValidationError as error:
-            faults = [_describe(cls, fault) for fault in error.errors()]
-            raise InputError("\n  ".join(["Mend these settings:", *faults])) from None
+
+class CalibrationSettings(_Section):
+    most_changes: Annotated[int, Field(ge=1, le=100)] = 20
+    confidence: Annotated[float, Field(gt=0, lt=1)] = 0.95
+    bias_sd: NotNegative = 0.0
+    zero_injection: bool = True
+    pseudo: bool = False
 
 
 class Fault(_Section):
@@ -179,6 +191,39 @@ class LoadStep(_Section):
     time_s: NotNegative
     factor: float
     buses: Several[int] | None = None
+
+
+class Incident(_Section):
+    """Something that goes wrong in the simulated world. A place that is not given is drawn."""
+
+    cause: Literal[
+        "spike", "bias", "stuck", "reversed", "silent", "switch", "tap", "impedance", "injection"
+    ]
+    time_s: NotNegative = 0.0
+    duration_s: Positive | None = None
+    bus: int | None = None
+    to_bus: int | None = None
+    kind: KindName | None = None
+    source: Literal["any", "scada", "pmu", "ami"] = "any"
+    size_pct: float | None = None
+    p_mw: float = 0.0
+    q_mvar: float = 0.0
+
+    @model_validator(mode="after")
+    def _all_apply(self) -> Self:
+        causes = dict.fromkeys(("kind", "source"), METER_CAUSES)
+        causes |= dict.fromkeys(("p_mw", "q_mvar"), ("injection",))
+        causes["size_pct"] = ("spike", "bias", "tap", "impedance")
+        causes["to_bus"] = (*METER_CAUSES, "switch", "tap", "impedance")
+        given = self.model_dump(exclude_defaults=True)
+        if idle := [key for key in causes if key in given and self.cause not in causes[key]]:
+            message = f"incidents: {listing(idle)} does not apply to {self.cause}. Leave it out."
+            raise PydanticCustomError("conflict", message)
+        least = -np.inf if self.cause in METER_CAUSES else -100
+        if self.size_pct is not None and (not self.size_pct or self.size_pct <= least):
+            message = f"incidents: {self.cause} cannot have the size_pct {self.size_pct:g}."
+            raise PydanticCustomError("conflict", message)
+        return self
 
 
 class World(_Section):
@@ -212,6 +257,7 @@ class StudySettings(EstimatorSettings):
     dropout: Share = 0.0
     outages: list[Outage] = []
     faults: list[Fault] = [Fault()]
+    incidents: list[Incident] = []
     world: World = World()
     profiles: ProfileSource = None
     profiles_per_bus: Annotated[int, Field(ge=1, le=100_000)] | None = None
@@ -219,6 +265,7 @@ class StudySettings(EstimatorSettings):
     date_order: DateOrder | None = None
     timezone: str | None = None
     score_flows: bool = False
+    score_events: bool = False
     jobs: Annotated[int, Field(ge=1, le=256)] | None = None
     chunk_s: Period | None = None
     octave_timeout_s: Positive = 300.0
@@ -230,6 +277,13 @@ class StudySettings(EstimatorSettings):
         if given.get("profiles") is not None and given.get("profiles_per_bus") is None:
             return {**given, "profiles_per_bus": PROFILES_PER_BUS}
         return given
+
+    @model_validator(mode="after")
+    def _incidents_happen(self) -> Self:
+        if late := [each.time_s for each in self.incidents if each.time_s >= self.duration_s]:
+            message = f"incidents: time_s {late[0]:g} is not within duration_s {self.duration_s:g}."
+            raise PydanticCustomError("conflict", message)
+        return self
 
     @model_validator(mode="after")
     def _all_apply_to_the_loads(self) -> Self:

@@ -15,7 +15,7 @@ from pydsse.metering.meters import ANGLES, KIND_NAMES
 from pydsse.metering.plans import Plan
 from pydsse.metering.schedule import TICKS_PER_S, Schedule, ticks
 from pydsse.settings.schema import Fault
-from pydsse.study.world import generator
+from pydsse.study.draws import generator
 
 _MOST_TRIALS = 2_000
 

@@ -15,9 +15,9 @@ from pydsse.metering.equations import with_offsets
 from pydsse.metering.meters import POWERS
 from pydsse.metering.schedule import TICKS_PER_S
 from pydsse.study import tables
+from pydsse.study.draws import generator
 from pydsse.study.runner import Study
 from pydsse.study.simulation import Simulation
-from pydsse.study.world import generator
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +28,8 @@ class StudyFindings:
     traces: pd.DataFrame
     meters: pd.DataFrame
     run: dict[str, Any]
+    events: pd.DataFrame
+    incidents: pd.DataFrame
     _network: Network
     _plotted: dict[str, pd.DataFrame]
 
@@ -108,6 +110,7 @@ def gather(study: Study) -> dict[str, Any]:
         "traces": tables.trace_table(study),
         "meters": tables.plan_table(study),
         "run": run,
+        **tables.event_tables(study),
         "_network": simulation.network,
         "_plotted": plotted,
     }

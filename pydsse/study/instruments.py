@@ -1,10 +1,13 @@
 """A plan's meters in the simulated world: what they read, and what they report."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from pydsse.arrays import Floats
+from pydsse.arrays import Complexes, Floats
+from pydsse.events.faults import Faults
+from pydsse.events.mending import Mended
 from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.metering.equations import Equations, with_offsets
@@ -14,8 +17,10 @@ from pydsse.metering.plans import Plan, meter_sigma
 from pydsse.metering.schedule import TICKS_PER_S, Schedule, ticks
 from pydsse.settings.build import make_load_model
 from pydsse.settings.schema import StudySettings
+from pydsse.study.draws import generator, noise
+from pydsse.study.incidents import MeterIncidents, stages
 from pydsse.study.truth import Solved
-from pydsse.study.world import World, chosen_buses, generator, noise
+from pydsse.study.world import World, chosen_buses
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +29,7 @@ class Sampled:
 
     truth: Solved
     value: Floats
-    flows: Floats  # the true P and Q at the from end of each closed branch
+    flows: Floats  # the true P and Q at the from end of each branch that the case has closed
 
 
 class Instruments:
@@ -39,16 +44,38 @@ class Instruments:
         self.sigma = plan.setting("sigma", usual)
         signs = generator(settings.seed, f"bias {plan.name}").choice([-1, 1], len(meters))
         self._bias = settings.world.meter_bias * signs
-        self._equations = Equations.of(world.network, meters)
-        self._flows = Equations.of(world.network, sending_flows(world.network))
+        self.network_incidents = world.incidents
+        self._equations = lru_cache(maxsize=4)(self._equations_with)
+
+    def _equations_with(self, faults: Faults) -> tuple[Mended, Equations, Equations]:
+        mended = Mended(self._network, self.plan.meters, faults)
+        network = mended.network
+        flows = Equations.of(network, sending_flows(network))
+        return mended, Equations.of(network, mended.meters), flows
+
+    def _true_values(self, voltage: Complexes, faults: Faults) -> tuple[Floats, Floats]:
+        """What perfect meters would read while the network has these faults, and the flows."""
+        mended, meters, flows = self._equations(faults)
+        nodes = with_offsets(mended.network, voltage[:, mended.nodes] if faults else voltage)
+        value, flow = meters.values(nodes), flows.values(nodes)
+        if faults:
+            both = [mended.at_branches(flow[:, n::2])[:, self._network.closed] for n in (0, 1)]
+            flow = np.stack(both, axis=2).reshape(len(voltage), -1)
+        return mended.at_meters(value), flow
 
     def sample(self, truth: Solved) -> Sampled:
-        settings, nodes = self._settings, with_offsets(self._network, truth.voltage)
+        settings, parts = self._settings, stages(self.network_incidents, truth.span)
+        true = [self._true_values(truth.voltage[rows], faults) for rows, faults in parts]
+        value, flows = true[0] if len(true) == 1 else map(np.concatenate, zip(*true, strict=True))
         purpose, dof = f"noise {self.plan.name}", settings.world.noise_dof
         error = noise(settings.seed, purpose, truth.span, len(self.sigma), dof) + self._bias
-        value = self._equations.values(nodes) + self.sigma * error
+        value = value + self.sigma * error
         np.abs(value, out=value, where=self.plan.meters.are(Kind.I_MAG))
-        return Sampled(truth, value, self._flows.values(nodes))
+        return Sampled(truth, value, flows)
+
+    def meter_incidents(self) -> MeterIncidents:
+        settings = self._settings
+        return MeterIncidents(settings.incidents, self._network, self.plan.meters, settings.seed)
 
     def schedule(self, scada_period_s: float) -> Schedule:
         settings = self._settings

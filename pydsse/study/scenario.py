@@ -12,6 +12,7 @@ from pydsse.metering.holding import Held, Reports, hold
 from pydsse.metering.schedule import TICKS_PER_S, Schedule, ticks
 from pydsse.settings.build import make_options
 from pydsse.settings.schema import StudySettings
+from pydsse.study.event_run import EventRun
 from pydsse.study.faults import Campaign
 from pydsse.study.instruments import Instruments, Sampled
 from pydsse.study.scores import Score
@@ -88,11 +89,16 @@ class Scenario:
             for number, fault in enumerate(settings.faults)
         ]
         self.runs = [MethodRun(m, model, settings, self._campaigns, self.wanted) for m in methods]
+        self.meter_incidents, self.event_run = instruments.meter_incidents(), None
+        if period_s and (settings.incidents or settings.score_events):
+            self.event_run = EventRun(model.network, instruments, methods[-1], settings)
 
     def _hold(self, sampled: Sampled) -> Held:
         times = np.array(sampled.truth.span) / TICKS_PER_S
         if self.period_s:
-            reports = self.instruments.reports(sampled, self.schedule)
+            reports = self.meter_incidents.spoilt(self.instruments.reports(sampled, self.schedule))
+            if self.event_run:
+                self.event_run.advance(reports, sampled)
             self.kept, held = hold(self.kept, reports, times)
             return held
         sigma = np.broadcast_to(self.instruments.sigma, sampled.value.shape)
@@ -114,4 +120,7 @@ class Scenario:
 
     def saved(self) -> list[Saved]:
         own: list[Saved] = [(self, "kept"), *((each, "stuck_at") for each in self._campaigns)]
+        if self.event_run:
+            own.append((self.meter_incidents, "held"))
+            own += [(self.event_run, n) for n in ("state", "on_their_way", "events", "errors")]
         return own + [part for run in self.runs for part in run.saved()]

@@ -48,6 +48,13 @@ _AVERAGED = {
     "detected_of_5_pct": "detected_of_5_{}_pct",
     "named_of_5_pct": "named_of_5_{}_pct",
 }
+#: These are averaged only if events were scored.
+_OF_EVENTS = {
+    "false_events_per_hour": "false_events_{}_per_hour",
+    "events_right_pct": "events_right_{}_pct",
+    "events_wrong_pct": "events_wrong_{}_pct",
+    "event_delay_s": "event_delay_{}_s",
+}
 
 Rows = list[dict[str, Any]]
 Job = tuple[Case, StudySettings]
@@ -255,7 +262,7 @@ def across_seeds(runs: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
         n_failed_ticks=("n_failed_ticks", "sum"),
         truth_engine=("truth_engine", lambda engines: "/".join(sorted(set(engines)))),
     )
-    for name, bound in _AVERAGED.items():
+    for name, bound in (_AVERAGED | {k: v for k, v in _OF_EVENTS.items() if k in runs}).items():
         mean, count = groups[name].mean(), groups[name].count()
         half = stdtrit(count - 1, 0.975) * groups[name].std() / np.sqrt(count)
         limits = (0, 100) if name.endswith("_pct") and "cut" not in name else (None, None)

@@ -9,6 +9,7 @@ import pandas as pd
 from pydsse.arrays import Floats
 from pydsse.io.meters import meter_table, node_columns
 from pydsse.metering.schedule import TICKS_PER_S
+from pydsse.study.event_tables import Scored
 from pydsse.study.runner import Study
 from pydsse.study.scenario import MethodRun, Scenario
 from pydsse.study.scores import BINS, Score, batches
@@ -102,7 +103,31 @@ def summary_table(study: Study, detection: pd.DataFrame) -> pd.DataFrame:
         for row in rows:
             rates = found.get(tuple(row[key] for key in KEYS), {})
             row |= {n + suffix: rates.get(f"{n}_pct", np.nan) for n in ("detected", "named")}
-    return pd.DataFrame(rows)
+    of_events = {tuple(key.values()): scored.summary() for key, scored in _scored_events(study)}
+    return pd.DataFrame(
+        [row | of_events.get((row["plan"], row["scada_period_s"]), {}) for row in rows]
+    )
+
+
+def _scored_events(study: Study) -> Iterator[tuple[Row, Scored]]:
+    for scenario in study.scenarios:
+        if scenario.event_run:
+            instruments = scenario.instruments
+            incidents = instruments.network_incidents + scenario.meter_incidents.placed
+            key = {"plan": instruments.plan.name, "scada_period_s": scenario.period_s}
+            yield key, Scored(scenario.event_run, incidents, study.settings.duration_s)
+
+
+def event_tables(study: Study) -> dict[str, pd.DataFrame]:
+    """The events and the incidents of every plan and period; empty unless events were scored."""
+    parts: dict[str, list[pd.DataFrame]] = {"events": [], "incidents": []}
+    for key, scored in _scored_events(study):
+        for name, table in (("events", scored.events()), ("incidents", scored.incidents())):
+            parts[name].append(table.assign(**key)[[*key, *table]])
+    return {
+        name: pd.concat(own, ignore_index=True) if own else pd.DataFrame()
+        for name, own in parts.items()
+    }
 
 
 def _fault_name(fault: Any) -> str:

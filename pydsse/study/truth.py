@@ -8,11 +8,15 @@ import numpy as np
 
 from pydsse.arrays import Complexes, Floats, Ints
 from pydsse.errors import ComputationError, OctaveMissingError, PydsseWarning
-from pydsse.grid.powerflow import solve_power_flows
+from pydsse.events.faults import Faults
+from pydsse.events.mending import Mended
+from pydsse.grid.powerflow import solve_power_flow, solve_power_flows
 from pydsse.matpower.locate import find_matpower, find_octave
 from pydsse.matpower.solver import TickSolver
+from pydsse.metering.meters import NO_METERS
 from pydsse.metering.schedule import ticks
 from pydsse.settings.schema import StudySettings
+from pydsse.study.incidents import stages
 from pydsse.study.world import Demand, World
 
 MOST_DEVIATION_PU = 1e-7
@@ -58,19 +62,36 @@ class Truth:
 
     def __init__(self, world: World, engine: str, settings: StudySettings) -> None:
         self._world, self.engine = world, engine
-        self.matpower = TickSolver(world.network, engine == "matpower", settings.octave_timeout_s)
+        self.matpower = TickSolver(engine == "matpower", settings.octave_timeout_s)
         self._ticks = max(1, int(ticks(settings.duration_s)))
         deviation = np.zeros(min(_BINS, self._ticks))
         self.tally = TruthTally(deviation, 0, np.zeros(0, dtype=int), 0.0, {})
 
+    def _stage(self, faults: Faults, demand: Demand, rows: slice) -> tuple[Complexes, Floats]:
+        """The voltages while the network has these faults, and how far our own are from them."""
+        world, scale = self._world, demand.source_scale[rows]
+        mended, near, load = (
+            Mended(world.network, NO_METERS, faults),
+            world.voltage,
+            demand.load[rows],
+        )
+        if faults:
+            near = solve_power_flow(mended.network, world.mean_load[mended.nodes])
+            load = load[:, mended.nodes]
+        voltage = ours = solve_power_flows(mended.network, near, load, scale)
+        gap = np.zeros(len(ours))
+        if self.engine != "python":
+            voltage = self.matpower.solve(mended.network, load, scale)
+            gap = np.nan_to_num(np.abs(ours - voltage).max(axis=1), nan=np.inf)
+        has_failed = np.isnan(voltage[:, 0])
+        voltage = mended.at_nodes(voltage)
+        voltage[has_failed], gap[has_failed] = np.nan, 0
+        return voltage, gap
+
     def solve(self, demand: Demand) -> Solved:
-        began, world = time.perf_counter(), self._world
-        ours = solve_power_flows(world.network, world.voltage, demand.load, demand.source_scale)
-        if self.engine == "python":
-            return Solved(demand.span, ours, np.zeros(len(ours)), time.perf_counter() - began)
-        voltage = self.matpower.solve(demand.load, demand.source_scale)
-        gap = np.nan_to_num(np.abs(ours - voltage).max(axis=1), nan=np.inf)
-        gap[np.isnan(voltage[:, 0])] = 0
+        began, parts = time.perf_counter(), stages(self._world.incidents, demand.span)
+        solved = [self._stage(faults, demand, rows) for rows, faults in parts]
+        voltage, gap = map(np.concatenate, zip(*solved, strict=True))
         if gap.max() > MOST_DEVIATION_PU:
             raise ComputationError(
                 f"At tick {demand.span[gap.argmax()]} pydsse's power flow differs from MATPOWER's "

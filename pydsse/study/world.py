@@ -1,6 +1,5 @@
 """The simulated reality: true loads, true voltages and what the meters would read."""
 
-import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -19,30 +18,12 @@ from pydsse.settings.build import make_load_model
 from pydsse.settings.loads import warn_of_left_out_loads
 from pydsse.settings.profiles import load_profiles
 from pydsse.settings.schema import PROFILES_PER_BUS, StudySettings
+from pydsse.study.draws import generator, noise
+from pydsse.study.incidents import network_incidents
 from pydsse.study.load_notes import JUMPS_NOT_SIMULATED, profile_notes
 
 #: Takes times `(ticks,)` in s and the loads `(ticks, buses)` as MW + j·MVAr; returns loads.
 LoadFunction = Callable[[Floats, Complexes], Complexes]
-
-_BLOCK = 60  # ticks that share a random generator
-
-
-def generator(seed: int, purpose: str, *keys: int) -> np.random.Generator:
-    """An independent stream for each purpose."""
-    return np.random.default_rng([seed, zlib.crc32(purpose.encode()), *keys])
-
-
-def noise(seed: int, purpose: str, span: range, width: int, dof: float | None = None) -> Floats:
-    """Unit-variance draws `(ticks, width)`, the same for a tick whichever span holds it."""
-    blocks = range(span.start // _BLOCK, (span.stop - 1) // _BLOCK + 1)
-    streams = (generator(seed, purpose, block) for block in blocks)
-    shape = (_BLOCK, width)
-    if dof is None:
-        draws = np.concatenate([stream.standard_normal(shape) for stream in streams])
-    else:
-        draws = np.concatenate([stream.standard_t(dof, shape) for stream in streams])
-        draws *= np.sqrt((dof - 2) / dof)
-    return draws[span.start % _BLOCK :][: len(span)]
 
 
 def chosen_buses(network: Network, numbers: Sequence[int] | None, setting: str) -> Bools:
@@ -81,6 +62,8 @@ class World:
             for step in self._differs.steps
         ]
         self.network = self._true_network(believed)
+        #: Changes of the true network over time.
+        self.incidents = network_incidents(settings.incidents, believed, settings.seed)
         self.notes: list[str] = warn_of_left_out_loads(believed, settings)
         self.fingerprint = b""
         self._profile_loads: ProfileLoads | None = None
@@ -95,7 +78,8 @@ class World:
             self.fingerprint = profiles.fingerprint
         elif self._loads.jump_rate.any():
             self.notes.append(JUMPS_NOT_SIMULATED)
-        self.voltage = solve_power_flow(self.network, mean_load * self._differs.load_scale)
+        self.mean_load = mean_load * self._differs.load_scale
+        self.voltage = solve_power_flow(self.network, self.mean_load)
         self.deviation: Floats | None = None  # of each OU path at the last tick
 
     def _true_network(self, believed: Network) -> Network:

@@ -1,0 +1,147 @@
+"""How well events name their causes, and how well `calibrate` and `lav` do.
+
+These measure no time, and so use every core. The truth is pydsse's own power flow, which the tests
+hold to MATPOWER's for each kind of incident.
+"""
+
+import os
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pandas as pd
+
+import pydsse
+from benchmarks.workloads import report
+from pydsse.events.switches import closable, loop_of
+from pydsse.grid.network import Network
+
+#: A file of measured homes. Without one, the built-in homes stand in.
+HOMES = os.environ.get("PYDSSE_PROFILES", "appliances")
+WORLDS = {"OU": {}, "homes": {"profiles": HOMES}}
+FAST_PLANS = ["full", "phasor"]
+FIRST_SEED = int(os.environ.get("PYDSSE_FIRST_SEED", "1"))
+ONSET_S, WATCHED_S = 20.0, 60.0
+
+_USUAL = {"scada_period_s": 2, "truth": "python", "faults": [], "jobs": 1}
+
+
+def _study(settings):
+    warnings.simplefilter("ignore", pydsse.PydsseWarning)
+    result = pydsse.run_study(**_USUAL | {"method": "aged", "every_s": 1} | settings)
+    return result.incidents.assign(seed=settings["seed"]), result.events.assign(seed=settings["seed"])
+
+
+def in_parallel(job, inputs):
+    with ProcessPoolExecutor() as pool:
+        return list(pool.map(job, inputs))
+
+
+def _trials(world, incidents, watched_s=WATCHED_S, **settings):
+    """A study for each list of incidents. They begin at a random moment of the SCADA cycle.
+
+    Plan `ami` has a round only every quarter hour, so there they are present from the start.
+    """
+    studies = []
+    for seed, own in enumerate(incidents, FIRST_SEED):
+        onset = ONSET_S + np.random.default_rng(seed).uniform(0, 2)
+        for plans, time_s, lasts in ((FAST_PLANS, onset, watched_s), (["ami"], 0, 3)):
+            timed = [each | {"time_s": time_s} for each in own]
+            own_settings = {"plan": plans, "duration_s": time_s + lasts, "seed": seed}
+            studies.append(WORLDS[world] | own_settings | {"incidents": timed} | settings)
+    return map(pd.concat, zip(*in_parallel(_study, studies), strict=True))
+
+
+def _tell(label, incidents, events, target):
+    """A trial is right if all its incidents are, and no event is wrong."""
+    for plan, own in incidents.groupby("plan", sort=False):
+        trials = own.groupby("seed")
+        outcomes = trials["outcome"].agg(set)
+        has_wrong = events[(events["plan"] == plan) & (events["verdict"] == "wrong")]["seed"]
+        wrong = outcomes.map(lambda seen: "wrong" in seen) | outcomes.index.isin(has_wrong)
+        right = (outcomes == {"right"}) & ~wrong
+        listed = outcomes.map(lambda seen: "listed" in seen) & ~wrong
+        delay = trials["delay_s"].max()[right]
+        shares = f"{right.mean():.0%} right, {listed.mean():.0%} listed, {wrong.mean():.0%} wrong"
+        delays = f"; median {delay.median():.1f} s, longest {delay.max():.1f} s" * bool(len(delay))
+        figure = f"{shares} of {len(right)}{delays}"
+        report(f"{label}, {plan}", figure, target if plan == "full" else "")
+
+
+def healthy():
+    """False events in ten hours for each world and plan."""
+    for world, loads in WORLDS.items():
+        usual = loads | {"plan": [*FAST_PLANS, "ami"], "duration_s": 3_600, "every_s": 60}
+        studies = [usual | {"score_events": True, "seed": FIRST_SEED + n} for n in range(10)]
+        events = pd.concat([found for _, found in in_parallel(_study, studies)])
+        for plan in usual["plan"]:
+            causes = events[events["plan"] == plan]["cause"].value_counts().to_dict()
+            report(f"{world}, {plan}", f"{sum(causes.values())} {causes}", "10" * (plan == "full"))
+
+
+def bias():
+    """A lasting 3% bias on a random power meter, watched for 60 s."""
+    for world in WORLDS:
+        for source, count in (("any", 200), ("pmu", 100)):
+            sizes = [3 * (-1) ** trial for trial in range(count)]
+            incidents = [[{"cause": "bias", "size_pct": size, "source": source}] for size in sizes]
+            target = "80% right, 5% wrong" * (source == "any")
+            _tell(f"{world}, {source} meter", *_trials(world, incidents), target)
+
+
+def meters():
+    """The other faults of a random power meter, watched for 60 s."""
+    for world in WORLDS:
+        for cause in ("spike", "stuck", "reversed", "silent"):
+            _tell(f"{world}, {cause}", *_trials(world, [[{"cause": cause}]] * 40), "")
+
+
+def _switchings(network):
+    """Each tie alone, and with each branch of its loop opened."""
+    ends = network.bus_numbers[np.column_stack([network.from_node, network.to_node])].tolist()
+
+    def switched(*branches):
+        return [{"cause": "switch", "bus": ends[b][0], "to_bus": ends[b][1]} for b in branches]
+
+    alone = [switched(tie) for tie in closable(network)]
+    return alone, [switched(tie, b) for tie in closable(network) for b in loop_of(network, tie)]
+
+
+def _carries_its_load(incidents):
+    """With a margin: some transfers feed half the network through one lateral."""
+    try:
+        own = {"duration_s": 0.02, "world": {"load_scale": 1.6}, "incidents": incidents}
+        return bool(len(pydsse.simulate(truth="python", **own).readings))
+    except pydsse.DivergedError:
+        return False
+
+
+def switches():
+    """Each tie closed, alone and with each branch of its loop opened; `tracking` estimates."""
+    alone, transfers = _switchings(Network(pydsse.load_case("case33bw")))
+    feasible = [each for each in transfers if _carries_its_load(each)]
+    report("transfers that the feeder can carry", f"{len(feasible)} of {len(transfers)}")
+    for world in WORLDS:
+        for label, trials in (("tie alone", alone * 4), ("transfer", feasible)):
+            incidents, events = _trials(world, trials, 40, method="tracking", every_s=0.35)
+            _tell(f"{world}, {label}", incidents, events, "90% within 10 s")
+            right = incidents[incidents["outcome"] == "right"].query("plan != 'ami'")
+            for plan, own in right.groupby("plan"):
+                rms = np.sqrt((own.filter(like="_error_") ** 2).mean()) * 1e3
+                figure = "flows {:.1f} kW before, {:.1f} after; voltages {:.2f} and {:.2f} mpu"
+                report(f"  its errors, {plan}", figure.format(*rms.iloc[[0, 2, 1, 3]]))
+
+
+def parameters():
+    """A 2.5% tap, a missing capacitor and a doubled impedance at each place, watched for 60 s."""
+    network = Network(pydsse.load_case("case33bw"))
+    ends = network.bus_numbers[network.closed_ends].tolist()
+    places = [{"bus": a, "to_bus": b} for a, b in ends]
+    kinds = {
+        "capacitor": [[{"cause": "injection", "bus": b, "q_mvar": 0.3}] for _, b in ends],
+        "impedance": [[{"cause": "impedance"} | place] for place in places],
+        "tap, not in the case": [[{"cause": "tap"} | place] for place in places],
+    }
+    for world in WORLDS:
+        for label, trials in kinds.items():
+            _tell(f"{world}, {label}", *_trials(world, trials), "")

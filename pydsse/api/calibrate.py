@@ -1,0 +1,194 @@
+"""`calibrate`: a case's wrong taps, shunts and impedances, and meters' gains, from a recording."""
+
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydsse.errors import ComputationError, InputError, PydsseWarning, listing
+from pydsse.events.calibration import Calibrated, Change, calibrated
+from pydsse.events.faults import H, label
+from pydsse.events.fitting import Fitter
+from pydsse.events.mending import mended_case
+from pydsse.events.snapshots import Snapshots
+from pydsse.grid.case import Case
+from pydsse.grid.network import Network
+from pydsse.io.case_files import check_case_name, write_case
+from pydsse.io.cases import CaseLike, load_case
+from pydsse.io.meters import default_units, meter_table
+from pydsse.io.numbers import Decimal
+from pydsse.io.output import PathLike, claim_file, write_csv
+from pydsse.io.provenance import provenance
+from pydsse.io.readings import Dialect, Recording, read_readings
+from pydsse.io.tables import TableLike
+from pydsse.io.times import DateOrder
+from pydsse.metering.meters import POSITIONS
+from pydsse.recorded.event_table import fault_row, fault_table
+from pydsse.recorded.plausibility import suspicious_values
+from pydsse.recorded.sampling import Sample, sample_of
+from pydsse.report.event_text import change_sentences
+from pydsse.settings.build import make_additions, make_model
+from pydsse.settings.schema import CalibrationSettings, EstimatorSettings
+
+_COLUMNS = (
+    *("cause", "kind", "bus", "to_bus", "branch", "meter", "size", "size_low", "size_high"),
+    *("unit", "evidence", "alternatives"),
+)
+_POOR_FIT = 1.5  # J over its degrees of freedom
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """What `calibrate` returns.
+
+    Attributes:
+        case: The mended `Case`.
+        changes: A row for each change: its `cause` and place as in events.csv, its `size` between
+            `size_low` and `size_high`, its `evidence` in standard deviations, and the
+            `alternatives` that the readings cannot tell from it.
+        meters: A meter list whose `scale` undoes the gains that were found; None if none were.
+        run: A dictionary of the settings, versions, counts, misfits, notes and warnings.
+    """
+
+    case: Case
+    changes: pd.DataFrame
+    meters: pd.DataFrame | None
+    run: dict[str, Any]
+
+
+def _change_row(change: Change, fitter: Fitter) -> dict[str, Any]:
+    where = fitter.network, fitter.meters
+    low, high = (fault_row(change.fault._replace(size=s), *where)["size"] for s in change[1:3])
+    rivals = dict.fromkeys(label(rival, *where, in_full=True) for rival in change.rivals)
+    own = {"evidence": change.evidence, "alternatives": "; ".join(rivals)}
+    return fault_row(change.fault, *where) | {"size_low": low, "size_high": high} | own
+
+
+def _meter_list(network: Network, recording: Recording, found: Calibrated) -> pd.DataFrame | None:
+    gains = [change.fault for change in found.changes if change.fault.kind == H.GAIN]
+    if not gains:
+        return None
+    meters, scale = recording.meters, np.ones(len(recording.meters))
+    scale[[gain.which for gain in gains]] = [1 / (1 + gain.size) for gain in gains]
+    table = meter_table(network, meters)[["meter", "kind", "bus", "to_bus", "branch"]]
+    sigma = recording.typical.sigma * meters.unit_scale(network)
+    names = np.where(meters.name == "", meters.labels(network), meters.name)
+    return table.assign(meter=names, unit=default_units(network, meters), sigma=sigma, scale=scale)
+
+
+def _concerns(found: Calibrated, fitter: Fitter, most: int) -> list[str]:
+    concerns = []
+    if found.misfit_after > _POOR_FIT:
+        limit = ", and no more may be made (--most-changes)" * (len(found.changes) >= most)
+        concerns.append(
+            f"After these changes J is still {found.misfit_after:.3g} times its expected value"
+            f"{limit}, so some of them may only stand in for another cause. Check sigma, allow for "
+            "meter bias (--bias-sd), and see whether `pydsse estimate` finds events in this time."
+        )
+    if bounded := [change.fault for change in found.changes if change.is_at_bound]:
+        names = listing(label(fault, fitter.network, fitter.meters) for fault in bounded)
+        concerns.append(
+            f"At the limit of what is physically possible: {names}. Check the case's base "
+            "voltages and units there."
+        )
+    return concerns
+
+
+def _notes(sample: Sample, found: Calibrated) -> list[str]:
+    notes = []
+    if found.n_wild:
+        notes.append(f"Wild readings that were left out of these snapshots: {found.n_wild:,}.")
+    if sample.stated or sample.n_elsewhere:
+        notes.append(
+            "The mended case has the switch and tap positions that the readings state for the "
+            f"longest time. The {sample.n_elsewhere:,} rounds with others were not used."
+        )
+    return notes
+
+
+def meters_file(out: Path) -> Path:
+    return out.with_name(f"{out.stem}-meters.csv")
+
+
+def calibrate(
+    case: CaseLike,
+    readings: TableLike,
+    *,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    decimal: Decimal | None = None,
+    date_order: DateOrder | None = None,
+    timezone: str | None = None,
+    **settings: Any,
+) -> Calibration:
+    """Change the fewest taps, shunts, impedances and meters' gains that explain a recording.
+
+    Args:
+        case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`.
+        readings: A DataFrame or a file, as for `estimate`. Nothing but the loads and the source
+            voltage should change in it.
+        out: A `.m` or `.mat` file for the mended case. If gains change, their meter list is
+            written beside it as NAME-meters.csv. Without it, nothing is written.
+        overwrite: Whether to replace those files.
+        decimal, date_order, timezone: As for `estimate`.
+
+    Keyword Args:
+        most_changes: How many parameters may change (20).
+        confidence: The probability that an interval holds the true size (0.95).
+        bias_sd, zero_injection, pseudo: As for `estimate`.
+
+    Example:
+        >>> wrong = [{"cause": "impedance", "bus": 5, "to_bus": 6, "size_pct": 100}]
+        >>> data = pydsse.simulate(duration_s=20, incidents=wrong, truth="python")
+        >>> mended = pydsse.calibrate("case33bw", data.readings, out="mended.m")
+        >>> print(mended.changes)
+    """
+    checked = CalibrationSettings.read({k: v for k, v in settings.items() if v is not None})
+    shared = EstimatorSettings(**checked.model_dump(exclude={"most_changes"}))
+    if path := None if out is None else Path(out):
+        check_case_name(path)
+        claim_file(path, overwrite)
+        claim_file(meters_file(path), overwrite)
+    network = Network(load_case(case))
+    recording = read_readings(readings, network, Dialect(decimal, date_order, timezone))
+    meters, first = recording.meters[~recording.meters.are(*POSITIONS)], recording.typical
+    make_model(network, meters, first.sigma[: len(meters)], shared, False).require_observable()
+    fitter = Fitter(network, meters, make_additions(shared))
+    if not (sample := sample_of(recording, fitter)).snapshots:
+        raise InputError(
+            "The meters never report within a short time of each other, so nothing can be "
+            "compared. Give a longer recording."
+        )
+    snapshots = Snapshots.joined(sample.snapshots)
+    found = calibrated(fitter, sample.stated, snapshots, checked.most_changes, checked.confidence)
+    if not found.n_snapshots:
+        raise ComputationError("No snapshot could be estimated. Run `pydsse estimate` to see why.")
+    if np.isnan(found.misfit_after):
+        raise InputError(
+            "No reading is checked by the others, so nothing can be calibrated. Add meters; "
+            "`pydsse observe` shows where."
+        )
+    concerns = suspicious_values(network, recording.meters, first.value)
+    concerns += _concerns(found, fitter, checked.most_changes)
+    for concern in concerns:
+        warnings.warn(concern, PydsseWarning, stacklevel=2)
+    run = provenance() | {
+        "case": network.case.name,
+        "settings": checked.model_dump(mode="json"),
+        **{key: getattr(found, key) for key in Calibrated._fields[1:]},
+        "warnings": concerns,
+        "notes": [*network.case.notes, *recording.notes, *_notes(sample, found)],
+    }
+    mended = mended_case(network, sample.stated + tuple(change.fault for change in found.changes))
+    changes = fault_table([_change_row(change, fitter) for change in found.changes], _COLUMNS)
+    listed = _meter_list(network, recording, found)
+    if path:
+        comments = [f"{network.case.name}, calibrated by pydsse.", *change_sentences(changes)]
+        write_case(mended, path, comments)
+        mended = replace(mended, name=path.stem)
+        if listed is not None:
+            write_csv(listed, meters_file(path))
+    return Calibration(mended, changes, listed, run)

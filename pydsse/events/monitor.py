@@ -1,0 +1,97 @@
+"""Follows a stream of reports, raises and ends events, and says what estimators should assume.
+
+It has a least-squares fit of its own, so the events are the same whichever method estimates, and
+however often. Like an estimator it keeps nothing itself: the caller holds its state.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pydsse.arrays import Floats, Ints
+from pydsse.estimation.model import Additions
+from pydsse.events.evidence import Round
+from pydsse.events.faults import OF_NODE, Faults, as_handled
+from pydsse.events.fitting import Fitter
+from pydsse.events.inspection import Inspection, Memory, Policy
+from pydsse.events.log import Event, EventLog
+from pydsse.events.mending import of_network
+from pydsse.events.positions import Move, Stated, moves
+from pydsse.events.rounds import Look, Rounds, RoundsState
+from pydsse.grid.network import Network
+from pydsse.metering.holding import SAME_TIME_S, Reports
+from pydsse.metering.meters import ANGLES, INJECTIONS, POSITIONS, Meters
+
+
+@dataclass(frozen=True, eq=False)
+class MonitorState:
+    rounds: RoundsState
+    stated: Stated
+    memory: Memory
+
+
+class Change(NamedTuple):
+    """From this time on, estimators should assume these faults."""
+
+    time: float
+    faults: Faults
+
+
+class Noticed(NamedTuple):
+    changes: list[Change]  # the first is what held before these reports
+    events: list[Event]  # each time that one was raised, changed or ended
+
+
+class Monitor:
+    """`meters` end with any positions. A policy that raises no events still follows those."""
+
+    def __init__(
+        self, network: Network, meters: Meters, additions: Additions, policy: Policy
+    ) -> None:
+        self._meters, self._policy, self._in_case = meters, policy, Stated.of(network)
+        self.measuring = meters[~meters.are(*POSITIONS)]
+        self._fitter = Fitter(network, self.measuring, additions)
+        self._rounds = Rounds(self.measuring.are(*ANGLES), self._fitter.quorum)
+
+    def initial_state(self) -> MonitorState:
+        count = len(self.measuring)
+        levels: Floats = np.zeros(count)
+        no_branches: Ints = np.zeros(0, dtype=int)
+        memory = Memory(EventLog(), defaultdict(Round.blank), levels, levels - np.inf, no_branches)
+        return MonitorState(self._rounds.initial_state(), self._in_case, memory)
+
+    def _applied(self, stated: Stated, log: EventLog, now: float = np.inf) -> Faults:
+        """A meter that is found bad `now` is still the estimator's own to judge at that time."""
+        acted = [event for event in log.lasting if event.acted_on]
+        settled = as_handled(event.fault for event in acted if event.raised < now)
+        new = as_handled(event.fault for event in acted if event.raised >= now)
+        metered = self.measuring.node[self.measuring.are(*INJECTIONS)]
+        new_of_case = tuple(f for f in new if f.kind not in OF_NODE or f.which not in metered)
+        return stated.faults(self._in_case) + settled + of_network(self.measuring, new_of_case)
+
+    def advance(self, state: MonitorState, reports: Reports) -> tuple[MonitorState, Noticed]:
+        """Take in reports in the order of their arrival. They must not end within one time."""
+        stated, memory = state.stated, state.memory.copy()
+        noticed = Noticed([Change(-np.inf, self._applied(stated, memory.log))], [])
+        is_position = reports.meter >= len(self.measuring)
+        moved = list(moves(stated, self._meters, reports[is_position]))
+        rounds, looks = state.rounds, list[Look]()
+        if self._policy.raises:
+            rounds, looks = self._rounds.cut(rounds, reports[~is_position])
+        inspection = Inspection(self._fitter, self._policy, memory, looks, noticed.events)
+        inspection.stated = stated.faults(self._in_case)
+        steps: list[Move | Look] = [*moved, *looks]
+        for each in sorted(steps, key=lambda each: each.time):
+            told = len(noticed.events)
+            if isinstance(each, Move):
+                stated = each.stated
+                inspection.moved(each, stated.faults(self._in_case))
+            else:
+                inspection.look(each)
+            if isinstance(each, Move) or len(noticed.events) > told:
+                at_once = self._applied(stated, memory.log, each.time)
+                later = Change(each.time + 2 * SAME_TIME_S, self._applied(stated, memory.log))
+                noticed.changes.extend([Change(each.time, at_once), later])
+        return replace(state, rounds=rounds, stated=stated, memory=memory), noticed

@@ -1,0 +1,163 @@
+"""Explains the shifted residuals of the recent rounds by as few faults as will do."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pydsse.arrays import Bools
+from pydsse.events.evidence import Round, best_snapshots, dispersion, refitted, shifts
+from pydsse.events.explanations import Explainer, Ranking
+from pydsse.events.faults import OF_METER, PARAMETERS, Fault, Faults, H, as_handled
+from pydsse.events.fitting import Fitter
+from pydsse.events.sizes import fit_sizes, typical_readings
+from pydsse.events.snapshots import Snapshots
+
+#: A shift is looked into when its log likelihood is within this of the threshold for an event.
+TRIGGER_MARGIN = 2.0
+#: A cause is named once it is this probable, or once its log odds are this many thresholds.
+_PROBABLE, _OVERWHELMING = 0.85, 2.5
+_WITHIN_ACCURACY = 2.0  # an error below this many of its σ is no fault of a meter
+_FREEDOM_FOR_EACH = 3  # degrees of freedom that each fault must leave to check it
+_RECENT_SPIKE = 2  # rounds within which a second spike makes a lasting fault
+
+
+class Finding(NamedTuple):
+    ranking: Ranking
+    faults: Faults
+    snapshots: Snapshots  # since its onset
+    spiked: int  # a meter whose spikes were the first sign of it, or −1
+
+    @property
+    def reduction(self) -> float:
+        return float(self.ranking.best.reductions.sum())
+
+
+class Outcome(NamedTuple):
+    findings: list[Finding]
+    rounds: list[Round]  # with the findings taken into account; a lasting one drops earlier rounds
+    undecided: bool  # a fault is likely, and more rounds should tell which
+
+
+def _lasts(reductions: np.ndarray, least: float) -> bool:
+    """Whether the evidence stands with its strongest round cut down to the next."""
+    ordered = np.sort(reductions)
+    return len(ordered) == 1 or ordered[:-1].sum() + ordered[-2] >= 2 * least
+
+
+def _is_within_accuracy(fault: Fault, snapshots: Snapshots) -> bool:
+    if fault.kind not in (H.GAIN, H.OFFSET):
+        return False
+    error = fault.size * (typical_readings(snapshots)[fault.which] if fault.kind == H.GAIN else 1)
+    return bool(error**2 < _WITHIN_ACCURACY**2 * snapshots.noise[-1, fault.which])
+
+
+class Search:
+    """A fault needs the log odds `threshold`. At most `most` are named at one time."""
+
+    def __init__(
+        self, fitter: Fitter, assumed: Faults, threshold: float, most: int, frozen: Bools
+    ) -> None:
+        self._fitter, self._assumed, self._frozen = fitter, assumed, frozen
+        self._threshold, self._most = threshold, most
+
+    def _with(self, findings: list[Finding]) -> Faults:
+        lasting = (f for each in findings for f in each.faults if f.kind != H.SPIKE)
+        return self._assumed + as_handled(lasting)
+
+    def run(self, given: list[Round], meter: int) -> Outcome:
+        """Begin with the shift of one meter's residuals."""
+        findings: list[Finding] = []
+        least, rounds, undecided = self._threshold - TRIGGER_MARGIN, given, False
+        freedom = self._fitter.fit(self._assumed, given[-1].snapshots).redundancy.sum(axis=1).max()
+        shifted = shifts(rounds, least)
+        while len(findings) < np.clip(freedom // _FREEDOM_FOR_EACH, 1, self._most):
+            finding = self._next(self._with(findings), rounds, meter, shifted.rounds[meter])
+            undecided = finding is not None and not self._is_decided(finding, rounds)
+            if finding is None or undecided:
+                break
+            findings = self._resized([*findings, finding])
+            rounds = self._after(findings, given)
+            shifted = shifts(rounds, least)
+            if not shifted.log_likelihood[meter := int(shifted.log_likelihood.argmax())]:
+                break
+        kept = [each for each in findings if self._stands(each, findings, rounds)]
+        if len(kept) < len(findings):
+            return Outcome(kept, self._after(kept, given), False)
+        return Outcome(kept, rounds, undecided)
+
+    def _ranked(self, assumed: Faults, snapshots: Snapshots, meter: int) -> Ranking | None:
+        snapshots = snapshots.with_bias(self._fitter.bias_sd)
+        explainer = Explainer(self._fitter, assumed, snapshots, self._frozen)
+        ranking = explainer.rank(meter, self._threshold - TRIGGER_MARGIN)
+        if ranking is None or ranking.best.log_odds < self._threshold:
+            return None
+        is_benign = _is_within_accuracy(ranking.best.faults[0], snapshots)
+        return (
+            ranking if _lasts(ranking.best.reductions, self._threshold) and not is_benign else None
+        )
+
+    def _next(self, assumed: Faults, rounds: list[Round], meter: int, count: int) -> Finding | None:
+        snapshots = best_snapshots(rounds[-count:], meter)
+        if not (ranking := self._ranked(assumed, snapshots, meter)):
+            return None
+        fault = ranking.best.faults[0]
+        if fault.kind not in OF_METER:
+            return Finding(ranking, ranking.best.faults, snapshots, -1)
+        recent = [each.spiked[fault.which] for each in rounds[-count - _RECENT_SPIKE :]]
+        if any(recent):
+            window = rounds[recent.index(True) - len(recent) :]
+            longer = best_snapshots(window, fault.which, with_its_spikes=True)
+            if lasting := self._ranked(assumed, longer, fault.which):
+                return Finding(lasting, lasting.best.faults, longer, fault.which)
+        return Finding(ranking, ranking.best.faults, snapshots, -1)
+
+    def _is_decided(self, finding: Finding, rounds: list[Round]) -> bool:
+        """A single snapshot cannot wait for more, and nor can a shift as old as the memory."""
+        ranking, count = finding.ranking, len(finding.snapshots)
+        return (
+            ranking.share >= _PROBABLE
+            or ranking.best.log_odds >= _OVERWHELMING * self._threshold
+            or count in (1, self._fitter.memory)
+        )
+
+    def _resized(self, findings: list[Finding]) -> list[Finding]:
+        """Parameters that were found one after another, fitted together on the last's snapshots."""
+        fitted = [n for n, each in enumerate(findings) if each.faults[0].kind in PARAMETERS]
+        fitted = [n for n in fitted if findings[n].faults[0].kind != H.CONDUCTANCE]
+        if len(findings) < 2 or not fitted:
+            return findings
+        others = self._with([each for n, each in enumerate(findings) if n not in fitted])
+        faults = tuple(findings[n].faults[0] for n in fitted)
+        snapshots = min((each.snapshots for each in findings), key=len)
+        if len(snapshots) < max(len(findings[n].snapshots) for n in fitted):
+            return findings
+        sized = dict(
+            zip(fitted, fit_sizes(self._fitter, others, faults, snapshots).faults, strict=True)
+        )
+        return [f._replace(faults=(sized[n],)) if n in sized else f for n, f in enumerate(findings)]
+
+    def _after(self, findings: list[Finding], rounds: list[Round]) -> list[Round]:
+        """The rounds as they stand with these findings."""
+        if not findings:
+            return rounds
+        spiked = rounds[-1].spiked.copy()
+        spiked[[each.faults[0].which for each in findings if each.faults[0].kind == H.SPIKE]] = True
+        rounds = [*rounds[:-1], replace(rounds[-1], spiked=spiked)]
+        lasting = [len(each.snapshots) for each in findings if each.faults[0].kind != H.SPIKE]
+        if not lasting:
+            return rounds[:-1] + refitted(self._fitter, self._assumed, rounds[-1:])
+        return refitted(self._fitter, self._with(findings), rounds[-min(lasting) :])
+
+    def _stands(self, finding: Finding, findings: list[Finding], rounds: list[Round]) -> bool:
+        """Whether a fault is still needed beside the others, and stands out from what is left."""
+        reduction = finding.reduction
+        if len(findings) > 1 and finding.faults[0].kind not in OF_METER:
+            spikes = as_handled(f.faults[0] for f in findings if f.faults[0].kind == H.SPIKE)
+            without, whole = (
+                self._fitter.fit(self._with(own) + spikes, finding.snapshots).misfit.sum()
+                for own in ([each for each in findings if each is not finding], findings)
+            )
+            reduction = min(reduction, without - whole)
+        scaled = reduction / dispersion(rounds[-len(finding.snapshots) :])
+        return bool(scaled >= 2 * (self._threshold - TRIGGER_MARGIN))

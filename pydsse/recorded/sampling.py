@@ -1,0 +1,63 @@
+"""An even sample of a recording's snapshots, all with the same switch and tap positions."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from pydsse.events.faults import Faults
+from pydsse.events.fitting import Fitter
+from pydsse.events.positions import Stated, moves
+from pydsse.events.rounds import Rounds
+from pydsse.events.snapshots import Snapshots
+from pydsse.io.readings import Recording
+from pydsse.metering.holding import SAME_TIME_S
+from pydsse.metering.meters import ANGLES
+
+_MOST_SNAPSHOTS, _LEAST_SNAPSHOTS, _MOST_READINGS = 400, 40, 200_000
+
+
+class Sample(NamedTuple):
+    snapshots: list[Snapshots]  # one from each of some rounds
+    stated: Faults  # the positions that held for the most rounds
+    n_rounds: int
+    n_elsewhere: int  # rounds in which the positions were others, or were changing
+
+
+class _Thinned:
+    """Keeps every second, fourth, eighth… of what it is given, so that at most `most` remain."""
+
+    def __init__(self, most: int) -> None:
+        self.kept: list[Snapshots] = []
+        self.count, self._stride, self._most = 0, 1, most
+
+    def add(self, one_round: Snapshots) -> None:
+        if not self.count % self._stride:
+            phase = self.count // self._stride * 3 // 2 % len(one_round)
+            self.kept.append(one_round[np.array([phase])])
+        self.count += 1
+        if len(self.kept) > self._most:
+            self.kept, self._stride = self.kept[::2], 2 * self._stride
+
+
+def sample_of(recording: Recording, fitter: Fitter) -> Sample:
+    count, in_case = len(fitter.meters), Stated.of(fitter.network)
+    most = int(np.clip(_MOST_READINGS // count, _LEAST_SNAPSHOTS, _MOST_SNAPSHOTS))
+    rounds = Rounds(fitter.meters.are(*ANGLES), fitter.quorum)
+    groups: dict[Faults, _Thinned] = defaultdict(lambda: _Thinned(most))
+    state, stated, since, total = rounds.initial_state(), in_case, -np.inf, 0
+    for reports, _ in recording.batches():
+        moved = list(moves(stated, recording.meters, reports[reports.meter >= count]))
+        state, looks = rounds.cut(state, reports[reports.meter < count])
+        for look in looks:
+            while moved and moved[0].time <= look.time + SAME_TIME_S:
+                stated, since = moved[0].stated, moved.pop(0).sampled
+            total += bool(look.snapshots)
+            if look.snapshots and look.is_after(since):
+                groups[stated.faults(in_case)].add(look.snapshots)
+        if moved:
+            stated, since = moved[-1].stated, moved[-1].sampled
+    if not groups:
+        return Sample([], (), total, total)
+    faults, longest = max(groups.items(), key=lambda group: group[1].count)
+    return Sample(longest.kept, faults, total, total - longest.count)

@@ -1,0 +1,72 @@
+"""An estimator for each network that the events and the stated positions lead to."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from pydsse.arrays import Floats
+from pydsse.estimation.methods import Method
+from pydsse.estimation.model import FeederModel
+from pydsse.estimation.protocol import StateEstimator
+from pydsse.events.faults import Faults
+from pydsse.events.mending import Mended, left_out, of_network
+from pydsse.grid.network import Network
+from pydsse.metering.holding import Held
+from pydsse.metering.meters import Meters
+from pydsse.settings.build import make_model, make_options
+from pydsse.settings.schema import EstimatorSettings
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """`key` holds the faults of the case that it allows for, as a saved state can."""
+
+    key: Floats
+    mended: Mended
+    model: FeederModel
+    estimator: StateEstimator
+
+
+class Setups:
+    """`sigma` is typical of each meter. The estimates include the branch flows."""
+
+    def __init__(
+        self,
+        network: Network,
+        meters: Meters,
+        sigma: Floats,
+        method: Method,
+        settings: EstimatorSettings,
+    ) -> None:
+        self._network, self._meters, self._sigma = network, meters, sigma
+        self._method, self._settings = method, settings
+        self.options = make_options(method, settings)
+        self._mended = lru_cache(maxsize=2)(self._built)
+        self.of_case = self._built(())
+
+    def _built(self, faults: Faults) -> Setup:
+        mended = Mended(self._network, self._meters, faults)
+        network, settings = mended.network, self._settings
+        dead = np.setdiff1d(self._network.bus_numbers, network.bus_numbers)
+        loads = [load for load in settings.loads if load.bus not in dead]
+        settings = settings.model_copy(update={"loads": loads})
+        model = make_model(network, mended.meters, self._sigma[mended.used], settings, True)
+        if not faults:
+            model.require_observable()
+        estimator = self._method.factory(model, self.options)
+        return Setup(np.array(faults, dtype=float).reshape(-1, 4), mended, model, estimator)
+
+    def of(self, faults: Faults) -> Setup:
+        of_case = of_network(self._meters, faults)
+        return self._mended(of_case) if of_case else self.of_case
+
+    def in_use(self, held: Held, faults: Faults) -> Held:
+        """The readings of the meters that the setup for these faults has, less the bad ones."""
+        used, out = self.of(faults).mended.used, left_out(self._meters, faults)
+        if len(out):
+            held = replace(held, value=held.value.copy())
+            held.value[:, out] = np.nan
+        if len(used) == held.value.shape[1]:
+            return held
+        return Held(held.time, held.value[:, used], held.sigma[:, used], held.age[:, used])

@@ -1,0 +1,102 @@
+"""Events, and the changes of a calibration, in sentences."""
+
+from typing import Any
+
+import pandas as pd
+
+Row = dict[Any, Any]
+
+_PARTS = {"z": "impedance", "r": "resistance", "x": "reactance"}
+_ACTIONS = {"left out": " It was left out from then on.", "mended": " The estimates allow for it."}
+_MOST_RIVALS = 4
+
+
+def _meter(row: Row) -> str:
+    place = f"{row['kind']} {row['bus']}" + ("" if pd.isna(row["to_bus"]) else f"→{row['to_bus']}")
+    return f"{row['meter']} ({place})" if row["meter"] else place
+
+
+def _amount(row: Row, low: str, high: str) -> str:
+    """Such as "3.1% high", with the interval if the row has one."""
+    size, unit = row["size"], row["unit"] if row["unit"] == "%" else f" {row['unit']}"
+    interval = ""
+    if "size_low" in row:
+        ends = sorted(row[end] * (1 if size > 0 else -1) for end in ("size_low", "size_high"))
+        interval = " ({:.3g} to {:.3g})".format(*ends)
+    return f"{abs(size):.3g}{unit}{interval} {high if size > 0 else low}"
+
+
+def _what(row: Row) -> str:
+    branch, meter = f"branch {row['bus']}-{row['to_bus']}", f"Meter {_meter(row)}"
+    match row["cause"]:
+        case "spike":
+            return f"{meter} gave one report that was {_amount(row, 'low', 'high')}"
+        case "bias":
+            return f"{meter} reads {_amount(row, 'low', 'high')}"
+        case "stuck" | "silent":
+            return f"{meter} is {row['cause']}"
+        case "reversed":
+            return f"{meter} has the wrong sign"
+        case "switch":
+            return f"The {branch} is {row['unit']}, not {'open' if row['size'] else 'closed'}"
+        case "tap":
+            return f"The tap ratio of {branch} is {_amount(row, 'lower', 'higher')} than given"
+        case "impedance":
+            part = _PARTS[row["kind"]]
+            return f"The {part} of {branch} is {_amount(row, 'lower', 'higher')} than given"
+        case "injection":
+            power = _amount(row, "of load", "of injection")
+            return f"Bus {row['bus']} has {power} that the case lacks"
+    return f"The readings disagree, most at {_meter(row)}, and no cause that pydsse knows fits"
+
+
+def _rivals(row: Row) -> str:
+    rivals = [each for each in row["alternatives"].split("; ") if each]
+    more = f"; and {len(rivals) - _MOST_RIVALS} more" * (len(rivals) > _MOST_RIVALS)
+    return f" It may instead be: {'; '.join(rivals[:_MOST_RIVALS])}{more}." if rivals else ""
+
+
+def moment(time: Any) -> str:
+    return f"{time:%Y-%m-%d %H:%M:%S}" if isinstance(time, pd.Timestamp) else f"{time:.1f} s"
+
+
+def _when(row: Row) -> str:
+    start = moment(row["start"])
+    if row["cause"] == "spike":
+        return f"At {start}"
+    return f"Since {start}" if pd.isna(row["end"]) else f"From {start} to {moment(row['end'])}"
+
+
+def by_importance(events: pd.DataFrame) -> pd.DataFrame:
+    """The network's events first, then the lasting ones of meters, and spikes last."""
+    rank = events["cause"].map({"switch": 0, "tap": 1, "impedance": 1, "injection": 1, "spike": 3})
+    return events.iloc[rank.fillna(2).to_numpy(dtype=float).argsort(kind="stable")]
+
+
+def event_sentences(events: pd.DataFrame, is_series: bool, most: int) -> list[str]:
+    sentences = []
+    for row in by_importance(events)[:most].to_dict("records"):
+        what = _what(row)
+        opening = f"{_when(row)}: {what[0].lower()}{what[1:]}" if is_series else what
+        action = _ACTIONS.get(row["action"], "") * (is_series or row["action"] == "mended")
+        sentences.append(f"{opening}.{_rivals(row)}{action}")
+    if len(events) > most:
+        counts = by_importance(events)[most:]["cause"].value_counts()
+        kinds = ", ".join(f"{count:,} × {cause}" for cause, count in counts.items())
+        sentences.append(f"events.csv has {len(events) - most:,} more: {kinds}.")
+    return sentences
+
+
+def change_sentences(changes: pd.DataFrame) -> list[str]:
+    return [f"{_what(row)}.{_rivals(row)}" for row in changes.to_dict("records")]
+
+
+def calibration_headline(changes: pd.DataFrame, run: dict[str, Any]) -> tuple[str, list[str]]:
+    count = f"{run['n_snapshots']:,} snapshot" + "s" * (run["n_snapshots"] != 1)
+    fit = f"J is {run['misfit_after']:.3g} times its expected value"
+    if not len(changes):
+        return f"No change to {run['case']} would fit {count} clearly better:", [f"{fit}."]
+    made = "One change" if len(changes) == 1 else f"{len(changes)} changes"
+    intervals = f"Brackets are {run['settings']['confidence']:.0%} intervals."
+    closing = f"With these {fit}; it was {run['misfit_before']:.3g}. {intervals}"
+    return f"{made} to {run['case']}, from {count}:", [*change_sentences(changes), closing]

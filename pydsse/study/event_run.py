@@ -1,0 +1,53 @@
+"""Feeds a scenario's reports to the stream of `estimate`, and keeps its events and errors."""
+
+from collections import defaultdict
+from functools import partial
+
+import numpy as np
+
+from pydsse.estimation.methods import Method
+from pydsse.events.log import Event
+from pydsse.grid.network import Network
+from pydsse.metering.holding import SAME_TIME_S, Reports
+from pydsse.metering.schedule import TICKS_PER_S, ticks
+from pydsse.recorded.stream import Estimates, Receiver, Stream
+from pydsse.settings.schema import StudySettings
+from pydsse.study.instruments import Instruments, Sampled
+
+_USUAL_EVERY_S = 0.35  # 21 ticks, which fall evenly among the phases of a SCADA cycle
+_MOST_BINS = 36_000
+
+
+class EventRun:
+    def __init__(
+        self, network: Network, instruments: Instruments, method: Method, settings: StudySettings
+    ) -> None:
+        every_s = max(1, int(ticks(settings.every_s or _USUAL_EVERY_S))) / TICKS_PER_S
+        own = settings.model_copy(update={"every_s": every_s})
+        self.stream = Stream(network, instruments.plan.meters, instruments.sigma, method, own)
+        self.state, self.on_their_way = self.stream.initial_state(), Reports.before_any(0)
+        self.events: dict[str, Event] = defaultdict(Event)
+        self.bin_s = max(1.0, settings.duration_s / _MOST_BINS)
+        #: For each stretch of `bin_s`: the estimates that converged, and the sums over them of the
+        #: mean squared errors of the active flows and of the voltage magnitudes.
+        self.errors = np.zeros((3, int(settings.duration_s / self.bin_s) + 1))
+
+    def advance(self, reports: Reports, sampled: Sampled) -> None:
+        times, reports = np.array(sampled.truth.span) / TICKS_PER_S, self.on_their_way + reports
+        has_come = reports.arrived < times[-1] + SAME_TIME_S
+        receiver = Receiver(partial(self._score, sampled), self._note)
+        self.state = self.stream.update(self.state, reports[has_come], times, receiver)
+        self.on_their_way = reports[~has_come]
+
+    def _note(self, events: list[Event]) -> None:
+        self.events.update((str(event.number), event) for event in events)
+
+    def _score(self, sampled: Sampled, chunk: Estimates) -> None:
+        estimate, mended, time = chunk.diagnosis.estimate, chunk.setup.mended, chunk.step.held.time
+        rows = ticks(time) - sampled.truth.span.start
+        flows = mended.at_branches(estimate.derived[:, ::2])[:, mended.original.closed]
+        vm = mended.at_nodes(np.abs(estimate.voltage))
+        errors = flows - sampled.flows[rows, ::2], vm - np.abs(sampled.truth.voltage[rows])
+        squares = np.array([np.ones(len(rows)), *(np.mean(e**2, axis=1) for e in errors)])
+        good = np.isfinite(squares).all(axis=0)
+        np.add.at(self.errors.T, (time[good] / self.bin_s).astype(int), squares.T[good])

@@ -1,0 +1,103 @@
+"""A study's events against the incidents that it simulated."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydsse.events.faults import H, label
+from pydsse.events.log import Event
+from pydsse.io.times import Clock
+from pydsse.metering.schedule import TICKS_PER_S
+from pydsse.recorded.event_table import event_table, fault_row, fault_table
+from pydsse.study.event_run import EventRun
+from pydsse.study.incidents import Placed
+
+_PLACE = ("cause", "kind", "bus", "to_bus", "branch", "meter", "size", "unit")
+_AFTERMATH_S = 30.0  # an event that is raised this long after an incident still belongs to it
+_COMPARED_S = 60.0  # of estimates before an incident, and after its event
+
+
+def _during(event: Event, incident: Placed) -> bool:
+    """Whether the event was raised after the incident began, and dates itself before its end."""
+    is_spike = incident.faults[0].kind == H.SPIKE
+    end = (incident.first if is_spike else incident.end) / TICKS_PER_S + _AFTERMATH_S
+    return incident.first / TICKS_PER_S <= event.raised and event.start < end
+
+
+class Scored:
+    """One scenario's events and incidents."""
+
+    def __init__(self, run: EventRun, incidents: list[Placed], duration_s: float) -> None:
+        self._run, self._incidents, self._duration_s = run, sorted(incidents), duration_s
+        self._network, self._meters = run.stream.network, run.stream.meters
+        self._events = sorted(run.events.values(), key=lambda event: event.number)
+
+    def _names(self, event: Event, incident: Placed) -> bool:
+        own, true = event.fault, incident.faults[0]
+        is_same = (own.cause, own.which) == (true.cause, true.which)
+        return is_same and _during(event, incident) and (true.kind != H.SWITCH or own == true)
+
+    def _lists(self, event: Event, incident: Placed) -> bool:
+        rivals = event.alternatives.replace(" and ", "; ").split("; ")
+        return label(incident.faults[0], self._network, self._meters) in rivals
+
+    def _verdict(self, event: Event) -> str:
+        under_way = [each for each in self._incidents if _during(event, each)]
+        if any(self._names(event, each) for each in under_way):
+            return "right"
+        if any(self._lists(event, each) for each in under_way):
+            return "listed"
+        return "wrong" if under_way else "false"
+
+    def events(self) -> pd.DataFrame:
+        table = event_table(self._events, self._network, self._meters, Clock())
+        return table.assign(verdict=pd.Series(map(self._verdict, self._events), dtype=object))
+
+    def _errors(self, name: str, first_s: float, end_s: float) -> dict[str, float]:
+        run = self._run
+        bins = slice(max(int(np.ceil(first_s / run.bin_s)), 0), int(end_s / run.bin_s))
+        count, flows, vm = run.errors[:, bins].sum(axis=1)
+        flows, vm = np.sqrt(np.array([flows, vm]) / (count or np.nan))
+        base = self._network.case.base_mva
+        return {f"flow_error_{name}_mw": base * flows, f"vm_error_{name}_pu": vm}
+
+    def _outcome(self, incident: Placed) -> dict[str, Any]:
+        """It is judged by its first event, leaving aside those that name other incidents."""
+        own = [e for e in self._events if _during(e, incident)]
+        own = [e for e in own if self._names(e, incident) or self._verdict(e) != "right"]
+        onset, end = incident.first / TICKS_PER_S, min(incident.end / TICKS_PER_S, self._duration_s)
+        row = {"outcome": "missed", "named": "", "delay_s": np.nan}
+        if own:
+            is_listed = "listed" if self._lists(own[0], incident) else "wrong"
+            row["outcome"] = "right" if self._names(own[0], incident) else is_listed
+            row["named"] = label(own[0].fault, self._network, self._meters)
+            row["delay_s"] = own[0].raised - onset
+        raised = own[0].raised if own else onset
+        before = self._errors("before", onset - _COMPARED_S, onset)
+        return row | before | self._errors("after", raised, min(raised + _COMPARED_S, end))
+
+    def incidents(self) -> pd.DataFrame:
+        faults = [each.faults[0] for each in self._incidents]
+        # A spike is simulated as a share of the reading, as a gain is.
+        shares = [f._replace(kind=H.GAIN) if f.kind == H.SPIKE else f for f in faults]
+        rows = [fault_row(share, self._network, self._meters) for share in shares]
+        table = fault_table(rows, _PLACE).assign(cause=[fault.cause for fault in faults])
+        table.insert(0, "time", [each.first / TICKS_PER_S for each in self._incidents])
+        return pd.concat([table, pd.DataFrame(map(self._outcome, self._incidents))], axis=1)
+
+    def summary(self) -> dict[str, float]:
+        """False events are counted over the time in which no incident was under way."""
+        time = np.arange(0.5, self._duration_s)
+        probes = [Event(start=each, raised=each) for each in time if self._incidents]
+        troubled = sum(any(_during(probe, each) for each in self._incidents) for probe in probes)
+        healthy_h = (self._duration_s - troubled) / 3_600
+        false = sum(self._verdict(event) == "false" for event in self._events)
+        found = pd.DataFrame(map(self._outcome, self._incidents), columns=["outcome", "delay_s"])
+        is_right = found["outcome"] == "right"
+        return {
+            "false_events_per_hour": false / healthy_h if healthy_h > 0 else np.nan,
+            "events_right_pct": 100 * is_right.mean(),
+            "events_wrong_pct": 100 * (found["outcome"] == "wrong").mean(),
+            "event_delay_s": float(found["delay_s"][is_right].astype(float).mean()),
+        }
