@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import estimators, events, studies
+from benchmarks import calibration, estimators, events, studies
 
 SECTIONS = {
     section.__name__: section
@@ -14,6 +14,7 @@ SECTIONS = {
         *(estimators.wls, estimators.snapshot, estimators.methods, estimators.size),
         *(studies.truth, studies.start, studies.workers, studies.paper),
         *(events.healthy, events.bias, events.meters, events.switches, events.parameters),
+        *(calibration.intervals, calibration.services, calibration.robust),
     )
 }
 

@@ -1,4 +1,4 @@
-"""How well events name their causes, and how well `calibrate` and `lav` do.
+"""How well events name their causes, how soon, and how often falsely.
 
 These measure no time, and so use every core. The truth is pydsse's own power flow, which the tests
 hold to MATPOWER's for each kind of incident.
@@ -13,8 +13,16 @@ import pandas as pd
 
 import pydsse
 from benchmarks.workloads import report
+from pydsse.estimation.system import System
+from pydsse.estimation.wls import solve_wls
+from pydsse.events.mending import Mended
 from pydsse.events.switches import closable, loop_of
+from pydsse.grid.case import TAP
 from pydsse.grid.network import Network
+from pydsse.grid.powerflow import solve_power_flow
+from pydsse.metering.equations import Equations, with_offsets
+from pydsse.settings.schema import StudySettings
+from pydsse.study.simulation import Simulation
 
 #: A file of measured homes. Without one, the built-in homes stand in.
 HOMES = os.environ.get("PYDSSE_PROFILES", "appliances")
@@ -22,14 +30,19 @@ WORLDS = {"OU": {}, "homes": {"profiles": HOMES}}
 FAST_PLANS = ["full", "phasor"]
 FIRST_SEED = int(os.environ.get("PYDSSE_FIRST_SEED", "1"))
 ONSET_S, WATCHED_S = 20.0, 60.0
+#: The standard deviations in each snapshot at which meters can see a fault: in a minute of SCADA
+#: cycles, and in a single round of smart meters.
+VISIBLE, VISIBLE_ONCE = 2.0, 7.0
 
 _USUAL = {"scada_period_s": 2, "truth": "python", "faults": [], "jobs": 1}
 
 
 def _study(settings):
     warnings.simplefilter("ignore", pydsse.PydsseWarning)
-    result = pydsse.run_study(**_USUAL | {"method": "aged", "every_s": 1} | settings)
-    return result.incidents.assign(seed=settings["seed"]), result.events.assign(seed=settings["seed"])
+    result = pydsse.run_study(**_USUAL | {"method": "aged", "every_s": 2} | settings)
+    return result.incidents.assign(seed=settings["seed"]), result.events.assign(
+        seed=settings["seed"]
+    )
 
 
 def in_parallel(job, inputs):
@@ -37,18 +50,19 @@ def in_parallel(job, inputs):
         return list(pool.map(job, inputs))
 
 
-def _trials(world, incidents, watched_s=WATCHED_S, **settings):
+def _trials(world, incidents, plans=(*FAST_PLANS, "ami"), cases=None, **settings):
     """A study for each list of incidents. They begin at a random moment of the SCADA cycle.
 
     Plan `ami` has a round only every quarter hour, so there they are present from the start.
     """
-    studies = []
-    for seed, own in enumerate(incidents, FIRST_SEED):
+    studies, fast = [], [plan for plan in plans if plan != "ami"]
+    for number, own in enumerate(incidents):
+        seed = FIRST_SEED + number
         onset = ONSET_S + np.random.default_rng(seed).uniform(0, 2)
-        for plans, time_s, lasts in ((FAST_PLANS, onset, watched_s), (["ami"], 0, 3)):
-            timed = [each | {"time_s": time_s} for each in own]
-            own_settings = {"plan": plans, "duration_s": time_s + lasts, "seed": seed}
-            studies.append(WORLDS[world] | own_settings | {"incidents": timed} | settings)
+        usual = WORLDS[world] | {"seed": seed, "case": cases[number] if cases else "case33bw"}
+        for plan, time_s, lasts in ((fast, onset, WATCHED_S), (["ami"] * ("ami" in plans), 0, 3)):
+            timed = {"incidents": [each | {"time_s": time_s} for each in own], "plan": plan}
+            studies += [usual | timed | {"duration_s": time_s + lasts} | settings] * bool(plan)
     return map(pd.concat, zip(*in_parallel(_study, studies), strict=True))
 
 
@@ -82,7 +96,7 @@ def healthy():
 def bias():
     """A lasting 3% bias on a random power meter, watched for 60 s."""
     for world in WORLDS:
-        for source, count in (("any", 200), ("pmu", 100)):
+        for source, count in (("any", 150), ("pmu", 50)):
             sizes = [3 * (-1) ** trial for trial in range(count)]
             incidents = [[{"cause": "bias", "size_pct": size, "source": source}] for size in sizes]
             target = "80% right, 5% wrong" * (source == "any")
@@ -93,7 +107,7 @@ def meters():
     """The other faults of a random power meter, watched for 60 s."""
     for world in WORLDS:
         for cause in ("spike", "stuck", "reversed", "silent"):
-            _tell(f"{world}, {cause}", *_trials(world, [[{"cause": cause}]] * 40), "")
+            _tell(f"{world}, {cause}", *_trials(world, [[{"cause": cause}]] * 20), "")
 
 
 def _switchings(network):
@@ -123,7 +137,7 @@ def switches():
     report("transfers that the feeder can carry", f"{len(feasible)} of {len(transfers)}")
     for world in WORLDS:
         for label, trials in (("tie alone", alone * 4), ("transfer", feasible)):
-            incidents, events = _trials(world, trials, 40, method="tracking", every_s=0.35)
+            incidents, events = _trials(world, trials, method="tracking", every_s=0.35)
             _tell(f"{world}, {label}", incidents, events, "90% within 10 s")
             right = incidents[incidents["outcome"] == "right"].query("plan != 'ami'")
             for plan, own in right.groupby("plan"):
@@ -132,16 +146,43 @@ def switches():
                 report(f"  its errors, {plan}", figure.format(*rms.iloc[[0, 2, 1, 3]]))
 
 
+def _visibility(case, plan, incident):
+    """How many standard deviations it would show in one snapshot of fresh readings."""
+    own = {"plan": plan, "incidents": [incident], "truth": "python"}
+    simulation = Simulation(pydsse.load_case(case), StudySettings.read(own))
+    world, instruments = simulation.world, simulation.instruments[0]
+    mended = Mended(world.network, instruments.plan.meters, world.incidents[0].faults)
+    nodes = with_offsets(mended.network, solve_power_flow(mended.network))
+    value = Equations.of(mended.network, mended.meters).values(nodes)
+    system = System(world.network, mended.meters, np.zeros(0, dtype=int))
+    return np.sqrt(solve_wls(system, value, instruments.sigma**2, world.voltage).residuals.j_wls[0])
+
+
+def visible_incidents(plan):
+    """By cause: a case and its incident, at each place where the plan's meters can see it.
+
+    For a tap, the case has a transformer at that branch, with the ratio 1.
+    """
+    case = pydsse.load_case("case33bw")
+    found = {"tap": [], "injection": [], "impedance": []}
+    for row, (bus, to_bus) in enumerate(case.branch[:32, :2].astype(int).tolist()):
+        with_transformer, place = case.to_dict(), {"bus": bus, "to_bus": to_bus}
+        with_transformer["branch"][row, TAP] = 1
+        for own, incident in (
+            (with_transformer, {"cause": "tap"} | place),
+            ("case33bw", {"cause": "injection", "bus": to_bus, "q_mvar": 0.3}),
+            ("case33bw", {"cause": "impedance"} | place),
+        ):
+            if _visibility(own, plan, incident) >= (VISIBLE_ONCE if plan == "ami" else VISIBLE):
+                found[incident["cause"]].append((own, [incident]))
+    return found
+
+
 def parameters():
-    """A 2.5% tap, a missing capacitor and a doubled impedance at each place, watched for 60 s."""
-    network = Network(pydsse.load_case("case33bw"))
-    ends = network.bus_numbers[network.closed_ends].tolist()
-    places = [{"bus": a, "to_bus": b} for a, b in ends]
-    kinds = {
-        "capacitor": [[{"cause": "injection", "bus": b, "q_mvar": 0.3}] for _, b in ends],
-        "impedance": [[{"cause": "impedance"} | place] for place in places],
-        "tap, not in the case": [[{"cause": "tap"} | place] for place in places],
-    }
-    for world in WORLDS:
-        for label, trials in kinds.items():
-            _tell(f"{world}, {label}", *_trials(world, trials), "")
+    """A 2.5% tap, a missing capacitor and a doubled impedance, where meters can see them."""
+    for plan in (*FAST_PLANS, "ami"):
+        for cause, trials in visible_incidents(plan).items():
+            report(f"{cause}, {plan}", f"can be seen at {len(trials)} of 32 places")
+            for world in WORLDS if trials else ():
+                cases, incidents = zip(*trials, strict=True)
+                _tell(f"  {world}", *_trials(world, incidents, [plan], cases), "90%")

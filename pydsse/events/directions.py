@@ -7,6 +7,7 @@ is sᵀr/sᵀs, and sᵀr/√(sᵀs) is the normalised Lagrange multiplier of Zh
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -87,6 +88,13 @@ class Linearised:
         before, behind = (Meters.at([Kind.VM], np.full(n, -1), PSEUDO) for n in (between, after))
         return Meters.joined([system.meters, before, zero, behind])
 
+    @cached_property
+    def _currents(self) -> list[Complexes]:
+        """At the nodes, the from ends and the to ends; a column for each snapshot."""
+        network = self.assumed.mended.network
+        voltage = self.nodes[:, : network.size].T
+        return [each @ voltage for each in (network.y_bus, network.y_from, network.y_to)]
+
     def _through(self, port: _Port, rows: Meters, direction: Floats) -> None:
         """Add the port's current to the equations that measure it."""
         (node, branch, added), network = port, self.assumed.mended.network
@@ -98,9 +106,8 @@ class Linearised:
                 power = voltage[:, node] * np.conj(added)
                 direction[:, row] += power.real if kind in (Kind.P_INJ, Kind.P_FLOW) else power.imag
                 continue
-            end = network.y_from if own >= 0 and network.from_node[own] == node else network.y_to
-            admittances = network.y_bus[[node]] if own < 0 else end[[own]]
-            current = (admittances @ voltage.T)[0]
+            end = 0 if own < 0 else 1 if network.from_node[own] == node else 2
+            current = self._currents[end][node if own < 0 else own]
             relative = added / np.where(current == 0, np.inf, current)
             direction[:, row] += (
                 relative.imag if kind == Kind.I_ANG else relative.real * abs(current)

@@ -18,6 +18,7 @@ _ONSET_MARGIN = 2.0  # how much weaker the clipped evidence may be from the like
 #: A round is the first of a gross change if its largest residual is this, and this many times the
 #: last round's.
 _GROSS, _SUDDEN = 8.0, 2.0
+_FIRST_SCATTER, _FIRST_WEIGHT, _MOST_WEIGHT = 2.0, 5.0, 200.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,13 +81,43 @@ class Shifts(NamedTuple):
     rounds: Ints  # how many of the newest rounds it covers
 
 
-def shifts(rounds: Sequence[Round], least: float) -> Shifts:
+class Scatter(NamedTuple):
+    """The variance of each meter's normalised residual, from its changes between rounds.
+
+    Interpolation errors are correlated along a feeder, which the fit ignores, so it can exceed 1.
+    A lasting shift does not enter it.
+    """
+
+    variance: Floats
+    weight: float  # the rounds that it rests on
+
+    @classmethod
+    def at_first(cls, meters: int) -> "Scatter":
+        return cls(np.full(meters, _FIRST_SCATTER), _FIRST_WEIGHT)
+
+    def after(self, rounds: Sequence[Round]) -> "Scatter":
+        if len(rounds) < 2 or rounds[-1].is_simultaneous:
+            return self
+        last, newest = rounds[-2].normalised, rounds[-1].normalised
+        square = np.minimum((newest - last) ** 2 / 2, _CLIP**2 / 2 * np.maximum(self.variance, 1))
+        weight = min(self.weight + 1, _MOST_WEIGHT)
+        step = np.where(last * newest != 0, square - self.variance, 0)
+        return Scatter(self.variance + step / weight, weight)
+
+    def of(self, rounds: Sequence[Round]) -> Floats:
+        """The factor on each meter's variance in these rounds."""
+        is_exact = rounds[-1].is_simultaneous
+        return np.ones(len(self.variance)) if is_exact else np.maximum(self.variance, 1)
+
+
+def shifts(rounds: Sequence[Round], scatter: Scatter, least: float) -> Shifts:
     """The generalised likelihood ratio (Σ z)²/2n, at its greatest over the last n rounds.
 
     It must reach `least` with the residuals clipped. One round is enough only if its readings
     were simultaneous.
     """
     newest_first = np.array([each.normalised for each in rounds[::-1]])
+    newest_first /= np.sqrt(scatter.of(rounds))
     twice_n = 2 * np.arange(1, len(rounds) + 1)[:, None]
     clipped = np.cumsum(newest_first.clip(-_CLIP, _CLIP), axis=0) ** 2 / twice_n
     clipped[0] = rounds[-1].is_simultaneous * newest_first[0] ** 2 / 2

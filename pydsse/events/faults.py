@@ -49,6 +49,7 @@ CAUSES |= dict.fromkeys(IMPEDANCES, "impedance") | dict.fromkeys(OF_NODE, "injec
 
 #: The sizes that are physically possible.
 BOUNDS = {H.TAP: (-0.2, 0.2)} | dict.fromkeys(IMPEDANCES, (-0.9, 9.0))
+_MOST_TIMES_THE_LOAD = 30.0  # of the whole case, for an unknown injection
 
 
 class Fault(NamedTuple):
@@ -93,33 +94,40 @@ def is_transformer(network: Network, branch: int) -> bool:
 class Prior(NamedTuple):
     """Before any reading: a fault's odds against those of a meter's gain, and its usual size.
 
-    Sizes follow a Cauchy distribution of that scale, so that no size is ruled out.
+    Sizes follow a Cauchy distribution of that scale, whose tails allow for gross faults.
     """
 
     odds: float
     scale: float
+    wild_scale: float = np.nan  # that of half of them, if it is another
+    most: float = np.inf  # no larger size is possible
 
     def log_odds(self, size: float, sd: float) -> float:
         """The prior's part in the odds of a fault whose size was found with the deviation `sd`."""
-        scale = np.hypot(self.scale, sd)
-        density = scale / (np.pi * (scale**2 + size**2))
-        return float(np.log(self.odds * density * sd * np.sqrt(2 * np.pi)))
+        scales = np.hypot([self.scale, np.fmax(self.scale, self.wild_scale)], sd)
+        density = np.mean(scales / (np.pi * (scales**2 + size**2)))
+        odds = self.odds * density * sd * np.sqrt(2 * np.pi)
+        return float(np.log(odds)) if abs(size) <= self.most else -np.inf
 
 
 def prior_of(fault: Fault, network: Network, meters: Meters, reading: float, sigma: float) -> Prior:
     """`reading` and `sigma` are typical of a meter, and matter only for a meter's fault."""
     if fault.kind in OF_METER:
-        kind = meters.kind[fault.which]
-        size = 30 * sigma if kind in (Kind.VM, *ANGLES) else max(abs(reading), 30 * sigma)
-        if fault.kind == H.GAIN:
-            return Prior(1.0, 0.01 if kind == Kind.VM else 0.05)
-        return {H.SPIKE: Prior(3.0, size), H.OFFSET: Prior(0.2, 0.05 * size)}.get(
-            H(fault.kind), Prior(0.1, 0.2 * size)
-        )
+        is_power = meters.kind[fault.which] not in (Kind.VM, *ANGLES)
+        whole = max(abs(reading) * is_power, 30 * sigma)
+        usual = 0.05 * whole if is_power else 0.1 * whole
+        priors = {
+            H.GAIN: Prior(1.0, 0.05 if is_power else 0.01),
+            H.SPIKE: Prior(3.0, usual, 2 * whole),
+            H.OFFSET: Prior(0.2, usual),
+        }
+        return priors.get(H(fault.kind), Prior(0.1, 4 * usual))
     if fault.kind == H.TAP:
         return Prior(10.0 if is_transformer(network, fault.which) else 0.1, 0.025)
     if fault.kind in OF_NODE:
-        return Prior(0.3 if fault.kind == H.SUSCEPTANCE else 0.1, 3 * network.typical_load)
+        typical = network.typical_load
+        most = max(_MOST_TIMES_THE_LOAD * typical * network.size, 1.0)
+        return Prior(0.3 if fault.kind == H.SUSCEPTANCE else 0.1, 3 * typical, most=most)
     return Prior(0.3 if fault.kind == H.IMPEDANCE else 0.05, 0.5)
 
 

@@ -8,28 +8,29 @@ import numpy as np
 
 from pydsse.arrays import Floats, Ints
 from pydsse.events import supply
-from pydsse.events.evidence import Round, mean_square, shifts
+from pydsse.events.batches import RoundFits
+from pydsse.events.evidence import Round, Scatter, mean_square, shifts
 from pydsse.events.faults import OF_METER, Fault, Faults, H, label
 from pydsse.events.fitting import Fitter
 from pydsse.events.log import Event, EventLog
 from pydsse.events.mending import left_out
 from pydsse.events.positions import Move
-from pydsse.events.recovery import RECOVERED, Errors, Watched, recovery_after
+from pydsse.events.recovery import RECOVERED, Errors, recovery_after
 from pydsse.events.rounds import Look
-from pydsse.events.search import TRIGGER_MARGIN, Finding, Outcome, Search
+from pydsse.events.search import TRIGGER_MARGIN, Evidence, Finding, Outcome, Search
 from pydsse.events.sizes import typical_readings
 from pydsse.events.snapshots import Snapshots
-from pydsse.events.spikes import spikes
+from pydsse.events.spikes import AtPeaks, spikes
 from pydsse.metering.meters import INJECTIONS
 
 _HOUR_S = 3_600.0
 _LEAST_ROUNDS_AN_HOUR = 20.0  # so that a snapshot, too, seldom has a false event
-_BATCH = 32  # rounds that are fitted at once
 _GROWTH = 1.25  # a shift that nothing explained is looked into again once it has grown by this
 _LEAST_PATIENCE, _MOST_PATIENCE = 4, 2_048  # or after this many rounds
 #: A misfit matters if its residuals have this mean square, or one meter's this mean. It must last
 #: for some rounds unless the readings are simultaneous, and is over after some more without it.
 _MISFIT_SQUARE, _MISFIT_SHIFT, _MISFIT_ROUNDS, _QUIET_ROUNDS = 2.5, 5.0, 4, 10
+_CLEAR = 1.5  # thresholds, which a misfit without a cause must reach
 _JUST_NOW_ROUNDS = 4
 
 
@@ -46,6 +47,7 @@ class Memory:
 
     log: EventLog
     rounds: dict[str, Round]  # the recent ones, since the assumptions last changed
+    scatter: Scatter
     fruitless: Floats  # each meter's largest shift for which no cause was found
     loaded_at: Floats  # when each meter last read far more than nothing
     doubted: Ints  # branches that seemed to have cut off or restored the supply in the last round
@@ -64,29 +66,6 @@ class Memory:
         self.fruitless, self.patience = 0 * self.fruitless, _LEAST_PATIENCE
 
 
-class _Fits:
-    """The rounds of some looks under one set of assumptions, fitted a batch at a time."""
-
-    def __init__(self, fitter: Fitter, assumed: Faults, looks: list[Look]) -> None:
-        self._fitter, self.assumed = fitter, assumed
-        self._looks = [look for look in looks if look.snapshots]
-        self.mended = fitter.assumed(assumed).mended
-        self.watched = Watched.of(self.mended, fitter.meters, assumed)
-        self._done: dict[float, tuple[Round, Errors]] = {}
-
-    def of(self, look: Look) -> tuple[Round, Errors]:
-        if look.time not in self._done:
-            first = next(n for n, each in enumerate(self._looks) if each is look)
-            self._looks, batch = self._looks[first:], self._looks[first : first + _BATCH]
-            parts = [each.snapshots for each in batch if each.snapshots]
-            whole, ends = Snapshots.joined(parts), np.cumsum([len(each) for each in parts])[:-1]
-            found = self._fitter.fit(self.assumed, whole, self.watched)
-            arrays = found.normalised, found.information, *Errors.of(self.watched, whole, found)
-            pieces = zip(batch, parts, *(np.split(a, ends) for a in arrays), strict=True)
-            self._done = {own.time: (Round.of(s, z, i), Errors(*e)) for own, s, z, i, *e in pieces}
-        return self._done[look.time]
-
-
 class Inspection:
     """Changes `memory`, and appends each event that it raises, changes or ends to `told`."""
 
@@ -95,7 +74,7 @@ class Inspection:
     ) -> None:
         self._fitter, self._policy, self._memory, self._log = fitter, policy, memory, memory.log
         self._looks, self._told = looks, told
-        self._fits: _Fits | None = None
+        self._fits: RoundFits | None = None
         #: The positions that readings have stated.
         self.stated: Faults = ()
 
@@ -103,9 +82,9 @@ class Inspection:
     def _assumed(self) -> Faults:
         return self.stated + self._log.assumed
 
-    def _current_fits(self) -> _Fits:
+    def _current_fits(self) -> RoundFits:
         if self._fits is None or self._fits.assumed != self._assumed:
-            self._fits = _Fits(self._fitter, self._assumed, self._looks)
+            self._fits = RoundFits(self._fitter, self._assumed, self._looks)
         return self._fits
 
     def moved(self, move: Move, stated: Faults) -> None:
@@ -121,12 +100,12 @@ class Inspection:
             return
         if self._follow_supply(look, look.snapshots):
             return
-        newest, errors = self._current_fits().of(look)
+        newest, errors, at_peaks = self._current_fits().of(look)
         if self._follow_recovery(look, newest, errors):
             self._memory.start_afresh([])
             return
         rounds = [*self._memory.rounds.values(), newest][-self._fitter.memory :]
-        self._memory.keep(self._follow_spikes(look, rounds))
+        self._memory.keep(self._follow_spikes(look, at_peaks, rounds))
         self._follow_shifts(look)
 
     def _threshold(self, tests_an_hour: float) -> float:
@@ -187,13 +166,13 @@ class Inspection:
                 ended = True
         return ended
 
-    def _follow_spikes(self, look: Look, rounds: list[Round]) -> list[Round]:
+    def _follow_spikes(self, look: Look, found: AtPeaks, rounds: list[Round]) -> list[Round]:
         """The rounds, without the reports that turn out to be spikes."""
         self._log.forget_spikes(look.time - self._fitter.memory * look.round_s)
         if not look.peaks:
             return rounds
         limit = np.sqrt(2 * self._threshold(np.sum(_HOUR_S / look.cadence.interval))) + 1
-        for fault, time, normalised in spikes(self._fitter, self._assumed, look.peaks, limit):
+        for fault, time, normalised in spikes(look.peaks, found, limit):
             if any(each.start == time for each in self._log.find(H.SPIKE, fault.which)):
                 continue
             self._told += self._log.enter(Event(fault, time, look.time, time, normalised))
@@ -207,17 +186,17 @@ class Inspection:
         if not np.isfinite(look.cadence.interval).any():  # a snapshot, as far as is known
             an_hour = _LEAST_ROUNDS_AN_HOUR
         threshold = self._threshold(an_hour * len(self._fitter.meters))
-        level = shifts(rounds, threshold - TRIGGER_MARGIN).log_likelihood
+        level = shifts(rounds, memory.scatter, threshold - TRIGGER_MARGIN).log_likelihood
+        memory.scatter = memory.scatter.after(rounds)
         self._follow_quiet(rounds)
         memory.idle += 1
         if memory.idle > memory.patience:
             memory.fruitless = 0 * level
         if not (new := np.where(level > _GROWTH * memory.fruitless, level, 0)).any():
             return
-        most, frozen = self._policy.most_at_once, look.cadence.frozen
-        outcome = Search(self._fitter, self._assumed, threshold, most, frozen).run(
-            rounds, int(new.argmax())
-        )
+        evidence = Evidence(rounds, memory.scatter, look.cadence.frozen)
+        search = Search(self._fitter, self._assumed, evidence, threshold, self._policy.most_at_once)
+        outcome = search.run(int(new.argmax()))
         was_overdue, memory.idle = memory.idle > memory.patience, 0
         for finding in outcome.findings:
             self._raise(finding, look)
@@ -252,7 +231,8 @@ class Inspection:
 
     def _follow_leftover(self, outcome: Outcome, look: Look, threshold: float) -> None:
         """Remember the shifts that are left, and tell of them if they matter."""
-        left, memory = shifts(outcome.rounds, threshold - TRIGGER_MARGIN), self._memory
+        memory = self._memory
+        left = shifts(outcome.rounds, memory.scatter, threshold - TRIGGER_MARGIN)
         memory.fruitless = np.maximum(memory.fruitless, left.log_likelihood)
         meter, unexplained = int(left.log_likelihood.argmax()), self._log.find(H.UNEXPLAINED)
         if not (level := left.log_likelihood[meter]):
@@ -261,7 +241,9 @@ class Inspection:
             return
         rounds = outcome.rounds[-left.rounds[meter] :]
         lasts = len(rounds) >= _MISFIT_ROUNDS or rounds[-1].is_simultaneous
-        matters = all(_misfits(each) for each in rounds[-_MISFIT_ROUNDS:]) and level >= threshold
+        matters = (
+            all(_misfits(each) for each in rounds[-_MISFIT_ROUNDS:]) and level >= _CLEAR * threshold
+        )
         if lasts and matters and not unexplained and not outcome.undecided:
             fault, start = Fault(H.UNEXPLAINED, meter), float(rounds[0].snapshots.time[0])
             event = Event(fault, start, look.time, evidence=float(np.sqrt(2 * level)))

@@ -62,7 +62,7 @@ class EventLog:
 
     def close(self, event: Event, end: float) -> Event:
         del self.events[str(event.number)]
-        return event._replace(end=max(end, event.start))
+        return event._replace(end=float(max(end, event.start)))
 
     def forget_spikes(self, before: float) -> None:
         for event in self.find(H.SPIKE):

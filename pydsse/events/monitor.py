@@ -12,7 +12,7 @@ import numpy as np
 
 from pydsse.arrays import Floats, Ints
 from pydsse.estimation.model import Additions
-from pydsse.events.evidence import Round
+from pydsse.events.evidence import Round, Scatter
 from pydsse.events.faults import OF_NODE, Faults, as_handled
 from pydsse.events.fitting import Fitter
 from pydsse.events.inspection import Inspection, Memory, Policy
@@ -59,7 +59,9 @@ class Monitor:
         count = len(self.measuring)
         levels: Floats = np.zeros(count)
         no_branches: Ints = np.zeros(0, dtype=int)
-        memory = Memory(EventLog(), defaultdict(Round.blank), levels, levels - np.inf, no_branches)
+        rounds: dict[str, Round] = defaultdict(Round.blank)
+        scatter = Scatter.at_first(count)
+        memory = Memory(EventLog(), rounds, scatter, levels, levels - np.inf, no_branches)
         return MonitorState(self._rounds.initial_state(), self._in_case, memory)
 
     def _applied(self, stated: Stated, log: EventLog, now: float = np.inf) -> Faults:

@@ -37,6 +37,7 @@ class Peaks(NamedTuple):
     reports: Reports
     height: Floats
     snapshots: Snapshots  # at the time of each
+    together: Bools  # (peaks, meters): sampled at that very time
 
 
 class Look(NamedTuple):
@@ -112,6 +113,7 @@ class Rounds:
     ) -> tuple[RoundsState, Look]:
         cadence, round_s = state.cadence, state.round_s
         snapshots = history.snapshots(self._times(state, history, horizon), cadence, round_s)
+        snapshots = snapshots[snapshots.fresh.sum(axis=1) >= self._quorum]
         look = look._replace(snapshots=snapshots, peaks=self._peaks(state, history))
         changes = np.where(cadence.newest > state.horizon, history.changes(horizon), np.nan)
         return replace(
@@ -139,5 +141,6 @@ class Rounds:
         order = order[reports.sampled[order] >= state.horizon - SAME_TIME_S][: 2 * self._most]
         if not len(order):
             return None
-        snapshots = history.snapshots(reports.sampled[order], state.cadence, state.round_s)
-        return Peaks(reports[order], height[order], snapshots)
+        times = reports.sampled[order]
+        snapshots = history.snapshots(times, state.cadence, state.round_s)
+        return Peaks(reports[order], height[order], snapshots, history.sampled_at(times))

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydsse.arrays import Bools
-from pydsse.events.evidence import Round, best_snapshots, dispersion, refitted, shifts
+from pydsse.arrays import Bools, Floats
+from pydsse.events.evidence import Round, Scatter, best_snapshots, dispersion, refitted, shifts
 from pydsse.events.explanations import Explainer, Ranking
 from pydsse.events.faults import OF_METER, PARAMETERS, Fault, Faults, H, as_handled
 from pydsse.events.fitting import Fitter
@@ -19,6 +19,7 @@ TRIGGER_MARGIN = 2.0
 _PROBABLE, _OVERWHELMING = 0.85, 2.5
 _WITHIN_ACCURACY = 2.0  # an error below this many of its σ is no fault of a meter
 _FREEDOM_FOR_EACH = 3  # degrees of freedom that each fault must leave to check it
+_GROSS = 10.0  # standard deviations in each, for two rounds that are not simultaneous to suffice
 _RECENT_SPIKE = 2  # rounds within which a second spike makes a lasting fault
 
 
@@ -39,10 +40,19 @@ class Outcome(NamedTuple):
     undecided: bool  # a fault is likely, and more rounds should tell which
 
 
-def _lasts(reductions: np.ndarray, least: float) -> bool:
+def _lasts(reductions: Floats, least: float, is_simultaneous: bool) -> bool:
     """Whether the evidence stands with its strongest round cut down to the next."""
     ordered = np.sort(reductions)
+    if len(ordered) == 2 and not is_simultaneous:
+        return bool(ordered[0] >= max(_GROSS**2, least))
     return len(ordered) == 1 or ordered[:-1].sum() + ordered[-2] >= 2 * least
+
+
+def _without_outliers(snapshots: Snapshots, misfit: Floats) -> Snapshots:
+    """A pulse of load between two reports spoils a round, and would decide between the causes."""
+    usual = np.median(misfit)
+    is_outlier = ~snapshots.simultaneous & (misfit > usual + max(4 * np.sqrt(2 * usual), usual / 2))
+    return snapshots[~is_outlier] if len(snapshots) > 2 else snapshots
 
 
 def _is_within_accuracy(fault: Fault, snapshots: Snapshots) -> bool:
@@ -52,25 +62,32 @@ def _is_within_accuracy(fault: Fault, snapshots: Snapshots) -> bool:
     return bool(error**2 < _WITHIN_ACCURACY**2 * snapshots.noise[-1, fault.which])
 
 
+class Evidence(NamedTuple):
+    rounds: list[Round]
+    scatter: Scatter
+    frozen: Bools  # the meters that keep repeating a value
+
+
 class Search:
     """A fault needs the log odds `threshold`. At most `most` are named at one time."""
 
     def __init__(
-        self, fitter: Fitter, assumed: Faults, threshold: float, most: int, frozen: Bools
+        self, fitter: Fitter, assumed: Faults, evidence: Evidence, threshold: float, most: int
     ) -> None:
-        self._fitter, self._assumed, self._frozen = fitter, assumed, frozen
-        self._threshold, self._most = threshold, most
+        self._fitter, self._assumed, self._threshold, self._most = fitter, assumed, threshold, most
+        self._rounds, self._scatter, self._frozen = evidence
 
     def _with(self, findings: list[Finding]) -> Faults:
         lasting = (f for each in findings for f in each.faults if f.kind != H.SPIKE)
         return self._assumed + as_handled(lasting)
 
-    def run(self, given: list[Round], meter: int) -> Outcome:
+    def run(self, meter: int) -> Outcome:
         """Begin with the shift of one meter's residuals."""
         findings: list[Finding] = []
-        least, rounds, undecided = self._threshold - TRIGGER_MARGIN, given, False
+        given = rounds = self._rounds
+        least, undecided = self._threshold - TRIGGER_MARGIN, False
         freedom = self._fitter.fit(self._assumed, given[-1].snapshots).redundancy.sum(axis=1).max()
-        shifted = shifts(rounds, least)
+        shifted = shifts(rounds, self._scatter, least)
         while len(findings) < np.clip(freedom // _FREEDOM_FOR_EACH, 1, self._most):
             finding = self._next(self._with(findings), rounds, meter, shifted.rounds[meter])
             undecided = finding is not None and not self._is_decided(finding, rounds)
@@ -78,7 +95,7 @@ class Search:
                 break
             findings = self._resized([*findings, finding])
             rounds = self._after(findings, given)
-            shifted = shifts(rounds, least)
+            shifted = shifts(rounds, self._scatter, least)
             if not shifted.log_likelihood[meter := int(shifted.log_likelihood.argmax())]:
                 break
         kept = [each for each in findings if self._stands(each, findings, rounds)]
@@ -87,15 +104,17 @@ class Search:
         return Outcome(kept, rounds, undecided)
 
     def _ranked(self, assumed: Faults, snapshots: Snapshots, meter: int) -> Ranking | None:
+        factor = self._scatter.of(self._rounds)[meter]
+        snapshots = replace(snapshots, variance=factor * snapshots.variance)
         snapshots = snapshots.with_bias(self._fitter.bias_sd)
+        snapshots = _without_outliers(snapshots, self._fitter.fit(assumed, snapshots).misfit)
         explainer = Explainer(self._fitter, assumed, snapshots, self._frozen)
         ranking = explainer.rank(meter, self._threshold - TRIGGER_MARGIN)
         if ranking is None or ranking.best.log_odds < self._threshold:
             return None
+        lasts = _lasts(ranking.best.reductions, self._threshold, bool(snapshots.simultaneous.all()))
         is_benign = _is_within_accuracy(ranking.best.faults[0], snapshots)
-        return (
-            ranking if _lasts(ranking.best.reductions, self._threshold) and not is_benign else None
-        )
+        return ranking if lasts and not is_benign else None
 
     def _next(self, assumed: Faults, rounds: list[Round], meter: int, count: int) -> Finding | None:
         snapshots = best_snapshots(rounds[-count:], meter)

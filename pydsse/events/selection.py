@@ -32,7 +32,7 @@ class Selection:
 
     def __init__(self, problem: Quadratic, priors: list[Prior], bounds: Floats) -> None:
         self._problem, self._bounds = problem, bounds
-        self._odds, self._scale = np.array(priors).T
+        self._odds, self._scale = np.array(priors).T[:2]
         self.log_odds = cache(self._log_odds)
 
     def _solved(self, choice: Choice) -> tuple[Floats, Floats, float]:

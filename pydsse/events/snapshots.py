@@ -15,6 +15,8 @@ from pydsse.metering.holding import SAME_TIME_S, Reports
 
 _NEAR = 1 / 16  # of a round: a report this close may stand for the time without a second one
 _LONGEST_GAP = 4.0  # rounds between two reports that may still be interpolated
+_HALF_CYCLE_S = 0.01
+_PEAK_SIGMAS, _PEAK_CHANGES = 5.0, 2.0  # the least height of a peak, in σ and in usual changes
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,10 +98,16 @@ class History:
         rise, fall = own.value[1:-1] - own.value[:-2], own.value[1:-1] - own.value[2:]
         height = np.where(rise * fall > 0, np.minimum(np.abs(rise), np.abs(fall)), 0)
         meter, sigma = own.meter[1:-1], own.sigma[1:-1]
-        high = height > np.maximum(4 * sigma, 2 * np.sqrt(cadence.usual_change)[meter])
+        usual = np.sqrt(cadence.usual_change)[meter]
+        high = height > np.maximum(_PEAK_SIGMAS * sigma, _PEAK_CHANGES * usual)
         high &= (own.meter[:-2] == own.meter[2:]) & (own.arrived[2:] > since)
         high &= height > np.abs(rise - fall)
         return own[1:-1][high], ((rise + fall) / 2)[high]
+
+    def sampled_at(self, times: Floats) -> Bools:
+        """Which meters were sampled at each time, within half a cycle of the mains."""
+        before, _, has_before, _ = self._around(times + _HALF_CYCLE_S)
+        return has_before & (self.reports.sampled[before] >= times[:, None] - _HALF_CYCLE_S)
 
     def from_time(self, time: float) -> Reports:
         """The reports after a time, with each meter's last two up to it."""

@@ -1,19 +1,30 @@
 """Single wrong reports among readings that are not simultaneous.
 
 A spike stands out from its meter's reports before and after, and the other meters contradict it.
-A load that jumps does only the second, and a load's brief pulse only the first.
+A load that jumps does only the second. A load's brief pulse may do both, if the other meters were
+sampled before and after it. So only those that were sampled at the same time count in full.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pydsse.events.faults import Fault, Faults, H
-from pydsse.events.fitting import Fitter
+from pydsse.arrays import Floats
+from pydsse.events.faults import Fault, H
 from pydsse.events.rounds import Peaks
+from pydsse.events.snapshots import Snapshots
+from pydsse.metering.meters import Kind, Meters
 
-_ALIKE = 0.5  # two sizes agree if they differ by less than this share
+_ALIKE = 0.5  # the error that the others see must be within this share of the peak's height
+
+
+class AtPeaks(NamedTuple):
+    """The fit of the snapshot at each peak's time, as `(peaks, meters)`."""
+
+    normalised: Floats
+    information: Floats
 
 
 class Spike(NamedTuple):
@@ -22,24 +33,24 @@ class Spike(NamedTuple):
     normalised: float
 
 
-def _has_an_echo(peaks: Peaks, number: int, fitter: Fitter) -> bool:
-    """Whether another meter at the same node shows the same pulse at the same time."""
-    reports, height, node = peaks.reports, np.abs(peaks.height), fitter.meters.node
-    same = (reports.sampled == reports.sampled[number]) & (
-        node[reports.meter] == node[reports.meter[number]]
-    )
-    return bool(np.sum(same & (np.abs(height / height[number] - 1) < _ALIKE / 2)) > 1)
+def with_pulses(peaks: Peaks, meters: Meters, typical_load: float) -> Snapshots:
+    """The peaks' snapshots, in which a meter that was sampled at another time may have missed one.
+
+    A real pulse is taken to be no larger than about half the reading and one more load.
+    """
+    is_voltage, height = meters.are(Kind.VM, Kind.VA), np.abs(peaks.height)
+    pulse = np.minimum(height, np.abs(peaks.reports.value - peaks.height) / 2 + typical_load)
+    may_miss = ~peaks.together & (is_voltage == is_voltage[peaks.reports.meter, None])
+    variance = peaks.snapshots.variance + may_miss * pulse[:, None] ** 2
+    return replace(peaks.snapshots, variance=variance)
 
 
-def spikes(fitter: Fitter, assumed: Faults, peaks: Peaks, limit: float) -> Iterator[Spike]:
+def spikes(peaks: Peaks, found: AtPeaks, limit: float) -> Iterator[Spike]:
     """The peaks whose normalised residuals reach the limit."""
-    found, own = (
-        fitter.fit(assumed, peaks.snapshots),
-        (range(len(peaks.height)), peaks.reports.meter),
-    )
+    own = range(len(peaks.height)), peaks.reports.meter
     normalised, information = found.normalised[own], found.information[own]
     for number in np.flatnonzero(np.abs(normalised) >= limit).tolist():
         error, height = normalised[number] / np.sqrt(information[number]), peaks.height[number]
-        if abs(error / height - 1) < _ALIKE and not _has_an_echo(peaks, number, fitter):
+        if abs(error / height - 1) < _ALIKE:
             fault = Fault(H.SPIKE, int(peaks.reports.meter[number]), float(error))
             yield Spike(fault, float(peaks.reports.sampled[number]), abs(normalised[number]))

@@ -147,7 +147,7 @@ class Network:
     def state_count(self) -> int:
         return 2 * self.size - self.island_count
 
-    @property
+    @cached_property
     def typical_load(self) -> float:
         """The median apparent power of the loads in pu: the scale of floors and priors."""
         loads = np.abs(self.load[self.load != 0])
