@@ -43,6 +43,7 @@ def intervals():
     sizes = {"tap": 2.5, "injection": 0.3, "impedance": 100}
     for plan in ("full", "phasor"):
         trials = {"nothing": [("case33bw", [])] * 10} | visible_incidents(plan)
+        trials = {cause: own[:: -(-len(own) // 10)] for cause, own in trials.items()}
         for cause, own in trials.items():
             jobs = [
                 (case, loads | {"plan": plan, "incidents": each, "seed": seed}, sizes.get(cause))

@@ -29,7 +29,7 @@ HOMES = os.environ.get("PYDSSE_PROFILES", "appliances")
 WORLDS = {"OU": {}, "homes": {"profiles": HOMES}}
 FAST_PLANS = ["full", "phasor"]
 FIRST_SEED = int(os.environ.get("PYDSSE_FIRST_SEED", "1"))
-ONSET_S, WATCHED_S = 20.0, 60.0
+ONSET_S = 20.0
 #: The standard deviations in each snapshot at which meters can see a fault: in a minute of SCADA
 #: cycles, and in a single round of smart meters.
 VISIBLE, VISIBLE_ONCE = 2.0, 7.0
@@ -50,7 +50,7 @@ def in_parallel(job, inputs):
         return list(pool.map(job, inputs))
 
 
-def _trials(world, incidents, plans=(*FAST_PLANS, "ami"), cases=None, **settings):
+def _trials(world, incidents, plans=(*FAST_PLANS, "ami"), cases=None, lasts_s=60, **settings):
     """A study for each list of incidents. They begin at a random moment of the SCADA cycle.
 
     Plan `ami` has a round only every quarter hour, so there they are present from the start.
@@ -60,7 +60,7 @@ def _trials(world, incidents, plans=(*FAST_PLANS, "ami"), cases=None, **settings
         seed = FIRST_SEED + number
         onset = ONSET_S + np.random.default_rng(seed).uniform(0, 2)
         usual = WORLDS[world] | {"seed": seed, "case": cases[number] if cases else "case33bw"}
-        for plan, time_s, lasts in ((fast, onset, WATCHED_S), (["ami"] * ("ami" in plans), 0, 3)):
+        for plan, time_s, lasts in ((fast, onset, lasts_s), (["ami"] * ("ami" in plans), 0, 3)):
             timed = {"incidents": [each | {"time_s": time_s} for each in own], "plan": plan}
             studies += [usual | timed | {"duration_s": time_s + lasts} | settings] * bool(plan)
     return map(pd.concat, zip(*in_parallel(_study, studies), strict=True))
@@ -107,7 +107,7 @@ def meters():
     """The other faults of a random power meter, watched for 60 s."""
     for world in WORLDS:
         for cause in ("spike", "stuck", "reversed", "silent"):
-            _tell(f"{world}, {cause}", *_trials(world, [[{"cause": cause}]] * 20), "")
+            _tell(f"{world}, {cause}", *_trials(world, [[{"cause": cause}]] * 20, ["full"]), "")
 
 
 def _switchings(network):
@@ -134,16 +134,17 @@ def switches():
     """Each tie closed, alone and with each branch of its loop opened; `tracking` estimates."""
     alone, transfers = _switchings(Network(pydsse.load_case("case33bw")))
     feasible = [each for each in transfers if _carries_its_load(each)]
+    tracked = {"method": "tracking", "every_s": 0.35}
     report("transfers that the feeder can carry", f"{len(feasible)} of {len(transfers)}")
     for world in WORLDS:
         for label, trials in (("tie alone", alone * 4), ("transfer", feasible)):
-            incidents, events = _trials(world, trials, method="tracking", every_s=0.35)
+            incidents, events = _trials(world, trials, ["full"], None, 30, **tracked)
             _tell(f"{world}, {label}", incidents, events, "90% within 10 s")
-            right = incidents[incidents["outcome"] == "right"].query("plan != 'ami'")
-            for plan, own in right.groupby("plan"):
-                rms = np.sqrt((own.filter(like="_error_") ** 2).mean()) * 1e3
-                figure = "flows {:.1f} kW before, {:.1f} after; voltages {:.2f} and {:.2f} mpu"
-                report(f"  its errors, {plan}", figure.format(*rms.iloc[[0, 2, 1, 3]]))
+            right = incidents[incidents["outcome"] == "right"]
+            rms = np.sqrt((right.filter(like="_error_") ** 2).mean()) * 1e3
+            figure = "flows {:.1f} kW before, {:.1f} after; voltages {:.2f} and {:.2f} mpu"
+            report("  its errors", figure.format(*rms.iloc[[0, 2, 1, 3]]))
+            _tell(f"{world}, {label}", *_trials(world, trials, ["phasor", "ami"], None, 12), "")
 
 
 def _visibility(case, plan, incident):
@@ -183,6 +184,7 @@ def parameters():
     for plan in (*FAST_PLANS, "ami"):
         for cause, trials in visible_incidents(plan).items():
             report(f"{cause}, {plan}", f"can be seen at {len(trials)} of 32 places")
+            lasts_s = 15 if cause == "injection" else 150 if plan == "full" else 60
             for world in WORLDS if trials else ():
                 cases, incidents = zip(*trials, strict=True)
-                _tell(f"  {world}", *_trials(world, incidents, [plan], cases), "90%")
+                _tell(f"  {world}", *_trials(world, incidents, [plan], cases, lasts_s), "90%")

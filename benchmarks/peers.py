@@ -149,10 +149,10 @@ class Pandapower:
                 line = int(network.closed[:branch].sum())
                 pp.create_measurement(net, name, "line", z * base, s * base, line, side)
 
-    def estimate(self, tolerance=1e-8):
+    def estimate(self, tolerance=1e-8, **options):
         from pandapower.estimation import estimate
 
         with warnings.catch_warnings(action="ignore"):
-            estimate(self._net, init="flat", tolerance=tolerance, zero_injection=None)
+            estimate(self._net, init="flat", tolerance=tolerance, zero_injection=None, **options)
         result = self._net.res_bus_est
         return (result["vm_pu"] * np.exp(1j * np.radians(result["va_degree"]))).to_numpy()

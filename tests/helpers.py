@@ -10,6 +10,7 @@ from pydsse.estimation.drift import Drift
 from pydsse.estimation.system import System
 from pydsse.grid.case import case_from_dict
 from pydsse.grid.network import Network
+from pydsse.grid.powerflow import solve_power_flow
 from pydsse.io.meters import meter_table
 from pydsse.loads.model import LoadModel
 from pydsse.metering.meters import SCADA, Kind, Meters, branch_ends
@@ -126,3 +127,41 @@ def quick_study(**settings):
 
 def by_method(result):
     return result.summary.set_index("method")
+
+
+def recording(case, meters, changes=(), count=30, step_s=2.0, seed=0, share=0.005, load_sd=0.1):
+    """Simultaneous readings from textbook formulae, and the true voltages, as loads vary.
+
+    `changes` pairs the number of a snapshot with the `mpc` that holds from it on.
+    """
+    random, tables, truth = np.random.default_rng(seed), [], []
+    believed, later = Network(pydsse.load_case(case)), dict(changes)
+    nominal = textbook_values(believed, meters, solve_power_flow(believed))
+    sigma = share * np.maximum(np.abs(nominal), believed.typical_load / 2)
+    sigma[meters.are(Kind.VM)], sigma[meters.are(Kind.VA, Kind.I_ANG)] = 1e-3, 3e-4
+    network = believed
+    for number in range(count):
+        network = Network(pydsse.load_case(later[number])) if number in later else network
+        voltage = solve_power_flow(network, network.load * random.normal(1, load_sd, network.size))
+        value = textbook_values(network, meters, voltage) + random.normal(0, sigma)
+        tables.append(readings_table(believed, meters, value, sigma).assign(time=number * step_s))
+        truth.append(np.abs(voltage))
+    return pd.concat(tables, ignore_index=True), np.array(truth)
+
+
+def changed(case, matrix, row, column, value):
+    """A copy of an `mpc` with one entry set."""
+    copy = case | {matrix: case[matrix].astype(float)}
+    copy[matrix][row, column] = value
+    return copy
+
+
+def looped_feeder():
+    """Eight buses in two laterals, an open tie 5-8 between their ends, and a transformer 2-6."""
+    loads = [0, 0.1 + 0.04j, 0.15 + 0.05j, 0, 0.2 + 0.1j, 0.1 + 0.03j, 0.12 + 0.06j, 0.1 + 0.05j]
+    ends = [(1, 2), (2, 3), (3, 4), (4, 5), (2, 6), (6, 7), (7, 8), (5, 8)]
+    case = mpc(loads, [(*pair, 0.02, 0.03) for pair in ends])
+    case["branch"][7, 10], case["branch"][4, 8] = 0, 1
+    network = Network(pydsse.load_case(case))
+    voltmeters = Meters.at([Kind.VM], np.array([2, 4, 5, 7]), SCADA)
+    return case, PLANS["full"](network, np.zeros(0, dtype=int)) + voltmeters

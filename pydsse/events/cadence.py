@@ -7,7 +7,7 @@ import numpy as np
 from pydsse.arrays import Bools, Columns, Floats, Ints
 from pydsse.metering.holding import Reports
 
-_LEARNING_RATE = 0.1
+_LEARNING_RATE, _CHANGE_RATE = 0.1, 0.05  # of the interval, and of the usual change
 _SILENT_INTERVALS = 10
 _LEAST_SILENCE_S = 10.0
 _UNKNOWN_SILENCE_S = 7_200.0  # for a meter that has not reported twice
@@ -63,7 +63,9 @@ class Cadence(Columns):
         """Learn from one more change of each meter, where it is not NaN. A jump counts little."""
         usual = self.usual_change
         step = np.minimum(squared, 9 * (usual + self.sigma**2)) - usual
-        return replace(self, change=np.where(np.isnan(step), self.change, usual + step / 10))
+        return replace(
+            self, change=np.where(np.isnan(step), self.change, usual + _CHANGE_RATE * step)
+        )
 
     @property
     def usual_change(self) -> Floats:

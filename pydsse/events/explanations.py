@@ -24,6 +24,8 @@ _SHORTLIST = 12
 #: best. The share allows for the error of linearising a gross fault.
 _SCREEN_MARGIN, _SCREEN_SHARE = 8.0, 0.2
 _TIE_SHARE = 0.25  # of the best reduction of J, which a tie's screening must reach
+#: Unless readings are simultaneous, a restless load looks like a varying error of fewer σ than this.
+_LEAST_VARYING = 5.0
 _LOG_ODDS_REVERSED, _LOG_ODDS_EACH_SWITCH = np.log(0.1), np.log(0.5)
 #: What it adds that a meter repeats its value, or that a parameter was found wrong before.
 _LOG_ODDS_FROZEN, _LOG_ODDS_AGAIN = np.log(100), np.log(30)
@@ -48,6 +50,8 @@ class Ranking(NamedTuple):
     rivals: list[Explanation]  # the likeliest first
     share: float  # the probability of the best, given that one of all those tried is right
     cause_share: float  # the same for all that have its cause
+    misfit: float  # J of all the snapshots before it, and its degrees of freedom
+    freedom: float
 
 
 class Explainer:
@@ -82,8 +86,8 @@ class Explainer:
         odds = np.exp([each.log_odds - best.log_odds for each in others])
         alike = [each.faults[0].cause == best.faults[0].cause for each in others]
         rivals = [each for each in others if each.log_odds > best.log_odds - RIVAL_LOG_ODDS]
-        total = 1 + odds.sum()
-        return Ranking(best, rivals, 1 / total, (1 + odds[alike].sum()) / total)
+        total, before = 1 + odds.sum(), (self._found.misfit.sum(), self._found.redundancy.sum())
+        return Ranking(best, rivals, 1 / total, (1 + odds[alike].sum()) / total, *before)
 
     def _candidates(self, meter: int) -> list[Fault]:
         assumed, mended = self._found.assumed, self._found.assumed.mended
@@ -172,4 +176,7 @@ class Explainer:
         size = float(np.hypot(fault.size, fault.reactive))
         log_prior = priors(self._fitter, [fault], self._snapshots)[0].log_odds(size, size / 2)
         log_odds = count * (ratio - 1 - np.log(ratio)) / 2 + log_prior
+        is_timed = self._snapshots.simultaneous.all() or fault.kind == H.STUCK
+        if not is_timed and np.median(reductions) < quantities * _LEAST_VARYING**2:
+            log_odds = -np.inf
         return Explanation((fault,), float(log_odds), reductions)

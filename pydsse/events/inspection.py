@@ -11,7 +11,7 @@ from pydsse.events import supply
 from pydsse.events.batches import RoundFits
 from pydsse.events.evidence import Round, Scatter, mean_square, shifts
 from pydsse.events.faults import OF_METER, Fault, Faults, H, label
-from pydsse.events.fitting import Fitter
+from pydsse.events.fitting import LEAST_GAIN, Fitter
 from pydsse.events.log import Event, EventLog
 from pydsse.events.mending import left_out
 from pydsse.events.positions import Move
@@ -27,10 +27,12 @@ _HOUR_S = 3_600.0
 _LEAST_ROUNDS_AN_HOUR = 20.0  # so that a snapshot, too, seldom has a false event
 _GROWTH = 1.25  # a shift that nothing explained is looked into again once it has grown by this
 _LEAST_PATIENCE, _MOST_PATIENCE = 4, 2_048  # or after this many rounds
+_DIFFUSE_GROWTH, _DIFFUSE_PATIENCE = 4.0, 64  # the same after a misfit that is everywhere
 #: A misfit matters if its residuals have this mean square, or one meter's this mean. It must last
 #: for some rounds unless the readings are simultaneous, and is over after some more without it.
 _MISFIT_SQUARE, _MISFIT_SHIFT, _MISFIT_ROUNDS, _QUIET_ROUNDS = 2.5, 5.0, 4, 10
 _CLEAR = 1.5  # thresholds, which a misfit without a cause must reach
+_OVER = 0.8  # of what matters: below this share a round counts as quiet
 _JUST_NOW_ROUNDS = 4
 
 
@@ -96,6 +98,7 @@ class Inspection:
 
     def look(self, look: Look) -> None:
         self._follow_silence(look)
+        self._follow_frozen(look)
         if not look.snapshots or not look.is_after(self._memory.valid_from):
             return
         if self._follow_supply(look, look.snapshots):
@@ -122,6 +125,21 @@ class Inspection:
             last = look.cadence.newest[meter]
             start = last if np.isfinite(last) else look.time - look.cadence.silence[meter]
             self._told += self._log.enter(Event(Fault(H.SILENT, meter), start, look.time))
+
+    def _follow_frozen(self, look: Look) -> None:
+        """A meter that seemed biased, and has repeated one value since then, is stuck."""
+        for event in [each for each in self._log.lasting if each.fault.cause == "bias"]:
+            fault, cadence = event.fault, look.cadence
+            if (
+                cadence.frozen[fault.which]
+                and cadence.same_since[fault.which] <= event.start + look.round_s
+            ):
+                error = fault.size * (
+                    event.reading / max(1 + fault.size, LEAST_GAIN) if fault.kind == H.GAIN else 1
+                )
+                self._told.append(
+                    self._log.put(event._replace(fault=Fault(H.STUCK, fault.which, error)))
+                )
 
     def _labels(self, rivals: list[Faults]) -> str:
         network, meters = self._fitter.network, self._fitter.meters
@@ -194,7 +212,8 @@ class Inspection:
             memory.fruitless = 0 * level
         if not (new := np.where(level > _GROWTH * memory.fruitless, level, 0)).any():
             return
-        evidence = Evidence(rounds, memory.scatter, look.cadence.frozen)
+        is_unexplained = bool(self._log.find(H.UNEXPLAINED))
+        evidence = Evidence(rounds, memory.scatter, look.cadence.frozen, is_unexplained)
         search = Search(self._fitter, self._assumed, evidence, threshold, self._policy.most_at_once)
         outcome = search.run(int(new.argmax()))
         was_overdue, memory.idle = memory.idle > memory.patience, 0
@@ -202,6 +221,9 @@ class Inspection:
             self._raise(finding, look)
         if outcome.findings:
             memory.start_afresh(outcome.rounds)
+        elif outcome.is_diffuse:  # searching is slow, and would find the same for a while
+            memory.fruitless = np.maximum(memory.fruitless, _DIFFUSE_GROWTH * level.max())
+            memory.patience = min(max(2 * memory.patience, _DIFFUSE_PATIENCE), _MOST_PATIENCE)
         elif was_overdue:
             is_old = level.max() > 2 * threshold and not outcome.undecided
             memory.patience = (
@@ -251,7 +273,7 @@ class Inspection:
 
     def _follow_quiet(self, rounds: list[Round]) -> None:
         for event in self._log.find(H.UNEXPLAINED):
-            quiet = 0 if _misfits(rounds[-1], 0.6) else event.recovery + 1
+            quiet = 0 if _misfits(rounds[-1], _OVER) else event.recovery + 1
             since = event.recovering_since if event.recovery else rounds[-1].snapshots.time[0]
             self._log.put(event._replace(recovery=quiet, recovering_since=since))
             if quiet >= _QUIET_ROUNDS:

@@ -95,5 +95,7 @@ class Monitor:
             if isinstance(each, Move) or len(noticed.events) > told:
                 at_once = self._applied(stated, memory.log, each.time)
                 later = Change(each.time + 2 * SAME_TIME_S, self._applied(stated, memory.log))
+                while noticed.changes[-1].time >= each.time:
+                    noticed.changes.pop()
                 noticed.changes.extend([Change(each.time, at_once), later])
         return replace(state, rounds=rounds, stated=stated, memory=memory), noticed

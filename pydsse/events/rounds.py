@@ -17,6 +17,7 @@ _MOST_SNAPSHOTS = 8  # in a round
 _MOST_READINGS = 20_000  # in a round's snapshots, which gives a large network fewer of them
 _RETRIES = 8  # in the time of a round, while too few meters have reported
 _EARLY = 0.999
+_BRIEF_S = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,7 @@ class Peaks(NamedTuple):
     height: Floats
     snapshots: Snapshots  # at the time of each
     together: Bools  # (peaks, meters): sampled at that very time
+    is_brief: Bools  # no load switches on and off so fast, and no other meter has a peak then
 
 
 class Look(NamedTuple):
@@ -143,4 +145,6 @@ class Rounds:
             return None
         times = reports.sampled[order]
         snapshots = history.snapshots(times, state.cadence, state.round_s)
-        return Peaks(reports[order], height[order], snapshots, history.sampled_at(times))
+        is_alone = np.sum(reports.sampled == times[:, None], axis=1) == 1
+        is_brief = is_alone & (state.cadence.interval[reports.meter[order]] <= _BRIEF_S)
+        return Peaks(reports[order], height[order], snapshots, history.sampled_at(times), is_brief)

@@ -20,6 +20,7 @@ _PROBABLE, _OVERWHELMING = 0.85, 2.5
 _WITHIN_ACCURACY = 2.0  # an error below this many of its σ is no fault of a meter
 _FREEDOM_FOR_EACH = 3  # degrees of freedom that each fault must leave to check it
 _GROSS = 10.0  # standard deviations in each, for two rounds that are not simultaneous to suffice
+_SCATTER_QUANTILE = 0.75  # of all meters: the cause that wins may rest on others than the first
 _RECENT_SPIKE = 2  # rounds within which a second spike makes a lasting fault
 
 
@@ -38,6 +39,7 @@ class Outcome(NamedTuple):
     findings: list[Finding]
     rounds: list[Round]  # with the findings taken into account; a lasting one drops earlier rounds
     undecided: bool  # a fault is likely, and more rounds should tell which
+    is_diffuse: bool  # faults were found, but explain too little of the misfit to be believed
 
 
 def _lasts(reductions: Floats, least: float, is_simultaneous: bool) -> bool:
@@ -66,6 +68,7 @@ class Evidence(NamedTuple):
     rounds: list[Round]
     scatter: Scatter
     frozen: Bools  # the meters that keep repeating a value
+    is_unexplained: bool  # a misfit without a cause is under way
 
 
 class Search:
@@ -75,7 +78,7 @@ class Search:
         self, fitter: Fitter, assumed: Faults, evidence: Evidence, threshold: float, most: int
     ) -> None:
         self._fitter, self._assumed, self._threshold, self._most = fitter, assumed, threshold, most
-        self._rounds, self._scatter, self._frozen = evidence
+        self._rounds, self._scatter, self._frozen, self._is_unexplained = evidence
 
     def _with(self, findings: list[Finding]) -> Faults:
         lasting = (f for each in findings for f in each.faults if f.kind != H.SPIKE)
@@ -98,13 +101,15 @@ class Search:
             shifted = shifts(rounds, self._scatter, least)
             if not shifted.log_likelihood[meter := int(shifted.log_likelihood.argmax())]:
                 break
-        kept = [each for each in findings if self._stands(each, findings, rounds)]
+        worth = np.cumsum([0, *map(self._against_noise, findings)]).argmax()
+        kept = [each for each in findings[:worth] if self._stands(each, findings, rounds)]
         if len(kept) < len(findings):
-            return Outcome(kept, self._after(kept, given), False)
-        return Outcome(kept, rounds, undecided)
+            return Outcome(kept, self._after(kept, given), False, True)
+        return Outcome(kept, rounds, undecided, False)
 
     def _ranked(self, assumed: Faults, snapshots: Snapshots, meter: int) -> Ranking | None:
-        factor = self._scatter.of(self._rounds)[meter]
+        scatter = self._scatter.of(self._rounds)
+        factor = max(scatter[meter], np.quantile(scatter, _SCATTER_QUANTILE))
         snapshots = replace(snapshots, variance=factor * snapshots.variance)
         snapshots = snapshots.with_bias(self._fitter.bias_sd)
         snapshots = _without_outliers(snapshots, self._fitter.fit(assumed, snapshots).misfit)
@@ -123,6 +128,11 @@ class Search:
         fault = ranking.best.faults[0]
         if fault.kind not in OF_METER:
             return Finding(ranking, ranking.best.faults, snapshots, -1)
+        if fault.which != meter and not snapshots.simultaneous.all():
+            # A meter is convicted only on the snapshots that suit it, and by its own scatter.
+            snapshots = best_snapshots(rounds[-count:], fault.which)
+            if not (ranking := self._ranked(assumed, snapshots, fault.which)):
+                return None
         recent = [each.spiked[fault.which] for each in rounds[-count - _RECENT_SPIKE :]]
         if any(recent):
             window = rounds[recent.index(True) - len(recent) :]
@@ -167,6 +177,18 @@ class Search:
         if not lasting:
             return rounds[:-1] + refitted(self._fitter, self._assumed, rounds[-1:])
         return refitted(self._fitter, self._with(findings), rounds[-min(lasting) :])
+
+    def _against_noise(self, finding: Finding) -> float:
+        """Its log odds over the threshold, if all meters may instead be noisier than they claim."""
+        ranking = finding.ranking
+        freedom, price = max(ranking.freedom, 1), self._threshold * (not self._is_unexplained)
+
+        def cost(misfit: float) -> float:
+            noisy = freedom / 2 * (1 + np.log(max(misfit / freedom, 1))) + price
+            return float(min(misfit / 2, noisy))
+
+        gain = cost(ranking.misfit) - cost(ranking.misfit - finding.reduction)
+        return ranking.best.log_odds - finding.reduction / 2 + gain - self._threshold
 
     def _stands(self, finding: Finding, findings: list[Finding], rounds: list[Round]) -> bool:
         """Whether a fault is still needed beside the others, and stands out from what is left."""

@@ -41,7 +41,7 @@ def with_pulses(peaks: Peaks, meters: Meters, typical_load: float) -> Snapshots:
     is_voltage, height = meters.are(Kind.VM, Kind.VA), np.abs(peaks.height)
     pulse = np.minimum(height, np.abs(peaks.reports.value - peaks.height) / 2 + typical_load)
     may_miss = ~peaks.together & (is_voltage == is_voltage[peaks.reports.meter, None])
-    variance = peaks.snapshots.variance + may_miss * pulse[:, None] ** 2
+    variance = peaks.snapshots.variance + may_miss * (pulse * ~peaks.is_brief)[:, None] ** 2
     return replace(peaks.snapshots, variance=variance)
 
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydsse.events.faults import H, label
+from pydsse.arrays import Ints
+from pydsse.events.faults import Fault, H, label
 from pydsse.events.log import Event
 from pydsse.io.times import Clock
 from pydsse.metering.schedule import TICKS_PER_S
@@ -28,7 +29,11 @@ def _during(event: Event, incident: Placed) -> bool:
 class Scored:
     """One scenario's events and incidents."""
 
-    def __init__(self, run: EventRun, incidents: list[Placed], duration_s: float) -> None:
+    def __init__(
+        self, run: EventRun, incidents: list[Placed], outages: Ints, duration_s: float
+    ) -> None:
+        """`outages` has rows of a meter, and the first and the end tick of its silence."""
+        self._outages = [Placed(0, (Fault(H.SILENT, m),), a, b) for m, a, b in outages.tolist()]
         self._run, self._incidents, self._duration_s = run, sorted(incidents), duration_s
         self._network, self._meters = run.stream.network, run.stream.meters
         self._events = sorted(run.events.values(), key=lambda event: event.number)
@@ -44,7 +49,7 @@ class Scored:
 
     def _verdict(self, event: Event) -> str:
         under_way = [each for each in self._incidents if _during(event, each)]
-        if any(self._names(event, each) for each in under_way):
+        if any(self._names(event, each) for each in under_way + self._outages):
             return "right"
         if any(self._lists(event, each) for each in under_way):
             return "listed"

@@ -115,7 +115,15 @@ def _scored_events(study: Study) -> Iterator[tuple[Row, Scored]]:
             instruments = scenario.instruments
             incidents = instruments.network_incidents + scenario.meter_incidents.placed
             key = {"plan": instruments.plan.name, "scada_period_s": scenario.period_s}
-            yield key, Scored(scenario.event_run, incidents, study.settings.duration_s)
+            yield (
+                key,
+                Scored(
+                    scenario.event_run,
+                    incidents,
+                    scenario.schedule.outages,
+                    study.settings.duration_s,
+                ),
+            )
 
 
 def event_tables(study: Study) -> dict[str, pd.DataFrame]:
