@@ -116,6 +116,8 @@ def test_five_wrong_taps_and_a_missing_shunt(octave):
     before, after = (
         pydsse.estimate(own, second, method="wls", events=False) for own in (case, mended.case)
     )
+    events = pydsse.estimate(case, first[: 20 * len(meters)]).events
+    assert sorted(events["cause"]) == ["injection"] + ["tap"] * 5 and events["end"].isna().all()
     assert before.run["n_alarms"] == 200 and after.run["n_alarms"] <= binom.isf(1e-3, 200, 0.05)
 
 

@@ -50,7 +50,7 @@ def test_the_series_example(cli, tmp_path):
     code, out, _ = cli("estimate", "case33bw", EXAMPLES / "series.csv", "--out", "r", "--every", 2)
     assert code == 0 and "Missed reports (an empty or NaN value): 1" in out and "tracking" in out
     states, checks = pd.read_csv("r/states.csv"), pd.read_csv("r/checks.csv")
-    assert list(states) == ["time", "bus", "vm_pu", "va_deg", "vm_sigma_pu", "va_sigma_deg"]
+    assert " ".join(states) == "time bus vm_pu va_deg vm_sigma_pu va_sigma_deg energised"
     assert list(checks) == [
         "time",
         "converged",

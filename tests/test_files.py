@@ -156,7 +156,7 @@ def test_two_meters_on_one_quantity_are_averaged_by_their_weights():
 def test_every_fault_is_named_at_once_with_its_rows(feeder, tmp_path):
     faults = {
         "vm,99,,1,0.01,": "unknown bus 99",
-        "p_flow,21,8,1,0.01,": "the branch from bus 21 to bus 8 is open",
+        "status,21,8,3,,": "a status is 1 for closed or 0 for open",
         "p_flow,1,3,1,0.01,": "no branch joins bus 1 to bus 3",
         "p_flow,1,,1,0.01,": "a flow needs its to_bus",
         "vm,1,,1,0,": "sigma must be above 0",

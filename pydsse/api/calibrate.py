@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pydsse.errors import ComputationError, InputError, PydsseWarning, listing
-from pydsse.events.calibration import Calibrated, Change, calibrated
+from pydsse.events.calibration import POOR_FIT, Calibrated, Change, calibrated
 from pydsse.events.faults import H, label
 from pydsse.events.fitting import Fitter
 from pydsse.events.mending import mended_case
@@ -37,7 +37,6 @@ _COLUMNS = (
     *("cause", "kind", "bus", "to_bus", "branch", "meter", "size", "size_low", "size_high"),
     *("unit", "evidence", "alternatives"),
 )
-_POOR_FIT = 1.5  # J over its degrees of freedom
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,7 +80,7 @@ def _meter_list(network: Network, recording: Recording, found: Calibrated) -> pd
 
 def _concerns(found: Calibrated, fitter: Fitter, most: int) -> list[str]:
     concerns = []
-    if found.misfit_after > _POOR_FIT:
+    if found.misfit_after > POOR_FIT:
         limit = ", and no more may be made (--most-changes)" * (len(found.changes) >= most)
         concerns.append(
             f"After these changes J is still {found.misfit_after:.3g} times its expected value"

@@ -16,6 +16,8 @@ from pydsse.events.selection import Quadratic, Selection
 from pydsse.events.sizes import Sized, bounds, fit_sizes, priors, size_signatures
 from pydsse.events.snapshots import Snapshots
 
+#: J over its degrees of freedom, above which the changes do not explain the readings.
+POOR_FIT = 1.5
 _MOST_CANDIDATES = 400
 _MOST_ENTRIES = 4_000_000  # candidates × snapshots × equations that are held at once
 _MOST_PASSES = 8

@@ -10,7 +10,17 @@ from scipy.special import logsumexp
 from pydsse.arrays import Bools, Floats
 from pydsse.events.candidates import meter_faults, neighbourhood, network_faults, screen
 from pydsse.events.directions import Linearised
-from pydsse.events.faults import IMPEDANCES, OF_METER, OF_NODE, Fault, Faults, H, as_handled
+from pydsse.events.faults import (
+    IMPEDANCES,
+    OF_METER,
+    OF_NODE,
+    PARAMETERS,
+    Fault,
+    Faults,
+    H,
+    Prior,
+    as_handled,
+)
 from pydsse.events.fitting import Fitter
 from pydsse.events.sizes import bounds, fit_sizes, priors, typical_readings
 from pydsse.events.snapshots import Snapshots
@@ -24,11 +34,12 @@ _SHORTLIST = 12
 #: best. The share allows for the error of linearising a gross fault.
 _SCREEN_MARGIN, _SCREEN_SHARE = 8.0, 0.2
 _TIE_SHARE = 0.25  # of the best reduction of J, which a tie's screening must reach
-#: Unless readings are simultaneous, a restless load looks like a varying error of fewer σ than this.
+#: Unless readings are simultaneous, a restless load can look like a varying error of so many σ.
 _LEAST_VARYING = 5.0
 _LOG_ODDS_REVERSED, _LOG_ODDS_EACH_SWITCH = np.log(0.1), np.log(0.5)
-#: What it adds that a meter repeats its value, or that a parameter was found wrong before.
-_LOG_ODDS_FROZEN, _LOG_ODDS_AGAIN = np.log(100), np.log(30)
+_LOG_ODDS_FROZEN = np.log(100)  # what it adds that a meter repeats its value
+#: A parameter that was found wrong before may well be wrong again, or off by this share still.
+_ODDS_AGAIN, _STILL_OFF = 30.0, 0.03
 
 
 class Explanation(NamedTuple):
@@ -126,11 +137,12 @@ class Explainer:
         yield from map(self._switched, openings(mended, weakened + closed))
 
     def _log_priors(self, faults: list[Fault], sd: Floats) -> Floats:
-        known = {fault[:2] for fault in self._assumed}
-        own = zip(faults, priors(self._fitter, faults, self._snapshots), sd, strict=True)
-        return np.array(
-            [p.log_odds(f.size, s) + _LOG_ODDS_AGAIN * (f[:2] in known) for f, p, s in own]
-        )
+        known = {fault[:2]: abs(fault.size) for fault in self._assumed if fault.kind in PARAMETERS}
+        own = [
+            Prior(_ODDS_AGAIN, _STILL_OFF * known[f[:2]], p.scale) if f[:2] in known else p
+            for f, p in zip(faults, priors(self._fitter, faults, self._snapshots), strict=True)
+        ]
+        return np.array([p.log_odds(f.size, s) for f, p, s in zip(faults, own, sd, strict=True)])
 
     def _reductions(self, faults: Faults) -> Floats:
         return self._found.misfit - self._fitter.fit(self._assumed + faults, self._snapshots).misfit

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from itertools import chain, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,9 @@ import numpy as np
 from pydsse.arrays import Floats, Ints
 from pydsse.events import supply
 from pydsse.events.batches import RoundFits
-from pydsse.events.evidence import Round, Scatter, mean_square, shifts
+from pydsse.events.calibration import POOR_FIT, calibrated
+from pydsse.events.candidates import neighbourhood
+from pydsse.events.evidence import Round, Scatter, best_snapshots, mean_square, shifts
 from pydsse.events.faults import OF_METER, Fault, Faults, H, label
 from pydsse.events.fitting import LEAST_GAIN, Fitter
 from pydsse.events.log import Event, EventLog
@@ -24,7 +27,8 @@ from pydsse.events.spikes import AtPeaks, spikes
 from pydsse.metering.meters import INJECTIONS
 
 _HOUR_S = 3_600.0
-_LEAST_ROUNDS_AN_HOUR = 20.0  # so that a snapshot, too, seldom has a false event
+#: An hour counts as at least so many rounds, so that slow records and snapshots stay quiet too.
+_LEAST_ROUNDS_AN_HOUR, _SNAPSHOTS_AN_HOUR = 200.0, 20.0
 _GROWTH = 1.25  # a shift that nothing explained is looked into again once it has grown by this
 _LEAST_PATIENCE, _MOST_PATIENCE = 4, 2_048  # or after this many rounds
 _DIFFUSE_GROWTH, _DIFFUSE_PATIENCE = 4.0, 64  # the same after a misfit that is everywhere
@@ -33,6 +37,7 @@ _DIFFUSE_GROWTH, _DIFFUSE_PATIENCE = 4.0, 64  # the same after a misfit that is 
 _MISFIT_SQUARE, _MISFIT_SHIFT, _MISFIT_ROUNDS, _QUIET_ROUNDS = 2.5, 5.0, 4, 10
 _CLEAR = 1.5  # thresholds, which a misfit without a cause must reach
 _OVER = 0.8  # of what matters: below this share a round counts as quiet
+_UNTANGLED_AFTER = (8, 64)  # rounds
 _JUST_NOW_ROUNDS = 4
 
 
@@ -110,6 +115,7 @@ class Inspection:
         rounds = [*self._memory.rounds.values(), newest][-self._fitter.memory :]
         self._memory.keep(self._follow_spikes(look, at_peaks, rounds))
         self._follow_shifts(look)
+        self._untangle(look)
 
     def _threshold(self, tests_an_hour: float) -> float:
         """The log odds that chance reaches at most as often as the policy allows."""
@@ -202,7 +208,7 @@ class Inspection:
         memory, rounds = self._memory, list(self._memory.rounds.values())
         an_hour = max(_HOUR_S / look.round_s, _LEAST_ROUNDS_AN_HOUR)
         if not np.isfinite(look.cadence.interval).any():  # a snapshot, as far as is known
-            an_hour = _LEAST_ROUNDS_AN_HOUR
+            an_hour = _SNAPSHOTS_AN_HOUR
         threshold = self._threshold(an_hour * len(self._fitter.meters))
         level = shifts(rounds, memory.scatter, threshold - TRIGGER_MARGIN).log_likelihood
         memory.scatter = memory.scatter.after(rounds)
@@ -270,6 +276,36 @@ class Inspection:
             fault, start = Fault(H.UNEXPLAINED, meter), float(rounds[0].snapshots.time[0])
             event = Event(fault, start, look.time, evidence=float(np.sqrt(2 * level)))
             self._told += self._log.enter(event)
+
+    def _untangle(self, look: Look) -> None:
+        """Once a misfit has lasted, try whether several wrong parameters together explain it."""
+        for event in self._log.find(H.UNEXPLAINED):
+            rounds = [r for r in self._memory.rounds.values() if r.snapshots.time[0] >= event.start]
+            fitter, assumed = self._fitter, self._assumed
+            if (
+                len(rounds) not in _UNTANGLED_AFTER
+                or not neighbourhood(fitter.assumed(assumed), 0).all()
+            ):
+                return
+            snapshots = best_snapshots(rounds, event.fault.which)
+            found = calibrated(fitter, assumed, snapshots, self._policy.most_at_once, 0.95)
+            if not found.changes or not found.misfit_after <= POOR_FIT:
+                return
+            self._log.close(event, look.time)  # its row becomes that of the first cause
+            for number, change in zip(
+                chain([event.number], repeat(0)), found.changes, strict=False
+            ):
+                own = event._replace(
+                    fault=change.fault,
+                    raised=look.time,
+                    evidence=float(change.evidence),
+                    alternatives=self._labels([(rival,) for rival in change.rivals]),
+                    acted_on=self._policy.acts,
+                    number=number,
+                    recovery=0.0,
+                )
+                self._told += self._log.enter(own)
+            self._memory.start_afresh([])
 
     def _follow_quiet(self, rounds: list[Round]) -> None:
         for event in self._log.find(H.UNEXPLAINED):

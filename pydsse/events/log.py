@@ -81,7 +81,7 @@ class EventLog:
         if earlier and fault.kind in PARAMETERS:
             return self._changed_again(earlier[0], event)
         spikes = [each for each in self.find(H.SPIKE, spiked) if each.start >= event.start]
-        return [self.put(event._replace(number=spikes[0].number if spikes else 0))]
+        return [self.put(event._replace(number=spikes[0].number if spikes else event.number))]
 
     def _changed_again(self, earlier: Event, event: Event) -> list[Event]:
         whole, small = earlier.fault.plus(event.fault.size), _SMALL_SHARE * abs(earlier.fault.size)

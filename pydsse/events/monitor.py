@@ -13,7 +13,7 @@ import numpy as np
 from pydsse.arrays import Floats, Ints
 from pydsse.estimation.model import Additions
 from pydsse.events.evidence import Round, Scatter
-from pydsse.events.faults import OF_NODE, Faults, as_handled
+from pydsse.events.faults import OF_NODE, Fault, Faults, H, as_handled
 from pydsse.events.fitting import Fitter
 from pydsse.events.inspection import Inspection, Memory, Policy
 from pydsse.events.log import Event, EventLog
@@ -22,7 +22,7 @@ from pydsse.events.positions import Move, Stated, moves
 from pydsse.events.rounds import Look, Rounds, RoundsState
 from pydsse.grid.network import Network
 from pydsse.metering.holding import SAME_TIME_S, Reports
-from pydsse.metering.meters import ANGLES, INJECTIONS, POSITIONS, Meters
+from pydsse.metering.meters import ANGLES, INJECTIONS, POSITIONS, Kind, Meters
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +68,10 @@ class Monitor:
         """A meter that is found bad `now` is still the estimator's own to judge at that time."""
         acted = [event for event in log.lasting if event.acted_on]
         settled = as_handled(event.fault for event in acted if event.raised < now)
+        # A shunt's Q goes with V², so with its bus's meter an inexact size would skew V.
+        shunted = [fault.which for fault in settled if fault.kind == H.SUSCEPTANCE]
+        beside = self.measuring.are(Kind.Q_INJ) & np.isin(self.measuring.node, shunted)
+        settled += tuple(Fault(H.ERRATIC, meter) for meter in np.flatnonzero(beside).tolist())
         new = as_handled(event.fault for event in acted if event.raised >= now)
         metered = self.measuring.node[self.measuring.are(*INJECTIONS)]
         new_of_case = tuple(f for f in new if f.kind not in OF_NODE or f.which not in metered)

@@ -18,7 +18,7 @@ TRIGGER_MARGIN = 2.0
 #: A cause is named once it is this probable, or once its log odds are this many thresholds.
 _PROBABLE, _OVERWHELMING = 0.85, 2.5
 _WITHIN_ACCURACY = 2.0  # an error below this many of its σ is no fault of a meter
-_FREEDOM_FOR_EACH = 3  # degrees of freedom that each fault must leave to check it
+_FREEDOM_FOR_EACH = 4
 _GROSS = 10.0  # standard deviations in each, for two rounds that are not simultaneous to suffice
 _SCATTER_QUANTILE = 0.75  # of all meters: the cause that wins may rest on others than the first
 _RECENT_SPIKE = 2  # rounds within which a second spike makes a lasting fault
@@ -28,6 +28,7 @@ class Finding(NamedTuple):
     ranking: Ranking
     faults: Faults
     snapshots: Snapshots  # since its onset
+    meter: int  # whose residuals led to it
     spiked: int  # a meter whose spikes were the first sign of it, or −1
 
     @property
@@ -57,6 +58,12 @@ def _without_outliers(snapshots: Snapshots, misfit: Floats) -> Snapshots:
     return snapshots[~is_outlier] if len(snapshots) > 2 else snapshots
 
 
+def _is_tangled(findings: list[Finding]) -> bool:
+    """Whether these are too many for a snapshot's redundancy to be told apart one at a time."""
+    freedom = findings[0].ranking.freedom / len(findings[0].ranking.best.reductions)
+    return len(findings) > max(1, freedom // _FREEDOM_FOR_EACH)
+
+
 def _is_within_accuracy(fault: Fault, snapshots: Snapshots) -> bool:
     if fault.kind not in (H.GAIN, H.OFFSET):
         return False
@@ -84,28 +91,45 @@ class Search:
         lasting = (f for each in findings for f in each.faults if f.kind != H.SPIKE)
         return self._assumed + as_handled(lasting)
 
+    def _beside(self, findings: list[Finding]) -> Faults:
+        """The same for snapshots that were taken before the spikes among them were known."""
+        return self._assumed + as_handled(fault for each in findings for fault in each.faults)
+
     def run(self, meter: int) -> Outcome:
         """Begin with the shift of one meter's residuals."""
         findings: list[Finding] = []
-        given = rounds = self._rounds
-        least, undecided = self._threshold - TRIGGER_MARGIN, False
-        freedom = self._fitter.fit(self._assumed, given[-1].snapshots).redundancy.sum(axis=1).max()
+        rounds, least, undecided = self._rounds, self._threshold - TRIGGER_MARGIN, False
         shifted = shifts(rounds, self._scatter, least)
-        while len(findings) < np.clip(freedom // _FREEDOM_FOR_EACH, 1, self._most):
+        while shifted.log_likelihood[meter] and len(findings) < self._most:
             finding = self._next(self._with(findings), rounds, meter, shifted.rounds[meter])
-            undecided = finding is not None and not self._is_decided(finding, rounds)
+            undecided = finding is not None and not self._is_decided(finding)
             if finding is None or undecided:
                 break
+            if _is_tangled([*findings, finding]):
+                return Outcome([], self._rounds, False, False)
             findings = self._resized([*findings, finding])
-            rounds = self._after(findings, given)
+            rounds = self._after(findings)
             shifted = shifts(rounds, self._scatter, least)
-            if not shifted.log_likelihood[meter := int(shifted.log_likelihood.argmax())]:
-                break
+            meter = int(shifted.log_likelihood.argmax())
         worth = np.cumsum([0, *map(self._against_noise, findings)]).argmax()
-        kept = [each for each in findings[:worth] if self._stands(each, findings, rounds)]
-        if len(kept) < len(findings):
-            return Outcome(kept, self._after(kept, given), False, True)
-        return Outcome(kept, rounds, undecided, False)
+        kept = [each for each in findings[:worth] if self._stands_out(each, rounds)]
+        is_diffuse = len(kept) < len(findings)
+        if len(kept) > 1:
+            kept = self._resized(self._reconsidered(kept))
+        if is_diffuse or len(findings) > 1:
+            rounds = self._after(kept)
+        return Outcome(kept, rounds, undecided and not is_diffuse, is_diffuse)
+
+    def _reconsidered(self, findings: list[Finding]) -> list[Finding]:
+        """Each was chosen while later ones still spoilt the fit. Choose again, given the others."""
+        done: list[Finding] = []
+        for number, finding in enumerate(findings):
+            others = done + findings[number + 1 :]
+            if finding.faults[0].kind in OF_METER and finding.ranking.share >= _PROBABLE:
+                done.append(finding)
+            elif again := self._ranked(self._beside(others), finding.snapshots, finding.meter):
+                done.append(finding._replace(ranking=again, faults=again.best.faults))
+        return done
 
     def _ranked(self, assumed: Faults, snapshots: Snapshots, meter: int) -> Ranking | None:
         scatter = self._scatter.of(self._rounds)
@@ -127,7 +151,7 @@ class Search:
             return None
         fault = ranking.best.faults[0]
         if fault.kind not in OF_METER:
-            return Finding(ranking, ranking.best.faults, snapshots, -1)
+            return Finding(ranking, ranking.best.faults, snapshots, meter, -1)
         if fault.which != meter and not snapshots.simultaneous.all():
             # A meter is convicted only on the snapshots that suit it, and by its own scatter.
             snapshots = best_snapshots(rounds[-count:], fault.which)
@@ -138,10 +162,10 @@ class Search:
             window = rounds[recent.index(True) - len(recent) :]
             longer = best_snapshots(window, fault.which, with_its_spikes=True)
             if lasting := self._ranked(assumed, longer, fault.which):
-                return Finding(lasting, lasting.best.faults, longer, fault.which)
-        return Finding(ranking, ranking.best.faults, snapshots, -1)
+                return Finding(lasting, lasting.best.faults, longer, meter, fault.which)
+        return Finding(ranking, ranking.best.faults, snapshots, meter, -1)
 
-    def _is_decided(self, finding: Finding, rounds: list[Round]) -> bool:
+    def _is_decided(self, finding: Finding) -> bool:
         """A single snapshot cannot wait for more, and nor can a shift as old as the memory."""
         ranking, count = finding.ranking, len(finding.snapshots)
         return (
@@ -156,7 +180,7 @@ class Search:
         fitted = [n for n in fitted if findings[n].faults[0].kind != H.CONDUCTANCE]
         if len(findings) < 2 or not fitted:
             return findings
-        others = self._with([each for n, each in enumerate(findings) if n not in fitted])
+        others = self._beside([each for n, each in enumerate(findings) if n not in fitted])
         faults = tuple(findings[n].faults[0] for n in fitted)
         snapshots = min((each.snapshots for each in findings), key=len)
         if len(snapshots) < max(len(findings[n].snapshots) for n in fitted):
@@ -166,8 +190,9 @@ class Search:
         )
         return [f._replace(faults=(sized[n],)) if n in sized else f for n, f in enumerate(findings)]
 
-    def _after(self, findings: list[Finding], rounds: list[Round]) -> list[Round]:
+    def _after(self, findings: list[Finding]) -> list[Round]:
         """The rounds as they stand with these findings."""
+        rounds = self._rounds
         if not findings:
             return rounds
         spiked = rounds[-1].spiked.copy()
@@ -190,15 +215,7 @@ class Search:
         gain = cost(ranking.misfit) - cost(ranking.misfit - finding.reduction)
         return ranking.best.log_odds - finding.reduction / 2 + gain - self._threshold
 
-    def _stands(self, finding: Finding, findings: list[Finding], rounds: list[Round]) -> bool:
-        """Whether a fault is still needed beside the others, and stands out from what is left."""
-        reduction = finding.reduction
-        if len(findings) > 1 and finding.faults[0].kind not in OF_METER:
-            spikes = as_handled(f.faults[0] for f in findings if f.faults[0].kind == H.SPIKE)
-            without, whole = (
-                self._fitter.fit(self._with(own) + spikes, finding.snapshots).misfit.sum()
-                for own in ([each for each in findings if each is not finding], findings)
-            )
-            reduction = min(reduction, without - whole)
-        scaled = reduction / dispersion(rounds[-len(finding.snapshots) :])
+    def _stands_out(self, finding: Finding, rounds: list[Round]) -> bool:
+        """Whether its evidence suffices against the misfit that is left in these rounds."""
+        scaled = finding.reduction / dispersion(rounds[-len(finding.snapshots) :])
         return bool(scaled >= 2 * (self._threshold - TRIGGER_MARGIN))

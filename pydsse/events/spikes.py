@@ -49,7 +49,8 @@ def spikes(peaks: Peaks, found: AtPeaks, limit: float) -> Iterator[Spike]:
     """The peaks whose normalised residuals reach the limit."""
     own = range(len(peaks.height)), peaks.reports.meter
     normalised, information = found.normalised[own], found.information[own]
-    for number in np.flatnonzero(np.abs(normalised) >= limit).tolist():
+    least = np.maximum(limit, np.abs(found.normalised).max(axis=1) / 2)  # or another fault shows
+    for number in np.flatnonzero(np.abs(normalised) >= least).tolist():
         error, height = normalised[number] / np.sqrt(information[number]), peaks.height[number]
         if abs(error / height - 1) < _ALIKE:
             fault = Fault(H.SPIKE, int(peaks.reports.meter[number]), float(error))

@@ -164,7 +164,7 @@ def read_readings(source: TableLike, network: Network, dialect: Dialect) -> Reco
     is_missed = np.isnan(rows.value)
     if (is_missed | named.are(*POSITIONS)[rows.meter]).all():
         raise InputError(
-            f"Every measured value in {parser.table.name} is empty. Check the column 'value'."
+            f"Every value measured in {parser.table.name} is empty. Check the column 'value'."
         )
     reports = rows[~is_missed]
     if (has_name := named.name != "").any() and (

@@ -77,7 +77,7 @@ def event_headline(found: EstimateFindings, most: int) -> tuple[str, list[str]]:
     if not run["settings"]["events"]:
         return "Events were not looked for.", []
     if not len(events):
-        is_blind = found.checks["threshold"].isna().all()
+        is_blind = bool(found.checks["threshold"].isna().all())
         return "No event was raised" + ", but no reading is checked by another" * is_blind + ".", []
     sentences = event_sentences(events, run["n_estimates"] > 1, most)
     if len(dead := found._network.bus_numbers[found._overview.was_dead]):
