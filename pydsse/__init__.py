@@ -19,6 +19,7 @@ from pydsse.version import __version__
 
 if TYPE_CHECKING:
     from pydsse.api.calibrate import Calibration, calibrate
+    from pydsse.api.draft import draft_meters
     from pydsse.api.estimate import EstimateResult, estimate
     from pydsse.api.estimator import Estimator, Update
     from pydsse.api.fit import fit_loads
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 # Imported on first use, so that `pydsse --help` need not wait for numba and pandas.
 _LAZY = {
     "api.calibrate": ("Calibration", "calibrate"),
+    "api.draft": ("draft_meters",),
     "api.estimate": ("EstimateResult", "estimate"),
     "api.estimator": ("Estimator", "Update"),
     "api.fit": ("fit_loads",),
@@ -68,6 +70,7 @@ __all__ = [
     "Update",
     "__version__",
     "calibrate",
+    "draft_meters",
     "estimate",
     "fit_loads",
     "load_case",

@@ -8,7 +8,8 @@ import pytest
 
 import pydsse
 from pydsse.io import tables
-from pydsse.io.readings import Dialect, read_readings
+from pydsse.io.readings import read_readings
+from pydsse.io.timed_tables import Dialect
 from tests.helpers import EXAMPLES, mpc, rows
 
 CLEAN = """time,kind,bus,to_bus,value,sigma,unit,meter

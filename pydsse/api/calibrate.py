@@ -1,6 +1,5 @@
 """`calibrate`: a case's wrong taps, shunts and impedances, and meters' gains, from a recording."""
 
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydsse.errors import ComputationError, InputError, PydsseWarning, listing
+from pydsse.api.inputs import open_inputs, warn
+from pydsse.errors import ComputationError, InputError, listing
 from pydsse.events.calibration import POOR_FIT, Calibrated, Change, calibrated
 from pydsse.events.faults import H, label
 from pydsse.events.fitting import Fitter
@@ -17,17 +17,17 @@ from pydsse.events.snapshots import Snapshots
 from pydsse.grid.case import Case
 from pydsse.grid.network import Network
 from pydsse.io.case_files import check_case_name, write_case
-from pydsse.io.cases import CaseLike, load_case
-from pydsse.io.meters import default_units, meter_table
+from pydsse.io.cases import CaseLike
+from pydsse.io.meter_list import list_table
 from pydsse.io.numbers import Decimal
 from pydsse.io.output import PathLike, claim_file, write_csv
 from pydsse.io.provenance import provenance
-from pydsse.io.readings import Dialect, Recording, read_readings
+from pydsse.io.readings import Recording, Sources
 from pydsse.io.tables import TableLike
+from pydsse.io.timed_tables import Dialect
 from pydsse.io.times import DateOrder
 from pydsse.metering.meters import POSITIONS
 from pydsse.recorded.event_table import fault_row, fault_table
-from pydsse.recorded.plausibility import suspicious_values
 from pydsse.recorded.sampling import Sample, sample_of
 from pydsse.report.event_text import change_sentences
 from pydsse.settings.build import make_additions, make_model
@@ -70,12 +70,10 @@ def _meter_list(network: Network, recording: Recording, found: Calibrated) -> pd
     gains = [change.fault for change in found.changes if change.fault.kind == H.GAIN]
     if not gains:
         return None
-    meters, scale = recording.meters, np.ones(len(recording.meters))
-    scale[[gain.which for gain in gains]] = [1 / (1 + gain.size) for gain in gains]
-    table = meter_table(network, meters)[["meter", "kind", "bus", "to_bus", "branch"]]
-    sigma = recording.typical.sigma * meters.unit_scale(network)
-    names = np.where(meters.name == "", meters.labels(network), meters.name)
-    return table.assign(meter=names, unit=default_units(network, meters), sigma=sigma, scale=scale)
+    correction = np.ones(len(recording.meters) + 1)  # the last is for a meter that is not used
+    correction[[gain.which for gain in gains]] = [1 / (1 + gain.size) for gain in gains]
+    scale = recording.listed.scale * correction[recording.number]
+    return list_table(replace(recording.listed, scale=scale), network)
 
 
 def _concerns(found: Calibrated, fitter: Fitter, most: int) -> list[str]:
@@ -114,8 +112,9 @@ def meters_file(out: Path) -> Path:
 
 def calibrate(
     case: CaseLike,
-    readings: TableLike,
+    readings: Sources,
     *,
+    meters: TableLike | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
     decimal: Decimal | None = None,
@@ -129,6 +128,7 @@ def calibrate(
         case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`.
         readings: A DataFrame or a file, as for `estimate`. Nothing but the loads and the source
             voltage should change in it.
+        meters: A meter list, as for `estimate`.
         out: A `.m` or `.mat` file for the mended case. If gains change, their meter list is
             written beside it as NAME-meters.csv. Without it, nothing is written.
         overwrite: Whether to replace those files.
@@ -149,13 +149,14 @@ def calibrate(
     shared = EstimatorSettings(**checked.model_dump(exclude={"most_changes"}))
     if path := None if out is None else Path(out):
         check_case_name(path)
-        claim_file(path, overwrite)
-        claim_file(meters_file(path), overwrite)
-    network = Network(load_case(case))
-    recording = read_readings(readings, network, Dialect(decimal, date_order, timezone))
-    meters, first = recording.meters[~recording.meters.are(*POSITIONS)], recording.typical
-    make_model(network, meters, first.sigma[: len(meters)], shared, False).require_observable()
-    fitter = Fitter(network, meters, make_additions(shared))
+        claim_file(path, overwrite, case, readings, meters)
+        claim_file(meters_file(path), overwrite, readings, meters)
+    dialect = Dialect(decimal, date_order, timezone)
+    given, network, recording, concerns = open_inputs(case, readings, meters, dialect)
+    measuring = recording.meters[~recording.meters.are(*POSITIONS)]
+    sigma = recording.sigma[: len(measuring)]
+    make_model(network, measuring, sigma, shared, False).require_observable()
+    fitter = Fitter(network, measuring, make_additions(shared))
     if not (sample := sample_of(recording, fitter)).snapshots:
         raise InputError(
             "The meters never report within a short time of each other, so nothing can be "
@@ -170,10 +171,7 @@ def calibrate(
             "No reading is checked by the others, so nothing can be calibrated. Add meters; "
             "`pydsse observe` shows where."
         )
-    concerns = suspicious_values(network, recording.meters, first.value)
-    concerns += _concerns(found, fitter, checked.most_changes)
-    for concern in concerns:
-        warnings.warn(concern, PydsseWarning, stacklevel=2)
+    concerns += warn(_concerns(found, fitter, checked.most_changes))
     run = provenance() | {
         "case": network.case.name,
         "settings": checked.model_dump(mode="json"),
@@ -181,7 +179,7 @@ def calibrate(
         "warnings": concerns,
         "notes": [*network.case.notes, *recording.notes, *_notes(sample, found)],
     }
-    mended = mended_case(network, sample.stated + tuple(change.fault for change in found.changes))
+    mended = mended_case(given, sample.stated + tuple(change.fault for change in found.changes))
     changes = fault_table([_change_row(change, fitter) for change in found.changes], _COLUMNS)
     listed = _meter_list(network, recording, found)
     if path:

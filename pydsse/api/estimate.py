@@ -1,7 +1,5 @@
 """`estimate`: voltages, flows and bad readings from a table of readings."""
 
-import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,25 +8,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pydsse.api.streams import Streams, joined
-from pydsse.arrays import Ints, Progress
-from pydsse.errors import PydsseWarning, listing
+from pydsse.api.inputs import open_inputs, warn
+from pydsse.api.streams import Streams
+from pydsse.arrays import Progress
+from pydsse.errors import ComputationError, listing
 from pydsse.estimation.methods import SERIES_DEFAULT, SNAPSHOT_DEFAULT, Method, find_method
-from pydsse.estimation.protocol import Misfit
 from pydsse.events.log import Event
-from pydsse.grid.network import Network
-from pydsse.io.cases import CaseLike, load_case
+from pydsse.io.cases import CaseLike
 from pydsse.io.numbers import Decimal
-from pydsse.io.output import RUN_FILE, PathLike, append_csv, write_json
+from pydsse.io.output import RUN_FILE, PathLike, append_csv, input_files, write_json
 from pydsse.io.provenance import provenance
-from pydsse.io.readings import Dialect, Recording, read_readings
+from pydsse.io.readings import Recording, Sources
 from pydsse.io.tables import TableLike
+from pydsse.io.timed_tables import Dialect
 from pydsse.io.times import DateOrder
+from pydsse.recorded.directions import uncertain_directions
 from pydsse.recorded.findings import EstimateFindings
 from pydsse.recorded.overview import Overview
-from pydsse.recorded.plausibility import poor_fit, suspicious_values
-from pydsse.recorded.stream import Estimates, Receiver, Stream, StreamState
+from pydsse.recorded.stream import Estimates, Receiver, Stream
 from pydsse.recorded.tables import Tables
+from pydsse.recorded.verdicts import Verdicts
 from pydsse.settings.loads import warn_of_left_out_loads
 from pydsse.settings.schema import EstimatorSettings
 from pydsse.settings.sources import given_settings
@@ -36,8 +35,8 @@ from pydsse.settings.sources import given_settings
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_KEPT = ("events", "checks", "suspects", "meters")
-_FILES = (*(f"{name}.csv" for name in ("states", "flows", *_KEPT)), "report.html", "figures")
+_KEPT, _STREAMED = ("events", "meters"), ("states", "flows", "checks", "suspects")
+_FILES = (*(f"{name}.csv" for name in _STREAMED + _KEPT), "report.html", "figures")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,6 +63,14 @@ class EstimateResult(EstimateFindings):
     def flows(self) -> pd.DataFrame:
         return self._streams.table("flows")
 
+    @cached_property
+    def checks(self) -> pd.DataFrame:
+        return self._streams.table("checks")
+
+    @cached_property
+    def suspects(self) -> pd.DataFrame:
+        return self._streams.table("suspects")
+
     def figures(self) -> "dict[str, Figure]":
         """The report's plots by name."""
         from pydsse.report.estimate_figures import estimate_figures
@@ -79,48 +86,35 @@ class EstimateResult(EstimateFindings):
         write_json(self.run, folder / RUN_FILE)
 
 
-class _Digest:
-    """Writes each chunk's long tables, and keeps what the result needs of it."""
+class _Run:
+    """Feeds the stream as `Estimator.update` does, and writes each chunk's tables as they come."""
 
     def __init__(
-        self, tables: Tables, streams: Streams, overview: Overview, progress: Callable[[int], None]
+        self, stream: Stream, recording: Recording, streams: Streams, progress: Progress | None
     ) -> None:
-        self._tables, self._streams, self._progress = tables, streams, progress
-        self.overview, self._count = overview, 0
-        self.checks: list[pd.DataFrame] = []
-        self.suspects: list[pd.DataFrame] = []
-        self.misfits: list[Misfit] = []
+        self.tables = Tables(stream.setups.of_case, recording.meters, recording.clock)
+        self._streams, self._progress = streams, progress or (lambda done, total: None)
+        self._total = stream.count_estimates(recording)
+        self.overview, self.verdicts = Overview(stream.network, self._total), Verdicts(self._total)
         self.events: list[Event] = []
+        self.state, receiver = stream.initial_state(), Receiver(self._add, self.events.extend)
+        streams.keep("suspects", self.tables.suspects(self.tables.no_estimates()))
+        for reports, times in recording.batches():
+            self.state = stream.update(self.state, reports, times, receiver)
+        if self.verdicts.count < self._total:
+            self._progress(self._total, self._total)
 
-    def add(self, chunk: Estimates) -> None:
-        self._streams.add("states", self._tables.states(chunk))
-        self._streams.add("flows", self._tables.flows(chunk))
-        self.checks.append(self._tables.checks(chunk))
-        if chunk.diagnosis.suspects:
-            self.suspects.append(self._tables.suspects(chunk))
-        if misfit := chunk.diagnosis.misfit:
-            self.misfits.append(misfit)
+    def _add(self, chunk: Estimates) -> None:
+        tables, streams, self.last = self.tables, self._streams, chunk
+        streams.add("states", tables.states(chunk))
+        streams.add("flows", tables.flows(chunk))
+        streams.keep("checks", checks := tables.checks(chunk))
+        suspects = tables.suspects(chunk) if chunk.diagnosis.suspects else None
+        if suspects is not None:
+            streams.keep("suspects", suspects)
         self.overview.add(chunk)
-        self.last, self._count = chunk, self._count + len(chunk.step.held)
-        self._progress(self._count)
-
-
-def _run(
-    stream: Stream,
-    recording: Recording,
-    tables: Tables,
-    streams: Streams,
-    progress: Progress | None,
-) -> tuple[_Digest, StreamState]:
-    """Feed the stream as `Estimator.update` does."""
-    total = stream.count_estimates(recording.reports, recording.times)
-    overview, state = Overview(stream.network, total), stream.initial_state()
-    digest = _Digest(
-        tables, streams, overview, lambda done: progress(done, total) if progress else None
-    )
-    for reports, times in recording.batches():
-        state = stream.update(state, reports, times, Receiver(digest.add, digest.events.extend))
-    return digest, state
+        self.verdicts.add(checks, suspects, chunk.diagnosis.misfit)
+        self._progress(min(self.verdicts.count, self._total), self._total)
 
 
 def _notes(stream: Stream, recording: Recording, start: float) -> list[str]:
@@ -131,37 +125,17 @@ def _notes(stream: Stream, recording: Recording, start: float) -> list[str]:
     for name, meters in (("pseudo", model.pseudo), ("synthetic", model.synthetic)):
         if len(meters):
             notes.append(f"{len(meters)} {name} readings were added; they are not measurements.")
-    if start > recording.times[0]:
+    if start > recording.span[0]:
         label = recording.clock.labels(np.array([start]))[0]
         notes.append(f"Estimates start at {label}, when the network became observable.")
     return notes
 
 
-def _concerns(method: Method, digest: _Digest, checks: pd.DataFrame, reports: Ints) -> list[str]:
-    concerns = []
-    if len(failed := checks[checks["converged"] == 0]):
-        concerns.append(
-            f"{len(failed):,} of {len(checks):,} estimates failed and are left empty, at time "
-            f"{listing(failed['time'], 5)} ({listing(failed['cause'].unique())}). Check the units "
-            "and values that are held then."
-        )
-    if method.capabilities.calibrated:
-        j_wls, freedom = np.concatenate(digest.misfits, axis=1)
-        rounds = min(len(checks), np.median(reports))
-        concerns += poor_fit(j_wls, freedom, checks["alarm"].mean(), rounds)
-    return concerns
-
-
-def _warn(messages: list[str]) -> list[str]:
-    for message in messages:
-        warnings.warn(message, PydsseWarning, stacklevel=3)
-    return messages
-
-
 def estimate(
     case: CaseLike,
-    readings: TableLike,
+    readings: Sources,
     *,
+    meters: TableLike | None = None,
     method: str | Method | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
@@ -177,7 +151,10 @@ def estimate(
         case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`.
         readings: A DataFrame or a CSV, Parquet or xlsx file with a row for each reading: `kind`,
             `bus`, `value` and `sigma`, and as needed `to_bus`, `branch`, `time`, `unit`, `meter`
-            and `received`. The default units are pu, degrees, MW, MVAr and kA.
+            and `received`. The default units are pu, degrees, MW, MVAr and kA. A list of tables is
+            read as one.
+        meters: A meter list, as for `Estimator`. The readings are then exports as they come: long
+            (a time, a tag, a value and perhaps a quality) or wide (a column for each tag).
         method: A method's name or a `Method`. The default is "wls" for a snapshot and "tracking"
             for a time series.
         out: A folder for the tables and the report. Without it, nothing is written.
@@ -216,39 +193,46 @@ def estimate(
         >>> lowest = result.states["vm_pu"].min()
     """
     checked = EstimatorSettings.read(given_settings(None, settings))
-    streams, network = Streams(out, _FILES, overwrite), Network(load_case(case))
-    recording = read_readings(readings, network, Dialect(decimal, date_order, timezone))
-    meters, first, is_snapshot = recording.meters, recording.typical, recording.is_snapshot
-    left_out = warn_of_left_out_loads(network, checked)
-    implausible = _warn(suspicious_values(network, meters, first.value))
+    streams = Streams(
+        out, _FILES, overwrite, input_files(case, readings, meters, settings.get("loads"))
+    )
+    _, network, recording, concerns = open_inputs(
+        case, readings, meters, Dialect(decimal, date_order, timezone)
+    )
+    left_out, is_snapshot = warn_of_left_out_loads(network, checked), recording.is_snapshot
     chosen = find_method(method or (SNAPSHOT_DEFAULT if is_snapshot else SERIES_DEFAULT))
-    stream = Stream(network, meters, first.sigma, chosen, checked, is_snapshot)
-    tables = Tables(stream.setups.of_case, meters, recording.clock)
-    n_reports = np.bincount(recording.reports.meter)
+    stream = Stream(network, recording.meters, recording.sigma, chosen, checked, is_snapshot)
+    concerns += warn(uncertain_directions(stream.model))
     with streams.writing() as folder:
-        digest, state = _run(stream, recording, tables, streams, progress)
-        checks, events = joined(digest.checks), tables.events(digest.events)
+        run = _Run(stream, recording, streams, progress)
+        verdicts, events = run.verdicts, run.tables.events(run.events)
+        concerns += warn(verdicts.failure_warnings())
+        if chosen.capabilities.calibrated:
+            concerns += warn(verdicts.fit_warnings(float(np.median(recording.n_reports))))
+        if verdicts.failures.total() == verdicts.count and streams.has_earlier:
+            raise ComputationError(
+                f"No estimate converged, so the earlier results in {out} are kept."
+            )
         about = provenance() | {
             "case": network.case.name,
             "method": chosen.name,
             "detector": stream.setups.options.detector,
             "settings": checked.model_dump(mode="json"),
-            "n_meters": len(meters),
+            "n_meters": len(recording.meters),
             "n_pseudo": len(stream.model.pseudo),
             "n_synthetic": len(stream.model.synthetic),
-            "n_reports": len(recording.reports),
-            "n_estimates": len(checks),
-            "n_failed": int((checks["converged"] == 0).sum()),
-            "n_alarms": int(checks["alarm"].sum()),
+            "n_reports": int(recording.n_reports.sum()),
+            "n_estimates": verdicts.count,
+            "n_failed": verdicts.failures.total(),
+            "n_alarms": verdicts.n_alarms,
             "n_events": len(events),
-            "warnings": implausible + _warn(_concerns(chosen, digest, checks, n_reports)),
-            "notes": _notes(stream, recording, state.start) + left_out,
+            "warnings": concerns,
+            "notes": _notes(stream, recording, run.state.start) + left_out,
         }
-        suspects = joined(digest.suspects or [tables.suspects(digest.last)])
-        counts = {"n_reports": n_reports, "n_missed": recording.missed}
-        last = tables.meters(digest.last, state.after.kept, counts)
-        kept = checks, suspects, last, about, events, network, digest.overview, recording.clock
-        result = EstimateResult(*kept, streams)
+        counts = {"n_reports": recording.n_reports, "n_missed": recording.missed}
+        last = run.tables.meters(run.last, run.state.after.kept, counts)
+        summaries = network, run.overview, verdicts, recording.clock
+        result = EstimateResult(last, about, events, *summaries, streams)
         if folder:
             result._write(folder)
     return result

@@ -1,8 +1,7 @@
 """`Estimator`: the state of a feeder, kept up to date as readings come in."""
 
 import json
-import warnings
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,23 +9,29 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pydsse.api.inputs import warn
 from pydsse.api.streams import joined
-from pydsse.errors import InputError, PydsseWarning, listing
+from pydsse.errors import InputError
 from pydsse.estimation.methods import METHODS, SERIES_DEFAULT, Method, find_method
 from pydsse.events.log import Event
 from pydsse.grid.case import case_from_dict
 from pydsse.grid.network import Network
+from pydsse.grid.powerflow import with_feasible_loads
+from pydsse.io.assembly import AssemblyState
 from pydsse.io.batches import Batch, BatchReader
 from pydsse.io.cases import CaseLike, load_case
+from pydsse.io.doubts import several_on_a_bus
+from pydsse.io.exports import unknown_tags
 from pydsse.io.meter_list import MeterList, read_meter_list
 from pydsse.io.numbers import Decimal
-from pydsse.io.output import PathLike
-from pydsse.io.readings import Dialect
+from pydsse.io.output import PathLike, input_files, refuse_inputs
 from pydsse.io.states import Tree, load_tree, restored, save_tree
 from pydsse.io.tables import TableLike
 from pydsse.io.text import check_file
+from pydsse.io.timed_tables import Dialect
 from pydsse.io.times import Clock, DateOrder
-from pydsse.metering.meters import NO_METERS
+from pydsse.metering.holding import Reports
+from pydsse.recorded.directions import uncertain_directions
 from pydsse.recorded.plausibility import suspicious_values
 from pydsse.recorded.stream import Estimates, Receiver, Stream, StreamState
 from pydsse.recorded.tables import Tables
@@ -103,8 +108,9 @@ class Estimator:
     Args:
         case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`.
         meters: A DataFrame or a file with a row for each meter: its name in `meter`, its `kind`,
-            `bus` and `sigma` (the standard deviation, in its unit), and as needed `to_bus`,
-            `branch`, `unit` and `scale` (a factor on its values, such as -1).
+            `bus`, and `sigma` (the standard deviation, in its unit) or `accuracy_pct`; and as
+            needed `to_bus`, `branch`, `unit`, `scale` (a factor on its values, such as -1),
+            `interval_s` (it reports means or energies) and `part` (it adds up with others).
         method: A method's name or a `Method`. The default is "tracking".
         decimal, date_order, timezone: As for `estimate`.
         **settings: As for `estimate`, such as `every_s` in seconds or `confidence`.
@@ -131,11 +137,13 @@ class Estimator:
         **settings: Any,
     ) -> None:
         checked = EstimatorSettings.read(given_settings(None, settings))
-        dialect, network = Dialect(decimal, date_order, timezone), Network(load_case(case))
+        dialect = Dialect(decimal, date_order, timezone)
+        network, messages = with_feasible_loads(Network(load_case(case)))
         listed = read_meter_list(meters, network, decimal)
         self._open(network, listed, find_method(method or SERIES_DEFAULT), checked, dialect)
-        for note in (*network.case.notes, *left_out_loads(network, checked)):
-            warnings.warn(note, PydsseWarning, stacklevel=2)
+        self._inputs = [path.resolve() for path in input_files(case, meters)]
+        messages += several_on_a_bus(listed) + uncertain_directions(self._stream.model)
+        warn([*network.case.notes, *left_out_loads(network, checked), *messages])
 
     def _open(
         self,
@@ -146,8 +154,9 @@ class Estimator:
         dialect: Dialect,
     ) -> None:
         self._listed, self._settings, self._dialect = listed, settings, dialect
-        self._reader = BatchReader(listed, dialect)
-        self._stream = Stream(network, listed.meters, listed.sigma, method, settings)
+        self._reader, self._inputs = BatchReader(listed, network, dialect), list[Path]()
+        self._stream = Stream(network, self._reader.meters, self._reader.sigma, method, settings)
+        self._assembly = AssemblyState.before_any(len(listed))
         self._state, self._counts = self._stream.initial_state(), _Counts()
         self._clock: Clock | None = None
 
@@ -167,7 +176,7 @@ class Estimator:
         return self._tables(self._clock).events(e for e in events if np.isnan(e.end))
 
     def _tables(self, clock: Clock | None) -> Tables:
-        return Tables(self._stream.setups.of_case, self._listed.meters, clock or Clock())
+        return Tables(self._stream.setups.of_case, self._reader.meters, clock or Clock())
 
     def update(self, readings: TableLike) -> Update:
         """Take in more readings, and estimate at their times.
@@ -175,7 +184,8 @@ class Estimator:
         Args:
             readings: A DataFrame, or a file, with `time` (seconds or date-times), `meter` and
                 `value` (in the meter's unit; NaN is a missed report), in any order of rows. It may
-                have `sigma`, and `received` for the time at which a report arrived.
+                have `quality`, `sigma`, and `received` for the time at which a report arrived. Or
+                it is wide, with a column for each meter.
 
         A report older than the newest time so far is late: no past estimate changes, but the next
         one uses it if its meter has nothing newer. A report with the time of its meter's
@@ -189,27 +199,27 @@ class Estimator:
             >>> result = live.update(pd.read_csv("examples/stream.csv"))
             >>> lowest = result.states["vm_pu"].min()
         """
-        batch, old = self._reader.read(readings, self._clock), self._state
+        batch, old = self._reader.read(readings, self._clock, self._assembly), self._state
         self._refuse_a_leap(batch)
         chunks: list[Estimates] = []
         events: list[Event] = []
         receiver = Receiver(chunks.append, events.extend)
         state = self._stream.update(old, batch.reports, batch.times, receiver)
-        for message in self._warnings(batch, state):
-            warnings.warn(message, PydsseWarning, stacklevel=2)
+        warn(self._warnings(batch, state))
         counts = _Counts(
-            reports=len(batch.reports) + batch.n_missed + batch.n_unknown,
+            reports=batch.n_rows + batch.unknown.total(),
             missed=batch.n_missed,
             late=state.n_late - old.n_late,
             repeated=state.n_repeated - old.n_repeated,
-            unknown=batch.n_unknown,
+            unknown=batch.unknown.total(),
         )
         tables = self._tables(batch.clock)
         revised = bool(chunks and old.start <= chunks[0].step.held.time[0] <= old.after.time)
-        silent = np.isinf(state.start) & np.isnan(self._held_values(state))
-        names, found = self._listed.meters.name[silent].tolist(), chunks or [tables.no_estimates()]
+        silent = np.isinf(state.start) & np.isnan(self._held(state).value)
+        names, found = self._reader.meters.name[silent].tolist(), chunks or [tables.no_estimates()]
         totals = _Counts(*map(sum, zip(self._counts, counts, strict=True)))
         self._state, self._clock, self._counts = state, batch.clock, totals
+        self._assembly = batch.assembly
         return Update(counts._asdict(), revised, names, tables, found, events)
 
     def _refuse_a_leap(self, batch: Batch) -> None:
@@ -223,17 +233,12 @@ class Estimator:
                 "in one update. Mend that time or, after a long gap, start a new Estimator."
             )
 
-    def _held_values(self, state: StreamState) -> np.ndarray:
-        return state.after.kept.value[: len(self._listed.meters)]
+    def _held(self, state: StreamState) -> Reports:
+        return state.after.kept[: len(self._reader.meters)]
 
     def _warnings(self, batch: Batch, state: StreamState) -> list[str]:
         """The values are checked against the case once, when the network becomes observable."""
-        messages = []
-        if batch.unknown:
-            messages.append(
-                f"The meter list lacks {listing(map(repr, batch.unknown))}, whose readings are "
-                "not used. Check the names, or start an Estimator with these meters too."
-            )
+        messages = [unknown_tags(batch.unknown)] * bool(batch.unknown)
         newest = self._state.newest
         if batch.clock and len(batch.times) and batch.times[-1] < newest - _LONG_S:
             messages.append(
@@ -242,9 +247,8 @@ class Estimator:
                 "was wrong, load an earlier save or start a new Estimator."
             )
         if np.isinf(self._state.start) and np.isfinite(state.start):
-            value, network = self._held_values(state), self._stream.model.network
-            known = ~np.isnan(value)
-            messages += suspicious_values(network, self._listed.meters[known], value[known])
+            held, meters = self._held(state), self._reader.meters
+            messages += suspicious_values(self._stream.network, meters, held.value, held.sigma)
         return messages
 
     def save(self, path: PathLike) -> None:
@@ -260,6 +264,7 @@ class Estimator:
         path, case, method = Path(path), self._stream.model.network.case, self._stream.method
         if path.is_dir() or not path.parent.is_dir():
             raise InputError(f"Cannot save to {path}. Name a file in a folder that exists.")
+        refuse_inputs([path], [each for each in self._inputs if each.exists()])
         origin = self._clock and self._clock.origin
         about = {
             "format_version": _FILE_VERSION,
@@ -270,6 +275,7 @@ class Estimator:
             "origin": origin.isoformat() if isinstance(origin, pd.Timestamp) else origin,
         }
         parts = {"case": case.to_dict(), "meters": self._listed, "counts": self._counts}
+        parts["assembly"] = self._assembly
         save_tree(path, {"estimator": json.dumps(about), **parts, "state": self._state})
 
     @classmethod
@@ -303,11 +309,11 @@ class Estimator:
             advice = "Leave out method=." if is_built_in else "Pass that Method as method=."
             raise InputError(f"{path} was saved with the method '{name}'. {advice}")
         case = replace(case_from_dict(saved["case"], case_name), notes=tuple(notes))
-        none = np.zeros(0)
-        listed = restored(MeterList(NO_METERS, none, none, none, none), saved["meters"])
+        listed = MeterList(*(saved["meters"][each.name] for each in fields(MeterList)))
         settings, dialect = EstimatorSettings.read(about["settings"]), Dialect(**about["dialect"])
         self._open(Network(case), listed, method, settings, dialect)
         self._state = restored(self._state, saved["state"])
+        self._assembly = restored(self._assembly, saved["assembly"])
         self._counts = restored(self._counts, saved["counts"])
         if (origin := about["origin"]) is not None:
             self._clock = Clock(pd.Timestamp(origin) if isinstance(origin, str) else origin)

@@ -4,12 +4,14 @@ from typing import Any
 
 import pandas as pd
 
+from pydsse.api.inputs import warn
 from pydsse.errors import InputError
 from pydsse.grid.network import Network
 from pydsse.io.cases import CaseLike, load_case
 from pydsse.io.numbers import Decimal
-from pydsse.io.readings import Dialect, read_series
+from pydsse.io.readings import Sources, read_series
 from pydsse.io.tables import TableLike
+from pydsse.io.timed_tables import Dialect
 from pydsse.io.times import DateOrder
 from pydsse.loads.record import Record
 from pydsse.loads.selection import fit_load
@@ -39,8 +41,9 @@ def _fitted(reports: Reports) -> dict[str, Any]:
 
 
 def fit_loads(
-    readings: TableLike,
+    readings: Sources,
     *,
+    meters: TableLike | None = None,
     case: CaseLike | None = None,
     decimal: Decimal | None = None,
     date_order: DateOrder | None = None,
@@ -50,6 +53,7 @@ def fit_loads(
 
     Args:
         readings: A DataFrame or a file, as for `estimate`, with rows of kind p_inj or q_inj.
+        meters: A meter list, as for `estimate`.
         case: The network. It is needed only for readings in pu.
         decimal, date_order, timezone: As for `estimate`.
 
@@ -67,7 +71,8 @@ def fit_loads(
         >>> loads = pydsse.fit_loads(readings[readings["bus"] == 18])
     """
     network = None if case is None else Network(load_case(case))
-    series = read_series(readings, network, Dialect(decimal, date_order, timezone))
+    series, doubts = read_series(readings, network, Dialect(decimal, date_order, timezone), meters)
+    warn(doubts)
     rows = [
         {"bus": place.bus, "kind": KIND_NAMES[place.kind], **_fitted(series[place])}
         for place in sorted(series, key=lambda place: (place.bus, place.kind))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pydsse.arrays import Progress
-from pydsse.errors import ComputationError, DivergedError, PydsseWarning
+from pydsse.errors import ComputationError, DivergedError, InputError, PydsseWarning
 from pydsse.grid.case import BUS_I, Case
 from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flow
@@ -66,7 +66,11 @@ def power_flow(case: CaseLike) -> pd.DataFrame:
 
 
 def place_pmus(
-    case: CaseLike, *, existing: Sequence[int] = (), forbidden: Sequence[int] = ()
+    case: CaseLike,
+    *,
+    existing: Sequence[int] = (),
+    forbidden: Sequence[int] = (),
+    time_limit_s: float = placement.TIME_LIMIT_S,
 ) -> pd.DataFrame:
     """Find the fewest μPMUs that see every bus. A μPMU sees its own bus and its neighbours.
 
@@ -74,6 +78,8 @@ def place_pmus(
         case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`.
         existing: The numbers of the buses that have a μPMU already.
         forbidden: The numbers of the buses that cannot have one.
+        time_limit_s: Seconds to search. After that, or after Ctrl-C, the best placement so far is
+            returned, with a warning.
 
     Returns:
         The `bus` of each μPMU, the existing ones included.
@@ -82,8 +88,13 @@ def place_pmus(
         >>> buses = pydsse.place_pmus("case33bw", existing=[1], forbidden=[2, 3])["bus"]
     """
     network = _network(case)
-    buses = placement.place_pmus(network, existing, forbidden)
-    return pd.DataFrame({"bus": network.bus_numbers[buses]})
+    if not time_limit_s > 0:
+        raise InputError(f"The time limit must be above 0 seconds, not {time_limit_s}.")
+    found = placement.Placement(network, existing, forbidden)
+    found.run_until_interrupted(time_limit_s)
+    for caveat in found.caveats:
+        warnings.warn(f"{caveat} A longer --time-limit may settle it.", PydsseWarning, stacklevel=2)
+    return pd.DataFrame({"bus": network.bus_numbers[found.nodes]})
 
 
 def _compare(session: Session, case: Case) -> dict[str, Any]:

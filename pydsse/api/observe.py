@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydsse.grid.network import Network
-from pydsse.io.cases import CaseLike, load_case
+from pydsse.api.inputs import open_inputs, warn
+from pydsse.io.cases import CaseLike
 from pydsse.io.meters import meter_table, node_columns
 from pydsse.io.numbers import Decimal
-from pydsse.io.readings import Dialect, read_readings
+from pydsse.io.readings import Sources
 from pydsse.io.tables import TableLike
+from pydsse.io.timed_tables import Dialect
 from pydsse.io.times import DateOrder
 from pydsse.metering.meters import POSITIONS
+from pydsse.recorded.directions import uncertain_directions
 from pydsse.settings.build import make_model
 from pydsse.settings.schema import EstimatorSettings
 
@@ -40,8 +42,9 @@ class Observation:
 
 def observe(
     case: CaseLike,
-    readings: TableLike,
+    readings: Sources,
     *,
+    meters: TableLike | None = None,
     zero_injection: bool = True,
     pseudo: bool = False,
     decimal: Decimal | None = None,
@@ -53,6 +56,7 @@ def observe(
     Args:
         case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`.
         readings: A DataFrame or a file, as for `estimate`. The values are not used.
+        meters: A meter list, as for `estimate`.
         zero_injection: Whether to count buses without load or meter as known to inject nothing.
         pseudo: Whether to count a forecast of each unmetered load as a reading.
         decimal, date_order, timezone: As for `estimate`.
@@ -61,16 +65,21 @@ def observe(
         >>> seen = pydsse.observe("case33bw", "examples/snapshot.csv")
         >>> critical = seen.meters[seen.meters["critical"]]
     """
-    network = Network(load_case(case))
-    recording = read_readings(readings, network, Dialect(decimal, date_order, timezone))
+    dialect = Dialect(decimal, date_order, timezone)
+    _, network, recording, _ = open_inputs(case, readings, meters, dialect, judge=False)
     settings = EstimatorSettings(zero_injection=zero_injection, pseudo=pseudo)
     measuring = recording.meters[~recording.meters.are(*POSITIONS)]
-    model = make_model(
-        network, measuring, recording.typical.sigma[: len(measuring)], settings, False
-    )
-    analysis, meters = model.observability, model.system.meters
+    model = make_model(network, measuring, recording.sigma[: len(measuring)], settings, False)
+    analysis, every = model.observability, model.system.meters
     unobservable, redundancy = analysis.unobservable(), analysis.redundancy
-    member = np.zeros(len(meters), dtype=np.int64)
+    warn(
+        [analysis.cause.strip()]
+        if analysis.cause
+        else []
+        if unobservable.any()
+        else uncertain_directions(model)
+    )
+    member = np.zeros(len(every), dtype=np.int64)
     for number, members in enumerate(redundancy.critical_sets, 1):
         member[members] = number
     columns: dict[str, Any] = {
@@ -78,7 +87,7 @@ def observe(
         "critical_set": pd.arrays.IntegerArray(member, member == 0),
         "innovation_index": np.nan,
     }
-    add = analysis.restoring_meters() if unobservable.any() else meters[redundancy.critical]
+    add = analysis.restoring_meters() if unobservable.any() else every[redundancy.critical]
     if not unobservable.any():
         columns["innovation_index"] = model.innovation_index()
     buses = {
@@ -88,8 +97,8 @@ def observe(
     }
     return Observation(
         observable=not unobservable.any(),
-        grl=len(meters) / network.state_count,
+        grl=len(every) / network.state_count,
         buses=pd.DataFrame(buses),
-        meters=meter_table(network, meters).assign(**columns),
+        meters=meter_table(network, every).assign(**columns),
         add=meter_table(network, add)[["kind", "bus", "to_bus", "branch"]],
     )

@@ -18,12 +18,14 @@ from pydsse.io.output import RUN_FILE, PathLike, write_json
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import Kind, Meters
 from pydsse.metering.schedule import TICKS_PER_S
-from pydsse.settings.sources import given_settings
+from pydsse.settings.sources import given_settings, study_inputs
 from pydsse.study.findings import describe_simulation
+from pydsse.study.means import IntervalMeans
 from pydsse.study.simulation import Simulation
 from pydsse.study.truth import Solved
 from pydsse.study.world import LoadFunction
 
+_FILES = ("readings.csv", "truth.csv")
 _DEFAULTS: dict[str, Any] = {"plan": "full", "scada_period_s": 2.0, "duration_s": 60.0}
 
 
@@ -64,13 +66,17 @@ def _descriptions(network: Network, meters: Meters) -> pd.DataFrame:
     return table.drop(columns=[name for name, need in needed.items() if not need])
 
 
-def _readings(reports: Reports, described: pd.DataFrame, scale: Floats, late: bool) -> pd.DataFrame:
+def _readings(
+    reports: Reports, described: pd.DataFrame, scale: Floats, optional: list[str]
+) -> pd.DataFrame:
     reports = reports[np.argsort(reports.sampled, kind="stable")]
     table = described.iloc[reports.meter].reset_index(drop=True)
     table.insert(0, "time", reports.sampled)
     table.insert(4, "value", reports.value * scale[reports.meter])
     table.insert(5, "sigma", reports.sigma * scale[reports.meter])
-    return table.assign(received=reports.arrived) if late else table
+    interval = np.where(reports.interval > 0, reports.interval, np.nan)
+    more = {"received": reports.arrived, "interval_s": interval}
+    return table.assign(**{name: more[name] for name in optional})
 
 
 def _truth(network: Network, solved: Solved) -> pd.DataFrame:
@@ -114,18 +120,22 @@ def simulate(
         >>> states = pydsse.estimate("case33bw", data.readings, every_s=1).states
     """
     given = _DEFAULTS | given_settings(file, settings | {"case": case, "out": out})
-    streams = Streams(given.pop("out", None), ["readings.csv", "truth.csv"], overwrite)
+    streams = Streams(given.pop("out", None), _FILES, overwrite, study_inputs(file, given))
     loaded, checked, _ = read_study(given)
     if len(checked.plan) > 1 or len(checked.scada_period_s) > 1:
         raise InputError("simulate makes one data set. Give one --plan and one --scada-period.")
     simulation = Simulation(loaded, checked, load_model)
     network, instruments = simulation.network, simulation.instruments[0]
     schedule, meters = instruments.schedule(checked.scada_period_s[0]), instruments.plan.meters
-    late, incidents = bool(schedule.latency.any()), instruments.meter_incidents()
-    columns = _descriptions(network, meters), meters.unit_scale(network), late
+    optional = ["received"] * bool(schedule.latency.any()) + ["interval_s"] * checked.ami_means
+    incidents = instruments.meter_incidents()
+    means = IntervalMeans(meters, schedule, checked.ami_means)
+    columns = _descriptions(network, meters), meters.unit_scale(network), optional
     with streams.writing() as folder, simulation.workers() as pool:
         for (sampled,) in simulation.chunks(pool):
-            reports = incidents.spoilt(instruments.reports(sampled, schedule))
+            reports = incidents.spoilt(
+                means.averaged(instruments.reports(sampled, schedule), sampled)
+            )
             streams.add("readings", _readings(reports, *columns))
             streams.add("truth", _truth(network, sampled.truth))
             if progress:

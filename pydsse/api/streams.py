@@ -1,21 +1,33 @@
 """Long tables that are either kept in memory or written as they grow."""
 
+import os
+import pickle
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import SpooledTemporaryFile
+from typing import IO
 
 import pandas as pd
 
-from pydsse.io.output import PathLike, ResultFolder, append_csv
+from pydsse.io.folders import ResultFolder
+from pydsse.io.output import PathLike, append_csv
+
+_IN_MEMORY_BYTES = 4_000_000
 
 
 class Streams:
     """With an `out` folder, memory does not grow with the tables."""
 
-    def __init__(self, out: PathLike | None, names: Sequence[str], overwrite: bool) -> None:
-        self._folder = None if out is None else ResultFolder(out, names, overwrite)
+    def __init__(
+        self, out: PathLike | None, names: Sequence[str], overwrite: bool, inputs: Sequence[Path]
+    ) -> None:
+        self._folder = None if out is None else ResultFolder(out, names, overwrite, False, inputs)
+        self.has_earlier = bool(self._folder and self._folder.has_results)
         self._stage: Path | None = None
         self._parts: dict[str, list[pd.DataFrame]] = {}
+        self._kept: dict[str, IO[bytes]] = {}
 
     @contextmanager
     def writing(self) -> Iterator[Path | None]:
@@ -23,7 +35,6 @@ class Streams:
         if not self._folder:
             yield None
             return
-        self._folder.open()
         with self._folder.staged() as self._stage:
             yield self._stage
 
@@ -33,9 +44,24 @@ class Streams:
         else:
             self._parts.setdefault(name, []).append(rows)
 
+    def keep(self, name: str, rows: pd.DataFrame) -> None:
+        """As `add`, for a table that must come back with its very types, which a CSV file loses."""
+        self.add(name, rows)
+        if self._stage:
+            if name not in self._kept:
+                self._kept[name] = SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
+                weakref.finalize(self, self._kept[name].close)
+            pickle.dump(rows, self._kept[name])
+
     def table(self, name: str) -> pd.DataFrame:
         if not self._folder:
             return joined(self._parts[name])
+        if file := self._kept.get(name):
+            end, parts = file.seek(0, os.SEEK_END), []
+            file.seek(0)
+            while file.tell() < end:
+                parts.append(pickle.load(file))  # only this process has that file
+            return joined(parts)
         table = pd.read_csv(self._folder.path / f"{name}.csv", float_precision="round_trip")
         is_numeric = table["time"].dtype.kind in "fi"
         time = table["time"].astype(float) if is_numeric else pd.to_datetime(table["time"])
@@ -43,4 +69,5 @@ class Streams:
 
 
 def joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    parts = [part for part in parts if len(part)] or parts[:1]
     return parts[0] if len(parts) == 1 else pd.concat(parts, ignore_index=True)

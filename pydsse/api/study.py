@@ -16,9 +16,10 @@ from pydsse.estimation.methods import METHODS, Method
 from pydsse.grid.case import Case
 from pydsse.io import checkpoint
 from pydsse.io.cases import load_case
-from pydsse.io.output import RUN_FILE, PathLike, ResultFolder, append_csv, rounded, write_json
+from pydsse.io.folders import ResultFolder
+from pydsse.io.output import RUN_FILE, PathLike, append_csv, rounded, write_json
 from pydsse.settings.schema import StudySettings
-from pydsse.settings.sources import given_settings
+from pydsse.settings.sources import given_settings, study_inputs
 from pydsse.study.findings import StudyFindings, gather
 from pydsse.study.runner import Study
 from pydsse.study.simulation import Simulation
@@ -179,6 +180,7 @@ def run_study(
         decimal, date_order, timezone: As for `estimate`, for the file of profiles.
         accuracy_pct: Three standard deviations of a meter, in % of its base-case value (1).
         accuracy: The same by kind of reading; angles are in degrees.
+        ami_means: Whether smart meters report the mean over their period, not an instant (False).
         jitter_s: The greatest lateness of a sample, in seconds (0).
         latency_s: The delay of a report, in seconds (0).
         dropout: The probability that a report is lost (0).
@@ -204,7 +206,8 @@ def run_study(
     out = given.pop("out", None)
     if resume and out is None:
         raise InputError("resume needs the folder of the unfinished run, as out.")
-    folder = None if out is None else ResultFolder(out, _FILES, overwrite, resume)
+    inputs = study_inputs(file, given)
+    folder = None if out is None else ResultFolder(out, _FILES, overwrite, resume, inputs)
     header = checkpoint.load_header(folder.unfinished) if folder and resume else None
     case, checked, own_methods = read_study((header["settings"] if header else {}) | given)
     study = Study(Simulation(case, checked, load_model), own_methods)

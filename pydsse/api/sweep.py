@@ -14,11 +14,10 @@ from pydsse.arrays import Progress
 from pydsse.errors import InputError, PydsseWarning
 from pydsse.estimation.methods import find_method
 from pydsse.io import checkpoint
-from pydsse.io.cases import load_case
+from pydsse.io.folders import ResultFolder
 from pydsse.io.output import (
     RUN_FILE,
     PathLike,
-    ResultFolder,
     append_csv,
     replacing,
     rounded,
@@ -26,8 +25,9 @@ from pydsse.io.output import (
 )
 from pydsse.io.provenance import provenance
 from pydsse.settings.schema import StudySettings, plain_name
-from pydsse.settings.sources import given_settings
+from pydsse.settings.sources import given_settings, study_inputs
 from pydsse.study import sweep
+from pydsse.study.clusters import run_on_dask
 from pydsse.study.simulation import available_cores
 from pydsse.study.truth import choose_engine
 
@@ -62,7 +62,8 @@ def _migrate(folder: Path) -> None:
     message = (
         f"This sweep was begun by an earlier pydsse. Of its finished studies, {again} ran the "
         f"method tracking, which has changed, and are computed again; {kept} are kept, and have "
-        "no values in the columns that are newer than they are."
+        "no values in the columns that are newer than they are. It kept no record of its case and "
+        "plans: if you have edited them since, start again with --overwrite."
     )
     warnings.warn(message, PydsseWarning, stacklevel=4)
 
@@ -79,17 +80,25 @@ def _resumed(header: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _open(
-    folder: ResultFolder, header: dict[str, Any] | None, given: dict[str, Any], profiles: str
+    folder: ResultFolder,
+    header: dict[str, Any] | None,
+    given: dict[str, Any],
+    digests: dict[str, str],
 ) -> dict[int, sweep.Rows]:
-    """Write the header, and return the studies that are done. `profiles` is their fingerprint."""
-    if header and header.get("profiles", "") != profiles:
-        raise InputError(
-            "The profiles have changed since this sweep began. Restore them, or start again "
-            "with --overwrite."
-        )
+    """Write the header, and return the studies that are done.
+
+    A sweep of format 1 has no digest of its inputs, so there is none to compare.
+    """
+    changed = {"profiles": "The profiles have", "inputs": "A case, a plan or a file of loads has"}
+    for key, digest in digests.items():
+        if header and header.get(key, digest) != digest:
+            raise InputError(
+                f"{changed[key]} changed since this sweep began. Restore what was changed, or "
+                "start again with --overwrite."
+            )
     if header and checkpoint.is_outdated(header):
         _migrate(folder.unfinished)
-    checkpoint.save_header(folder.open(), {"settings": _as_saved(given), "profiles": profiles})
+    checkpoint.save_header(folder.open(), {"settings": _as_saved(given), **digests})
     return dict(_saved(folder.unfinished))
 
 
@@ -130,21 +139,22 @@ def run_sweep(
     out = given.pop("out", None)
     if resume and out is None:
         raise InputError("resume needs the folder of the unfinished sweep, as out.")
-    folder = (
-        None if out is None else ResultFolder(out, ["sweep.csv", "runs.csv"], overwrite, resume)
-    )
+    names, inputs = ["sweep.csv", "runs.csv"], study_inputs(file, given)
+    folder = None if out is None else ResultFolder(out, names, overwrite, resume, inputs)
     header = checkpoint.load_header(folder.unfinished) if folder and resume else None
     given = _resumed(header, given) if header else given
     workers = StudySettings.read({"jobs": given.get("jobs")}).jobs or available_cores()
     points = sweep.expand(given)
-    cases = {name: load_case(name) for name in {point.settings.case for point in points}}
+    every_job = sweep.jobs_of(points)
     for name in {name for point in points for name in point.settings.method or ()}:
         find_method(name)
     for engine in () if scheduler else {point.settings.truth for point in points}:
         choose_engine(engine)
-    done = _open(folder, header, given, sweep.profiles_fingerprint(points)) if folder else {}
-    jobs = {n: (cases[p.settings.case], p.settings) for n, p in enumerate(points) if n not in done}
-    results = sweep.run_on_dask(jobs, scheduler) if scheduler else sweep.run_locally(jobs, workers)
+    digests = {"profiles": sweep.profiles_fingerprint(points)}
+    digests["inputs"] = sweep.inputs_fingerprint(every_job)
+    done = _open(folder, header, given, digests) if folder else {}
+    jobs = {number: job for number, job in enumerate(every_job) if number not in done}
+    results = run_on_dask(jobs, scheduler) if scheduler else sweep.run_locally(jobs, workers)
     try:
         for number, rows in results:
             done[number] = rows

@@ -11,6 +11,7 @@ from pydsse.cli import terminal
 def calibrate(
     case: opt.CaseArgument,
     readings: opt.Readings,
+    meters: opt.Meters = None,
     out: Annotated[Path | None, opt.option("Write the mended case here.", "MENDED.m")] = None,
     overwrite: opt.Overwrite = False,
     most_changes: Annotated[int | None, opt.option("Default: 20.", "N")] = None,

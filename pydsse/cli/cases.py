@@ -43,7 +43,7 @@ def validate(
     from pydsse.io.cases import matpower_case_files
     from pydsse.io.output import claim_file
 
-    claim_file(out, overwrite)
+    claim_file(out, overwrite, cases)
     files = matpower_case_files().values() if every_case else ()
     chosen = [*(cases or ()), *(f for f in files if f.stat().st_size < _LARGEST_OF_ALL_BYTES)]
     with terminal.progress_bar("Validating") as progress:
@@ -72,7 +72,7 @@ def powerflow(
     """Solve a case with pydsse's own AC power flow."""
     from pydsse.io.output import claim_file
 
-    claim_file(out, overwrite)
+    claim_file(out, overwrite, case)
     _deliver("Bus voltages", pydsse.power_flow(case), out)
 
 
@@ -80,17 +80,19 @@ def place(
     case: opt.CaseArgument,
     existing: Annotated[str | None, opt.option("Buses that have a μPMU.", "2,7")] = None,
     forbidden: Annotated[str | None, opt.option("Buses that cannot have one.", "5,9")] = None,
+    time_limit: Annotated[float, opt.option("Seconds to search. Default: 60.", "S")] = 60.0,
     out: opt.OutFile = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
-    """Find the fewest μPMUs that see every bus."""
+    """Find the fewest μPMUs that see every bus. Ctrl-C gives the best found so far."""
     from pydsse.io.output import claim_file
 
-    claim_file(out, overwrite)
+    claim_file(out, overwrite, case)
     table = pydsse.place_pmus(
         case,
         existing=opt.bus_list(existing, "--existing"),
         forbidden=opt.bus_list(forbidden, "--forbidden"),
+        time_limit_s=time_limit,
     )
     _deliver(f"{len(table)} μPMUs", table, out)
 
@@ -127,7 +129,7 @@ def _bridge_lines() -> tuple[list[str], list[str]]:
 
 def doctor() -> None:
     """Report Octave, MATPOWER, their versions and what is missing. Exits 1 if anything is."""
-    from pydsse.kernels.compiler import CACHE_FOLDER
+    from pydsse.kernels.cache import CACHE_FOLDER
 
     terminal.say(f"{'pydsse':18}{pydsse.__version__}")
     terminal.say(*(f"{name:18}{_version(name, f'pip install {name}')}" for name in _PACKAGES))

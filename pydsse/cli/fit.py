@@ -11,6 +11,7 @@ from pydsse.errors import ComputationError
 
 def fit(
     readings: opt.Readings,
+    meters: opt.Meters = None,
     out: Annotated[
         Path | None, opt.option("Write settings that --loads reads.", "FILE.toml")
     ] = None,
@@ -25,9 +26,9 @@ def fit(
     from pydsse.io.output import claim_file, replacing
     from pydsse.report import fit_text
 
-    claim_file(out, overwrite)
+    claim_file(out, overwrite, readings, meters, case)
     dialect: dict[str, Any] = {"decimal": decimal, "date_order": date_order, "timezone": timezone}
-    table = pydsse.fit_loads(readings, case=case, **dialect)
+    table = pydsse.fit_loads(readings, meters=meters, case=case, **dialect)
     terminal.show(fit_text.fit_table(table), fit_text.jump_table(table))
     terminal.say("", *fit_text.model_lines(table), *fit_text.left_out_lines(table))
     fits = fits_of_table(table)

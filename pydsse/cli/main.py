@@ -5,8 +5,10 @@ import gc
 import os
 import signal
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Annotated, NoReturn
 
 import typer
@@ -20,6 +22,7 @@ _EXAMPLES: dict[Callable[..., None], str] = {
     studies.study: "study --case case69 --duration 60 --scada-period 2",
     readings.estimate: "estimate case33bw examples/snapshot.csv --out results/mine",
     studies.simulate: "simulate case33bw --duration 20 --out results/data",
+    readings.meters: "meters examples/exports/scada.csv --out draft.csv",
     readings.observe: "observe case33bw examples/snapshot.csv",
     calibrate.calibrate: "calibrate case33bw examples/series.csv --out mended.m",
     fit.fit: "fit readings.csv --out loads.toml",
@@ -60,6 +63,14 @@ def _fail(message: object, code: int) -> NoReturn:
     sys.exit(code)
 
 
+def _leave_the_solver_behind(ended: SystemExit) -> None:
+    """An interrupted placement still runs, and would abort the process as Python shuts down."""
+    is_program = "pydsse" in Path(sys.argv[0]).parts[-2:] or "run_study" in sys.argv[0]
+    if is_program and any(thread.name == "placement" for thread in threading.enumerate()):
+        sys.stdout.flush()
+        os._exit(ended.code if isinstance(ended.code, int) else 0)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exit codes: 0 done, 1 a failed check or computation, 2 bad input, 130 interrupted."""
     # Searching the libraries' objects for garbage would take a quarter of a small job's time.
@@ -82,3 +93,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
             _fail(f"{cause}{place}. Check the path, its rights and the free space.", 1)
         except MemoryError:
             _fail("Out of memory. Try fewer --jobs, or a smaller case or file.", 1)
+        except SystemExit as ended:
+            _leave_the_solver_behind(ended)
+            raise

@@ -31,7 +31,11 @@ CASE_HELP = "A MATPOWER case name, or the path of a .m or .mat file."
 MODEL, FILE = "Model", "If the file is ambiguous"
 
 CaseArgument = Annotated[str, Argument(help=CASE_HELP, metavar="CASE", show_default=False)]
-Readings = Annotated[Path, Argument(help="A CSV, Parquet or xlsx file.", show_default=False)]
+Readings = Annotated[
+    list[Path],
+    Argument(help="CSV, Parquet or xlsx files.", metavar="READINGS...", show_default=False),
+]
+Meters = Annotated[Path | None, option("A meter list, for exports that go by tags.", "FILE")]
 OutFolder = Annotated[Path | None, option("Results folder. Default: a new one in results/.", "DIR")]
 OutFile = Annotated[Path | None, option("Write the table to this CSV file.", "FILE")]
 Overwrite = Annotated[bool, flag("--overwrite", "Replace earlier results.")]
@@ -49,6 +53,8 @@ Profiles = Annotated[
     str | None, option("True loads from a table of profiles, or 'appliances'.", "FILE")
 ]
 ProfilesPerBus = Annotated[int | None, option("Profiles summed at each bus. Default: 20.", "K")]
+
+AmiMeans = Annotated[bool, flag("--ami-means", "Smart meters report the mean over their period.")]
 
 Theta = Annotated[
     float | None, option("Loads' decay rate in 1/s. Default: 0.0125.", "X", panel=MODEL)

@@ -1,5 +1,7 @@
-"""The commands that take readings: `estimate` and `observe`."""
+"""The commands that take readings: `estimate`, `observe` and `meters`."""
 
+import sys
+from pathlib import Path
 from typing import Annotated, Any
 
 import pydsse
@@ -13,6 +15,7 @@ _MOST_EVENTS = 10
 def estimate(
     case: opt.CaseArgument,
     readings: opt.Readings,
+    meters: opt.Meters = None,
     out: opt.OutFolder = None,
     method: Annotated[
         str | None,
@@ -62,12 +65,13 @@ def estimate(
     terminal.say_notes(result.run["notes"])
     terminal.say(f"Results are in {out}: open {out / 'report.html'}")
     if result.run["n_failed"] == result.run["n_estimates"]:
-        raise ComputationError("No estimate converged. Check the readings' units and signs.")
+        raise ComputationError("No estimate converged. The warnings above say why.")
 
 
 def observe(
     case: opt.CaseArgument,
     readings: opt.Readings,
+    meters: opt.Meters = None,
     out: opt.OutFile = None,
     overwrite: opt.Overwrite = False,
     pseudo: opt.Pseudo = False,
@@ -80,10 +84,15 @@ def observe(
     from pydsse.io.output import claim_file, write_csv
     from pydsse.report.observation_text import observation_tables
 
-    claim_file(out, overwrite)
+    claim_file(out, overwrite, case, readings, meters)
     dialect: dict[str, Any] = {"decimal": decimal, "date_order": date_order, "timezone": timezone}
     seen = pydsse.observe(
-        case, readings, pseudo=pseudo, zero_injection=not no_zero_injection, **dialect
+        case,
+        readings,
+        meters=meters,
+        pseudo=pseudo,
+        zero_injection=not no_zero_injection,
+        **dialect,
     )
     verdict = "observable" if seen.observable else "not observable"
     terminal.say(
@@ -95,3 +104,31 @@ def observe(
     if not seen.observable:
         unseen = listing(seen.buses["bus"][~seen.buses["observable"]], 40)
         raise ComputationError(f"The voltage at bus {unseen} is not determined. Add those meters.")
+
+
+def meters(
+    readings: opt.Readings,
+    out: Annotated[
+        Path | None, opt.option("Write the draft here. Default: print it.", "FILE")
+    ] = None,
+    overwrite: opt.Overwrite = False,
+    decimal: opt.Decimal = None,
+    date_order: opt.DateOrder = None,
+    timezone: opt.Timezone = None,
+) -> None:
+    """Draft a meter list from the tags and units of your exports, for you to complete."""
+    from pydsse.io.output import claim_file, csv_text, rounded, write_csv
+
+    claim_file(out, overwrite, readings)
+    dialect: dict[str, Any] = {"decimal": decimal, "date_order": date_order, "timezone": timezone}
+    table = rounded(pydsse.draft_meters(readings, **dialect), 5)
+    if out:
+        write_csv(table, out)
+    else:
+        print(csv_text(table, with_header=True).decode(), end="")
+    print(
+        f"Drafted {len(table):,} meters{f' in {out}' * bool(out)}. Fill in bus, and sigma or "
+        "accuracy_pct. For a flow, make the kind p_flow or q_flow and give to_bus. A load that "
+        "reads positive needs scale -1, and customers on one bus part true.",
+        file=sys.stdout if out else sys.stderr,
+    )

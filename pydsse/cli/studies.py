@@ -70,6 +70,7 @@ def study(
     truth: opt.Truth = None,
     profiles: opt.Profiles = None,
     profiles_per_bus: opt.ProfilesPerBus = None,
+    ami_means: opt.AmiMeans = False,
     seed: opt.Seed = None,
     every: opt.Every = None,
     jobs: opt.Jobs = None,
@@ -89,7 +90,7 @@ def study(
     timezone: opt.Timezone = None,
 ) -> None:
     """Simulate a feeder with MATPOWER as the truth, and score the methods (600 s by default)."""
-    flags = locals() | {"pseudo": pseudo or None}
+    flags = locals() | {"pseudo": pseudo or None, "ami_means": ami_means or None}
     from pydsse.io.output import UNFINISHED
     from pydsse.settings.sources import given_settings
 
@@ -113,7 +114,7 @@ def study(
                 else pydsse.run_study(file, **flags)
             )
     except (KeyboardInterrupt, OSError, PydsseError) as error:
-        if (out / UNFINISHED).exists() and not isinstance(error, InputError):
+        if (out / UNFINISHED / "settings.json").exists() and not isinstance(error, InputError):
             terminal.warn(f'The run is unfinished. Go on with: pydsse study --resume --out "{out}"')
         raise
     (_show_sweep if is_sweep else _show_study)(result, out)
@@ -132,6 +133,7 @@ def simulate(
     truth: opt.Truth = None,
     profiles: opt.Profiles = None,
     profiles_per_bus: opt.ProfilesPerBus = None,
+    ami_means: opt.AmiMeans = False,
     seed: opt.Seed = None,
     jobs: opt.Jobs = None,
     overwrite: opt.Overwrite = False,
@@ -145,7 +147,7 @@ def simulate(
 ) -> None:
     """Write a data set: readings.csv and truth.csv (60 s of plan full at 2 s by default)."""
     out = out or terminal.new_folder("data")
-    given = dict(locals())
+    given = locals() | {"ami_means": ami_means or None}
     from pydsse.report.study_text import truth_sentence
 
     with terminal.progress_bar("Simulating") as given["progress"]:

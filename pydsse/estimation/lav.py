@@ -152,6 +152,7 @@ class Lav(TwoStep):
             Suspect(t, m, value[t, m], right[t, m], found.normalised[t, m], Action.REMOVED)
             for t, m in np.argwhere(failing).tolist()
         ]
+        suspects += step.set_aside
         suspects.sort(key=lambda suspect: (suspect.row, -abs(suspect.normalised)))
         squares = found.j_wls - np.sum(found.normalised**2, axis=1, where=failing)
         return Diagnosis(

@@ -89,7 +89,8 @@ class FeederModel:
             restoring = self.observability.restoring_meters().labels(self.network)
             raise NotObservableError(
                 f"The network is not observable: the voltage at bus "
-                f"{listing(self.network.bus_numbers[unobservable], 40)} is not determined.\n"
+                f"{listing(self.network.bus_numbers[unobservable], 40)} is not determined."
+                f"{self.observability.cause}\n"
                 f"These meters would mend it: {listing(restoring, 40)}."
                 + ("" if self.additions.pseudo else "\nOr let forecasts stand in, with --pseudo.")
             )

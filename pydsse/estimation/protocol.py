@@ -1,7 +1,7 @@
 """The interface that every estimator has, and that is all its callers know of it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, TypeVar
 
 from pydsse.arrays import Bools, Floats
@@ -49,6 +49,8 @@ class Step:
     estimate: Estimate
     check: Check
     residuals: Residuals | None = None
+    #: Measurements without which alone the estimate could be made. They raise the alarm.
+    set_aside: list[Suspect] = field(default_factory=list)
 
     @property
     def residuals_or_nan(self) -> Residuals:

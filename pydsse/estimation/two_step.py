@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pydsse.arrays import Bools, Ints
-from pydsse.estimation.detection import DETECTORS
+from pydsse.estimation.detection import DETECTORS, Check
 from pydsse.estimation.identification import Solver, dominant_errors, identify
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Diagnosis, Misfit, Options, Step
+from pydsse.estimation.rescue import rescue, without
 from pydsse.estimation.results import Action, Fit, Suspect
 from pydsse.metering.holding import Held
 
@@ -50,13 +51,29 @@ class TwoStep:
             state = TwoStepState(measured.last_row())
         held = self._model.complete(measured)
         fit = self._first(held)
-        check = DETECTORS[self._options.detector](fit.residuals, self._options.confidence)
-        return state, Step(measured, held, fit.estimate, check, fit.residuals)
+        absurd = rescue(self._first, self._model.drift, held, fit) if len(fit.failed) else []
+        return state, Step(
+            measured, held, fit.estimate, self._check(fit, absurd), fit.residuals, absurd
+        )
+
+    def _check(self, fit: Fit, absurd: list[Suspect]) -> Check:
+        """The test counts the measurements that were set aside too."""
+        residuals = fit.residuals.copy() if absurd else fit.residuals
+        for row, meter, _, _, normalised, *_ in absurd:
+            residuals.normalised[row, meter] = normalised
+            for total, count in (
+                (residuals.j_wls, residuals.freedom),
+                (residuals.j_cme, residuals.tested),
+            ):
+                total[row], count[row] = total[row] + normalised**2, count[row] + 1
+        return DETECTORS[self._options.detector](residuals, self._options.confidence)
 
     @np.errstate(all="ignore")
     def diagnose(self, step: Step) -> Diagnosis:
         fit = Fit(step.estimate, step.residuals_or_nan)
-        final, suspects = self._step_two(fit, step.held, np.flatnonzero(step.check.alarm))
+        held = without(step.held, step.set_aside)
+        final, suspects = self._step_two(fit, held, np.flatnonzero(step.check.alarm))
+        suspects = step.set_aside + suspects
         if len(failed := fit.failed):
             suspects += dominant_errors(self._model.system, step.held, failed)
         suspects.sort(key=lambda suspect: suspect.row)

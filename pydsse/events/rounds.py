@@ -131,6 +131,8 @@ class Rounds:
         own = history.reports
         inside = (own.sampled > state.horizon + SAME_TIME_S) & (own.sampled <= horizon)
         is_slow = state.cadence.interval[own.meter] >= state.round_s / 2
+        if (is_mean := inside & is_slow & (own.interval > 0)).any():
+            is_slow = is_mean
         times = np.unique(own.sampled[inside & is_slow])
         if len(times) <= self._most:
             return times if len(times) else np.array([horizon])

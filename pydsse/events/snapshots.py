@@ -15,6 +15,7 @@ from pydsse.metering.holding import SAME_TIME_S, Reports
 
 _NEAR = 1 / 16  # of a round: a report this close may stand for the time without a second one
 _LONGEST_GAP = 4.0  # rounds between two reports that may still be interpolated
+_LONGEST_MEAN, _LEAST_FOR_MEAN = 1.5, 4  # rounds, and reports that may be averaged for one
 _HALF_CYCLE_S = 0.01
 _PEAK_SIGMAS, _PEAK_CHANGES = 5.0, 2.0  # the least height of a peak, in σ and in usual changes
 
@@ -75,7 +76,7 @@ class History:
         fresh = between | (distance <= _NEAR * round_s)
         fresh &= ~self._is_angle | self._with_the_other_angles(sampled[nearest], distance)
         aligned = np.where(between, value[before] + share * change, value[nearest])
-        return Snapshots(
+        instants = Snapshots(
             time=times,
             simultaneous=(~fresh | (distance <= _NEAR * round_s)).all(axis=1),
             value=np.where(np.isfinite(distance), aligned, np.nan),
@@ -83,6 +84,41 @@ class History:
             variance=reuse * (noise + np.where(between, interpolated, held * ~self._is_angle)),
             fresh=fresh,
         )
+        return self._with_means(instants, self.reports.interval[nearest], cadence, round_s)
+
+    def _with_means(
+        self, instants: Snapshots, interval: Floats, cadence: Cadence, round_s: float
+    ) -> Snapshots:
+        """A mean over an interval can be compared only with the others' means over the same."""
+        is_mean = instants.fresh & (interval > _NEAR * round_s)
+        fresh, value, variance = (
+            instants.fresh.copy(),
+            instants.value.copy(),
+            instants.variance.copy(),
+        )
+        for row in np.flatnonzero(is_mean.any(axis=1)):
+            length, own, time = interval[row, is_mean[row]].max(), self.reports, instants.time[row]
+            if length > _LONGEST_MEAN * round_s:  # the faster meters make the rounds alone
+                fresh[row] &= ~is_mean[row]
+                continue
+            inside = own[
+                (time - length + SAME_TIME_S < own.sampled) & (own.sampled <= time + SAME_TIME_S)
+            ]
+            count = np.bincount(inside.meter, minlength=len(self._meters))
+            covered = np.maximum(
+                count * cadence.interval, np.bincount(inside.meter, inside.interval, len(count))
+            )
+            is_whole = (covered > (1 - _NEAR) * length) & (
+                (count >= _LEAST_FOR_MEAN) | (interval[row] > 0)
+            )
+            others = interval[row] < (1 - _NEAR) * length
+            fresh[row, others] = (is_whole & ~self._is_angle)[others]
+            others &= fresh[row]
+            value[row, others] = (np.bincount(inside.meter, inside.value, len(count)) / count)[
+                others
+            ]
+            variance[row, others] = (instants.noise[row] + cadence.usual_change / count)[others]
+        return replace(instants, value=value, variance=variance, fresh=fresh)
 
     def _with_the_other_angles(self, sampled: Floats, distance: Floats) -> Bools:
         """Angles share an offset only if they were sampled together."""

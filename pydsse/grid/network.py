@@ -15,6 +15,8 @@ from pydsse.errors import InputError, listing
 from pydsse.grid import case as mp
 from pydsse.grid.case import Case
 
+_PLAUSIBLE_DROP = 0.1  # pu across one branch
+
 
 class Network:
     """Topology, admittances and scheduled powers, by the rules of MATPOWER's `runpf`.
@@ -39,7 +41,7 @@ class Network:
         self._connect_branches(bus)
         self._connect_generators(bus)
         self._find_islands()
-        self._turn_flat_start()
+        self._choose_start()
 
     def index_of(self, numbers: Floats | Ints) -> Ints:
         """The node of each bus number, or -1 where there is no such energised bus."""
@@ -111,21 +113,43 @@ class Network:
         #: The node whose angle each island is measured from.
         self.angle_reference = self.ref[first]
 
-    def _turn_flat_start(self) -> None:
-        """Add the transformers' phase shifts, such as 30° or 150°, to a flat start."""
-        shift = np.radians(self.case.branch[self.branch_rows[self.closed], mp.SHIFT])
-        if not shift.any() or not np.allclose(np.angle(self.stored_voltage / self.flat_voltage), 0):
-            return
-        ends = [(a, b) for a, b in self.closed_ends]
-        turn = dict(zip(ends, -shift, strict=True))
-        turn |= {(b, a): -angle for (a, b), angle in turn.items()}
-        angle = np.zeros(self.size)
+    def _no_load_voltage(self) -> Complexes:
+        """The sources' voltages, carried through the transformers' ratios and phase shifts."""
+        branch = self.case.branch[self.branch_rows[self.closed]]
+        ratio = np.where(branch[:, mp.TAP] == 0, 1, branch[:, mp.TAP])
+        factors = np.exp(-1j * np.radians(branch[:, mp.SHIFT])) / ratio
+        across = dict(zip(map(tuple, self.closed_ends.tolist()), factors.tolist(), strict=True))
+        across |= {(b, a): 1 / factor for (a, b), factor in across.items()}
+        voltage, is_source = self.stored_voltage.tolist(), np.isin(np.arange(self.size), self.ref)
         for root in self.angle_reference:
             order, parent = breadth_first_order(self.adjacency, root, directed=False)
-            for node in order[1:]:
-                angle[node] = angle[parent[node]] + turn[parent[node], node]
-        angle[self.ref] = 0
-        self.stored_voltage = self.stored_voltage * np.exp(1j * angle)
+            for node, above in zip(order[1:].tolist(), parent[order[1:]].tolist(), strict=True):
+                if not is_source[node]:
+                    voltage[node] = voltage[above] * across[above, node]
+        carried = np.array(voltage)
+        carried[self.pv] *= np.abs(self.stored_voltage / carried)[self.pv]
+        return carried
+
+    def _choose_start(self) -> None:
+        """Stored voltages that would drive absurd currents give way to those without load.
+
+        That happens when they ignore a phase shift or the reference's angle, or are not in pu.
+        """
+        series = np.abs(self.series[self.closed])
+
+        def worst_drop(voltage: Complexes) -> float:
+            return float(np.max(np.abs(self.y_from @ voltage)[self.closed] / series, initial=0))
+
+        def mismatch(voltage: Complexes) -> float:
+            off = voltage * np.conj(self.y_bus @ voltage) - self.generation + self.load
+            return float(np.abs(off.real[self.pv]).sum() + np.abs(off[self.pq]).sum())
+
+        #: Whether `stored_voltage` is no longer the case's.
+        self.start_is_own = False
+        if worst_drop(self.stored_voltage) > _PLAUSIBLE_DROP:
+            own = self._no_load_voltage()
+            if mismatch(own) < mismatch(self.stored_voltage):
+                self.stored_voltage, self.start_is_own = own, True
 
     @property
     def closed_ends(self) -> Ints:

@@ -1,5 +1,6 @@
 """AC power flow by Newton's method in polar coordinates. Reactive limits are not enforced."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,14 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from pydsse.arrays import Complexes, Floats, Ints
 from pydsse.errors import DivergedError
+from pydsse.grid import case as mp
 from pydsse.grid.network import Network
 
 # On the step, in pu and radians. A tolerance on the mismatch would mean little on a weak
 # low-voltage line and be out of reach beside a near-zero impedance.
 _TOLERANCE = 1e-10
 _MOST_ITERATIONS = 30
+_LEAST_VOLTAGE, _MOST_HALVINGS = 0.6, 24
 
 
 def _free_angles(network: Network) -> Ints:
@@ -61,6 +64,33 @@ def solve_power_flow(
         f"The power flow of {network.case.name} does not converge. Check that loads are in MW "
         "and impedances in pu, and that the network can carry its load."
     )
+
+
+def _carries_its_loads(network: Network) -> bool:
+    try:
+        return bool(np.abs(solve_power_flow(network)).min() > _LEAST_VOLTAGE)
+    except DivergedError:
+        return False
+
+
+def with_feasible_loads(network: Network) -> tuple[Network, list[str]]:
+    """The network itself, or a copy with its powers halved until it can carry them, and a warning.
+
+    Estimators start from the case's power flow, so there must be one, even if the loads are wrong.
+    """
+    if _carries_its_loads(network):
+        return network, []
+    for halvings in range(1, _MOST_HALVINGS):
+        bus, gen, share = network.case.bus.copy(), network.case.gen.copy(), 0.5**halvings
+        bus[:, [mp.PD, mp.QD]] *= share
+        gen[:, [mp.PG, mp.QG]] *= share
+        if _carries_its_loads(lighter := Network(replace(network.case, bus=bus, gen=gen))):
+            return lighter, [
+                f"{network.case.name} cannot carry its own loads, so 1/{2**halvings} of them "
+                "stands in as the starting point and as any forecast. Check that the case's loads "
+                "are in MW, and its impedances in pu."
+            ]
+    return network, []
 
 
 def solve_power_flows(

@@ -1,23 +1,22 @@
-"""Reads one batch of a stream: rows of time, meter and value, whose meters are in a list."""
+"""Reads one batch of a stream: a long or a wide table, whose meters are in a list."""
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from pydsse.arrays import Floats, Ints
+from pydsse.arrays import Floats
 from pydsse.errors import InputError
-from pydsse.io.meter_list import MeterList, lower_case, meter_names
-from pydsse.io.numbers import Numbers
-from pydsse.io.readings import LAYOUT, Dialect, check_values, distinct_times
-from pydsse.io.tables import Chunk, Layout, Table, TableLike
-from pydsse.io.times import Clock, Times
-from pydsse.metering.holding import SAME_TIME_S, Reports
-
-_LAYOUT = Layout(
-    "readings", ("time", "meter", "value"), ("sigma", "received", "unit", "quality"), LAYOUT.aliases
-)
-_LATEST_SECONDS = 1e11
+from pydsse.grid.network import Network
+from pydsse.io.assembly import Assembly, AssemblyState
+from pydsse.io.exports import ListedExport
+from pydsse.io.meter_list import MeterList
+from pydsse.io.readings import distinct_times
+from pydsse.io.tables import TableLike
+from pydsse.io.timed_tables import Dialect
+from pydsse.io.times import Clock
+from pydsse.metering.holding import Reports
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,94 +24,52 @@ class Batch:
     reports: Reports
     times: Floats  # the distinct times of the reports, the missed ones too
     clock: Clock | None  # of the whole stream; None until it has had a row
+    assembly: AssemblyState
+    n_rows: int = 0  # of listed meters
     n_missed: int = 0
-    n_unknown: int = 0
-    unknown: tuple[str, ...] = ()  # the names that the list lacks
-
-
-def _kind_of_time(clock: Clock) -> str:
-    if isinstance(clock.origin, float):
-        return "seconds"
-    return "date-times with a zone" if clock.origin.tzinfo else "date-times without a zone"
+    unknown: Counter[str] = field(default_factory=Counter)  # the rows of tags that the list lacks
 
 
 class BatchReader:
-    def __init__(self, listed: MeterList, dialect: Dialect) -> None:
-        self._listed, self._dialect = listed, dialect
-        self._number = {name: at for at, name in enumerate(listed.meters.name)}
+    """`meters` and `sigma` are those of the reports, in which parts count as their sum."""
 
-    def read(self, source: TableLike, clock: Clock | None) -> Batch:
-        """`clock` is that of the earlier batches. Rows of unknown meters are only counted."""
-        nothing = Reports.before_any(0)
+    def __init__(self, listed: MeterList, network: Network, dialect: Dialect) -> None:
+        self._listed, self._dialect, self._assembly = listed, dialect, Assembly(listed, network)
+        every = self._assembly.meters(network)
+        order = every.standard_order()
+        kept = order[self._assembly.leader[order] == order]
+        self.meters, self.sigma = every[kept], self._assembly.usual_sigma[kept]
+        self._number = np.full(len(listed), -1)
+        self._number[kept] = np.arange(len(kept))
+
+    def read(self, source: TableLike, clock: Clock | None, state: AssemblyState) -> Batch:
+        """`clock` and `state` are those after the earlier batches."""
+        nothing = Batch(Reports.before_any(0), np.zeros(0), clock, state)
         if isinstance(source, pd.DataFrame) and source.empty:
-            return Batch(nothing, np.zeros(0), clock)
-        table = Table(source, _LAYOUT)
-        whole = Chunk.joined(list(table.chunks()))
-        codes, names = meter_names(whole.columns["meter"])
-        meter = np.array([self._number.get(name, -1) for name in names])[codes]
-        unknown = tuple(dict.fromkeys(names[code] for code in np.unique(codes[meter < 0])))
-        n_unknown, known = int(np.sum(meter < 0)), meter >= 0
-        if not known.any():
-            return Batch(nothing, np.zeros(0), clock, 0, n_unknown, unknown)
-        chunk = Chunk(whole.rows[known], {n: each[known] for n, each in whole.columns.items()})
-        numbers = Numbers(table.faults, self._dialect.decimal)
-        self._check_labels(table, chunk, meter[known])
-        value, sigma = self._values(table, numbers, chunk, meter[known])
-        sampled, arrived, clock = self._times(table, numbers, chunk, clock)
-        missed = np.isnan(value)
-        reports = Reports(sampled, arrived, meter[known], value, sigma)[~missed]
-        return Batch(reports, distinct_times(arrived), clock, int(missed.sum()), n_unknown, unknown)
-
-    def _check_labels(self, table: Table, chunk: Chunk, meter: Ints) -> None:
-        """A unit or a quality flag that would change what a value means cannot be passed over."""
-        if "unit" in chunk.columns:
-            unit = lower_case(chunk.columns["unit"])
-            differs = (unit != "") & (unit != self._listed.unit[meter])
-            cause = "unit is not that of the meter list; convert the value, and drop the column"
-            table.faults.add(chunk.rows[differs], cause)
-        if "quality" in chunk.columns:
-            not_good = ~np.isin(lower_case(chunk.columns["quality"]), ("", "good", "ok"))
-            cause = "quality flags are not read; empty the bad values, and drop the column"
-            table.faults.add(chunk.rows[not_good], cause)
-
-    def _values(
-        self, table: Table, numbers: Numbers, chunk: Chunk, meter: Ints
-    ) -> tuple[Floats, Floats]:
-        """Values and standard deviations in pu. A row's own sigma wins over the list's."""
-        listed, given = self._listed, chunk.columns.get("sigma", np.full(len(meter), np.nan))
-        numbers.learn(chunk.columns["value"], given)
-        value = numbers.read(chunk.columns["value"], "value", chunk.rows)
-        value = value * (listed.scale * listed.to_pu)[meter]
-        sigma = numbers.read(given, "sigma", chunk.rows) * listed.to_pu[meter]
-        sigma = np.where(np.isnan(sigma), listed.sigma[meter], sigma)
-        check_values(table.faults, chunk.rows, listed.meters.kind[meter], value, sigma)
-        return value, sigma
-
-    def _times(
-        self, table: Table, numbers: Numbers, chunk: Chunk, clock: Clock | None
-    ) -> tuple[Floats, Floats, Clock]:
-        """When each row was sampled and when it arrived, in seconds on the stream's clock."""
-        columns = [chunk.columns[name] for name in ("time", "received") if name in chunk.columns]
-        rows = chunk.rows
-        if all(column.dtype.kind in "fiu" for column in columns):
-            seconds, own = np.array(columns, dtype=float), Clock()
-            too_late = (np.abs(seconds) > _LATEST_SECONDS).any(axis=0)
-            table.faults.add(rows[too_late], "time looks like milliseconds; give seconds")
-        else:
-            times = Times(table.faults, numbers, self._dialect.date_order, self._dialect.timezone)
-            places = [times.add(column, rows) for column in columns]
-            distinct, own = times.finish()
-            seconds = distinct[np.array(places)]
-        table.faults.add(rows[np.isnan(seconds[0])], "time is empty")
-        early = seconds[-1] < seconds[0] - SAME_TIME_S
-        table.faults.add(rows[early], "received is earlier than time")
-        table.faults.raise_if_any()
-        clock = clock or own
-        if _kind_of_time(own) != _kind_of_time(clock):
-            raise InputError(
-                f"The times in {table.name} are {_kind_of_time(own)}, but the earlier ones were "
-                f"{_kind_of_time(clock)}. Keep to one kind."
+            return nothing
+        export, parts = ListedExport(source, self._listed, self._dialect, False), []
+        if clock and isinstance(clock.origin, float):
+            export.table.times.unit_s = 1.0
+        for reports, own in list(export.reports()):
+            if own is None:
+                raise InputError(f"No column time in {export.table.name}, or it is empty. Add it.")
+            clock = clock or own
+            if own.kind != clock.kind:
+                raise InputError(
+                    f"The times in {export.table.name} are {own.kind}, but the earlier ones were "
+                    f"{clock.kind}. Keep to one kind."
+                )
+            shift = own.seconds_after(clock)
+            parts.append(
+                replace(reports, sampled=reports.sampled + shift, arrived=reports.arrived + shift)
             )
-        shift = own.origin - clock.origin
-        seconds += shift if isinstance(shift, float) else shift / pd.Timedelta(seconds=1)
-        return seconds[0], np.fmax(seconds[0], seconds[-1]), clock
+        if not parts:
+            return replace(nothing, unknown=export.unknown)
+        rows = Reports.joined(parts)
+        order, is_missed = np.argsort(rows.arrived, kind="stable"), np.isnan(rows.value)
+        state, reports = self._assembly.apply(state, rows[order[~is_missed[order]]])
+        reports, times = (
+            replace(reports, meter=self._number[reports.meter]),
+            distinct_times(rows.arrived),
+        )
+        return Batch(reports, times, clock, state, len(rows), int(is_missed.sum()), export.unknown)

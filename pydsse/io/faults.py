@@ -15,9 +15,14 @@ class Faults:
         self.source = source
         self._rows: dict[str, list[int]] = defaultdict(list)
         self._counts: Counter[str] = Counter()
+        self._refused = False
+        #: Where in the source the next rows lie, such as a sheet.
+        self.place = ""
 
-    def add(self, rows: Ints, cause: str) -> None:
-        if len(rows):
+    def add(self, rows: Ints, cause: str, refuses: bool = True) -> None:
+        """A flaw that `refuses` nothing is listed only beside those that do."""
+        if len(rows) and (refuses or len(self._rows) < _MOST_CAUSES // 2):
+            cause, self._refused = cause + self.place, self._refused or refuses
             self._counts[cause] += len(rows)
             self._rows[cause] = sorted({*self._rows[cause], *np.ravel(rows)[:_MOST_ROWS].tolist()})
 
@@ -29,7 +34,7 @@ class Faults:
         return f"{'rows' if len(rows) > 1 else 'row'} {place}: {shown}"
 
     def raise_if_any(self) -> None:
-        if self._rows:
+        if self._refused:
             causes = sorted(self._rows, key=self._rows.__getitem__)
             lines = [self._line(cause) for cause in causes[:_MOST_CAUSES]]
             if len(causes) > _MOST_CAUSES:

@@ -1,4 +1,4 @@
-"""Reads a list of named meters, to which later readings refer by name."""
+"""What each meter is and how to read its values: from a meter list, or from the readings' rows."""
 
 import re
 from dataclasses import dataclass
@@ -6,32 +6,69 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pydsse.arrays import Columns, Floats, Ints, Texts
+from pydsse.arrays import Bools, Columns, Floats, Ints, Texts
 from pydsse.grid.network import Network
-from pydsse.io.meters import ALIASES, MeterReader
+from pydsse.io.faults import Faults
+from pydsse.io.meters import ALIASES, MeterReader, located
 from pydsse.io.numbers import Decimal, Numbers, factorised
-from pydsse.io.tables import Chunk, Layout, Table, TableLike
-from pydsse.metering.meters import POSITIONS, Meters
+from pydsse.io.tables import Chunk, Layout, Table, TableLike, tidy
+from pydsse.io.units import find_unit
+from pydsse.metering.meters import ANGLES, POSITIONS, POWERS, Kind, Meters
 
-#: Columns that would change what a value means, so that they cannot be passed over.
-_NOT_MODELLED = ("phase", "interval_s", "part")
-_LAYOUT = Layout(
-    what="meter list",
-    required=("meter", "kind", "bus", "sigma"),
-    optional=("to_bus", "branch", "unit", "scale", *_NOT_MODELLED),
-    aliases=ALIASES,
+#: The columns that describe a meter, beside its `kind` and its `bus`.
+DETAILS = (
+    *("to_bus", "branch", "phase", "unit", "sigma", "accuracy_pct", "scale", "interval_s", "part"),
 )
+DETAIL_ALIASES = ALIASES | {
+    "tag": "meter",
+    "accuracy": "accuracy_pct",
+    "accuracy_class": "accuracy_pct",
+}
+_LAYOUT = Layout("meter list", ("meter", "kind", "bus"), DETAILS, DETAIL_ALIASES)
+_TRUTH = dict.fromkeys(("true", "yes", "y", "x", "1", "1_0", "wahr", "vrai"), 1.0)
+_TRUTH |= dict.fromkeys(("false", "no", "n", "0", "0_0", "falsch", "faux"), 0.0) | {"": np.nan}
+_ONE_PHASE = ("a", "b", "c", "1", "2", "3", "1_0", "2_0", "3_0", "l1", "l2", "l3", "an", "bn", "cn")
+_TWO_PHASES, _ALL_PHASES = ("ab", "bc", "ca"), ("", "abc", "total")
+_HOUR_S = 3_600.0
 
 
 @dataclass(frozen=True, eq=False)
 class MeterList(Columns):
-    """The meters in an order of their own, so that the order of the rows changes nothing."""
+    """An entry for each meter, with its place in the case's own numbers. NaN is not given."""
 
-    meters: Meters
-    sigma: Floats  # in pu or radians
-    to_pu: Floats  # from the meter's unit
-    scale: Floats  # the user's factor on the values
-    unit: Texts  # as written, in lower case
+    name: Texts
+    kind: Ints
+    bus: Ints
+    to_bus: Ints  # 0 once the branch is known
+    branch: Ints
+    unit: Texts  # as written
+    phase: Texts
+    factor: Floats  # from that unit to the one of `MeterReader`
+    is_energy: Bools
+    sigma: Floats  # in its unit
+    accuracy_pct: Floats
+    scale: Floats
+    interval_s: Floats
+    part: Floats  # 1 or 0
+
+    @property
+    def is_register(self) -> Bools:
+        return self.is_energy & np.isnan(self.interval_s)
+
+    @property
+    def to_reading(self) -> Floats:
+        """As `factor`, but an interval's energy becomes its mean power."""
+        is_mean = self.is_energy & ~self.is_register
+        return self.factor * np.where(is_mean, _HOUR_S / self.interval_s, 1)
+
+    @property
+    def quantity(self) -> Ints:
+        """A number that is the same for the meters of one kind at one place."""
+        places = np.column_stack([self.kind, self.bus, self.to_bus, self.branch])
+        return np.unique(places, axis=0, return_inverse=True)[1].ravel()
+
+    def located(self, network: Network) -> tuple[Meters, Floats]:
+        return located(network, self.kind, self.bus, self.branch, self.name)
 
 
 def meter_names(column: Texts) -> tuple[Ints, list[str]]:
@@ -40,33 +77,112 @@ def meter_names(column: Texts) -> tuple[Ints, list[str]]:
     return codes, [re.sub(r"^(\d+)\.0$", r"\1", text) for text in texts]
 
 
-def lower_case(column: Texts) -> Texts:
-    codes, texts = factorised(column)
-    return np.array([text.casefold() for text in texts], dtype=object)[codes]
+def _mapped(column: Texts, function: object, dtype: type = object) -> Texts:
+    """A function of each cell's text, which is called once for each distinct one."""
+    codes, texts = meter_names(column)
+    return np.array([function(text) for text in texts], dtype=dtype)[codes]  # type: ignore[operator]
 
 
-def read_meter_list(source: TableLike, network: Network, decimal: Decimal | None) -> MeterList:
+def _without_percent(column: Texts) -> Texts:
+    """An accuracy class may be written as 0.5%, 0.5S or class 0.5."""
+    if column.dtype != object:
+        return column
+    return _mapped(column, lambda text: re.sub(r"(?i)^cl(ass|\.)?\s*|\s*[%s]$", "", text))
+
+
+def _check_numbers(own: MeterList, rows: Ints, faults: Faults, needs_sigma: Bools) -> None:
+    has_neither = np.isnan(own.sigma) & np.isnan(own.accuracy_pct)
+    for wrong, cause in (
+        (needs_sigma & has_neither, "sigma is empty; give the meter's sigma or its accuracy_pct"),
+        (needs_sigma & (own.sigma <= 0), "sigma must be above 0"),
+        (own.accuracy_pct <= 0, "accuracy_pct must be above 0"),
+        (own.scale == 0, "scale must not be 0; leave it empty for 1"),
+        (own.interval_s <= 0, "interval_s must be above 0; leave it empty for an instant's value"),
+        ((own.interval_s > 0) & np.isin(own.kind, (*ANGLES, *POSITIONS)), "this has no interval_s"),
+        ((own.part == 1) & ~np.isin(own.kind, POWERS), "only powers add up; empty part"),
+        (own.part < 0, "part must be true, false or empty"),
+    ):
+        faults.add(rows[wrong & (own.kind >= 0)], cause)
+
+
+def _phase_factor(own: MeterList, rows: Ints, faults: Faults) -> Floats:
+    """The network is balanced: one phase's voltage stands for all, and their powers add up."""
+    is_one, is_two = np.isin(own.phase, _ONE_PHASE), np.isin(own.phase, _TWO_PHASES)
+    is_unknown = ~(is_one | is_two | np.isin(own.phase, _ALL_PHASES))
+    faults.add(rows[is_unknown], "phase must be a, b, c, ab, bc, ca or empty")
+    is_power, is_angle = np.isin(own.kind, POWERS), np.isin(own.kind, ANGLES)
+    faults.add(
+        rows[(is_one | is_two) & is_power & (own.part != 1)],
+        "the network is balanced, so a phase's power counts only as a part; list every phase "
+        "with part true",
+    )
+    is_turned = is_two | is_one & ~np.isin(own.phase, ("a", "1", "1_0", "l1", "an"))
+    faults.add(rows[is_turned & is_angle], "the network is balanced; give the angle of phase a")
+    in_volts = _mapped(
+        own.unit, lambda text: getattr(find_unit(text), "name", "") in ("V", "kV"), bool
+    )
+    return np.where(is_one & in_volts & (own.kind == Kind.VM), np.sqrt(3), 1)
+
+
+def described(
+    chunk: Chunk, reader: MeterReader, numbers: Numbers, faults: Faults, has_value: Bools
+) -> tuple[Ints, MeterList]:
+    """Each row's number in the reader, or −1 for a fault, and what the row says of its meter."""
+    rows, blank = chunk.rows, np.full(len(chunk.rows), np.nan)
+    columns = {name: chunk.columns.get(name, blank) for name in ("meter", *DETAILS)}
+    columns["accuracy_pct"] = _without_percent(columns["accuracy_pct"])
+    numeric = ("sigma", "accuracy_pct", "scale", "interval_s")
+    numbers.learn(*(columns[name] for name in numeric))
+    sigma, accuracy, scale, interval = (numbers.read(columns[n], n, rows) for n in numeric)
+    number, factor = reader.read(chunk)
+    kind, bus, to_bus, branch = reader.places[number].T
+    own = MeterList(
+        *(_mapped(columns["meter"], str), kind, bus, to_bus, branch),
+        unit=_mapped(columns["unit"], str),
+        phase=_mapped(columns["phase"], tidy),
+        factor=factor,
+        is_energy=_mapped(
+            columns["unit"], lambda text: getattr(find_unit(text), "is_energy", 0), bool
+        ),
+        sigma=np.where(np.isin(kind, POSITIONS), 1.0, sigma),
+        accuracy_pct=accuracy,
+        scale=np.where(np.isnan(scale), 1, scale),
+        interval_s=interval,
+        part=_mapped(columns["part"], lambda text: _TRUTH.get(tidy(text), -1), float),
+    )
+    _check_numbers(own, rows, faults, has_value)
+    if "phase" in chunk.columns:
+        factor *= _phase_factor(own, rows, faults)
+    return number, own
+
+
+def read_meter_list(
+    source: TableLike, network: Network | None, decimal: Decimal | None
+) -> MeterList:
+    """In the order of the names, so that the order of the rows changes nothing."""
     table = Table(source, _LAYOUT)
     faults, whole = table.faults, Chunk.joined(list(table.chunks()))
-    rows, columns = whole.rows, whole.columns
-    numbers, blank = Numbers(faults, decimal), np.full(len(rows), None)
-    numbers.learn(columns["sigma"], columns.get("scale", blank))
-    sigma, scale = (numbers.read(columns.get(n, blank), n, rows) for n in ("sigma", "scale"))
-    faults.add(rows[scale == 0], "scale must not be 0; leave it empty for 1")
-    for name in _NOT_MODELLED:
-        given = ~np.isin(lower_case(columns.get(name, blank)), ("", "0", "0.0", "false", "no"))
-        faults.add(rows[given], f"{name} is not modelled; empty it, or drop this meter")
-    codes, texts = meter_names(columns["meter"])
-    names = pd.Series(np.array(texts, dtype=object)[codes])
+    rows, numbers = whole.rows, Numbers(faults, decimal)
+    reader, every = MeterReader(network, faults, numbers), np.ones(len(rows), dtype=bool)
+    listed = described(whole, reader, numbers, faults, every)[1]
+    names = pd.Series(listed.name)
     faults.add(rows[names == ""], "meter is empty; give the name that its readings carry")
     faults.add(rows[names.duplicated(keep=False) & (names != "")], "two meters have the same name")
-    reader = MeterReader(network, faults, numbers)
-    meter, factor = reader.read(whole)
-    sigma[np.isin(reader.kinds[meter], POSITIONS)] = 1.0
-    faults.add(rows[~(sigma > 0)], "sigma must be above 0; give the meter's accuracy in its unit")
     faults.raise_if_any()
-    meters, to_pu = reader.meters()
-    meters, to_pu = meters[meter], factor * to_pu[meter]
-    scale = np.where(np.isnan(scale), 1, scale)
-    listed = MeterList(meters, sigma * to_pu, to_pu, scale, lower_case(columns.get("unit", blank)))
-    return listed[meters.standard_order()]
+    return listed[np.argsort(listed.name.astype(str), kind="stable")]
+
+
+def list_table(listed: MeterList, network: Network) -> pd.DataFrame:
+    """As a meter list that can be read again. A meter without a name gets that of its place."""
+    meters = listed.located(network)[0]
+    far, on_branch = network.bus_numbers[meters.far_node(network)], listed.branch > 0
+    columns = {
+        "meter": np.where(listed.name == "", meters.labels(network), listed.name),
+        "kind": [label.split()[0] for label in meters.labels(network)],
+        "bus": listed.bus,
+        "to_bus": pd.arrays.IntegerArray(far, ~on_branch),
+        "branch": pd.arrays.IntegerArray(listed.branch.astype(np.int64), ~on_branch),
+        **{name: getattr(listed, name) for name in DETAILS[2:-1]},
+        "part": pd.Series(listed.part).map({1: "true", 0: "false"}),
+    }
+    return pd.DataFrame(columns)

@@ -1,7 +1,7 @@
 """Between the columns that describe a meter (kind, bus, to_bus, branch, unit) and `Meters`."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from pydsse.grid.network import Network
 from pydsse.io.faults import Faults
 from pydsse.io.numbers import Numbers, factorised
 from pydsse.io.tables import Chunk, tidy
+from pydsse.io.units import PER_UNIT, UNITS, find_unit
 from pydsse.metering.meters import (
     CURRENTS,
     FLOWS,
@@ -37,13 +38,6 @@ ALIASES = {
 
 _KINDS = {name.replace("_", ""): code for code, name in enumerate(KIND_NAMES)}
 _KINDS["switch"] = _KINDS["status"]
-_WATTS = {"MW": 1.0, "kW": 1e-3, "W": 1e-6}
-_VARS = {"MVAr": 1.0, "kvar": 1e-3, "var": 1e-6}
-_DEGREES = {"deg": 1.0, "°": 1.0, "degree": 1.0, "degrees": 1.0}
-_DEGREES |= dict.fromkeys(("rad", "radian", "radians"), 180 / np.pi)
-#: By Kind: each unit in the default unit. Voltages are in kV here, and line to line.
-_UNITS = [{"kV": 1.0, "V": 1e-3}, _DEGREES, _WATTS, _VARS, _WATTS, _VARS]
-_UNITS += [{"kA": 1.0, "A": 1e-3}, _DEGREES, {}, {}]
 
 
 class _BadMeterError(Exception):
@@ -80,14 +74,25 @@ def _kind(text: str) -> int:
 class MeterReader:
     """Gives each distinct meter a number. Without a network, places are taken as written."""
 
-    def __init__(self, network: Network | None, faults: Faults, numbers: Numbers) -> None:
+    def __init__(
+        self,
+        network: Network | None,
+        faults: Faults,
+        numbers: Numbers,
+        found: dict[tuple[Place, str], int] | None = None,
+    ) -> None:
         self._network, self._faults, self._numbers = network, faults, numbers
-        self.found: dict[tuple[Place, str], int] = {}
+        self.found = {} if found is None else found
 
     @property
-    def kinds(self) -> Ints:
-        """Of each meter so far, and then -1 for a row with a fault."""
-        return np.array([place.kind for place, _ in self.found] + [-1])
+    def places(self) -> Ints:
+        """The fields of each meter's `Place` so far, and then −1 for a row with a fault."""
+        return np.array([*(astuple(place) for place, _ in self.found), [-1] * 4])
+
+    @staticmethod
+    def kinds_in(column: Texts) -> Ints:
+        codes, texts = factorised(column)
+        return np.array([_KINDS.get(tidy(text).replace("_", ""), -1) for text in texts])[codes]
 
     def read(self, chunk: Chunk) -> tuple[Ints, Floats]:
         """Each row's meter, or -1 for a fault, and the factor to the default unit."""
@@ -184,23 +189,21 @@ class MeterReader:
         impedance = self._network.case.branch[row - 1, [mp.BR_R, mp.BR_X]]
         return row - 1 in self._network.branch_rows and bool(impedance.any())
 
-    def _factor(self, place: Place, unit: str) -> float:
-        units = _UNITS[place.kind]
-        written = unit.casefold().replace(".", "").replace(" ", "")
-        per_unit = written == "pu" and units is not _DEGREES
-        factor = next((f for name, f in units.items() if name.casefold() == written), None)
-        if written and not per_unit and factor is None:
-            known = ["deg", "rad"] if units is _DEGREES else [*units, "pu"]
-            raise _BadMeterError(
-                f"unit '{unit[:20]}' does not fit {KIND_NAMES[place.kind]}; use {listing(known)}"
-            )
+    def _factor(self, place: Place, text: str) -> float:
         if place.kind in POSITIONS:
             return 1.0
+        unit = find_unit(text)
+        if text and not (unit and place.kind in unit.kinds):
+            known = listing(each.name for each in UNITS if place.kind in each.kinds)
+            raise _BadMeterError(
+                f"unit '{text[:20]}' does not fit {KIND_NAMES[place.kind]}; use {known}"
+            )
+        factor = unit.factor if unit else 1.0
         if place.kind == Kind.VM:
-            return factor / self._base_kv(place) if factor else 1.0
+            return 1.0 if unit in (None, PER_UNIT) else factor / self._base_kv(place)
         if place.kind == Kind.I_MAG:
-            return self._current_factor(place, None if per_unit else factor or 1.0)
-        return self._base_mva() if per_unit else factor or 1.0
+            return self._current_factor(place, None if unit is PER_UNIT else factor)
+        return self._base_mva() if unit is PER_UNIT else factor
 
     def _current_factor(self, place: Place, in_ka: float | None) -> float:
         """Currents alone are taken to pu, so that a case needs no base voltage for them."""
@@ -222,18 +225,21 @@ class MeterReader:
         return float(base)
 
     def meters(self) -> tuple[Meters, Floats]:
-        """The meters in the order of their numbers, and the factor from `read`'s units to pu."""
+        """As `located`, in the order of their numbers."""
         assert self._network
-        kind, bus, branch = np.array([(p.kind, p.bus, p.branch) for p, _ in self.found]).T
-        index = np.searchsorted(self._network.branch_rows, branch - 1)
-        meters = Meters(
-            kind=kind,
-            node=self._network.index_of(bus),
-            branch=np.where(branch > 0, index, -1),
-            source=np.full(len(kind), RECORDED, dtype=object),
-            name=np.array([name for _, name in self.found], dtype=object),
-        )
-        return meters, np.where(meters.are(Kind.I_MAG), 1, 1 / meters.unit_scale(self._network))
+        kind, bus, _, branch = self.places[:-1].T
+        names = np.array([name for _, name in self.found], dtype=object)
+        return located(self._network, kind, bus, branch, names)
+
+
+def located(
+    network: Network, kind: Ints, bus: Ints, branch: Ints, name: Texts
+) -> tuple[Meters, Floats]:
+    """The meters at these places, and the factor from the units of `MeterReader.read` to pu."""
+    index = np.where(branch > 0, np.searchsorted(network.branch_rows, branch - 1), -1)
+    source = np.full(len(kind), RECORDED, dtype=object)
+    meters = Meters(kind, network.index_of(bus), index, source, name)
+    return meters, np.where(meters.are(Kind.I_MAG), 1, 1 / meters.unit_scale(network))
 
 
 def node_columns(network: Network, nodes: Ints) -> dict[str, Ints]:

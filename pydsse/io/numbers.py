@@ -9,8 +9,11 @@ import pandas as pd
 
 from pydsse.arrays import Floats, Ints, Texts
 from pydsse.io.faults import Faults
+from pydsse.io.workbooks import UNSTORED
 
 Decimal = Literal["point", "comma"]
+
+NOT_A_NUMBER = "is not a finite number"
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "<na>", "nat"}
 _CLEANED = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys(" \t'’\u00a0\u202f\u2009\u200b"))
@@ -68,6 +71,8 @@ class Numbers:
 
     def number(self, text: str) -> float | str:
         """The value of one cell, or what is wrong with it."""
+        if text == UNSTORED:
+            return "has no stored result; open the workbook in a spreadsheet program and save it"
         clean = _clean(text)
         if clean in _MISSING:
             return np.nan
@@ -76,24 +81,27 @@ class Numbers:
             if not style:
                 return "may have a decimal or a thousands mark; pass --decimal point or comma"
         elif not (style := _style(clean)) and not _PLAIN.fullmatch(clean):
-            return "is not a finite number"
-        if style == "comma":
-            return float(clean.replace(".", "").replace(",", "."))
-        return float(clean.replace(",", ""))
+            return NOT_A_NUMBER
+        plain = (
+            clean.replace(".", "").replace(",", ".") if style == "comma" else clean.replace(",", "")
+        )
+        return float(plain) if np.isfinite(float(plain)) else NOT_A_NUMBER
+
+    def plain(self, column: Texts) -> Floats | None:
+        """The quick way, if every cell is empty or a number as Python writes it."""
+        if column.dtype == object and ("comma" in self._styles or self._stated == "comma"):
+            return None
+        try:
+            filled = np.where(column == "", np.nan, column) if column.dtype == object else column
+            return filled.astype(float)
+        except (TypeError, ValueError):
+            return None
 
     def read(self, column: Texts, name: str, rows: Ints) -> Floats:
         """NaN for an empty cell, and infinity for one that is reported as a fault."""
-        if column.dtype != object or ("comma" not in self._styles and self._stated != "comma"):
-            try:
-                filled = (
-                    np.where(column == "", np.nan, column) if column.dtype == object else column
-                )
-                values = filled.astype(float)
-            except (TypeError, ValueError):
-                pass
-            else:
-                self._faults.add(rows[np.isinf(values)], f"{name} is not a finite number")
-                return values
+        if (values := self.plain(column)) is not None:
+            self._faults.add(rows[np.isinf(values)], f"{name} {NOT_A_NUMBER}")
+            return values
         codes, texts = factorised(column)
         read = [self.number(text) for text in texts]
         for code in [code for code, value in enumerate(read) if isinstance(value, str)][:100]:

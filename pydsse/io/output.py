@@ -2,8 +2,8 @@
 
 import json
 import os
-import shutil
-from collections.abc import Iterator, Mapping, Sequence
+import uuid
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -37,8 +37,7 @@ def _as_text(column: pd.Series) -> pd.Series:
     return pd.Series(np.array([*texts, None], dtype=object)[codes], column.index, dtype=object)
 
 
-def append_csv(table: pd.DataFrame, path: Path) -> None:
-    """Add rows to a UTF-8 file, with the header if the file is new."""
+def csv_text(table: pd.DataFrame, with_header: bool) -> bytes:
     arrow = pa.table({name: pa.array(_as_text(table[name]), from_pandas=True) for name in table})
     for quoting in ("none", "needed"):  # the second quotes all text, so it is a last resort
         rows = pa.BufferOutputStream()
@@ -49,10 +48,13 @@ def append_csv(table: pd.DataFrame, path: Path) -> None:
             break
         except pa.ArrowInvalid:
             continue
+    return (",".join(table.columns) + "\n").encode() * with_header + rows.getvalue().to_pybytes()
+
+
+def append_csv(table: pd.DataFrame, path: Path) -> None:
+    """Add rows to a UTF-8 file, with the header if the file is new."""
     with path.open("ab") as file:
-        if not file.tell():
-            file.write((",".join(table.columns) + "\n").encode())
-        file.write(rows.getvalue())
+        file.write(csv_text(table, not file.tell()))
 
 
 def rounded(table: pd.DataFrame, digits: int = 7) -> pd.DataFrame:
@@ -68,9 +70,8 @@ def write_json(content: Mapping[str, Any], path: Path) -> None:
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A temporary path that takes the place of `path` once it is safely written."""
-    partial = path.with_name(path.name + ".partial")
+    partial = path.with_name(f".{uuid.uuid4().hex}.pydsse-partial")
     try:
-        partial.unlink(missing_ok=True)
         yield partial
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
@@ -84,71 +85,35 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
         append_csv(table, partial)
 
 
-def claim_file(path: Path | None, overwrite: bool) -> None:
-    """Check before the work that its result can be written."""
-    if path and path.is_dir():
+def input_files(*given: Any) -> list[Path]:
+    """The files among a job's arguments, which may be names, paths, lists of them or objects."""
+    found = []
+    for each in given:
+        if isinstance(each, list | tuple):
+            found += input_files(*each)
+        elif isinstance(each, str | os.PathLike):
+            name = os.path.expanduser(each)  # noqa: PTH111
+            names = (name, f"{name}.m", f"{name}.mat", *name.split(","))
+            found += [Path(own) for own in names if os.path.isfile(own)]  # noqa: PTH113
+    return found
+
+
+def refuse_inputs(outputs: Iterable[Path], inputs: Sequence[Path]) -> None:
+    for path in outputs:
+        if path.exists() and any(path.samefile(each) for each in inputs):
+            raise InputError(
+                f"{path} is an input of this command, and would be replaced by a result. "
+                "Choose another --out."
+            )
+
+
+def claim_file(path: Path | None, overwrite: bool, *inputs: Any) -> None:
+    """Check before the work that its result can be written. `inputs` are as for `input_files`."""
+    if not path:
+        return
+    if path.is_dir():
         raise InputError(f"--out {path} is a folder. Give the name of a file.")
-    if path and path.exists() and not overwrite:
+    refuse_inputs([path], input_files(*inputs))
+    if path.exists() and not overwrite:
         raise InputError(f"{path} exists already. Choose another --out, or pass --overwrite.")
-    if path:
-        path.parent.mkdir(parents=True, exist_ok=True)
-
-
-def _remove(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)
-
-
-class ResultFolder:
-    """Results grow under `unfinished/` and move up together, run.json last.
-
-    `names` are the files that the job writes beside run.json.
-    """
-
-    def __init__(
-        self, path: PathLike, names: Sequence[str], overwrite: bool, resume: bool = False
-    ) -> None:
-        self.path, self._names, self._resume = Path(path), names, resume
-        self.unfinished = self.path / UNFINISHED
-        if self.path.exists() and not self.path.is_dir():
-            raise InputError(f"--out {self.path} is a file. Give the name of a folder.")
-        if overwrite or resume:
-            return
-        if self.unfinished.exists():
-            raise InputError(
-                f"{self.path} holds an unfinished run. Pass --resume to go on with a study, "
-                "--overwrite to start again, or choose another --out."
-            )
-        if earlier := [name for name in (*names, RUN_FILE) if (self.path / name).exists()]:
-            raise InputError(
-                f"{self.path} holds results already ({earlier[0]}). "
-                "Choose another --out, or pass --overwrite."
-            )
-
-    def open(self) -> Path:
-        """The folder for work in progress."""
-        if not self._resume:
-            _remove(self.unfinished)
-        self.unfinished.mkdir(parents=True, exist_ok=True)
-        return self.unfinished
-
-    @contextmanager
-    def staged(self) -> Iterator[Path]:
-        """A folder whose files become the results if the block ends well."""
-        stage = self.unfinished / "results"
-        _remove(stage)
-        stage.mkdir(parents=True)
-        try:
-            yield stage
-        except BaseException:
-            _remove(stage)
-            if not any(self.unfinished.iterdir()):
-                _remove(self.unfinished)
-            raise
-        for name in (RUN_FILE, *self._names):
-            _remove(self.path / name)
-        for file in sorted(stage.iterdir(), key=lambda each: each.name == RUN_FILE):
-            file.replace(self.path / file.name)
-        _remove(self.unfinished)
+    path.parent.mkdir(parents=True, exist_ok=True)

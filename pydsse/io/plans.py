@@ -38,7 +38,7 @@ def read_plan(path: str, network: Network) -> Plan:
     faults.add(rows[source == ""], "source must be scada, pmu or ami")
     reader = MeterReader(network, faults, numbers)
     meter, factor = reader.read(whole)
-    is_position = np.isin(reader.kinds[meter], POSITIONS)
+    is_position = np.isin(reader.places[meter, 0], POSITIONS)
     faults.add(rows[is_position], "a study does not simulate readings of positions; drop this row")
     faults.raise_if_any()
     meters, to_pu = reader.meters()

@@ -7,24 +7,22 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pydsse.arrays import Floats, Ints, Texts
 from pydsse.errors import InputError, listing
 from pydsse.io.numbers import Decimal, Numbers, factorised
-from pydsse.io.tables import Chunk, Layout, Table, TableLike, tidy
+from pydsse.io.tables import UNNAMED, Chunk, Layout, Table, TableLike, tidy
 from pydsse.io.times import DateOrder, Times, time_column
 
 QUANTITIES = ("value", "q", "pv")
 
 _ALIASES = {
     "time": ("time_s", "time_utc", "timestamp", "time_stamp", "timestamp_utc", "datetime",
-             "date_time", "seconds"),
+             "date_time", "seconds", "elapsed_time"),
     "profile": ("home", "house", "household", "customer", "meter", "tag", "name", "id"),
     "value": ("p", "power"),
 }  # fmt: skip
 _COMPANION = re.compile(r"(.+)_(q|pv)")
-_UNNAMED = re.compile(r"(unnamed_\d+|none)?")
 
 
 class _ProfileLayout(Layout):
@@ -34,7 +32,7 @@ class _ProfileLayout(Layout):
         names, known = [tidy(cell) for cell in header], super().find(header)
         if "time" not in known and "date" in known:
             known["time"] = known.pop("date")
-        elif "time" not in known and len(names) > 1 and _UNNAMED.fullmatch(names[0]):
+        elif "time" not in known and len(names) > 1 and UNNAMED.fullmatch(names[0]):
             known["time"] = 0
         if {"profile", "value"} <= known.keys():
             return known
@@ -42,7 +40,7 @@ class _ProfileLayout(Layout):
         return clock | {
             name: at
             for at, name in enumerate(names)
-            if at not in clock.values() and not _UNNAMED.fullmatch(name)
+            if at not in clock.values() and not UNNAMED.fullmatch(name)
         }
 
     def score(self, header: Sequence[Any]) -> int:
@@ -112,7 +110,7 @@ class ProfileTable:
         date_order: DateOrder | None,
         timezone: str | None,
     ) -> None:
-        self.table = Table(_with_time_index(source), _LAYOUT)
+        self.table = Table(source, _LAYOUT)
         self._faults = self.table.faults
         self._numbers = Numbers(self._faults, decimal)
         self._times = Times(self._faults, self._numbers, date_order, timezone)
@@ -189,20 +187,6 @@ class ProfileTable:
         if any(re.fullmatch(r"\W*\d[\d\s.,'’]*([eE].?\d+|\s?[kKM]?W)?", text) for text in texts):
             return False
         return any(isinstance(self._numbers.number(text), str) for text in texts)
-
-
-def _with_time_index(source: TableLike) -> TableLike:
-    """A DataFrame may keep its times in an index that has no name."""
-    if not isinstance(source, pd.DataFrame):
-        return source
-    if isinstance(source.columns, pd.MultiIndex):
-        raise InputError("The profiles have several levels of columns. Flatten them to one.")
-    has_time = "time" in _LAYOUT.find(["index", *source.columns])
-    if isinstance(source.index, pd.TimedeltaIndex) and not has_time:
-        return source.set_axis(source.index.total_seconds().rename("time"))
-    if isinstance(source.index, pd.DatetimeIndex) and not has_time:
-        return source.rename_axis("time")
-    return source
 
 
 def _joined(parts: list[_Part], seconds: Floats) -> Series:

@@ -1,148 +1,75 @@
-"""Reads a table of readings into reports, and checks it."""
+"""Reads one or more tables of readings into a recording, which need not fit into memory."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
-from typing import get_args
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from pydsse.arrays import Bools, Floats, Ints, Texts
-from pydsse.errors import InputError
+from pydsse.arrays import Bools, Floats, Ints
+from pydsse.errors import InputError, listing
 from pydsse.grid.network import Network
-from pydsse.io.faults import Faults
-from pydsse.io.meters import ALIASES, MeterReader, Place
-from pydsse.io.numbers import Decimal, Numbers
-from pydsse.io.tables import Chunk, Layout, Table, TableLike
-from pydsse.io.times import Clock, DateOrder, Times, find_zone, time_column
+from pydsse.io.assembly import Assembly, AssemblyState
+from pydsse.io.described import DescribedTable
+from pydsse.io.doubts import EnergyCheck, disjoint_files, never_report, several_on_a_bus
+from pydsse.io.exports import ListedExport, unknown_tags
+from pydsse.io.meter_list import MeterList, read_meter_list
+from pydsse.io.meters import Place
+from pydsse.io.spool import Spool
+from pydsse.io.tables import TableLike
+from pydsse.io.timed_tables import Dialect
+from pydsse.io.times import Clock
+from pydsse.io.values import missed_notes
 from pydsse.metering.holding import SAME_TIME_S, Reports
-from pydsse.metering.meters import POSITIONS, Kind, Meters
+from pydsse.metering.meters import POSITIONS, Meters
 
-LAYOUT = Layout(
-    what="readings",
-    required=("kind", "bus", "value", "sigma"),
-    optional=("time", "to_bus", "branch", "unit", "meter", "received", "date"),
-    aliases=ALIASES
-    | dict.fromkeys(("time_s", "timestamp", "time_stamp", "datetime", "date_time"), "time"),
-)
+#: One table, or several that are read as one.
+Sources: TypeAlias = TableLike | Sequence[TableLike]
 
-
-_BATCH_TIMES = 12_000
-_WIDEST_TAP = 0.5
-
-
-@dataclass(frozen=True)
-class Dialect:
-    """Settles what a file leaves ambiguous."""
-
-    decimal: Decimal | None = None
-    date_order: DateOrder | None = None
-    timezone: str | None = None
-
-    def __post_init__(self) -> None:
-        for name, allowed in (("decimal", Decimal), ("date_order", DateOrder)):
-            if getattr(self, name) not in (None, *get_args(allowed)):
-                raise InputError(f"{name} must be {' or '.join(get_args(allowed))}.")
-        find_zone(self.timezone)
+_MOST_MEDIANS = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """Reports in the order of their arrival. A missed report has no entry."""
+    """The arrays have an entry for each meter. A missed report has no entry in the batches."""
 
     meters: Meters
-    reports: Reports
-    times: Floats  # every distinct time in the table
+    typical: Reports  # the first report
+    usual: Floats  # about the median value
+    sigma: Floats  # for the model of the meters
+    n_reports: Ints
+    missed: Ints
+    n_times: int
+    span: tuple[float, float]  # the first and the last time
+    is_snapshot: bool
     clock: Clock
-    missed: Ints  # for each meter
+    listed: MeterList  # the meters as they were given, and the number in `meters` of each, or −1
+    number: Ints
     notes: list[str]
-
-    @cached_property
-    def typical(self) -> Reports:
-        """The first report of each meter."""
-        return self.reports[np.unique(self.reports.meter, return_index=True)[1]]
+    warnings: list[str]
+    #: Gives the reports in the order of their arrival, with all distinct times, a piece at a time.
+    batches: Callable[[], Iterator[tuple[Reports, Floats]]]
 
     @property
-    def is_snapshot(self) -> bool:
-        return bool(np.ptp(self.reports.sampled) < SAME_TIME_S)
-
-    def batches(self) -> Iterator[tuple[Reports, Floats]]:
-        """The reports and their distinct times, in pieces that split no time."""
-        taken = 0
-        for first in range(0, len(self.times), _BATCH_TIMES):
-            times = self.times[first : first + _BATCH_TIMES]
-            end = int(np.searchsorted(self.reports.arrived, times[-1], side="right"))
-            yield self.reports[taken:end], times
-            taken = end
+    def reports(self) -> Reports:
+        return Reports.joined([reports for reports, _ in self.batches()])
 
 
-def _time_column(chunk: Chunk) -> Texts | None:
-    date, time = chunk.columns.get("date"), chunk.columns.get("time")
-    if date is None or time is None:
-        return date if time is None else time
-    return time_column(date, time)
+def distinct_times(seconds: Floats) -> Floats:
+    times = np.unique(seconds)
+    return times[np.append(np.diff(times) >= SAME_TIME_S / 2, True)[: len(times)]]
 
 
-def check_values(faults: Faults, rows: Ints, kinds: Ints, value: Floats, sigma: Floats) -> None:
-    """A position needs no sigma: its empty ones are filled in."""
-    given = np.isfinite(value)
-    sigma[np.isin(kinds, POSITIONS)] = 1.0
-    is_status, is_tap = (given & (kinds == kind) for kind in POSITIONS)
-    faults.add(rows[is_status & ~np.isin(value, (0, 1))], "a status is 1 for closed or 0 for open")
-    faults.add(
-        rows[is_tap & (np.abs(value - 1) > _WIDEST_TAP)],
-        "a tap is the branch's ratio as in the case, such as 1.025, and not the number of a step",
-    )
-    faults.add(rows[given & np.isnan(sigma)], "sigma is empty; give the meter's accuracy")
-    faults.add(rows[given & (sigma <= 0)], "sigma must be above 0")
-    negative = ((kinds == Kind.VM) | (kinds == Kind.I_MAG)) & (value < 0)
-    faults.add(rows[negative], "a magnitude cannot be negative; empty it if it is missing")
-
-
-class _Parser:
-    """Every row as a report in the default units, with NaN for a missed value."""
-
-    def __init__(self, source: TableLike, network: Network | None, dialect: Dialect) -> None:
-        self.table = Table(source, LAYOUT)
-        self._faults = self.table.faults
-        self._numbers = Numbers(self._faults, dialect.decimal)
-        self._times = Times(self._faults, self._numbers, dialect.date_order, dialect.timezone)
-        self.reader = MeterReader(network, self._faults, self._numbers)
-        parts = [self._chunk(chunk) for chunk in self.table.chunks()]
-        rows, sampled, arrived, meter, value, sigma = map(np.concatenate, zip(*parts, strict=True))
-        del parts
-        seconds, self.clock = self._times.finish()
-        if np.isnan(seconds).all():
-            seconds[:] = 0  # no times: one snapshot
-        sampled, arrived = seconds[sampled], seconds[arrived]
-        self._faults.add(rows[np.isnan(sampled)], "time is empty, while other rows have one")
-        self._faults.add(rows[arrived < sampled - SAME_TIME_S], "received is earlier than time")
-        self._faults.raise_if_any()
-        self.reports = Reports(sampled, np.fmax(arrived, sampled), meter, value, sigma)
-
-    def _chunk(self, chunk: Chunk) -> tuple[Ints, Ints, Ints, Ints, Floats, Floats]:
-        columns, rows = chunk.columns, chunk.rows
-        self._numbers.learn(columns["value"], columns["sigma"])
-        value, sigma = (
-            self._numbers.read(columns[name], name, rows) for name in ("value", "sigma")
-        )
-        meter, factor = self.reader.read(chunk)
-        check_values(self._faults, rows, self.reader.kinds[meter], value, sigma)
-        time = _time_column(chunk)
-        sampled = self._times.add(np.full(len(rows), None) if time is None else time, rows)
-        arrived = self._times.add(columns["received"], rows) if "received" in columns else sampled
-        compact = (each.astype(np.int32) for each in (rows, sampled, arrived, meter))
-        return *compact, value * factor, sigma * factor  # type: ignore[return-value]
-
-
-def _occurrence(reports: Reports) -> Ints:
+def _occurrence(reports: Reports, by_value: bool) -> Ints:
     """0 for the first report of a meter at a time, 1 for a second, and so on."""
-    order = np.lexsort((reports.value, reports.sigma, reports.sampled, reports.meter))
+    order = np.lexsort((*[reports.value, reports.sigma] * by_value, reports.sampled, reports.meter))
     repeats = (np.diff(reports.meter[order]) == 0) & (np.diff(reports.sampled[order]) < SAME_TIME_S)
     position = np.arange(len(order))
     occurrence = np.empty(len(order), dtype=np.int64)
-    occurrence[order] = position - np.maximum.accumulate(position * np.append(False, ~repeats))
+    is_first = ~np.append(False, repeats)[: len(order)]
+    occurrence[order] = position - np.maximum.accumulate(position * is_first)
     return occurrence
 
 
@@ -152,61 +79,200 @@ def _copies(reports: Reports) -> Bools:
     return pd.DataFrame(columns).duplicated().to_numpy()
 
 
-def distinct_times(seconds: Floats) -> Floats:
-    times = np.unique(seconds)
-    return times[np.append(np.diff(times) >= SAME_TIME_S / 2, True)]
+def as_list(sources: Sources) -> list[TableLike]:
+    tables = list(sources) if isinstance(sources, list | tuple) else [sources]
+    if not tables:
+        raise InputError("There are no readings. Give a file or a DataFrame.")
+    return tables
 
 
-def read_readings(source: TableLike, network: Network, dialect: Dialect) -> Recording:
-    """The meters get an order of their own, so that the order of the rows changes nothing."""
-    parser = _Parser(source, network, dialect)
-    (named, to_pu), rows, notes = parser.reader.meters(), parser.reports, parser.table.notes
-    is_missed = np.isnan(rows.value)
-    if (is_missed | named.are(*POSITIONS)[rows.meter]).all():
-        raise InputError(
-            f"Every value measured in {parser.table.name} is empty. Check the column 'value'."
+class _Parsed:
+    """All rows of all tables, parsed once. `listed` has their meters."""
+
+    def __init__(
+        self, sources: Sources, meters: TableLike | None, network: Network | None, dialect: Dialect
+    ) -> None:
+        given = None if meters is None else read_meter_list(meters, network, dialect.decimal)
+        self._spool, self._has_list = Spool(), given is not None
+        self.notes, self.warnings, self.names = list[str](), list[str](), list[str]()
+        found, described = dict[tuple[Place, str], int](), list[MeterList]()
+        missed, unknown, tables = Counter[str](), Counter[str](), as_list(sources)
+        for number, source in enumerate(tables, 1):
+            own: ListedExport | DescribedTable
+            if given is None:
+                own = DescribedTable(source, network, dialect, found, described)
+            else:
+                own = ListedExport(source, given, dialect)
+                unknown = own.unknown = unknown
+            is_frame = isinstance(source, pd.DataFrame) and len(tables) > 1
+            self._read(own, f"table {number}" if is_frame else own.table.name, len(tables) > 1)
+            missed += own.values.missed
+        if not self._spool.count:
+            tags = f"; its tags are {listing(map(repr, unknown))}" * bool(unknown)
+            raise InputError(f"No listed meter has a reading in {listing(self.names)}{tags}.")
+        self.listed = MeterList.joined(described) if given is None else given
+        self.clock = self._spool.finish()
+        self.notes += missed_notes(missed)
+        self.warnings += [unknown_tags(unknown)] * bool(unknown) + disjoint_files(
+            self._spool.spans()
         )
-    reports = rows[~is_missed]
-    if (has_name := named.name != "").any() and (
-        is_copy := _copies(reports) & has_name[reports.meter]
-    ).any():
-        notes.append(f"Copies of a named meter's report, counted once: {is_copy.sum():,}.")
+        self._survey()
+        self.assembly = Assembly(self.listed, network)
+
+    def _read(self, own: ListedExport | DescribedTable, name: str, is_one_of_many: bool) -> None:
+        for reports, clock in own.reports():
+            self._spool.add(reports, clock, name)
+        self.names.append(name)
+        self.notes += [f"{name}: " * is_one_of_many + n for n in own.table.notes + own.values.notes]
+        self.warnings += own.table.table.warnings
+
+    def _distinct(self, window: Reports) -> tuple[Reports, Ints, int]:
+        """Its values without copies of a named meter's, their occurrences, and how many went."""
+        reports = window[~np.isnan(window.value)]
+        occurrence = _occurrence(reports, not self._has_list)
+        if not occurrence.any():
+            return reports, occurrence, 0
+        is_copy = _copies(reports) & self._has_name[reports.meter]
         reports = reports[~is_copy]
-    order = named.standard_order()
-    occurrence = _occurrence(reports)
-    depth = occurrence.max() + 1
-    keys, meter = np.unique(np.argsort(order)[reports.meter] * depth + occurrence, False, True)
-    origin, scale = order[keys // depth], to_pu[reports.meter]
-    if is_missed.any():
-        notes.append(f"Missed reports (an empty or NaN value): {is_missed.sum():,}.")
-    if depth > 1:
-        notes.append(
-            f"{np.count_nonzero(occurrence):,} rows repeat a quantity at one time, and count as "
-            "further meters. Give each a name of its own in a column 'meter', or drop copies."
+        return reports, _occurrence(reports, not self._has_list), int(is_copy.sum())
+
+    def _survey(self) -> None:
+        """Without a list, rows that repeat a quantity at one time are further meters."""
+        count, energies = len(self.listed), EnergyCheck(self.listed)
+        self._has_name, depth, missed = (
+            self.listed.name != "",
+            np.ones(count, int),
+            np.zeros(count, int),
         )
-    reports = Reports(
-        reports.sampled, reports.arrived, meter, reports.value * scale, reports.sigma * scale
+        n_copies = n_repeats = 0
+        for window in self._spool.windows():
+            reports, occurrence, copies = self._distinct(window)
+            np.maximum.at(depth, reports.meter, 1 + occurrence * (not self._has_list))
+            missed += np.bincount(window.meter[np.isnan(window.value)], minlength=count)
+            n_copies, n_repeats = n_copies + copies, n_repeats + int(np.count_nonzero(occurrence))
+            energies.add(reports)
+        self._first, origin = np.cumsum(depth) - depth, np.repeat(np.arange(count), depth)
+        self.listed, self.missed = self.listed[origin], np.zeros(len(origin), dtype=int)
+        self.missed[self._first] = missed
+        self.warnings += energies.warnings()
+        self.notes += [f"Copies of a named meter's report, counted once: {n_copies:,}."] * bool(
+            n_copies
+        )
+        if n_repeats and self._has_list:
+            self.warnings.append(
+                f"{n_repeats:,} reports differ from another of their meter at the same time, and "
+                "only the first counts. If the clocks changed, give the times with their offset."
+            )
+        elif n_repeats:
+            self.notes.append(
+                f"{n_repeats:,} rows repeat a quantity at one time, and count as further meters. "
+                "Give each a name of its own in a column 'meter', or drop copies."
+            )
+            is_timeless = self.clock == Clock() and not any(map(any, self._spool.spans().values()))
+            if is_timeless and np.median(depth) > 1:
+                self.warnings.append(
+                    "Most quantities have several rows and no time, so all count as one snapshot. "
+                    "If this is a series, name its column of times 'time'."
+                )
+
+    def batches(self) -> Iterator[tuple[Reports, Floats]]:
+        """Reports by the numbers of `listed`, in pu if there is a network."""
+        state = AssemblyState.before_any(len(self.listed))
+        for window in self._spool.windows():
+            reports, occurrence, _ = self._distinct(window)
+            if self._has_list:
+                reports = reports[occurrence == 0]
+            else:
+                reports = replace(reports, meter=self._first[reports.meter] + occurrence)
+            state, reports = self.assembly.apply(state, reports)
+            yield reports, distinct_times(window.arrived)
+
+
+class _Tally:
+    """What is known of each meter, and of the times, after all batches."""
+
+    def __init__(self, meters: int) -> None:
+        self.first, self.count = Reports.before_any(meters).copy(), np.zeros(meters, dtype=int)
+        self.n_times, self.span, self.sampled = 0, (np.inf, -np.inf), (np.inf, -np.inf)
+        self._medians: list[Floats] = []
+
+    def add(self, reports: Reports, times: Floats) -> None:
+        meters, first = np.unique(reports.meter, return_index=True)
+        is_new = self.count[meters] == 0
+        self.first[meters[is_new]] = reports[first[is_new]]
+        self.count += np.bincount(reports.meter, minlength=len(self.count))
+        self.n_times, self.span = (
+            self.n_times + len(times),
+            (min(self.span[0], times[0]), times[-1]),
+        )
+        earliest, latest = self.sampled
+        self.sampled = reports.sampled.min(initial=earliest), reports.sampled.max(initial=latest)
+        medians = pd.Series(reports.value).groupby(reports.meter).median()
+        self._medians = self._medians[:: 1 + (len(self._medians) >= _MOST_MEDIANS)]
+        self._medians.append(medians.reindex(range(len(self.count))).to_numpy())
+
+    @property
+    def usual(self) -> Floats:
+        medians = pd.DataFrame(self._medians).median().to_numpy()
+        return np.where(np.isnan(medians), self.first.value, medians)
+
+
+def read_readings(
+    sources: Sources, network: Network, dialect: Dialect, meters: TableLike | None = None
+) -> Recording:
+    """The meters get an order of their own, so that the order of the rows changes nothing."""
+    parsed = _Parsed(sources, meters, network, dialect)
+    listed, assembly, tally = parsed.listed, parsed.assembly, _Tally(len(parsed.listed))
+    for batch in parsed.batches():
+        tally.add(*batch)
+    every = assembly.meters(network)
+    if not tally.count[~every.are(*POSITIONS)].any():
+        notes = " ".join(parsed.notes)
+        raise InputError(
+            f"Every value in {listing(parsed.names)} is empty or unusable. {notes}".strip()
+        )
+    kept = every.standard_order()[tally.count[every.standard_order()] > 0]
+    number = np.full(len(listed), -1)
+    number[kept] = np.arange(len(kept))
+
+    def batches() -> Iterator[tuple[Reports, Floats]]:
+        return ((replace(own, meter=number[own.meter]), times) for own, times in parsed.batches())
+
+    typical, of_listed = (
+        replace(tally.first[kept], meter=np.arange(len(kept))),
+        number[assembly.leader],
     )
+    unused = every[(tally.count == 0) & (assembly.leader == np.arange(len(listed)))]
     return Recording(
-        meters=named[origin],
-        reports=reports[np.argsort(reports.arrived, kind="stable")],
-        times=distinct_times(rows.arrived),
-        clock=parser.clock,
-        missed=np.bincount(rows.meter[is_missed], minlength=len(named))[origin]
-        * (keys % depth == 0),
-        notes=notes,
+        meters=every[kept],
+        typical=typical,
+        usual=tally.usual[kept],
+        sigma=typical.sigma if meters is None else assembly.usual_sigma[kept],
+        n_reports=tally.count[kept],
+        missed=np.bincount(assembly.leader, parsed.missed, len(listed)).astype(int)[kept],
+        n_times=tally.n_times,
+        span=tally.span,
+        is_snapshot=bool(tally.sampled[1] - tally.sampled[0] < SAME_TIME_S),
+        clock=parsed.clock,
+        listed=listed,
+        number=of_listed,
+        notes=parsed.notes,
+        warnings=parsed.warnings
+        + never_report(unused, network)
+        + several_on_a_bus(listed[of_listed >= 0]),
+        batches=batches,
     )
 
 
 def read_series(
-    source: TableLike, network: Network | None, dialect: Dialect
-) -> dict[Place, Reports]:
-    """The reports of each quantity in the order of time, with powers in MW and MVAr."""
-    parser = _Parser(source, network, dialect)
-    reports = parser.reports[~np.isnan(parser.reports.value)]
-    places = list(dict.fromkeys(place for place, _ in parser.reader.found))
-    number = {place: at for at, place in enumerate(places)}
-    quantity = np.array([number[place] for place, _ in parser.reader.found])[reports.meter]
-    order = np.lexsort((reports.sampled, quantity))
-    groups = np.split(order, np.searchsorted(quantity[order], np.arange(1, len(places))))
-    return {place: reports[group] for place, group in zip(places, groups, strict=True)}
+    sources: Sources, network: Network | None, dialect: Dialect, meters: TableLike | None = None
+) -> tuple[dict[Place, Reports], list[str]]:
+    """The reports of each quantity in the order of time, with powers in MW; and any warnings."""
+    parsed = _Parsed(sources, meters, network, dialect)
+    parsed.assembly, listed = Assembly(parsed.listed, None), parsed.listed
+    reports, of_meter = Reports.joined([own for own, _ in parsed.batches()]), listed.quantity
+    order = np.lexsort((reports.sampled, of_meter[reports.meter]))
+    ends = np.searchsorted(of_meter[reports.meter][order], np.arange(1, of_meter.max() + 1))
+    places = np.column_stack([listed.kind, listed.bus, listed.to_bus, listed.branch])
+    groups = zip(np.unique(places, axis=0).tolist(), np.split(order, ends), strict=True)
+    return {Place(*place): reports[rows] for place, rows in groups}, parsed.warnings

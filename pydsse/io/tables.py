@@ -3,28 +3,29 @@
 import csv
 import os
 import re
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
-from pydsse.arrays import Ints, Texts
+from pydsse.arrays import Bools, Ints, Texts
 from pydsse.errors import InputError, listing
 from pydsse.io.faults import Faults
 from pydsse.io.text import check_file, detect_encoding
+from pydsse.io.workbooks import Sheet, sheets_of
 
 TableLike: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 MOST_BYTES = 8_000_000_000
 MOST_ROWS = 100_000_000
-_MOST_WORKBOOK_BYTES = 200_000_000
-_CHUNK_ROWS = 100_000
+#: A heading, as `tidy` gives it, that names nothing.
+UNNAMED = re.compile(r"(unnamed_\d+|none|index|index_level_\d+)?")
+_CHUNK_ROWS, _CHUNK_CELLS = 100_000, 400_000
 _HEADER_WITHIN = 50
 _DELIMITERS = ",;\t| "
 
@@ -37,6 +38,7 @@ class Layout:
     required: tuple[str, ...]
     optional: tuple[str, ...]
     aliases: Mapping[str, str]
+    remedy: str = field(default="", kw_only=True)  # for a table that lacks a required column
 
     def find(self, header: Sequence[Any]) -> dict[str, int]:
         """The position of each known column. A column's own name wins over an alias."""
@@ -52,6 +54,16 @@ class Layout:
 class Chunk:
     rows: Ints  # as the user's editor counts them
     columns: dict[str, Texts]
+    header: list[str] = field(default_factory=list)
+    positions: Mapping[str, int] = field(default_factory=dict)  # of the columns in the header
+    place: str = ""  # for messages: the sheet, if there are several
+
+    def __getitem__(self, rows: Ints | Bools | slice) -> "Chunk":
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return replace(self, rows=self.rows[rows], columns=columns)
+
+    def heading(self, name: str) -> str:
+        return self.header[self.positions[name]].strip() if name in self.positions else ""
 
     @classmethod
     def joined(cls, chunks: Sequence["Chunk"]) -> "Chunk":
@@ -66,9 +78,38 @@ def tidy(name: Any) -> str:
 
 def _plain(column: pd.Series) -> Texts:
     """Numbers and naive times as they are; all else as objects, with None where missing."""
+    if column.dtype.kind == "m":
+        return column.dt.total_seconds().to_numpy()
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiuM":
         return column.to_numpy()
     return column.to_numpy(dtype=object, na_value=None)
+
+
+def _chunk_rows(width: int) -> int:
+    return int(np.clip(_CHUNK_CELLS // max(width, 1), 20, _CHUNK_ROWS))
+
+
+def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """The levels of the index as columns, if they have a name or hold times."""
+    index, added = frame.index, {}
+    for level, name in enumerate(index.names):
+        values = index.get_level_values(level)
+        if isinstance(values, pd.PeriodIndex):
+            values = values.to_timestamp()
+        is_time = isinstance(values, pd.DatetimeIndex | pd.TimedeltaIndex)
+        if name is None and isinstance(values, pd.TimedeltaIndex):
+            name = "elapsed time"
+        if name not in frame.columns and (is_time or name is not None):
+            added["" if name is None else name] = values
+    return pd.concat([pd.DataFrame(added, index), frame], axis=1) if added else frame
+
+
+def _is_like(one: Sequence[str], other: Sequence[str]) -> bool:
+    """Whether two rows have numbers in the same cells, as far as both are filled."""
+    pairs = [
+        (a[:1].isalpha(), b[:1].isalpha()) for a, b in zip(one, other, strict=False) if a and b
+    ]
+    return len(pairs) > 1 and all(a == b for a, b in pairs) and not all(a for a, _ in pairs)
 
 
 class Table:
@@ -81,6 +122,7 @@ class Table:
         self.name = f"the {layout.what} (rows counted from 0)" if is_frame else str(source)
         self.faults = Faults(self.name)
         self.notes: list[str] = []
+        self.warnings: list[str] = []
 
     def chunks(self) -> Iterator[Chunk]:
         count = 0
@@ -109,15 +151,20 @@ class Table:
             raise InputError(f"{path} is in Excel's old .xls format. Save it as .xlsx or CSV.")
         return self._from_text(path)
 
+    def refuse_missing(self, missing: Sequence[str], header: Sequence[Any]) -> NoReturn:
+        layout, needed = self._layout, dict.fromkeys([*self._layout.required, *missing])
+        seen = listing(str(cell)[:30] for cell in header if cell not in (None, "")) or "nothing"
+        optional = listing((name for name in layout.optional if name not in needed), 20)
+        raise InputError(
+            f"No column {listing(missing)} in {self.name}, whose header has: {seen}. "
+            f"It needs {listing(needed)} and may have {optional}. {layout.remedy}".strip()
+        )
+
     def _columns(self, header: Sequence[Any]) -> dict[str, int]:
         layout, names = self._layout, [tidy(cell) for cell in header]
         found = layout.find(header)
-        seen = listing(str(cell)[:30] for cell in header if cell not in (None, "")) or "nothing"
         if missing := [name for name in layout.required if name not in found]:
-            raise InputError(
-                f"No column {listing(missing)} in {self.name}, whose header has: {seen}. "
-                f"It needs {listing(layout.required)} and may have {listing(layout.optional)}."
-            )
+            self.refuse_missing(missing, header)
         if twice := [name for name in found if names.count(name) > 1]:
             raise InputError(f"{self.name} has two columns named {listing(twice)}. Keep one.")
         if other := [n for at, n in enumerate(names) if n and at not in found.values()]:
@@ -125,17 +172,21 @@ class Table:
         return found
 
     def _from_frames(self, frames: Iterable[pd.DataFrame], first: int) -> Iterator[Chunk]:
-        found = None
-        for frame in frames:
-            if any(name is not None for name in frame.index.names):
-                named = [name for name in frame.index.names if name not in (None, *frame.columns)]
-                frame = frame.reset_index(named) if named else frame
-            found = found or self._columns(list(frame.columns))
-            columns = {name: _plain(frame[frame.columns[at]]) for name, at in found.items()}
-            used = ~np.all([pd.isna(column) for column in columns.values()], axis=0)
-            rows = first + np.flatnonzero(used)
-            yield Chunk(rows, {name: column[used] for name, column in columns.items()})
-            first += len(frame)
+        found, header = None, []
+        for whole in frames:
+            if isinstance(whole.columns, pd.MultiIndex):
+                raise InputError(
+                    f"{self.name} have several levels of columns. Flatten them to one."
+                )
+            whole, step = _with_index(whole), _chunk_rows(whole.shape[1])
+            if found is None:
+                found, header = self._columns(list(whole.columns)), list(map(str, whole.columns))
+            for frame in (whole.iloc[at : at + step] for at in range(0, len(whole), step)):
+                series = [column for _, column in frame.items()]
+                columns = {name: _plain(series[at]) for name, at in found.items()}
+                used = ~np.all([pd.isna(column) for column in columns.values()], axis=0)
+                yield Chunk(first + np.arange(len(frame)), columns, header, found)[used]
+                first += len(frame)
 
     def _from_text(self, path: Path) -> Iterator[Chunk]:
         encoding, guessed = detect_encoding(path)
@@ -161,32 +212,47 @@ class Table:
                 ) from None
 
     def _from_workbook(self, path: Path) -> Iterator[Chunk]:
-        from openpyxl import load_workbook
+        """Each sheet that has the header, or that goes on where the last one ended."""
+        with sheets_of(path) as sheets:
+            tops = [[cells for _, cells in islice(s.rows(), _HEADER_WITHIN)] for s in sheets]
+            scores = [max(map(self._layout.score, top), default=0) for top in tops]
+            headed = self._headed(sheets, tops, scores)
+            last: Chunk | None = None
+            for sheet, top in zip(sheets, tops, strict=True):
+                filled = [cells for cells in top if "".join(cells).strip()]
+                goes_on = last and filled and _is_like(filled[0], self._last_cells)
+                if sheet in headed or goes_on:
+                    header = [(0, last.header)] if last and sheet not in headed else []
+                    self.faults.place = f" (sheet {sheet.title!r})" * (len(sheets) > 1)
+                    for last in self._from_rows(chain(header, sheet.rows())):
+                        yield last
+                elif filled:
+                    self.warnings.append(
+                        f"The sheet {sheet.title!r} of {path} lacks the header, and is not read."
+                    )
+                    self.notes.append(self.warnings[-1])
 
-        check_file(path, "workbook", _MOST_WORKBOOK_BYTES)
-        with (
-            path.open("rb") as file,
-            warnings.catch_warnings(action="ignore", category=UserWarning),
-        ):
-            try:
-                sheets = load_workbook(file, read_only=True, data_only=True).worksheets
-            except Exception as error:  # openpyxl raises many kinds for a damaged file
-                raise InputError(f"Cannot read {path} as .xlsx ({error}). Save it again.") from None
-            scores = []
-            for sheet in sheets:
-                sheet.reset_dimensions()  # some programs write them wrongly
-                top = islice(sheet.values, _HEADER_WITHIN)
-                scores.append(max(map(self._layout.score, top), default=0))
-            if max(scores) >= len(self._layout.required) and scores.count(max(scores)) > 1:
-                names = [s.title for s, n in zip(sheets, scores, strict=True) if n == max(scores)]
-                raise InputError(f"{path} has several such sheets ({listing(names)}). Keep one.")
-            values = sheets[int(np.argmax(scores))].values
-            cells = (["" if cell is None else str(cell) for cell in row] for row in values)
-            yield from self._from_rows(enumerate(cells, 1))
+    def _headed(
+        self, sheets: list[Sheet], tops: list[list[list[str]]], scores: list[int]
+    ) -> list[Sheet]:
+        """Several sheets are one table only if their rows have times."""
+        headers = [max(top, key=self._layout.score, default=list[str]()) for top in tops]
+        found = [self._layout.find(header) for header in headers]
+        whole = [
+            (sheet, "time" in own)
+            for sheet, own, score in zip(sheets, found, scores, strict=True)
+            if score
+            and own.keys() >= set(self._layout.required)
+            and ("time" in own or score == max(scores))
+        ]
+        if len(whole) > 1 and not all(is_timed for _, is_timed in whole):
+            names = listing(sheet.title for sheet, _ in whole)
+            raise InputError(f"{self.name} has several such sheets ({names}). Keep one.")
+        return [sheet for sheet, _ in whole] or [sheets[int(np.argmax(scores))]]
 
     def _from_rows(self, numbered: Iterator[tuple[int, list[str]]]) -> Iterator[Chunk]:
         """Find the header below any title, then pass over blanks, comments and repeats of it."""
-        head = list(islice(numbered, _HEADER_WITHIN)) or [(1, [])]
+        head, place = list(islice(numbered, _HEADER_WITHIN)) or [(1, [])], self.faults.place
         at = int(np.argmax([self._layout.score(cells) for _, cells in head]))
         header = head[at][1]
         found, width = self._columns(header), len(header)
@@ -195,7 +261,8 @@ class Table:
             for number, cells in chain(head[at + 1 :], numbered)
             if "".join(cells).strip() and cells != header and not cells[0].startswith("# ")
         )
-        while block := list(islice(body, _CHUNK_ROWS)):
+        while block := list(islice(body, _chunk_rows(width))):
+            self.faults.place, self._last_cells = place, block[-1][1]
             long = [
                 n for n, cells in block if len(cells) > width and "".join(cells[width:]).strip()
             ]
@@ -204,17 +271,20 @@ class Table:
             )
             grid = np.array([(cells + [""] * width)[:width] for _, cells in block], dtype=object)
             rows = np.array([number for number, _ in block])
-            yield Chunk(rows, {name: grid[:, at] for name, at in found.items()})
+            del block
+            yield Chunk(
+                rows, {name: grid[:, at] for name, at in found.items()}, header, found, place
+            )
 
 
 def _parquet_frames(path: Path) -> Iterator[pd.DataFrame]:
     from pyarrow import ArrowException, parquet
 
     try:
-        with parquet.ParquetFile(path) as file:
+        with parquet.ParquetFile(path, pre_buffer=False) as file:
             if file.metadata.num_rows > MOST_ROWS:
                 raise InputError(f"{path} has more than {MOST_ROWS:,} rows. Split it.")
-            for batch in file.iter_batches(_CHUNK_ROWS):
+            for batch in file.iter_batches(_chunk_rows(file.metadata.num_columns)):
                 yield batch.to_pandas()
     except ArrowException as error:
         raise InputError(f"Cannot read {path} as Parquet ({error}). Export it again.") from None

@@ -2,7 +2,9 @@
 
 import re
 import warnings
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from datetime import timedelta, timezone, tzinfo
 from typing import Any, Literal
 from zoneinfo import ZoneInfo
 
@@ -26,6 +28,12 @@ _NAMED_ZONE = re.compile(r" ?\b([A-Z]{3,4})([+-]\d{1,2})?(:?\d\d)?$")
 _ZONE_HOURS = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
 _ZONE_HOURS |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _LATEST_SECONDS = 1e11
+_DAY_S, _DAY_ZERO = 86_400.0, pd.Timestamp("1899-12-30")
+#: Seconds since 1970 that a recording may have: the years 1990 to 2100.
+_EPOCH = (6.3e8, 4.1e9)
+_UNIT_IN_HEADING = re.compile(r"(?:^|[\s_(\[/])(ms|us|[μµ]s|ns|min|h)[)\]]?$")
+_UNITS_S = {"ms": 1e-3, "us": 1e-6, "μs": 1e-6, "µs": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3_600.0}
+_UTC_IN_HEADING = re.compile(r"(?:utc|gmt)(?: ?([+-])(\d\d?)(?::?(\d\d))?)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,55 @@ class Clock:
         if isinstance(self.origin, float):
             return seconds + self.origin
         return self.origin + pd.to_timedelta(np.rint(seconds * 1e6).astype(np.int64), unit="us")
+
+    @property
+    def kind(self) -> str:
+        if isinstance(self.origin, float):
+            return "seconds"
+        return "date-times with a zone" if self.origin.tzinfo else "date-times without a zone"
+
+    def seconds_after(self, other: "Clock") -> float:
+        """From another clock's origin to this one's. They must be of one kind."""
+        shift = self.origin - other.origin
+        return shift if isinstance(shift, float) else shift / pd.Timedelta(seconds=1)
+
+
+def common_clock(given: Sequence[tuple[Clock | None, str]]) -> tuple[Clock, list[float]]:
+    """One clock for pieces of tables, each named by its source, and what to add to their seconds.
+
+    Beside date-times, seconds since 1970 are those in UTC.
+    """
+    clocks = [clock for clock, _ in given]
+    if not any(clocks):
+        return Clock(), [0.0] * len(clocks)
+    if any(clock and clock.kind != "seconds" for clock in clocks):
+        clocks = [
+            Clock(pd.Timestamp(c.origin, unit="s", tz="UTC"))
+            if c and c.kind == "seconds" and _EPOCH[0] < c.origin < _EPOCH[1]
+            else c
+            for c in clocks
+        ]
+    kinds = {c.kind if c else "empty": name for c, (_, name) in zip(clocks, given, strict=True)}
+    if len(kinds) > 1:
+        each = ", and ".join(f"{kind} in {name}" for kind, name in kinds.items())
+        has_zones = kinds.keys().isdisjoint(("seconds", "empty"))
+        remedy = "Pass --timezone for those without one" if has_zones else "Give all one kind"
+        raise InputError(f"The times are {each}. {remedy}.")
+    known = [clock for clock in clocks if clock]
+    first = min(known, key=lambda clock: clock.origin)
+    return first, [clock.seconds_after(first) for clock in known]
+
+
+def looks_dated(column: Texts) -> bool:
+    """Whether most cells of a column are dates with a time of day, or times of day."""
+    if column.dtype != object:
+        return column.dtype.kind == "M"
+    texts = [text for text in factorised(column[:200])[1] if text]
+    dated = (
+        re.match(r"[\w ,./-]*\d:\d\d", text) and _standard(text, "dmy") + _standard(text, "mdy")
+        for text in texts
+    )
+    return 2 * sum(map(bool, dated)) > len(texts)
 
 
 def time_column(date: Texts | None, time: Texts) -> Texts:
@@ -65,19 +122,27 @@ def _are_day_numbers(numbers: Floats) -> bool:
     steps_s = np.diff(np.unique(numbers)) * 86_400
     if not len(steps_s) or numbers.min() < 36_000 or numbers.max() > 60_000:
         return False
-    return bool(steps_s.min() < 330 or np.isclose(steps_s.min(), (600, 900, 3600), atol=2).any())
-
-
-def _date_order(texts: list[str], stated: DateOrder | None, source: str) -> str:
-    dates = [match for text in texts if (match := _YEAR_LAST.match(text))]
-    first, second = (max((int(date[k]) for date in dates), default=0) for k in (1, 3))
-    unclear = [date for date in dates if int(date[1]) != int(date[3]) and date[2] != "."]
-    if stated or first > 12 or second > 12 or not unclear:
-        return stated or ("mdy" if second > 12 >= first else "dmy")
-    raise InputError(
-        f"In {source}, the date '{unclear[0][0]}' could have the day or the month first. "
-        "Pass --date-order dmy or --date-order mdy."
+    return bool(
+        steps_s.min() < 330 or np.isclose(steps_s.min(), (600, 900, 1800, 3600), atol=2).any()
     )
+
+
+def _unit_of(numbers: Floats) -> float:
+    """Seconds, unless the times are ms, μs or ns since 1970, or a spreadsheet's days."""
+    usual = np.median(numbers)
+    fitting = [unit for unit in (1e-3, 1e-6, 1e-9) if _EPOCH[0] < usual * unit < _EPOCH[1]]
+    return fitting[0] if fitting else _DAY_S if _are_day_numbers(numbers) else 1.0
+
+
+def _date_order(texts: Iterable[str]) -> tuple[DateOrder | None, str]:
+    """The order that the dates show, and if they show none, one whose meaning depends on it."""
+    unclear = ""
+    for date in filter(None, map(_YEAR_LAST.match, texts)):
+        if int(date[1]) > 12 or int(date[3]) > 12:
+            return "dmy" if int(date[1]) > 12 else "mdy", ""
+        if int(date[1]) != int(date[3]) and date[2] != ".":
+            unclear = unclear or date[0]
+    return None, unclear
 
 
 def _offset(zone: re.Match[str]) -> str:
@@ -123,15 +188,27 @@ def find_zone(name: str | None) -> ZoneInfo | None:
 
 
 class Times:
-    """Gathers the column chunk by chunk, as the order of day and month may show only late."""
+    """Gathers a column chunk by chunk. What one `finish` settles holds for later ones too."""
 
     def __init__(
         self, faults: Faults, numbers: Numbers, order: DateOrder | None, zone: str | None
     ) -> None:
         self._faults, self._numbers, self._order = faults, numbers, order
-        self._zone = find_zone(zone)
+        self._zone: tzinfo | None = find_zone(zone)
         self._texts: list[str] = []
         self._rows: list[int] = []
+        #: The seconds in one unit of times that are numbers, once that is known.
+        self.unit_s: float | None = None
+        #: Gives the whole column, since the order of day and month may show only late.
+        self.all_texts: Callable[[], Iterable[str]] = tuple
+
+    def read_heading(self, heading: str) -> None:
+        """It may name the zone, as "Time (UTC)" does, or the unit, as "time_ms"."""
+        if utc := _UTC_IN_HEADING.search(heading):
+            offset = timedelta(hours=min(int(utc[2] or 0), 23), minutes=int(utc[3] or 0) % 60)
+            self._zone = timezone(-offset if utc[1] == "-" else offset)
+        if unit := _UNIT_IN_HEADING.search(heading.lower()):
+            self.unit_s = _UNITS_S[unit[1]]
 
     def add(self, column: Texts, rows: Ints) -> Ints:
         """Each cell's position in what `finish` returns."""
@@ -143,26 +220,49 @@ class Times:
 
     def finish(self) -> tuple[Floats, Clock]:
         """Seconds for each position; NaN for an empty cell and infinity for a fault."""
-        texts, rows = self._texts, np.array(self._rows)
+        texts, rows, self._texts, self._rows = self._texts, np.array(self._rows), [], []
         sample = [text for text in texts[:200] if text and not _COMPACT.fullmatch(text)]
         numeric = sum(not isinstance(self._numbers.number(text), str) for text in sample)
         if any(texts) and 2 * numeric <= len(sample) and not any(map(str.isdigit, sample[:1])):
             return self._dates(texts, rows)
         column = np.array(texts, dtype=object)
         self._numbers.learn(column)
-        seconds = self._numbers.read(column, "time", rows)
-        finite = np.isfinite(seconds)
-        too_late = finite & (np.abs(seconds) > _LATEST_SECONDS)
-        self._faults.add(rows[too_late], "time looks like milliseconds; give seconds")
-        if _are_day_numbers(seconds[finite]):
-            cause = "time looks like a spreadsheet's day numbers; format the column as date-times"
-            self._faults.add(rows[finite], cause)
-        earliest = seconds[finite].min() if finite.any() else 0.0
+        numbers = self._numbers.read(column, "time", rows)
+        if not (finite := np.isfinite(numbers)).any():
+            return numbers, Clock()
+        self.unit_s = self.unit_s or _unit_of(numbers[finite])
+        if self.unit_s == _DAY_S:
+            days = pd.to_timedelta(np.where(finite, numbers, np.nan).clip(0, 1e5), unit="D").round(
+                "ms"
+            )
+            return self._dates(
+                (_DAY_ZERO + days).strftime("%Y-%m-%d %H:%M:%S.%f").fillna("").tolist(), rows
+            )
+        seconds = numbers * self.unit_s
+        earliest = seconds[finite].min()
+        is_epoch = self.unit_s < 1 and earliest > _EPOCH[0]
+        too_late = finite & (np.abs(seconds) > (_EPOCH[1] if is_epoch else _LATEST_SECONDS))
+        cause = "time is too large; give all as seconds, or all as ms, μs or ns since 1970"
+        self._faults.add(rows[too_late], cause)
         origin = float(np.floor(earliest)) if earliest > 1e6 else 0.0
+        if is_epoch and not too_late.any():
+            seconds = ((numbers - origin / self.unit_s) * self.unit_s).round(6)
+            return seconds, Clock(pd.Timestamp(origin, unit="s", tz="UTC"))
         return seconds - origin, Clock(origin)
 
+    def _settled_order(self, texts: list[str]) -> DateOrder:
+        if not self._order:
+            self._order, unclear = _date_order(texts)
+            if unclear and not (order := _date_order(self.all_texts())[0]):
+                raise InputError(
+                    f"In {self._faults.source}, the date '{unclear}' could have the day or the "
+                    "month first. Pass --date-order dmy or --date-order mdy."
+                )
+            self._order = order if unclear else self._order
+        return self._order or "dmy"
+
     def _dates(self, texts: list[str], rows: Ints) -> tuple[Floats, Clock]:
-        order = _date_order(texts, self._order, self._faults.source)
+        order = self._settled_order(texts)
         standard = [_standard(text, order) for text in texts]
         zoned = np.array([bool(_HAS_OFFSET.search(text)) for text in standard])
         # Apart, because pandas lends one row's offset to later rows that have none.

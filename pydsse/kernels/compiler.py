@@ -1,53 +1,18 @@
-"""The decorators that compile kernels and cache them in the user's cache folder."""
+"""The decorators that compile kernels."""
 
-import hashlib
-import os
-import warnings
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from platformdirs import user_cache_path
 
-from pydsse.errors import PydsseWarning
+from pydsse.kernels.cache import keep_compiled
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-@cache
-def _cache_folder(package: Path) -> Path:
-    """One folder for each state of a package's source, inside that of the package above it.
-
-    Numba notices an edit to a function's own file, but not to a file that it calls into.
-    """
-    sources = b"".join(path.read_bytes() for path in sorted(package.glob("*.py")))
-    if package == Path(__file__).parent:
-        root = Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("pydsse"))
-    else:
-        root = _cache_folder(package.parent)
-    return root / hashlib.sha256(sources).hexdigest()[:16]
-
-
-CACHE_FOLDER = _cache_folder(Path(__file__).parent)
-
-
 def _cached(function: F, **options: bool) -> F:
     compiled = numba.njit(function, nogil=True, error_model="numpy", **options)
-    folder = _cache_folder(Path(function.__code__.co_filename).parent)
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-    try:
-        compiled.enable_caching()
-    except RuntimeError:
-        warnings.warn(
-            f"Cannot write to {CACHE_FOLDER}, so every run compiles its kernels again. "
-            "Set NUMBA_CACHE_DIR to a writable folder.",
-            PydsseWarning,
-            stacklevel=1,
-        )
-    finally:
-        numba.config.CACHE_DIR = users_folder
+    keep_compiled(compiled)
     return cast(F, compiled)
 
 

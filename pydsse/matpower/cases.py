@@ -9,6 +9,22 @@ from pydsse.errors import InputError
 from pydsse.matpower.session import OctaveCallError, OctaveLostError, Session
 
 _TIMEOUT_S = 300.0
+_FUNCTION = re.compile(
+    rb"(?:\s|[%#]\{[ \t]*\n.*?\n[ \t]*[%#]\}|[%#][^\n]*+)*+function\b", re.DOTALL
+)
+_GATHER = b"""
+if ~exist('mpc', 'var') && exist('bus', 'var')
+    mpc = struct('version', '2', 'baseMVA', baseMVA, 'bus', bus, 'gen', gen, 'branch', branch);
+elseif ~exist('mpc', 'var')
+    error('it has no function line, and sets neither mpc nor baseMVA, bus, gen and branch');
+end
+"""
+
+
+def _as_function(script: bytes) -> bytes:
+    """A script that sets `mpc`, or the four variables. Its lines keep their numbers if they can."""
+    joint = b"\n" if script.lstrip(b" \t").startswith((b"%{", b"#{")) else b"; "
+    return b"function mpc = script()" + joint + script + _GATHER
 
 
 def run_case_file(session: Session, path: Path, content: bytes) -> dict[str, Any]:
@@ -20,6 +36,8 @@ def run_case_file(session: Session, path: Path, content: bytes) -> dict[str, Any
     copy = session.folder / f"case_{uuid.uuid4().hex}{path.suffix.lower()}"
     original = str(path.resolve().with_suffix("")).replace("'", "''").encode()
     own_path = rb"mfilename\s*\(\s*['\"]fullpath['\"]\s*\)"
+    if copy.suffix == ".m" and not _FUNCTION.match(content):
+        content = _as_function(content)
     copy.write_bytes(re.sub(own_path, lambda _: b"('" + original + b"')", content))
     try:
         *matrices, fields = session.call(

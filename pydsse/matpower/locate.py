@@ -21,14 +21,14 @@ def find_octave() -> str:
     with ENVIRONMENT_LOCK:
         named = os.environ.get("OCTAVE_EXECUTABLE")
     if named:
-        if found := shutil.which(named):
-            return found
+        if found := shutil.which(Path(named.strip('"')).expanduser()):
+            return str(Path(found).absolute())
         raise OctaveMissingError(
             f"GNU Octave was not found: OCTAVE_EXECUTABLE is '{named}', which is not a program. "
             + INSTALL_ADVICE
         )
     if found := shutil.which("octave-cli") or shutil.which("octave"):
-        return found
+        return str(Path(found).absolute())
     raise OctaveMissingError(f"GNU Octave was not found. {INSTALL_ADVICE}")
 
 

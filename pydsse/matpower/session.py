@@ -1,16 +1,13 @@
 """One long-lived Octave with MATPOWER on its path."""
 
-import atexit
 import contextlib
-import io
 import json
 import os
-import shlex
 import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any, NoReturn, Self
@@ -19,12 +16,11 @@ import numpy as np
 import psutil
 
 from pydsse.errors import ComputationError
+from pydsse.matpower.launch import MARKER, start_octave
 from pydsse.matpower.locate import ENVIRONMENT_LOCK, find_matpower, find_octave
 from pydsse.resources import OCTAVE_FUNCTIONS
 
 _START_TIMEOUT_S = 60.0
-# Without these, Octave complains of a missing display and of its history file.
-_QUIET = ["--no-window-system", "--no-history", "--no-init-file"]
 
 
 class OctaveLostError(ComputationError):
@@ -35,38 +31,8 @@ class OctaveCallError(ComputationError):
     """An Octave function raised an error. The session can go on."""
 
 
-@contextlib.contextmanager
-def _environment(**settings: str) -> Iterator[None]:
-    """Set variables for a while, and undo oct2py's change to TERM as well."""
-    before = {name: os.environ.get(name) for name in (*settings, "TERM")}
-    os.environ.update(settings)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
-
-
-def _new_oct2py(executable: str, folder: str) -> Any:
-    with (
-        ENVIRONMENT_LOCK,
-        _environment(
-            OCTAVE_EXECUTABLE=shlex.join([executable, *_QUIET]),
-            OCT2PY_TEMP_DIR=folder,
-            OCT2PY_LOAD_OCTAVERC="false",
-            OMP_NUM_THREADS="1",
-            OPENBLAS_NUM_THREADS="1",
-        ),
-    ):
-        first = "oct2py" not in sys.modules
-        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            import oct2py
-
-        # The import itself starts an Octave: use that one rather than leave it idle.
-        return oct2py.octave if first and hasattr(oct2py, "octave") else oct2py.Oct2Py()
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0]
 
 
 def _refuse_restart() -> NoReturn:
@@ -108,15 +74,13 @@ class Session:
 
     def _start(self, executable: str) -> None:
         try:
-            octave = _new_oct2py(executable, str(self.folder))
+            octave = start_octave(executable, self.folder)
         except Exception as error:
-            raise OctaveLostError(f"{executable} did not start as an Octave ({error})") from None
+            raise OctaveLostError(
+                f"{executable} did not start as an Octave ({_first_line(error)})"
+            ) from None
         self._octave = octave
         octave.restart = _refuse_restart  # oct2py would silently start one without MATPOWER
-        engine_folder = octave._engine.tmp_dir
-        self._tell_janitor("folder", engine_folder)
-        # oct2py removes this folder at exit, and prints a traceback if it is gone by then.
-        atexit.register(os.makedirs, engine_folder, exist_ok=True)
         pid = int(octave.feval("getpid"))
         self._tell_janitor("pid", pid)
         self.pid = pid
@@ -168,7 +132,7 @@ class Session:
         while not self.pid and wait([idle], timeout=0.1).not_done:
             for child in psutil.Process().children(recursive=True):
                 with contextlib.suppress(psutil.Error):
-                    if child.environ().get("OCT2PY_TEMP_DIR") == str(self.folder):
+                    if child.environ().get(MARKER) == str(self.folder):
                         child.kill()
 
     def close(self) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pydsse.arrays import Complexes, Floats
 from pydsse.errors import ComputationError, PydsseWarning
-from pydsse.grid.case import VA, Case
+from pydsse.grid.case import BR_STATUS, VA, VM, Case
 from pydsse.grid.network import Network
 from pydsse.matpower.session import OctaveLostError, Session
 
@@ -31,6 +31,15 @@ def as_mpc(case: Case) -> dict[str, Any]:
     }
 
 
+def _with_start(network: Network) -> dict[str, Any]:
+    """The case, with the voltages from which our own solvers start if its stored ones are poor."""
+    mpc, start = as_mpc(network.case), network.stored_voltage
+    if network.start_is_own:
+        polar = np.column_stack([np.abs(start), network.angle_deg(start)])
+        mpc["bus"][network.bus_rows[:, None], [VM, VA]] = polar
+    return mpc
+
+
 @dataclass(frozen=True)
 class MatpowerFlow:
     """`runpf`'s result in the order of the network: pu voltages and MVA flows."""
@@ -42,7 +51,7 @@ class MatpowerFlow:
 
 
 def run_power_flow(session: Session, network: Network) -> MatpowerFlow:
-    success, *results = session.call("pydsse_runpf", as_mpc(network.case), nout=4)
+    success, *results = session.call("pydsse_runpf", _with_start(network), nout=4)
     voltage, from_mva, to_mva = (np.ravel(each).astype(complex) for each in results)
     branches = network.branch_rows
     return MatpowerFlow(
@@ -73,8 +82,9 @@ class TickSolver:
 
     def solve(self, network: Network, loads: Complexes, source_scale: Floats) -> Complexes:
         """Like `solve_power_flows`. If Octave is lost, a new one tries the chunk again."""
-        mpc, scale = as_mpc(network.case), np.ones(loads.shape)
-        mpc["bus"][network.bus_rows, VA] = np.angle(network.stored_voltage, deg=True)
+        mpc, scale = _with_start(network), np.ones(loads.shape)
+        # Unlike runpf, makeYbus would take a status of 2 for two branches.
+        mpc["branch"][:, BR_STATUS] = mpc["branch"][:, BR_STATUS] != 0
         scale[:, network.ref] = source_scale
         for attempt in range(1, _ATTEMPTS + 1):
             try:

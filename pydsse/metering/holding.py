@@ -1,6 +1,6 @@
 """Turns a stream of reports into the measurements that are held at each time, with their ages."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,17 +8,28 @@ from pydsse.arrays import Bools, Columns, Floats, Ints
 
 #: Times closer than this, in seconds, are the same time.
 SAME_TIME_S = 1e-6
+#: The mean of a random walk over an interval is as far from the walk's end as its value this share
+#: of the interval earlier is: both differences have the variance qT/3.
+_AGE_OF_MEAN = 1 / 3
 
 
 @dataclass(frozen=True, eq=False)
 class Reports(Columns):
-    """Parallel arrays with an entry for each report. Times in seconds, values in pu and radians."""
+    """Parallel arrays with an entry for each report. Times in seconds, values in pu and radians.
+
+    A mean is over the `interval` that ends when it is `sampled`.
+    """
 
     sampled: Floats
     arrived: Floats
     meter: Ints
     value: Floats
     sigma: Floats
+    interval: Floats = field(default_factory=lambda: np.zeros(1))  # 0 unless the value is a mean
+
+    def __post_init__(self) -> None:
+        if len(self.interval) != len(self.meter):
+            object.__setattr__(self, "interval", np.zeros(len(self.meter)))
 
     @classmethod
     def before_any(cls, meters: int) -> "Reports":
@@ -34,7 +45,7 @@ class Held:
     time: Floats
     value: Floats
     sigma: Floats
-    age: Floats  # seconds since the value was sampled
+    age: Floats  # seconds since the value was sampled, and more for a mean
     before: "Held | None" = None  # the same at each time's previous estimate
 
     @classmethod
@@ -77,7 +88,9 @@ def hold(kept: Reports, reports: Reports, times: Floats) -> tuple[Reports, Held]
     newest = np.zeros((len(times), meters), dtype=np.int64)
     np.maximum.at(newest.reshape(-1), row[due] * meters + known.meter[due], due)
     np.maximum.accumulate(newest, axis=0, out=newest)
-    sampled = np.where(np.isfinite(known.sampled), known.sampled, np.inf)
+    sampled = np.where(
+        np.isfinite(known.sampled), known.sampled - _AGE_OF_MEAN * known.interval, np.inf
+    )
     age = np.maximum(times[:, None] - sampled[newest], 0)
     held = Held(times, known.value[newest], known.sigma[newest], age)
     return known[newest[-1]] + known[row == len(times)], held

@@ -5,7 +5,7 @@ nothing counts as observable through a second-order effect. Every state gets a v
 quantity is unobservable if its variance stays of the prior's size.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -72,6 +72,19 @@ class Observability:
             self._rows.start, self._rows.node, len(nodes), self._root_weight > 0
         )
         self._jacobian = self._flat_jacobian()
+        #: Magnitudes of currents that do not count, because the network would be observable only
+        #: by them, and nothing gives the direction of their active flows.
+        self.directionless = self._needed_without_direction()
+        self._root_weight[: len(meters)] *= ~self.directionless
+
+    def _needed_without_direction(self) -> Bools:
+        meters = self.meters
+        if not (lone := lone_magnitudes(meters)).any() or not self.unobservable(~lone).any():
+            return np.zeros(len(meters), dtype=bool)
+        active = meters[meters.are(Kind.P_INJ, Kind.P_FLOW)]
+        others = meters[~lone] + replace(active, kind=active.kind + 1)  # as if Q were known too
+        blind = lone & without_direction(self.network, others, self._zero_nodes, meters)
+        return blind & self.unobservable(~blind).any()
 
     @cached_property
     def _stand_in(self) -> list[sparse.csr_array]:
@@ -117,11 +130,14 @@ class Observability:
         variance = solution.state_variance[0].reshape(-1, 2)[: self.network.size]
         return ~(variance.max(axis=1) < _UNOBSERVABLE_VARIANCE)
 
+    def flows_seen(self) -> Bools:
+        """For each closed branch, whether its P and its Q are determined."""
+        variance = self._whole.fitted_variance[0, self._flow_rows].reshape(-1, 2)
+        return variance.max(axis=1, initial=0) < _UNOBSERVABLE_VARIANCE
+
     def islands(self) -> Ints:
         """A label for each node. Within an observable island every branch flow is determined."""
-        network = self.network
-        variance = self._whole.fitted_variance[0, self._flow_rows].reshape(-1, 2)
-        seen = variance.max(axis=1, initial=0) < _UNOBSERVABLE_VARIANCE
+        network, seen = self.network, self.flows_seen()
         links = (np.ones(seen.sum()), tuple(network.closed_ends[seen].T))
         graph = sparse.coo_array(links, shape=(network.size, network.size))
         return connected_components(graph, directed=False)[1]
@@ -131,9 +147,10 @@ class Observability:
         """Members of a critical set have proportional residuals whatever the errors are."""
         count = len(self.meters)
         critical = 1 - self._whole.fitted_variance[0, :count] < _CRITICAL
+        critical &= ~self.directionless
         error = np.zeros((_TRIALS, len(self._root_weight)))
         error[:, :count] = self._random.standard_normal((_TRIALS, count))
-        others = np.flatnonzero(~critical)
+        others = np.flatnonzero(~critical & ~self.directionless)
         residual = self._solve(error=error).residual[:, others].T
         direction = residual * (np.sign(residual[:, 0]) / np.linalg.norm(residual, axis=1))[:, None]
         order = np.argsort(direction[:, 0])
@@ -150,8 +167,17 @@ class Observability:
         flows = sending_flows(network)
         crossing = flows[label[flows.node] != label[flows.far_node(network)]]
         candidates = Meters.at([Kind.VM], network.angle_reference, SYNTHETIC) + crossing
-        trial = Observability(network, self.meters + candidates, self._zero_nodes)
-        return candidates[trial._needed(np.arange(len(candidates)) + len(self.meters))]
+        counted = self.meters[~self.directionless]
+        trial = Observability(network, counted + candidates, self._zero_nodes)
+        return candidates[trial._needed(np.arange(len(candidates)) + len(counted))]
+
+    @property
+    def cause(self) -> str:
+        """Why the network is not observable, if that is not simply for want of meters."""
+        return (
+            " The magnitudes of currents give no direction of flow, so they cannot stand in for "
+            "the active powers; a P on each such branch, or the currents' angles, would."
+        ) * bool(self.directionless.any())
 
     def _needed(self, candidates: Ints) -> Bools:
         present = np.ones(len(self.meters), dtype=bool)
@@ -164,6 +190,22 @@ class Observability:
             while len(spare) > 1 and self.unobservable(_without(present, candidates[spare])).any():
                 spare = spare[len(spare) // 2 :]
             present = _without(present, candidates[spare])
+
+
+def lone_magnitudes(meters: Meters) -> Bools:
+    """The meters of a current's magnitude, where none reads its angle."""
+    if not (is_magnitude := meters.are(Kind.I_MAG)).any():
+        return is_magnitude
+    as_angles = replace(meters, kind=np.full(len(meters), Kind.I_ANG))
+    return is_magnitude & as_angles.absent_from(meters)
+
+
+def without_direction(network: Network, known: Meters, zero_nodes: Ints, asked: Meters) -> Bools:
+    """Which of the `asked` meters sit on a flow that the `known` ones do not determine."""
+    unseen = np.zeros(len(network.closed) + 1, dtype=bool)
+    unseen[:-1][network.closed] = ~Observability(network, known, zero_nodes).flows_seen()
+    beside = np.isin(asked.node, network.closed_ends[unseen[:-1][network.closed]])
+    return np.where(asked.branch >= 0, unseen[asked.branch], beside)
 
 
 def _without(present: Bools, meters: Ints) -> Bools:

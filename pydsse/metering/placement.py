@@ -1,13 +1,20 @@
 """Where to put μPMUs. A μPMU sees its own bus and the neighbours of that bus."""
 
+import threading
+import time
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from pydsse.arrays import Ints
-from pydsse.errors import ComputationError, InputError, listing
+from pydsse.arrays import Bools, Floats, Ints
+from pydsse.errors import InputError, listing
 from pydsse.grid.network import Network
+
+TIME_LIMIT_S = 60.0
+_FIRST_TRY_S = 2.0  # which leaves a good answer in hand if the search is then interrupted
+_POLL_S = 0.1
 
 
 def _indices(network: Network, numbers: Sequence[int], role: str) -> Ints:
@@ -21,36 +28,97 @@ def _indices(network: Network, numbers: Sequence[int], role: str) -> Ints:
     return found
 
 
-def place_pmus(
-    network: Network, existing: Sequence[int] = (), forbidden: Sequence[int] = ()
-) -> Ints:
-    """Bus indices of the fewest μPMUs that see every bus; of those sets, the most redundant.
+class Placement:
+    """The fewest μPMUs that see every bus; of those sets, the most redundant.
 
     Redundancy counts how often each bus is seen. A last programme prefers early buses, with
     irrational costs so that the answer is unique. The arguments are bus numbers.
     """
-    lower, upper = np.zeros(network.size), np.ones(network.size)
-    lower[_indices(network, existing, "existing")] = 1
-    upper[_indices(network, forbidden, "forbidden")] = 0
-    if (lower > upper).any():
-        both = listing(network.bus_numbers[lower > upper])
-        raise InputError(f"Bus {both} is both existing and forbidden. Take it out of one list.")
-    if (hidden := network.adjacency @ upper == 0).any():
-        raise InputError(
-            f"No μPMU could see bus {listing(network.bus_numbers[hidden])}. "
-            "Allow one at that bus or at a neighbour."
+
+    def __init__(
+        self, network: Network, existing: Sequence[int] = (), forbidden: Sequence[int] = ()
+    ) -> None:
+        lower, upper = np.zeros(network.size), np.ones(network.size)
+        lower[_indices(network, existing, "existing")] = 1
+        upper[_indices(network, forbidden, "forbidden")] = 0
+        if (lower > upper).any():
+            both = listing(network.bus_numbers[lower > upper])
+            raise InputError(f"Bus {both} is both existing and forbidden. Take it out of one list.")
+        if (hidden := network.adjacency @ upper == 0).any():
+            raise InputError(
+                f"No μPMU could see bus {listing(network.bus_numbers[hidden])}. "
+                "Allow one at that bus or at a neighbour."
+            )
+        self._adjacency, self._bounds = network.adjacency, Bounds(lower, upper)
+        #: The best placement so far, and how many of the three programmes are solved.
+        self.chosen, self._solved = self._greedy(lower > 0, upper > 0), 0
+        self._least = 1
+
+    def _greedy(self, chosen: Bools, allowed: Bools) -> Bools:
+        """For each bus that is not seen yet, the neighbour that sees the most such buses."""
+        near = np.split(self._adjacency.indices, self._adjacency.indptr[1:-1])
+        unseen = self._adjacency @ chosen == 0
+        for node in np.argsort(np.diff(self._adjacency.indptr), kind="stable"):
+            if unseen[node]:
+                best = max(near[node][allowed[near[node]]], key=lambda n: unseen[near[n]].sum())
+                chosen[best], unseen[near[best]] = True, False
+        return chosen
+
+    def _solve(self, cost: Floats, constraints: list[LinearConstraint], seconds: float) -> bool:
+        """Keep any better placement, and return whether it is the best."""
+        options = {"mip_rel_gap": 0, "time_limit": max(seconds, 0)}
+        found = milp(
+            cost, constraints=constraints, integrality=1, bounds=self._bounds, options=options
         )
-    constraints = [LinearConstraint(network.adjacency, lb=1)]
-    count, seen = np.ones(network.size), network.adjacency.sum(axis=0)
-    for cost in (count, -seen, np.sqrt(np.arange(network.size) + np.pi)):
-        result = milp(
-            cost,
-            constraints=constraints,
-            integrality=count,
-            bounds=Bounds(lower, upper),
-            options={"mip_rel_gap": 0},
+        if found.x is not None and (found.success or found.fun < cost @ self.chosen):
+            self.chosen = found.x > 0.5
+        if not self._solved and np.isfinite(bound := found.get("mip_dual_bound") or np.nan):
+            self._least = max(self._least, int(np.ceil(bound - 1e-6)))
+        return bool(found.success)
+
+    def _search(self, deadline: float) -> None:
+        size, constraints = len(self.chosen), [LinearConstraint(self._adjacency, lb=1)]
+        for cost in (np.ones(size), -self._adjacency.sum(axis=0), np.sqrt(np.arange(size) + np.pi)):
+            tries = [_FIRST_TRY_S] * (not self._solved) + [np.inf]
+            if not any(
+                self._solve(cost, constraints, min(most, deadline - time.monotonic()))
+                for most in tries
+            ):
+                return
+            constraints.append(LinearConstraint(cost, ub=cost @ self.chosen + 0.5))
+            self._solved += 1
+
+    def run(self, time_limit_s: float = TIME_LIMIT_S) -> None:
+        """The solver ignores Ctrl-C, so it has a thread of its own, which is then left behind."""
+        deadline = time.monotonic() + time_limit_s
+        thread = threading.Thread(
+            target=self._search, args=(deadline,), name="placement", daemon=True
         )
-        if not result.success:
-            raise ComputationError(f"The placement of μPMUs failed: {result.message}")
-        constraints.append(LinearConstraint(cost, ub=result.fun + 0.5))
-    return np.flatnonzero(result.x > 0.5)
+        thread.start()
+        while thread.is_alive() and time.monotonic() < deadline + _FIRST_TRY_S:
+            thread.join(_POLL_S)
+
+    def run_until_interrupted(self, time_limit_s: float) -> None:
+        with suppress(KeyboardInterrupt):
+            self.run(time_limit_s)
+
+    @property
+    def nodes(self) -> Ints:
+        return np.flatnonzero(self.chosen)
+
+    @property
+    def caveats(self) -> list[str]:
+        """What is not proven of the placement."""
+        stopped = f"The search was stopped. These {self.chosen.sum():,} μPMUs see every bus"
+        if not self._solved:
+            least = f" (at least {self._least:,} are needed)" * (self._least > 1)
+            return [f"{stopped}, and are the best found, but may not be the fewest{least}."]
+        best_found = f"{stopped}, and are the fewest; of such sets this is the best found."
+        return [best_found] * (self._solved < 3)
+
+
+def place_pmus(network: Network) -> Ints:
+    """The nodes of the best placement that is found in the usual time."""
+    placement = Placement(network)
+    placement.run()
+    return placement.nodes

@@ -8,15 +8,15 @@ import pandas as pd
 from pydsse.grid.network import Network
 from pydsse.io.times import Clock
 from pydsse.recorded.overview import Overview
+from pydsse.recorded.verdicts import Verdicts
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EstimateFindings:
-    checks: pd.DataFrame
-    suspects: pd.DataFrame
     meters: pd.DataFrame
     run: dict[str, Any]
     events: pd.DataFrame
     _network: Network
     _overview: Overview
+    _verdicts: Verdicts
     _clock: Clock

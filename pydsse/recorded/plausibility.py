@@ -1,68 +1,183 @@
-"""Warnings about readings that are valid but look like a mistake, and about a poor model."""
+"""Warnings about readings that are valid but look like a slip, beside what the case expects."""
+
+from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
-from pydsse.arrays import Floats
+from pydsse.arrays import Bools, Floats
+from pydsse.errors import DivergedError, listing
 from pydsse.grid.network import Network
-from pydsse.metering.meters import FLOWS, INJECTIONS, Kind, Meters
+from pydsse.grid.powerflow import solve_power_flow
+from pydsse.metering.equations import Equations, with_offsets
+from pydsse.metering.meters import ANGLES, FLOWS, INJECTIONS, POSITIONS, POWERS, Kind, Meters
 
-_TOO_LARGE = 30.0
-_LEAST_FREEDOM = 0.5
-_TOLERATED = 0.15  # relative excess of J
+#: How many times too large or too small the readings of a kind must be, and a single one.
+_OF_KIND, _OF_ONE = 30.0, 200.0
+_MOST = 0.7  # of a group, that must have the other sign
+_CLEAR = 3.0  # standard deviations, for a reading to have a sign at all
+_SMALL = 0.02  # of the typical load: the case expects nothing in particular below this
+_PLURALS = {Kind.P_INJ: "active injections", Kind.Q_INJ: "reactive injections"}
+_PLURALS |= {Kind.P_FLOW: "active flows", Kind.Q_FLOW: "reactive flows", Kind.I_MAG: "currents"}
+#: A voltage in pu between these bounds, and what it looks like.
+_VOLTAGE_SLIPS = (
+    (0.52, 0.64, "is near 0.58 pu: it looks line to neutral. Give it the unit 'kV LN' or 'V LN'"),
+    (1.55, 1.9, "is near 1.73 pu: it looks line to line, and is taken as line to neutral"),
+    (2, np.inf, "is above 2 pu: it looks like kV, V or percent. Name its unit in 'unit'"),
+    (1e-6, 0.2, "is far below 1 pu: it looks like pu given as kV, like kV given as V, or like a "
+     "transformer's secondary. Check 'unit' and 'scale'"),
+    (0.2, 0.75, "is far below 1 pu. Check its unit, its bus and the bus's BASE_KV"),
+    (1.25, 2, "is far above 1 pu. Check its unit, its bus and the bus's BASE_KV"),
+)  # fmt: skip
 
 
-def suspicious_values(network: Network, meters: Meters, value: Floats) -> list[str]:
-    """Compares one value of each meter, in pu, with the case's own loads."""
-    found = []
-    scheduled = (network.generation - network.load)[meters.node]
-    compared = meters.are(*INJECTIONS) & (scheduled != 0) & ~np.isin(meters.node, network.ref)
-    whole = np.abs(network.load).sum()
-    ratios = np.abs(value[compared] / scheduled[compared])
-    flows = np.abs(value[meters.are(*FLOWS)])
-    if (len(ratios) and np.median(ratios) > _TOO_LARGE) or (
-        whole and np.count_nonzero(flows > _TOO_LARGE * whole) > 1
-    ):
-        found.append(
-            f"The powers are more than {_TOO_LARGE:g} times those of the case: they look like kW "
-            "or W given as MW. Name the unit in a column 'unit'."
+class _Comparison:
+    def __init__(self, network: Network, meters: Meters, value: Floats, sigma: Floats) -> None:
+        self._network, self._meters, self._value, self._sigma = network, meters, value, sigma
+        self._expected: Floats = np.full(len(meters), np.nan)
+        with suppress(DivergedError):
+            nodes = with_offsets(network, solve_power_flow(network))
+            self._expected = Equations.of(network, meters).values(nodes)[0]
+        self._is_loaded = bool(network.load.any())
+        self._is_telling = np.abs(self._expected) > _SMALL * network.typical_load
+
+    def _names(self, chosen: Bools) -> str:
+        own = self._meters[chosen]
+        return listing(np.where(own.name == "", own.labels(self._network), own.name), 6)
+
+    def sizes(self) -> Iterator[str]:
+        """A kind as a whole, and then single meters."""
+        meters, size = self._meters, np.abs(self._value)
+        large = size / np.fmax(np.abs(self._expected), self._network.typical_load)
+        ratio, left = size / np.abs(self._expected), meters.are(*_PLURALS) & self._is_loaded
+        for factor, is_large in ((ratio, True), (1 / ratio, False)):
+            groups = {kind: meters.are(kind) & self._is_telling & (size > 0) for kind in _PLURALS}
+            off = [
+                k for k, own in groups.items() if own.any() and np.median(factor[own]) > _OF_KIND
+            ]
+            left &= ~meters.are(*off)
+            for kinds in ([k for k in off if k in POWERS], [k for k in off if k not in POWERS]):
+                if kinds:
+                    yield _size_slip(
+                        f"The {' and '.join(_PLURALS[k] for k in kinds)} are",
+                        kinds[0],
+                        is_large,
+                        _OF_KIND,
+                    )
+        is_small = self._is_telling & (ratio < 1 / _OF_ONE) & (size > _CLEAR * self._sigma)
+        for off_one, is_large in ((left & (large > _OF_ONE), True), (left & is_small, False)):
+            if off_one.any():
+                subject = f"The readings of {self._names(off_one)} are"
+                yield _size_slip(subject, meters.kind[off_one][0], is_large, _OF_ONE)
+
+    def _opposite(self, group: Bools) -> tuple[int, int] | None:
+        """How many of a group have the other sign than the case expects, if most do."""
+        group = group & self._is_telling & (np.abs(self._value) > _CLEAR * self._sigma)
+        count = int(np.sum(self._value[group] * self._expected[group] < 0))
+        return (count, int(group.sum())) if count > _MOST * group.sum() else None
+
+    def signs(self) -> Iterator[str]:
+        draws = self._expected < 0
+        for kind in INJECTIONS:
+            noun = "injections" if kind == Kind.P_INJ else "reactive injections"
+            if found := self._opposite(self._meters.are(kind) & draws):
+                yield (
+                    f"{found[0]} of {found[1]} {noun} at loads are positive: the sign looks wrong. "
+                    "An injection is positive into the network, so a load is negative; scale -1 "
+                    "turns it."
+                )
+            elif found := self._opposite(self._meters.are(kind) & ~draws):
+                yield (
+                    f"{found[0]} of {found[1]} {noun} at sources and generators are negative: the "
+                    "sign looks wrong, unless power really flows back. An injection is positive "
+                    "into the network."
+                )
+        for kind in FLOWS:
+            own = self._meters.are(kind)
+            if (
+                found := self._opposite(own)
+                or self._opposite(own & draws)
+                or self._opposite(own & ~draws)
+            ):
+                yield (
+                    f"{found[0]} of {found[1]} {_PLURALS[kind]} run against those of the case: the "
+                    "sign looks wrong, unless power really flows back. A flow is positive from bus "
+                    "towards to_bus; exchange those, or give scale -1."
+                )
+
+    def voltages(self) -> Iterator[str]:
+        left = self._meters.are(Kind.VM)
+        for low, high, slip in _VOLTAGE_SLIPS:
+            if (off := left & (low < self._value) & (self._value <= high)).any():
+                left = left & ~off
+                yield f"A voltage {slip} ({self._names(off)})."
+
+    def angles(self) -> Iterator[str]:
+        """Against the first voltage angle, since all share an offset."""
+        meters, island = self._meters, self._network.island[self._meters.node]
+        if not meters.are(Kind.VA).any():
+            return
+        first = int(np.argmax(meters.are(Kind.VA)))
+        read, expected = (
+            np.angle(np.exp(1j * (a - a[first]))) for a in (self._value, self._expected)
         )
-    loads = value[compared & meters.are(Kind.P_INJ) & (scheduled.real < 0)]
-    if len(loads) and np.mean(loads > 0) > 0.7:
-        found.append(
-            f"{np.sum(loads > 0)} of {len(loads)} injections at loads are positive: the sign looks "
-            "wrong. An injection is positive into the network, so a load is negative."
+        off = np.degrees(np.abs(np.angle(np.exp(1j * (read - expected)))))
+        own = meters.are(*ANGLES) & (island == island[first]) & (np.abs(expected) > 1e-5)
+        is_voltage, has_load = own & meters.are(Kind.VA), self._is_loaded
+        ratio = np.median(np.abs(read / expected)[own]) if own.any() and has_load else 1
+        clear = (
+            is_voltage & (np.abs(read) > _CLEAR * self._sigma) & (np.abs(expected) > self._sigma)
         )
-    if whole and (value[meters.are(Kind.I_MAG)] > _TOO_LARGE * whole).any():
-        found.append("A current is far above the case's load: it looks like A given as kA.")
-    if (np.abs(value[meters.are(Kind.VM)] * np.sqrt(3) - 1) < 0.1).any():
-        found.append("A voltage is near 0.58 pu: it looks line to neutral. Give it line to line.")
-    if (value[meters.are(Kind.VM)] > 2).any():
-        found.append("A voltage is above 2 pu: it looks like kV or V. Name its unit in 'unit'.")
-    return found
+        if not 1 / 20 < ratio < 20 and (
+            ratio > 1 or np.median(np.abs(expected / self._sigma)[own]) > _CLEAR
+        ):
+            slip = "degrees given as radians" if ratio > 1 else "radians given as degrees"
+            yield f"The angles spread {ratio:.2g} times the case's: they look like {slip}."
+        elif (turned := meters.are(Kind.VA) & (island == island[first]) & (off > 20)).any():
+            yield (
+                f"The angle of {self._names(turned)} is {off[turned].max():.0f}° from the case's: "
+                "it looks like another phase (120°), a transformer's shift that the case lacks "
+                "(30°), or degrees given as radians."
+            )
+        elif clear.any() and np.mean((read * expected)[clear] < 0) > _MOST:
+            yield (
+                "The voltage angles lead where those of the case lag: the sign looks wrong, unless "
+                "power really flows back."
+            )
+        if has_load and (reversed_ := own & meters.are(Kind.I_ANG) & (off > 100)).any():
+            yield (
+                f"The current angle of {self._names(reversed_)} is far from the case's: the sign "
+                "or the phase looks wrong, unless power really flows back."
+            )
+
+    def sigmas(self) -> Iterator[str]:
+        is_sized = self._meters.are(*_PLURALS)
+        size = np.fmax(
+            np.abs(self._value), np.fmax(np.abs(self._expected), self._network.typical_load)
+        )
+        if (vague := self._sigma > np.where(is_sized, 2 * size, 0.2)).any():
+            yield (
+                f"The sigma of {self._names(vague)} is as large as a reading could be: it looks "
+                "like percent, or like another unit than the value's."
+            )
 
 
-def poor_fit(j_wls: Floats, freedom: Floats, alarm_share: float, rounds: float) -> list[str]:
-    """Residuals that stay too large or too small, for a method whose J is χ² distributed.
+def _size_slip(subject: str, kind: int, is_large: bool, factor: float) -> str:
+    small, large = ("A", "kA") if kind == Kind.I_MAG else ("kW or W", "MW")
+    if is_large:
+        return (
+            f"{subject} more than {factor:g} times those of the case: they look like {small} given "
+            f"as {large}. Name the unit in a column 'unit', and check the case's loads."
+        )
+    return (
+        f"{subject} less than 1/{factor:g} of those of the case: they look like {large} given as "
+        f"{small}, or like a transformer's secondary. Check 'unit', 'scale' and the case's loads."
+    )
 
-    `rounds` is how often a typical meter reported, and so how many estimates are independent.
-    """
-    usable = freedom > _LEAST_FREEDOM
-    if not usable.any():
-        return []
-    ratio = float(np.median(j_wls[usable] / freedom[usable]))
-    chance = 4 * np.sqrt(2 / np.median(freedom[usable]) / rounds)
-    slack = max(_TOLERATED, chance)
-    if ratio > 1 + slack:
-        return [
-            f"The model does not fit: after any corrections J is {ratio:.3g} times its expected "
-            f"value, and {alarm_share:.0%} of the estimates raise an alarm. Unless one meter is to "
-            "blame, alarms and error bars are not to be trusted. Check sigma, mend the case "
-            "(`pydsse calibrate`), and allow for meter bias (--bias-sd). For a series, the "
-            "method tracking learns how the loads and the source move; the others must be told."
-        ]
-    if ratio < 1 / (1 + 3 * slack) and chance < 1 and not alarm_share:
-        return [
-            f"The model is too cautious: J is only {ratio:.2g} times its expected value, so small "
-            "gross errors go unseen. Check sigma and, for a series, load_sd and theta."
-        ]
-    return []
+
+@np.errstate(all="ignore")
+def suspicious_values(network: Network, meters: Meters, value: Floats, sigma: Floats) -> list[str]:
+    """Compares a usual value of each meter, in pu, with the case's own power flow."""
+    known = ~meters.are(*POSITIONS) & ~np.isnan(value)
+    own = _Comparison(network, meters[known], value[known], sigma[known])
+    return [*own.sizes(), *own.signs(), *own.voltages(), *own.angles(), *own.sigmas()]

@@ -15,6 +15,7 @@ from pydsse.estimation.protocol import Diagnosis, Step
 from pydsse.events.log import Event
 from pydsse.events.monitor import Change, Monitor, MonitorState
 from pydsse.grid.network import Network
+from pydsse.io.readings import Recording
 from pydsse.metering.holding import SAME_TIME_S, Held, Reports, hold
 from pydsse.metering.meters import POSITIONS, Meters
 from pydsse.recorded.admission import admit, newest_of_each
@@ -104,12 +105,13 @@ class Stream:
         """How many regular estimates lie between the state and a later time."""
         return len(self._grid(state.start, state.after.time, time)) if self._every_s else 0
 
-    def count_estimates(self, reports: Reports, times: Floats) -> int:
-        """How many estimates these would give as the first batch."""
-        start = self._first_observable(self.initial_state().after.kept + reports, times)
+    def count_estimates(self, recording: Recording) -> int:
+        """How many estimates a whole recording gives. Without `every_s`, it may be a few less."""
+        first = recording.typical
+        start = self._first_observable(first, np.unique(first.arrived))
         if self._every_s:
-            return len(self._grid(start, -np.inf, times[-1]))
-        return int(np.count_nonzero(times >= start))
+            return len(self._grid(start, -np.inf, recording.span[1]))
+        return recording.n_times - int(np.sum(np.unique(first.arrived) < start))
 
     def update(
         self, state: StreamState, reports: Reports, times: Floats, receive: Receiver

@@ -91,7 +91,7 @@ class Tables:
             "j_cme": residuals.j_cme,
             "statistic": step.check.statistic,
             "threshold": step.check.threshold,
-            "alarm": step.check.alarm.astype(int),
+            "alarm": (step.check.alarm | ~step.estimate.converged).astype(int),
             "cause": CAUSES[step.estimate.failure],
         }
         return pd.DataFrame(columns)

@@ -20,7 +20,6 @@ from pydsse.report.style import (
     time_unit,
 )
 
-_MOST_POINTS = 1_000
 _MOST_BARS = 30
 
 
@@ -30,7 +29,7 @@ def _voltage_profile(found: EstimateFindings, colour: str) -> Figure:
     )
     profile, place = found._overview.profile.iloc[order], np.arange(1, found._network.size + 1)
     vm, sigma = profile["vm_pu"].to_numpy(), profile["vm_sigma_pu"].to_numpy()
-    if len(found.checks) > 1:
+    if found.run["n_estimates"] > 1:
         axes.plot(place, profile["lowest_pu"], ":", color=GREY, lw=1, label="range over time")
         axes.plot(place, profile["highest_pu"], ":", color=GREY, lw=1)
     draw_profile(axes, vm, sigma, colour, "estimate, 95% band")
@@ -41,27 +40,23 @@ def _voltage_profile(found: EstimateFindings, colour: str) -> Figure:
 
 
 def _feeder(found: EstimateFindings) -> Figure:
-    if len(found.events) or (found.run["settings"]["events"] and len(found.checks) > 1):
+    if len(found.events) or (found.run["settings"]["events"] and found.run["n_estimates"] > 1):
         return event_figures.places(found)
     network = found._network
-    suspects = network.index_of(found.suspects["bus"].value_counts().index.to_numpy())
+    suspects = network.index_of(found._verdicts.suspects["bus"].unique().astype(int))
     marked = {"most named suspects": (suspects[:5], ALERT)} if len(suspects) > 5 else {}
     return feeder_diagram(network, marked or {"suspect reading": (suspects, ALERT)})
 
 
 def _checks(found: EstimateFindings, colour: str) -> Figure:
     """Long series are drawn as the range within each of a thousand stretches."""
-    checks, elapsed = found.checks, found.checks["time"] - found.checks["time"].iloc[0]
-    seconds = elapsed.dt.total_seconds() if elapsed.dtype.kind == "m" else elapsed
-    scale, unit = time_unit(seconds.iloc[-1])
-    figure, axes = canvas(f"time since the first estimate ({unit})", "statistic ÷ threshold", 3.2)
-    ratio = checks["statistic"] / checks["threshold"]
-    stretch = np.arange(len(checks)) * _MOST_POINTS // len(checks)
-    time, groups = (seconds / scale).groupby(stretch).mean(), ratio.groupby(stretch)
-    axes.fill_between(time, groups.min(), groups.max(), color=colour, alpha=0.3, lw=0)
-    axes.plot(time, groups.median(), color=colour, lw=1, label=literal(found.run["method"]))
+    own, when = found._verdicts.stretches, event_figures.TimeAxis(found)
+    figure, axes = canvas(when.label, "statistic ÷ threshold", 3.2)
+    time, failed, ratio = when(own["time"]), own["failed"], own["greatest"]
+    axes.fill_between(time, own["least"], ratio, color=colour, alpha=0.3, lw=0)
+    axes.plot(time, ratio, color=colour, lw=1, label=literal(found.run["method"]))
+    when.format(axes)
     axes.axhline(1, ls="--", color=ALERT, lw=1, label="alarm")
-    failed = (checks["converged"] == 0).groupby(stretch).any()
     if failed.any():
         axes.plot(time[failed], np.ones(failed.sum()), "kx", label="failed")
     if ratio.max() > 20:
@@ -93,11 +88,11 @@ def estimate_figures(found: EstimateFindings) -> dict[str, Figure]:
     colour = looks([found.run["method"]])[found.run["method"]]["color"]
     with house_style():
         figures = {"voltage_profile": _voltage_profile(found, colour), "feeder": _feeder(found)}
-        if len(found.checks) > 1:
+        if found.run["n_estimates"] > 1:
             figures["checks"] = _checks(found, colour)
             if len(found.events):
                 figures["timeline"] = event_figures.timeline(found)
-            if found.run["n_failed"] < len(found.checks):
+            if found.run["n_failed"] < found.run["n_estimates"]:
                 figures["voltages"] = event_figures.voltages(found)
         if len(found._overview.loading):
             figures["loading"] = event_figures.loading(found)

@@ -27,19 +27,11 @@ def voltage_limits(found: EstimateFindings) -> Floats:
     return np.where(limits[:, :1] < limits[:, 1:], limits, np.nan)
 
 
-def _by_meter(suspects: pd.DataFrame) -> pd.DataFrame:
-    """Each suspect once, the most often named first."""
-    keys = ["kind", "bus", "to_bus", "branch", "meter", "source"]
-    worst = suspects.iloc[np.argsort(-suspects["cme_n"].abs().to_numpy(), kind="stable")]
-    worst = worst.assign(times=worst.groupby(keys, dropna=False)["time"].transform("size"))
-    return worst.drop_duplicates(keys).sort_values("times", ascending=False, kind="stable")
-
-
 def _voltage_sentences(found: EstimateFindings) -> list[str]:
     profile, numbers = found._overview.profile, found._network.bus_numbers
     if profile["vm_pu"].isna().all():
         return ["No estimate converged."]
-    lowest, when = int(profile["vm_pu"].idxmin()), "last " * (len(found.checks) > 1)
+    lowest, when = int(profile["vm_pu"].idxmin()), "last " * (found.run["n_estimates"] > 1)
     low, high = voltage_limits(found).T
     outside = numbers[(profile["lowest_pu"] < low) | (profile["highest_pu"] > high)]
     return [
@@ -52,22 +44,25 @@ def _voltage_sentences(found: EstimateFindings) -> list[str]:
 
 
 def _bad_data_sentence(found: EstimateFindings) -> str:
-    run, checks = found.run, found.checks
-    if checks["threshold"].isna().all() and not len(found.suspects):
+    run, suspects, count = found.run, found._verdicts.suspects, found.run["n_estimates"]
+    if run["n_failed"] == count and not len(suspects):
+        return "A failed estimate cannot be tested for bad data, and counts as an alarm."
+    if not found._verdicts.is_tested and not len(suspects) and not run["n_failed"]:
         return "No reading could be tested for bad data."
-    if not run["n_alarms"] and not len(found.suspects):
+    if not run["n_alarms"] and not len(suspects):
         return "The test for bad data raised no alarm."
     alarms = "The test for bad data raised an alarm"
-    if len(checks) > 1:
+    if count > 1:
         usual = 1 - run["settings"]["confidence"]
-        alarms += f" at {checks['alarm'].mean():.1%} of the times (its nominal rate is {usual:.0%})"
-    if not len(found.suspects):
+        alarms += (
+            f" at {run['n_alarms'] / count:.1%} of the times (its nominal rate is {usual:.0%})"
+        )
+    if not len(suspects):
         return f"{alarms}, but no single reading stands out."
-    if len(checks) > 1 and run["settings"]["events"]:  # a series' suspects are mostly chance
+    if count > 1 and run["settings"]["events"]:  # a series' suspects are mostly chance
         return f"{alarms}."
-    first = _by_meter(found.suspects)[:1]
-    name, row = meter_names(first)[0], first.iloc[0]
-    times = f", {row['times']:,} times" if len(checks) > 1 else ""
+    name, row = meter_names(suspects[:1])[0], suspects.iloc[0]
+    times = f", {row['times']:,} times" if count > 1 else ""
     chief = f"The chief suspect is {name} ({row['action']}{times})."
     return f"{alarms}. {chief}" if run["n_alarms"] else chief
 
@@ -77,7 +72,7 @@ def event_headline(found: EstimateFindings, most: int) -> tuple[str, list[str]]:
     if not run["settings"]["events"]:
         return "Events were not looked for.", []
     if not len(events):
-        is_blind = bool(found.checks["threshold"].isna().all())
+        is_blind = not found._verdicts.is_tested
         return "No event was raised" + ", but no reading is checked by another" * is_blind + ".", []
     sentences = event_sentences(events, run["n_estimates"] > 1, most)
     if len(dead := found._network.bus_numbers[found._overview.was_dead]):
@@ -107,7 +102,7 @@ def headline(found: EstimateFindings) -> tuple[str, list[str]]:
 
 
 def suspect_table(found: EstimateFindings) -> TextTable:
-    own = _by_meter(found.suspects)
+    own = found._verdicts.suspects
     table = own[["times", "value", "corrected_value", "cme_n", "action"]].copy()
     table.insert(0, "reading", meter_names(own))
     table.columns = pd.Index(["reading", "times", "value", "should be", "CME^N", "action"])

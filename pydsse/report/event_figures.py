@@ -21,11 +21,11 @@ _BUS_COLOURS = ("#0072B2", "#009E73", "#CC79A7")
 _MOST_LINES, _MOST_BARS = 25, 15
 
 
-class _TimeAxis:
+class TimeAxis:
     """Date-times as they are, and seconds in a unit that suits the recording."""
 
     def __init__(self, found: EstimateFindings) -> None:
-        self.first, self.last = found.checks["time"].iloc[[0, -1]]
+        self.first, self.last = found._verdicts.first, found._verdicts.last
         self._is_dated = isinstance(self.first, pd.Timestamp)
         if self._is_dated:
             self.label = "time" + " (UTC)" * bool(self.first.tzinfo)
@@ -56,7 +56,7 @@ def _short_name(row: dict[Any, Any]) -> str:
 
 def timeline(found: EstimateFindings) -> Figure:
     """A line for each cause and place; a bar from each onset to its end."""
-    time, rows = _TimeAxis(found), by_importance(found.events).to_dict("records")
+    time, rows = TimeAxis(found), by_importance(found.events).to_dict("records")
     names = list(dict.fromkeys(map(_short_name, rows)))[:_MOST_LINES]
     figure, axes = canvas(time.label, "", 1.7 + 0.24 * len(names))
     box = axes.get_position()
@@ -91,7 +91,7 @@ def places(found: EstimateFindings) -> Figure:
 
 def voltages(found: EstimateFindings) -> Figure:
     """The buses with the lowest, a middling and the highest voltage, within the range of all."""
-    overview, time, network = found._overview, _TimeAxis(found), found._network
+    overview, time, network = found._overview, TimeAxis(found), found._network
     figure, axes = canvas(time.label, "voltage magnitude (pu)")
     known = ~np.isnan(overview.time)
     at, profile = time(found._clock.labels(overview.time[known])), overview.profile

@@ -252,6 +252,7 @@ class StudySettings(EstimatorSettings):
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     accuracy_pct: Positive = 1.0
     accuracy: dict[KindName, Positive] = {}
+    ami_means: bool = False
     jitter_s: NotNegative = 0.0
     latency_s: NotNegative = 0.0
     dropout: Share = 0.0

@@ -2,13 +2,17 @@
 
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from pydsse.io.fitted import fits_of_table, read_fits
+from pydsse.io.output import input_files
 from pydsse.io.toml import read_toml
 from pydsse.settings.schema import FLAG_NAMES, PRESETS
+
+_FILES = ("case", "plan", "profiles", "loads")
 
 
 def given_settings(
@@ -23,6 +27,14 @@ def given_settings(
         given |= PRESETS.get(str(layer.get("preset")), {})
         given |= {FLAG_NAMES.get(k, k): value for k, value in layer.items() if value is not None}
     return with_fitted_loads(given)
+
+
+def study_inputs(file: str | os.PathLike[str] | None, given: Mapping[str, Any]) -> list[Path]:
+    """The files that a study or a sweep reads."""
+    variants = given.get("variants")
+    tables = [given, given.get("sweep"), *(variants if isinstance(variants, list) else ())]
+    named = (table.get(key) for table in tables if isinstance(table, Mapping) for key in _FILES)
+    return input_files(file, *named)
 
 
 def with_fitted_loads(given: Mapping[str, Any]) -> dict[str, Any]:

@@ -28,7 +28,8 @@ class Sampled:
     """What every meter would read at every tick of a span, beside the truth."""
 
     truth: Solved
-    value: Floats
+    true: Floats
+    value: Floats  # with the meters' errors
     flows: Floats  # the true P and Q at the from end of each branch that the case has closed
 
 
@@ -65,13 +66,13 @@ class Instruments:
 
     def sample(self, truth: Solved) -> Sampled:
         settings, parts = self._settings, stages(self.network_incidents, truth.span)
-        true = [self._true_values(truth.voltage[rows], faults) for rows, faults in parts]
-        value, flows = true[0] if len(true) == 1 else map(np.concatenate, zip(*true, strict=True))
+        own = [self._true_values(truth.voltage[rows], faults) for rows, faults in parts]
+        true, flows = own[0] if len(own) == 1 else map(np.concatenate, zip(*own, strict=True))
         purpose, dof = f"noise {self.plan.name}", settings.world.noise_dof
         error = noise(settings.seed, purpose, truth.span, len(self.sigma), dof) + self._bias
-        value = value + self.sigma * error
+        value = true + self.sigma * error
         np.abs(value, out=value, where=self.plan.meters.are(Kind.I_MAG))
-        return Sampled(truth, value, flows)
+        return Sampled(truth, true, value, flows)
 
     def meter_incidents(self) -> MeterIncidents:
         settings = self._settings

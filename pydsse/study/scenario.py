@@ -15,6 +15,7 @@ from pydsse.settings.schema import StudySettings
 from pydsse.study.event_run import EventRun
 from pydsse.study.faults import Campaign
 from pydsse.study.instruments import Instruments, Sampled
+from pydsse.study.means import IntervalMeans
 from pydsse.study.scores import Score
 from pydsse.study.trials import ForkedTrials, SnapshotTrials
 
@@ -89,6 +90,7 @@ class Scenario:
             for number, fault in enumerate(settings.faults)
         ]
         self.runs = [MethodRun(m, model, settings, self._campaigns, self.wanted) for m in methods]
+        self._means = IntervalMeans(plan.meters, self.schedule, settings.ami_means)
         self.meter_incidents, self.event_run = instruments.meter_incidents(), None
         if period_s and (settings.incidents or settings.score_events):
             self.event_run = EventRun(model.network, instruments, methods[-1], settings)
@@ -96,7 +98,10 @@ class Scenario:
     def _hold(self, sampled: Sampled) -> Held:
         times = np.array(sampled.truth.span) / TICKS_PER_S
         if self.period_s:
-            reports = self.meter_incidents.spoilt(self.instruments.reports(sampled, self.schedule))
+            reports = self._means.averaged(
+                self.instruments.reports(sampled, self.schedule), sampled
+            )
+            reports = self.meter_incidents.spoilt(reports)
             if self.event_run:
                 self.event_run.advance(reports, sampled)
             self.kept, held = hold(self.kept, reports, times)
@@ -120,6 +125,7 @@ class Scenario:
 
     def saved(self) -> list[Saved]:
         own: list[Saved] = [(self, "kept"), *((each, "stuck_at") for each in self._campaigns)]
+        own.append((self._means, "sums"))
         if self.event_run:
             own.append((self.meter_incidents, "held"))
             own += [(self.event_run, n) for n in ("state", "on_their_way", "events", "errors")]

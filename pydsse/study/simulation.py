@@ -17,7 +17,7 @@ from pydsse.grid.case import Case
 from pydsse.grid.network import Network
 from pydsse.io.plans import read_plan
 from pydsse.metering.meters import PMU
-from pydsse.metering.placement import place_pmus
+from pydsse.metering.placement import Placement
 from pydsse.metering.plans import PLANS, Plan
 from pydsse.metering.schedule import ticks
 from pydsse.settings.schema import StudySettings
@@ -34,6 +34,15 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def file_plan(name: str, network: Network) -> Plan:
+    if os.path.splitext(name)[1]:  # noqa: PTH122
+        return read_plan(name, network)
+    raise InputError(
+        f"Unknown plan '{name}'.{suggestion(name, PLANS)} "
+        f"Choose from {listing(PLANS)}, or give the path of a plan file."
+    )
+
+
 class Position(NamedTuple):
     """How far a simulation has got."""
 
@@ -46,6 +55,7 @@ class Simulation:
         self, case: Case, settings: StudySettings, load_function: LoadFunction | None = None
     ) -> None:
         self.settings, self.network = settings, Network(case)
+        self.notes = list(case.notes)
         self.ticks = max(1, int(ticks(settings.duration_s)))
         self.jobs = settings.jobs or min(available_cores(), 8)
         plans = [self._plan(name) for name in settings.plan]
@@ -55,13 +65,16 @@ class Simulation:
         self.instruments = [Instruments(self.network, self.world, plan, settings) for plan in plans]
         engine, notes = choose_engine(settings.truth)
         self.truth = Truth(self.world, engine, settings)
-        self.notes = [*case.notes, *notes, *self.world.notes]
+        self.notes += [*notes, *self.world.notes]
         self.notes += [f"Plan {plan.name}: {note}" for plan in plans for note in plan.notes]
         self.position = Position(0, None)
 
     @cached_property
     def pmus(self) -> Ints:
-        return place_pmus(self.network)
+        placement = Placement(self.network)
+        placement.run()
+        self.notes += placement.caveats
+        return placement.nodes
 
     def pmus_in_use(self) -> Ints:
         """The μPMU buses of the first plan."""
@@ -73,12 +86,7 @@ class Simulation:
     def _plan(self, name: str) -> Plan:
         if name in PLANS:
             return Plan(name, PLANS[name](self.network, self.pmus))
-        if os.path.splitext(name)[1]:  # noqa: PTH122
-            return read_plan(name, self.network)
-        raise InputError(
-            f"Unknown plan '{name}'.{suggestion(name, PLANS)} "
-            f"Choose from {listing(PLANS)}, or give the path of a plan file."
-        )
+        return file_plan(name, self.network)
 
     def _spans(self) -> Iterator[range]:
         meters = max(len(each.sigma) for each in self.instruments)

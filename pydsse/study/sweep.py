@@ -1,18 +1,20 @@
 """Many studies from one file: their list, their execution and their one table."""
 
-import copy
 import hashlib
 import multiprocessing
 import os
 import signal
+import tempfile
 import threading
 import warnings
-from collections.abc import Generator, Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from itertools import chain, product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,7 +24,9 @@ from scipy.special import stdtrit
 from pydsse.errors import ComputationError, InputError, PydsseWarning
 from pydsse.grid.case import Case
 from pydsse.grid.network import Network
+from pydsse.io.cases import load_case
 from pydsse.loads.profiles import Profiles
+from pydsse.metering.plans import PLANS
 from pydsse.settings.loads import left_out_loads
 from pydsse.settings.profiles import load_profiles
 from pydsse.settings.schema import FLAG_NAMES, StudySettings
@@ -30,7 +34,7 @@ from pydsse.settings.sources import with_fitted_loads
 from pydsse.study import tables
 from pydsse.study.findings import describe_simulation
 from pydsse.study.runner import Study
-from pydsse.study.simulation import Simulation
+from pydsse.study.simulation import Simulation, file_plan
 
 MOST_POINTS = 10_000
 _AVERAGED = {
@@ -57,7 +61,18 @@ _OF_EVENTS = {
 }
 
 Rows = list[dict[str, Any]]
-Job = tuple[Case, StudySettings]
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs, since it may have none of the user's files."""
+
+    case: Case
+    settings: StudySettings
+    plans: Mapping[str, bytes]  # the content of each plan that is a file
+
+    def with_profiles(self, profiles: Profiles | None) -> "Job":
+        return replace(self, settings=self.settings.model_copy(update={"profiles": profiles}))
 
 
 @dataclass(frozen=True)
@@ -112,6 +127,33 @@ def profiles_fingerprint(points: Iterable[Point]) -> str:
     return hashlib.sha256(b"".join(each.fingerprint for each in used)).hexdigest() if used else ""
 
 
+def jobs_of(points: Sequence[Point]) -> list[Job]:
+    """Each case and each plan file is read once, now, so that a later edit cannot reach a study."""
+    cases = {name: load_case(name) for name in {point.settings.case for point in points}}
+    files = {plan for point in points for plan in point.settings.plan if plan not in PLANS}
+    for plan, case in {(n, p.settings.case) for p in points for n in files & set(p.settings.plan)}:
+        file_plan(plan, Network(cases[case]))  # a faulty one is refused before any work
+    plans = {name: Path(name).read_bytes() for name in files}
+    return [
+        Job(cases[own.case], own, {name: plans[name] for name in own.plan if name in plans})
+        for own in (point.settings for point in points)
+    ]
+
+
+def inputs_fingerprint(jobs: Iterable[Job]) -> str:
+    """A digest of the cases, the plan files and the fitted loads."""
+    digest, of_case = hashlib.sha256(), cache(_case_digest)
+    for job in jobs:
+        loads = repr([load.model_dump() for load in job.settings.loads]).encode()
+        digest.update(b"".join([of_case(job.case), *job.plans.values(), loads]))
+    return digest.hexdigest()
+
+
+def _case_digest(case: Case) -> bytes:
+    matrices = (np.asarray(each, dtype=float).tobytes() for each in case.to_dict().values())
+    return hashlib.sha256(b"".join(matrices)).digest()
+
+
 def expand(given: Mapping[str, Any]) -> list[Point]:
     """Every variant with every combination of the values under `sweep`, with its profiles read.
 
@@ -140,8 +182,14 @@ def expand(given: Mapping[str, Any]) -> list[Point]:
 
 def run_point(job: Job) -> Rows:
     """The summary of one study, on a worker."""
-    with warnings.catch_warnings(action="ignore", category=PydsseWarning):  # the table tells
-        study = Study(Simulation(*job))
+    ignoring = warnings.catch_warnings(action="ignore", category=PydsseWarning)  # the table tells
+    with ignoring, tempfile.TemporaryDirectory() as folder:
+        own = {name: Path(folder, str(n), Path(name).name) for n, name in enumerate(job.plans)}
+        for name, path in own.items():
+            path.parent.mkdir()
+            path.write_bytes(job.plans[name])
+        plans = [str(own.get(name, name)) for name in job.settings.plan]
+        study = Study(Simulation(job.case, job.settings.model_copy(update={"plan": plans})))
         study.run(None, None)
     run = describe_simulation(study.simulation)
     about = {key: run[key] for key in ("truth_engine", "max_pf_deviation_pu", "n_failed_ticks")}
@@ -149,12 +197,11 @@ def run_point(job: Job) -> Rows:
     return summary.assign(**about).to_dict("records")
 
 
-def _warn_of_left_out_loads(jobs: Iterable[Job]) -> None:
+def warn_of_left_out_loads(jobs: Iterable[Job]) -> None:
     """Once for the whole sweep, since nobody hears a worker's warnings."""
-    fitted = [job for job in jobs if job[1].loads or job[1].loads_left_out]
-    cases = {id(case): case for case, _ in fitted}
-    networks = {key: Network(case) for key, case in cases.items()}
-    each = (left_out_loads(networks[id(case)], settings) for case, settings in fitted)
+    fitted = [job for job in jobs if job.settings.loads or job.settings.loads_left_out]
+    networks = {case: Network(case) for case in {job.case for job in fitted}}
+    each = (left_out_loads(networks[job.case], job.settings) for job in fitted)
     for sentence in dict.fromkeys(chain.from_iterable(each)):
         warnings.warn(sentence, PydsseWarning, stacklevel=4)
 
@@ -174,9 +221,9 @@ def _exit_with_parent(lifeline: Any) -> None:
 def run_locally(jobs: Mapping[int, Job], workers: int) -> Generator[tuple[int, Rows], None, None]:
     """Yield the number and the summary of each of the `jobs` as one of `workers` ends it.
 
-    Example: `dict(run_locally({0: (case, settings)}, workers=1))`.
+    Example: `dict(run_locally({0: Job(case, settings, {})}, workers=1))`.
     """
-    _warn_of_left_out_loads(jobs.values())
+    warn_of_left_out_loads(jobs.values())
     context = multiprocessing.get_context("spawn")
     theirs, ours = context.Pipe(duplex=False)
     pool = ProcessPoolExecutor(workers, context, _exit_with_parent, (theirs,))
@@ -193,58 +240,6 @@ def run_locally(jobs: Mapping[int, Job], workers: int) -> Generator[tuple[int, R
         ) from None
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def run_on_dask(jobs: Mapping[int, Job], address: str) -> Generator[tuple[int, Rows], None, None]:
-    """As `run_locally`, on the scheduler at `address`. A lost worker's study runs again elsewhere.
-
-    Example: `dict(run_on_dask({0: (case, settings)}, "tcp://127.0.0.1:8786"))`.
-    """
-    try:
-        import distributed
-    except ImportError:
-        raise InputError(
-            '--scheduler needs Dask. Install it with `pip install ".[dask]"`.'
-        ) from None
-    try:
-        client = distributed.Client(address, timeout=20, set_as_default=False)
-    except (OSError, ValueError):
-        raise InputError(
-            f"No Dask scheduler answers at {address}. Start one with `dask scheduler`."
-        ) from None
-    with client:
-        _warn_of_left_out_loads(jobs.values())
-        futures = _submit(client, jobs)
-        for future in distributed.as_completed(futures, loop=client.loop):
-            try:
-                yield futures[future], future.result()
-            except (distributed.KilledWorker, distributed.client.FutureCancelledError) as error:
-                raise ComputationError(
-                    f"Dask lost a study ({error}). Go on with --resume."
-                ) from None
-
-
-def _submit(client: Any, jobs: Mapping[int, Job]) -> dict[Any, int]:
-    """Each set of profiles is sent once, as a task, which Dask can redo if it loses a worker."""
-    used = {settings.profiles for _, settings in jobs.values()} - {None}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")  # scattered data can be lost
-        sent = {each: client.submit(copy.copy, each, pure=False) for each in used}
-    futures = {}
-    for number, (case, settings) in jobs.items():
-        bare = case, settings.model_copy(update={"profiles": None})
-        futures[client.submit(_run_alone, bare, sent.get(settings.profiles), pure=False)] = number
-    return futures
-
-
-_ONE_AT_A_TIME = threading.Lock()
-
-
-def _run_alone(job: Job, profiles: Profiles | None) -> Rows:
-    """One Octave for each Dask worker, however many threads the worker has."""
-    case, settings = job
-    with _ONE_AT_A_TIME:
-        return run_point((case, settings.model_copy(update={"profiles": profiles})))
 
 
 def across_seeds(runs: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
