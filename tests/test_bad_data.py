@@ -68,15 +68,14 @@ def test_one_reading_in_the_wrong_unit_is_mended(clean, row, factor):
     ("row", "factor"),
     [*product([0, 10], [1000, -1000, 1e6]), (45, -1000), (140, 1000), (140, 1e6)],
 )
-def test_one_reading_that_wrecks_the_estimate_is_named(clean, row, factor):
-    """Step one does not converge on these. A linear solve names the reading instead."""
-    table, _ = clean
+def test_one_reading_that_would_wreck_the_estimate_is_left_out(clean, row, factor):
+    """Step one does not converge on these. A linear solve names the reading, which then goes."""
+    table, truth = clean
     result, suspect = with_wrong_unit(table, row, factor)
-    assert result.checks["converged"].tolist() == [0] and result.run["n_failed"] == 1
-    assert result.states["vm_pu"].isna().tolist() == [True] * 33
-    assert suspect["action"] == "flagged"
-    # At flat voltages the linear solve sees no losses, and the feeder's are 0.203 MW.
-    assert suspect["corrected_value"] == pytest.approx(table["value"][row], abs=0.203)
+    assert result.checks[["converged", "alarm"]].to_numpy().tolist() == [[1, 1]]
+    np.testing.assert_allclose(result.states["vm_pu"], truth, rtol=0, atol=1e-7)
+    assert suspect["action"] == "removed"
+    assert suspect["corrected_value"] == pytest.approx(table["value"][row], rel=1e-5)
 
 
 def test_flagging_and_the_limit_on_suspects(clean):

@@ -91,19 +91,40 @@ def test_the_snapshot_example(cli):
     assert pd.read_csv("b/suspects.csv")["action"].tolist() == ["flagged"]
 
 
+def spoilt_at_six(code, spoilt):
+    table = pd.read_csv(EXAMPLES / "series.csv")
+    table.loc[table["time"].str.endswith("06") & table.eval(spoilt), "value"] = code
+    return table
+
+
 @pytest.mark.parametrize("method", ["aged", "correlated"])
 def test_one_failed_time_does_not_end_the_series(method):
-    table = pd.read_csv(EXAMPLES / "series.csv")
-    table.loc[
-        table["time"].str.endswith("06") & (table["kind"] == "p_flow") & (table["bus"] == 1),
-        "value",
-    ] = -1e12
-    with pytest.warns(pydsse.PydsseWarning, match="1 of 9 estimates failed"):
+    table = spoilt_at_six(-1e12, "kind == 'p_flow'")
+    with pytest.warns(pydsse.PydsseWarning) as caught:
         result = pydsse.estimate("case33bw", table, method=method)
-    failed = result.checks["time"][result.checks["converged"] == 0].tolist()
-    assert failed == [pd.Timestamp("2026-03-18 14:00:06")]
-    assert result.states["vm_pu"].isna().tolist() == result.states["time"].isin(failed).tolist()
-    assert result.suspects["value"].min() == pytest.approx(-1e9)
+    assert any("1 of 9 estimates failed" in str(each.message) for each in caught)
+    failed = result.checks[result.checks["converged"] == 0]
+    assert failed["time"].tolist() == [pd.Timestamp("2026-03-18 14:00:06")]
+    assert failed[["cause", "alarm"]].to_numpy().tolist() == [["not converged", 1]]
+    assert ((result.checks["cause"] == "") == (result.checks["converged"] == 1)).all()
+    is_empty = result.states["vm_pu"].isna()
+    assert is_empty.tolist() == result.states["time"].isin(failed["time"]).tolist()
+
+
+@pytest.mark.filterwarnings("ignore::pydsse.PydsseWarning")
+@pytest.mark.parametrize("method", ["aged", "correlated", "tracking"])
+@pytest.mark.parametrize("code", [-1e7, -1e12])
+def test_an_absurd_reading_goes_even_where_bad_data_are_only_flagged(method, code):
+    found, usual = (
+        pydsse.estimate("case33bw", table, method=method, bad_data="flag")
+        for table in (
+            spoilt_at_six(value, "kind == 'p_flow' and bus == 1") for value in (code, None)
+        )
+    )
+    assert found.checks["converged"].all() and found.checks["alarm"][3]
+    assert found.suspects.query("action == 'removed'")["value"].tolist() == [code / 1000]
+    gap = (found.states["vm_pu"] - usual.states["vm_pu"]).abs()
+    assert (gap < usual.states["vm_sigma_pu"]).all()
 
 
 def test_tracking_rejects_an_absurd_reading():

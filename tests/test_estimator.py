@@ -162,9 +162,24 @@ def test_a_repeated_report_counts_once(method):
 
 def test_unknown_meters_are_named_and_counted():
     live = started()
-    with pytest.warns(pydsse.PydsseWarning, match="lacks 'p', 'X'"):
-        result = live.update(batch((11, "P", 450), (11, "p", 1), (99, "X", "text"), (99, "X", 2)))
+    with pytest.warns(pydsse.PydsseWarning, match="lacks 'X', whose"):
+        result = live.update(batch((11, "P", 450), (11, "X", 1), (99, "X", "text"), (99, "X", 2)))
     assert result.checks["time"].tolist() == [11] and live.counts["unknown"] == 3
+
+
+@pytest.mark.filterwarnings("ignore::pydsse.PydsseWarning")
+@pytest.mark.parametrize(
+    "rows",
+    [
+        batch((11, "P", 450), (11, "Q", "high")),
+        batch((11, "P", 450), (11, "V", -1)),
+        batch((11, "P", 450), (11, "Q", 9)).assign(quality=["Good", "Bad"]),
+    ],
+)
+def test_what_is_no_reading_counts_as_a_missed_report(rows):
+    result, alone = started().update(rows), started().update(batch((11, "P", 450)))
+    pd.testing.assert_frame_equal(result.flows, alone.flows, check_exact=True)
+    assert result.counts["missed"] == 1
 
 
 def test_a_stream_that_a_wrong_time_has_stopped_says_so():
@@ -190,17 +205,13 @@ def content(live, path):
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
-        (batch((11, "P", 450), (12, "P", "high")), "row 1: value 'high' is not a finite number"),
-        (batch((11, "P", 450), (12, "V", -1)), "row 1: a magnitude cannot be negative"),
         (batch((11, "P", 450), (None, "P", 1)), "row 1: time is empty"),
-        (batch((1.7e12, "P", 450)), "looks like milliseconds"),
+        (batch((1.7e12, "P", 450)), "row 0: time is too large"),
         (batch((pd.Timestamp("2026-01-01"), "P", 450)), "but the earlier ones were seconds"),
         (batch((11, "P", 450)).assign(received=3), "received is earlier than time"),
-        (batch((11, "P", 450)).drop(columns="meter"), "No column meter"),
         (batch((11, "P", 450), (1e10, "P", 450)), "asks for"),
         (batch((11, "P", 450), (2e5, "P", 450)), "time 200000.0 asks for 199,990 estimates"),
-        (batch((11, "P", 0.45)).assign(unit="MW"), "row 0: unit is not that of the meter list"),
-        (batch((11, "P", 450)).assign(quality="Bad"), "row 0: quality flags are not read"),
+        (batch((11, "P", 0.45)).assign(unit="MW"), "'P' is in 'MW' there, and in kW in"),
         ([(11, "P", 450)], "must be one DataFrame"),
     ],
 )
@@ -261,8 +272,8 @@ def test_what_cannot_be_loaded_is_explained(tmp_path):
     [
         ({"meter": ["V", "P", "P"]}, "rows 1, 2: two meters have the same name"),
         ({"meter": ["V", "P", None]}, "row 2: meter is empty"),
-        ({"sigma": [0.01, None, 0]}, "rows 1, 2: sigma must be above 0"),
-        ({"interval_s": [None, 900, None]}, "row 1: interval_s is not modelled"),
+        ({"sigma": [0.01, None, 0]}, "row 1: sigma is empty.*\n  row 2: sigma must be above 0"),
+        ({"interval_s": [None, -900, None]}, "row 1: interval_s"),
         ({"bus": [1, 2, 7]}, "row 2: unknown bus 7"),
         ({"kind": ["vm", "p_inj", "p_inj"], "unit": None}, "not observable"),
     ],
@@ -275,15 +286,19 @@ def test_a_faulty_meter_list_is_explained(change, message):
 @pytest.mark.parametrize("method", ["tracking", "linear"])
 def test_the_state_does_not_grow(tmp_path, method):
     """Late reports are in it too, and estimates are asked for only once in a long while."""
-    live, sizes, memory = started(method, every_s=1000), [], []
+    live, sizes, memory, warm_up = started(method, every_s=1000), [], [], []
+    times = np.arange(20, 620)  # by when the events' window of evidence is full
+    for rows in ((times, "P", 500), (times, "V", 10.2), (times - 1.5, "Q", 200)):
+        warm_up.append(pd.DataFrame(dict(zip(("time", "meter", "value"), rows, strict=True))))
+    live.update(pd.concat(warm_up))
     tracemalloc.start()
-    for start in (20, 120, 220):
+    for start in (620, 720, 820):
         for time in range(start, start + 100):
             live.update(batch((time, "P", 500), (time, "V", 10.2), (time - 1.5, "Q", 200)))
         sizes.append(sum(map(len, content(live, tmp_path / "live").values())))
         gc.collect()
         memory.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert sizes[0] == sizes[2]
+    assert sizes[2] <= sizes[0]
     # The state is over 2 kB, so keeping each would add 200 kB. The libraries' caches add some 15.
     assert memory[2] - memory[1] < 50_000

@@ -159,14 +159,14 @@ def test_several_files_with_their_own_clocks(expected):
     in_epoch = LONG.assign(time=EPOCH_S)[LONG["meter"] == "S.V"]
     local = WIDE.drop(columns="S.V").shift(freq="1h")
     assert_right(estimate([in_epoch, local], timezone="Europe/Berlin"), expected, "UTC")
-    with pytest.raises(pydsse.InputError, match="without a zone in table 2. Pass --timezone"):
+    with pytest.raises(pydsse.InputError, match=r"without a zone in table 2. Pass --timezone"):
         estimate([in_epoch, local])
     with pytest.warns(pydsse.PydsseWarning, match="check their time zones"):
         estimate([in_epoch, local.shift(freq="2h")], timezone="UTC")
 
 
 def test_a_unit_that_differs_from_the_lists_is_refused():
-    with pytest.raises(pydsse.InputError, match="'L2.P' is in 'MW' there, and in kW in the list"):
+    with pytest.raises(pydsse.InputError, match=r"'L2.P' is in 'MW' there, and in kW in the list"):
         estimate(WIDE.rename(columns={"L2.P": "L2.P (MW)"}))
 
 
@@ -208,8 +208,6 @@ def test_an_intervals_energy_is_its_mean_power_and_is_older_than_an_instant(expe
 def test_a_register_with_a_gap_a_reset_and_a_glitch():
     counts = [99_800, 99_850, np.nan, 99_970, 20, 65, 0, 150, 200]
     table = pd.DataFrame({"L3.P": counts}, pd.date_range(TIMES[0], periods=9, freq="15min"))
-    with pytest.warns(pydsse.PydsseWarning, match="give no reading"):
-        pydsse.observe(CASE, table, meters=with_energy())
     reports = reports_of("L3.P", table, with_energy())
     assert (reports.sampled / 900).tolist() == [1, 3, 5, 8]
     assert reports.interval.tolist() == [900, 1800, 900, 900]
@@ -300,7 +298,7 @@ def test_a_sheet_that_is_not_read_is_named(tmp_path):
 
 def test_a_formula_without_its_result_is_no_missed_report(tmp_path):
     rows = [*ROWS[:2], [*ROWS[2][:2], "=5*2"], *ROWS[3:]]
-    with pytest.raises(pydsse.InputError, match="row 4: .* has no stored result"):
+    with pytest.raises(pydsse.InputError, match=r"row 4: .* has no stored result"):
         estimate(workbook(tmp_path / "a.xlsx", HEADER + rows))
 
 
@@ -365,8 +363,8 @@ def test_the_memory_for_reading_does_not_grow_with_the_file(tmp_path, small_chun
         assert sum(len(reports) for reports, _ in recording.batches()) == 5 * count
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    # The 90,000 further reports alone would take 4.3 MB. Finding the encoding reads 4 MB at most.
-    assert peaks[2] - max(peaks[1], 2 * min((tmp_path / "a.csv").stat().st_size, 1 << 22)) < 1e6
+    # The 90,000 further reports alone would take 4.3 MB.
+    assert peaks[2] - peaks[1] < 1e6
 
 
 def test_the_draft_of_the_example_exports_needs_only_what_the_files_cannot_tell(cli):

@@ -196,8 +196,7 @@ def test_parallel_branches():
         (b"kind,bus,value,sigma,Value\nvm,1,1,1,1\n", "two columns named value"),
         (b"kind,bus,value,sigma\nvm,1,,1\n", "Every value"),
         (b"time,kind,bus,value,sigma\nsoon,vm,1,1,1\n", "cannot read the time 'soon'"),
-        (b"time,kind,bus,value,sigma\n1773842400000,vm,1,1,1\n", "milliseconds"),
-        (b"time,kind,bus,value,sigma\n46099.5,vm,1,1,1\n46099.510417,vm,1,1,1\n", "day numbers"),
+        (b"time,kind,bus,value,sigma\n1773842400000,vm,1,1,1\n5,vm,1,1,1", "give all as seconds"),
         (b"time,kind,bus,value,sigma\n23:59:58,vm,1,1,1\n00:00:02,vm,1,1,1\n", "cross midnight"),
         (
             b"date,time,kind,bus,value,sigma\n2026-03-04,2345,vm,1,1,1\n2026-03-05,15,vm,1,1,1",
@@ -249,7 +248,7 @@ def test_a_reading_that_looks_like_another_unit(reading, warning):
 
 
 def test_arguments_of_the_wrong_type():
-    with pytest.raises(pydsse.InputError, match="one DataFrame or one path, not a list"):
-        pydsse.estimate("case33bw", ["a.csv", "b.csv"])
+    with pytest.raises(pydsse.InputError, match="not a dict"):
+        pydsse.estimate("case33bw", {"a.csv": "b.csv"})
     with pytest.raises(pydsse.InputError, match="not a NoneType"):
         pydsse.estimate(None, "a.csv")

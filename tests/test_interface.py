@@ -114,7 +114,14 @@ def test_names_stay_text_in_a_studys_report(feeder, tmp_path):
 def test_names_stay_text_in_an_estimates_report(tmp_path):
     table = pd.read_csv(EXAMPLES / "series.csv").query("kind == 'vm' or bus == 1")
     result = pydsse.estimate("case33bw", table.assign(meter=NASTY), pseudo=True, out=tmp_path)
-    assert set(result.figures()) == {"voltage_profile", "feeder", "checks", "ages"}
+    assert set(result.figures()) == {
+        "voltage_profile",
+        "feeder",
+        "checks",
+        "ages",
+        "voltages",
+        "loading",
+    }
     assert_safe_report(tmp_path, result.figures())
     assert pd.read_csv(tmp_path / "meters.csv")["meter"][0] == "'" + NASTY
 

@@ -12,7 +12,7 @@ from pydsse.io.plans import read_plan
 from pydsse.metering.holding import Reports, hold
 from pydsse.metering.meters import FLOWS, INJECTIONS, PMU, SCADA, Kind, Meters, branch_ends
 from pydsse.metering.observability import Observability
-from pydsse.metering.placement import place_pmus
+from pydsse.metering.placement import Placement, place_pmus
 from pydsse.metering.plans import PLANS, Plan
 from pydsse.metering.schedule import Schedule
 from tests.helpers import mpc, random_network, rows
@@ -31,7 +31,9 @@ def test_placement_against_trying_every_set(seed):
     sees, (kept, barred) = network.adjacency.toarray(), network.bus_numbers[:2]
     sets = (list(s) for n in range(network.size) for s in combinations(range(network.size), n))
     valid = [s for s in sets if 0 in s and 1 not in s and sees[s].any(axis=0).all()]
-    found = place_pmus(network, [kept], [barred]).tolist()
+    placement = Placement(network, [kept], [barred])
+    placement.run()
+    found = placement.nodes.tolist()
     assert found in valid
     assert (len(found), -sees[found].sum()) == min((len(s), -sees[s].sum()) for s in valid)
 

@@ -17,6 +17,7 @@ from pydsse.loads.appliances import appliance_profiles
 from pydsse.loads.stretches import ProfileLoads
 from pydsse.settings.schema import StudySettings
 from pydsse.study import sweep
+from pydsse.study.clusters import Job
 from pydsse.study.world import World
 
 QUICK = {"plan": "full", "scada_period_s": 1, "method": "traditional", "every_s": 0.5}
@@ -237,7 +238,7 @@ def test_a_sweep_carries_its_profiles_to_workers_that_lack_the_file(homes, tmp_p
     points = sweep.expand(QUICK | read_toml(tmp_path / "s.toml"))
     (tmp_path / "homes.csv").unlink()
     assert points[0].settings.profiles is points[1].settings.profiles
-    rows = dict(sweep.run_locally({1: (feeder.case, points[1].settings)}, 1))[1]
+    rows = dict(sweep.run_locally({1: Job(feeder.case, points[1].settings, {})}, 1))[1]
     alone = pydsse.run_study(profiles=homes, profiles_per_bus=5, **QUICK).summary
     assert rows[0]["se_error_mean"] == alone["se_error_mean"][0]
 

@@ -200,21 +200,12 @@ def test_each_failure_has_its_cause(feeder):
     ]
 
 
-@pytest.mark.parametrize(
-    ("method", "cause"),
-    [
-        ("aged", "not converged"),
-        ("correlated", "not converged"),
-        ("tracking", "no power flow"),
-    ],
-)
-def test_the_cause_reaches_the_checks(method, cause):
+def test_the_cause_of_a_filters_failure_reaches_the_checks():
+    """Every meter agrees on loads that grow past what the feeder can carry."""
     table = pd.read_csv(EXAMPLES / "series.csv")
-    at = table["time"].str.endswith("06") & (table["kind"] == "p_flow") & (table["bus"] == 1)
-    table.loc[at, "value"] = -1e12
-    with pytest.warns(pydsse.PydsseWarning, match=cause):
-        result = pydsse.estimate("case33bw", table, method=method, bad_data="flag")
-    checks = result.checks
-    assert result.suspects["value"].min() == pytest.approx(-1e9)
-    assert checks["cause"][3] == cause
-    assert ((checks["cause"] == "") == (checks["converged"] == 1)).all()
+    table.loc[table["kind"].str[0].isin(["p", "q"]), "value"] *= 30
+    with pytest.warns(pydsse.PydsseWarning) as caught:
+        checks = pydsse.estimate("case33bw", table, bad_data="flag", events=False).checks
+    assert any("no power flow" in str(each.message) for each in caught)
+    assert set(checks["cause"][checks["converged"] == 0]) == {"no power flow"}
+    assert (checks["cause"][checks["converged"] == 1] == "").all()

@@ -178,6 +178,7 @@ def test_dask_gets_the_plan_files_and_does_not_wait_in_silence(tmp_path, monkeyp
         "dashboard_address": None,
         "host": "127.0.0.1",
         "protocol": "tcp",
+        "silence_logs": 40,
     }
     with distributed.LocalCluster(**local) as cluster:
         own |= {"scheduler": cluster.scheduler_address, "sweep": {"seed": [1]}, "faults": []}

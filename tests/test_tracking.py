@@ -191,6 +191,7 @@ def test_it_follows_a_days_cycle_and_reverse_flow(lowest):
     result = pydsse.estimate(SMALL.case, readings)
     error, sigma = errors_and_sigmas(result, truth)
     assert result.run["method"] == "tracking" and result.checks["alarm"].mean() <= 0.08
+    assert result.events.empty  # loads that pass through zero have not lost their supply
     assert np.mean(np.abs(error) < Z95 * sigma) > 0.9
     # The five injection meters alone give the head flow to √5 times their sigma.
     assert np.abs(error[:, -1]).max() < 4 * np.sqrt(5) * 5e-4
@@ -275,9 +276,11 @@ def test_a_terminal_that_sends_a_code_for_all_its_values_is_not_believed(code):
     readings, truth = recorded(meters, times, np.tile(LOADS, (40, 1)))
     dead = (readings["bus"] == 5) & readings["time"].between(20, 58)
     readings.loc[dead, "value"] = code
-    result = pydsse.estimate(SMALL.case, readings)
-    assert len(result.suspects.query("bus == 5")) >= dead.sum() == 40
-    assert np.abs(errors_and_sigmas(result, truth)[0][:, -1]).max() < 4 * 5e-4
+    alone, helped = (pydsse.estimate(SMALL.case, readings, events=on) for on in (False, True))
+    assert len(alone.suspects.query("bus == 5")) >= dead.sum() == 40
+    assert set(helped.events["bus"]) == {5}
+    for result in (alone, helped):
+        assert np.abs(errors_and_sigmas(result, truth)[0][:, -1]).max() < 4 * 5e-4
 
 
 def test_a_lone_meters_step_is_doubted_at_first_and_then_believed():
@@ -297,7 +300,8 @@ def test_a_fast_meters_bias_is_believed_until_the_flows_contradict_it(bus):
     readings = pydsse.simulate(duration_s=14, truth="python").readings
     own = (readings["kind"] == "p_inj") & (readings["bus"] == bus)
     readings.loc[own & (readings["time"] > 9.3), "value"] *= 1.5
-    plain = pydsse.estimate("case33bw", readings, every_s=0.25).suspects.query("abs(cme_n) > 5")
+    result = pydsse.estimate("case33bw", readings, every_s=0.25, events=False)
+    plain = result.suspects.query("abs(cme_n) > 5")
     assert set(zip(plain["kind"], plain["bus"], strict=True)) == {("p_inj", bus)}
     assert (plain["time"] > 12).sum() == 7  # at every estimate from then on
 
@@ -380,8 +384,8 @@ def test_tracking_believes_a_tap_change_but_not_a_biased_meter():
         return readings
 
     result, _ = tracked(change)
-    late = result.suspects.query("time > 20").groupby(["kind", "bus"]).size()
-    assert late.pop(("p_inj", 24)) == (result.checks["time"] > 20).sum() and (late <= 8).all()
+    assert result.events[["cause", "kind", "bus"]].to_numpy().tolist() == [["bias", "p_inj", 24]]
+    assert (result.suspects.query("time > 20").groupby(["kind", "bus"]).size() <= 8).all()
     assert result.states.query("bus == 1")["vm_pu"].iloc[-1] == pytest.approx(1.025, abs=0.002)
 
 

@@ -64,7 +64,7 @@ def _fail(message: object, code: int) -> NoReturn:
 
 
 def _leave_the_solver_behind(ended: SystemExit) -> None:
-    """An interrupted placement still runs, and would abort the process as Python shuts down."""
+    """An interrupted placement still runs, and Python would wait for it."""
     is_program = "pydsse" in Path(sys.argv[0]).parts[-2:] or "run_study" in sys.argv[0]
     if is_program and any(thread.name == "placement" for thread in threading.enumerate()):
         sys.stdout.flush()

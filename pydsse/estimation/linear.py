@@ -29,7 +29,7 @@ class LinearSolver(WeightedSolver):
         variance = self.variance(before)
         for _ in range(_PASSES):
             estimate = solve_linearised(system, before.value, variance, previous).estimate
-            previous = np.where(estimate.converged[:, None], estimate.voltage, previous)
+            previous = np.where(estimate.is_plausible[:, None], estimate.voltage, previous)
         return solve_linearised(system, held.value, self.variance(held), previous)
 
 

@@ -1,4 +1,4 @@
-"""Estimates again without a reading so absurd that it kept the iteration from converging."""
+"""Estimates again without a reading so absurd that the iteration failed, or went astray."""
 
 from dataclasses import replace
 
@@ -9,11 +9,12 @@ from pydsse.estimation.drift import Drift
 from pydsse.estimation.identification import Solver
 from pydsse.estimation.results import Action, Fit, Suspect
 from pydsse.estimation.wls import solve_linearised
+from pydsse.metering.equations import with_offsets
 from pydsse.metering.holding import Held
-from pydsse.metering.meters import CURRENTS
+from pydsse.metering.meters import ANGLES, CURRENTS
 
 #: A normalised residual that is absurd, and not only gross.
-_ABSURD = 100.0
+_ABSURD, _BEYOND_CORRECTION = 100.0, 1e4
 _TRIED, _MOST_AT_ONCE = 3, 3  # rivals for the worst reading, and absurd readings at one time
 _LARGEST_PU = 1e4  # the linear solve takes no larger value, so that it loses no digits
 _WIDEST_RATIO = 1e3  # nor a σ this far below the usual one
@@ -33,7 +34,7 @@ def without(held: Held, suspects: list[Suspect]) -> Held:
         return held
     value = held.value.copy()
     value[[each.row for each in suspects], [each.which for each in suspects]] = np.nan
-    return replace(held, value=value)
+    return replace(held, value=value, before=held.before and without(held.before, suspects))
 
 
 def _blanked(held: Held, meters: Ints) -> Held:
@@ -44,14 +45,32 @@ def _blanked(held: Held, meters: Ints) -> Held:
 
 def _largest(fit: Fit) -> Floats:
     largest = np.abs(np.nan_to_num(fit.residuals.normalised)).max(axis=1)
-    return np.where(fit.estimate.converged, largest, np.inf)
+    return np.where(fit.estimate.is_plausible, largest, np.inf)
 
 
-def rescue(solve: Solver, drift: Drift, held: Held, fit: Fit) -> list[Suspect]:
-    """Mend the failed rows of `fit` in place where that is possible; return what was left out."""
-    rows, rescued, pending = fit.failed, set[int](), list[Suspect]()
+def astray(fit: Fit, held: Held) -> Ints:
+    """The rows that failed, and those that no correction of a reading could bring back."""
+    rows = np.flatnonzero(~(fit.residuals.j_wls < _ABSURD**2 / 2))
+    is_vast = (np.abs(held.value[rows]) > _LARGEST_PU).any(axis=1)
+    return rows[is_vast | (_largest(fit[rows]) > _BEYOND_CORRECTION)]
+
+
+def _by_estimate(drift: Drift, fit: Fit, suspect: Suspect) -> Suspect:
+    """With the value that the other readings give. An angle may have an offset of its own."""
+    system = drift.system
+    if system.meters.are(*ANGLES)[suspect.which]:
+        return suspect
+    nodes = with_offsets(system.network, fit.estimate.voltage[suspect.row])
+    return suspect._replace(corrected=system.measurements.values(nodes)[0, suspect.which])
+
+
+def rescue(solve: Solver, drift: Drift, held: Held, fit: Fit, rows: Ints) -> list[Suspect]:
+    """Mend these rows of `fit` in place where that is possible; return what was left out."""
+    if not len(rows):
+        return []
+    rescued, pending = set[int](), list[Suspect]()
     own = held[rows]
-    for _ in range(_MOST_AT_ONCE if len(rows) else 0):
+    for _ in range(_MOST_AT_ONCE):
         normalised, right = _one_linear_step(drift, own)
         worst = np.abs(normalised).max(axis=1)
         rivals = np.argsort(-np.abs(normalised), axis=1, kind="stable")[:, :_TRIED].T
@@ -69,4 +88,4 @@ def rescue(solve: Solver, drift: Drift, held: Held, fit: Fit) -> list[Suspect]:
         if not (goes_on := ~is_mended & (worst > _ABSURD)).any():
             break
         rows, own = rows[goes_on], _blanked(own, chosen)[goes_on]
-    return [each for each in pending if each.row in rescued]
+    return [_by_estimate(drift, fit, each) for each in pending if each.row in rescued]

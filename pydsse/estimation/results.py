@@ -10,6 +10,7 @@ from pydsse.arrays import Bools, Columns, Complexes, Floats, Ints
 
 #: A voltage less certain than this (pu or radians) was not determined by the measurements.
 _MOST_SIGMA = 1.0
+_WIDEST_BAND = 0.5  # pu around 1
 
 
 class Failure(IntEnum):
@@ -73,6 +74,11 @@ class Estimate(Columns):
     @property
     def converged(self) -> Bools:
         return self.failure == Failure.NONE
+
+    @property
+    def is_plausible(self) -> Bools:
+        """Whether it converged to voltages at which a network could run."""
+        return np.abs(np.abs(self.voltage) - 1).max(axis=1) < _WIDEST_BAND
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from pydsse.estimation.protocol import Diagnosis, Misfit, Options, Step
 from pydsse.estimation.results import Action, Estimate, Failure, Fit, Residuals, Suspect
 from pydsse.estimation.tracking_filter import Filter, FilterState
 from pydsse.kernels.tracking.steps import Results, Series
+from pydsse.kernels.tracking.update import ABSURD
 from pydsse.metering.holding import Held
 
 MOST_BUSES = 1_200
@@ -86,10 +87,11 @@ class Tracker:
         """The suspects are the held measurements that failed the test on arrival, worst first."""
         found, value = step.residuals_or_nan, step.held.value
         failing = np.abs(found.normalised) >= self._threshold
-        action = Action.REMOVED if self._rejects else Action.FLAGGED
+        left_out = failing & (self._rejects | (np.abs(found.normalised) >= ABSURD))
+        action = {True: Action.REMOVED, False: Action.FLAGGED}
         right = value - found.gross_error
         suspects = [
-            Suspect(t, m, value[t, m], right[t, m], found.normalised[t, m], action)
+            Suspect(t, m, value[t, m], right[t, m], found.normalised[t, m], action[left_out[t, m]])
             for t, m in np.argwhere(failing).tolist()
         ]
         if len(failed := np.flatnonzero(step.estimate.failure)):
@@ -97,7 +99,7 @@ class Tracker:
         suspects.sort(key=lambda suspect: (suspect.row, -abs(suspect.normalised)))
         # The prediction's variance starts wide and has floors, which makes J too small for a good
         # model. So the misfit is the measurements' own part of J: Σ(r/σ)² against Σ(1 − K_ii).
-        kept = ~np.isnan(found.normalised) & ~(failing & self._rejects)
+        kept = ~np.isnan(found.normalised) & ~left_out
         redundancy = np.where(kept, 1 - found.leverage, 0)
         squares = np.sum(redundancy * found.normalised**2, axis=1, where=kept)
         return Diagnosis(step.estimate, suspects, Misfit(squares, redundancy.sum(axis=1)))

@@ -12,7 +12,7 @@ from pydsse.estimation.detection import DETECTORS, Check
 from pydsse.estimation.identification import Solver, dominant_errors, identify
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Diagnosis, Misfit, Options, Step
-from pydsse.estimation.rescue import rescue, without
+from pydsse.estimation.rescue import astray, rescue, without
 from pydsse.estimation.results import Action, Fit, Suspect
 from pydsse.metering.holding import Held
 
@@ -51,7 +51,7 @@ class TwoStep:
             state = TwoStepState(measured.last_row())
         held = self._model.complete(measured)
         fit = self._first(held)
-        absurd = rescue(self._first, self._model.drift, held, fit) if len(fit.failed) else []
+        absurd = rescue(self._first, self._model.drift, held, fit, fit.failed)
         return state, Step(
             measured, held, fit.estimate, self._check(fit, absurd), fit.residuals, absurd
         )
@@ -73,12 +73,29 @@ class TwoStep:
         fit = Fit(step.estimate, step.residuals_or_nan)
         held = without(step.held, step.set_aside)
         final, suspects = self._step_two(fit, held, np.flatnonzero(step.check.alarm))
+        if self._options.action != Action.FLAGGED and len(rows := astray(fit, held)):
+            final, suspects = self._rescued(held, final.copy(), suspects, rows)
         suspects = step.set_aside + suspects
         if len(failed := fit.failed):
             suspects += dominant_errors(self._model.system, step.held, failed)
         suspects.sort(key=lambda suspect: suspect.row)
         misfit = Misfit(final.residuals.j_wls.copy(), final.residuals.freedom)
         return Diagnosis(final.estimate, suspects, misfit)
+
+    def _rescued(
+        self, held: Held, final: Fit, suspects: list[Suspect], rows: Ints
+    ) -> tuple[Fit, list[Suspect]]:
+        """Step two's result stands where it has dealt with the absurd readings, and no others."""
+        mended = final.copy()
+        absurd = rescue(self._first, self._model.drift, held, mended, rows)
+        acted = {(s.row, s.which) for s in suspects if s.action == self._options.action}
+        differing = {row for row, _ in acted ^ {(s.row, s.which) for s in absurd}}
+        differing |= set(astray(final, without(held, absurd)).tolist())
+        absurd = [s for s in absurd if s.row in differing]
+        taken = np.unique([s.row for s in absurd]).astype(int)
+        final[taken] = mended[taken]
+        final, further = self._step_two(final, without(held, absurd), taken)
+        return final, [s for s in suspects if s.row not in taken] + absurd + further
 
     def _step_two(self, fit: Fit, held: Held, alarms: Ints) -> tuple[Fit, list[Suspect]]:
         if not len(alarms):

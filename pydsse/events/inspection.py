@@ -158,7 +158,7 @@ class Inspection:
         usable[left_out(meters, self._assumed)] = False
         signs = supply.Signs.of(meters, snapshots.value[-1], look.cadence.sigma, usable)
         was_loaded = look.time - memory.loaded_at <= _JUST_NOW_ROUNDS * look.round_s
-        memory.loaded_at = np.where(signs.loaded, look.time, memory.loaded_at)
+        memory.loaded_at = np.where(signs.heavy, look.time, memory.loaded_at)
         found = supply.regained_supply(mended, meters, signs)
         found = found or supply.lost_supply(mended, signs, was_loaded)
         doubted, memory.doubted = memory.doubted, np.array([f.fault.which for f in found], int)

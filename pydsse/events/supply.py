@@ -14,7 +14,7 @@ from pydsse.events.mending import Mended, supplied
 from pydsse.events.switches import closable, spanning_tree
 from pydsse.metering.meters import ANGLES, Kind, Meters
 
-_NOTHING, _SOMETHING = 4.5, 10.0  # in standard deviations of a meter
+_NOTHING, _SOMETHING, _PLENTY = 4.5, 10.0, 50.0  # in standard deviations of a meter
 _DARK_PU, _LIVE_PU = 0.1, 0.5
 
 
@@ -25,6 +25,7 @@ class Signs(NamedTuple):
     idle: Bools  # no power or current
     live: Bools  # a voltage, or more power or current than noise would give
     loaded: Bools  # far more
+    heavy: Bools  # so much that no drift would end it within a round
 
     @classmethod
     def of(cls, meters: Meters, value: Floats, sigma: Floats, usable: Bools) -> "Signs":
@@ -36,6 +37,7 @@ class Signs(NamedTuple):
             flows & (size < _NOTHING),
             lit | flows & (size >= _NOTHING),
             lit | flows & (size > _SOMETHING),
+            flows & (size > _PLENTY),
         )
 
 

@@ -13,8 +13,8 @@ from pydsse.metering.meters import ANGLES, Kind, Meters
 _HOUR_S = 3_600.0
 _LEAST_OF_TYPICAL = 0.01  # of the typical load: an accuracy holds for no smaller reading
 _CYCLE = 0.95  # of their interval: parts that lie further apart are of different cycles
-#: A σ beyond these, in pu, would overflow the weights and mean nothing more.
-_SIGMAS = (1e-12, 1e12)
+#: A σ beyond these, in pu, or a larger value, would overflow the sums and mean nothing more.
+_SIGMAS, _LARGEST, _MOST_DEGREES = (1e-10, 1e10), 1e20, 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +54,7 @@ class Assembly:
             self._parts.setdefault(first, []).append(int(meter))
         self._to_pu = listed.located(network)[1] if network else np.ones(len(listed))
         self._is_absolute = np.isin(listed.kind, (Kind.VM, *ANGLES))
+        self._is_angle = np.isin(listed.kind, ANGLES)
         self._typical = network.typical_load if network else 0.0
 
     def meters(self, network: Network) -> Meters:
@@ -117,6 +118,9 @@ class Assembly:
 
     def apply(self, state: AssemblyState, reports: Reports) -> tuple[AssemblyState, Reports]:
         """`reports` have values, and are in the order of their arrival."""
+        reports = replace(reports, value=reports.value.clip(-_LARGEST, _LARGEST))
+        is_wild = self._is_angle[reports.meter] & (np.abs(reports.value) > _MOST_DEGREES)
+        reports.value[is_wild] %= 360
         to_pu, has_memory = self._to_pu[reports.meter], self._is_register.any() or self._parts
         reports = replace(reports.copy(), value=reports.value * to_pu, sigma=reports.sigma * to_pu)
         if has_memory:

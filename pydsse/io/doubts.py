@@ -12,7 +12,7 @@ from pydsse.metering.holding import Reports
 from pydsse.metering.meters import INJECTIONS, KIND_NAMES, Meters
 
 _LEAST_STEPS = 4
-_FALLING_SHARE, _LARGE_STEP = 0.2, 0.005  # of a register's steps, and of its count
+_FALLING_SHARE, _LARGE_STEP = 0.15, 0.005  # of a register's steps, and of its count
 _MANY_RISES = 24
 _OTHER_SPACING = 0.2
 
@@ -65,7 +65,8 @@ class EnergyCheck:
         is_step = (np.diff(own.meter) == 0) & (np.diff(own.sampled) > 0)
         meter, size = own.meter[1:][is_step], np.abs(own.value)
         step, count = np.diff(size)[is_step], size[1:][is_step]
-        terms = np.ones(len(step)), step < 0, step > 0, np.abs(step), count
+        is_reset = count < -step  # it fell by more than half
+        terms = np.ones(len(step)), (step < 0) & ~is_reset, step > 0, np.abs(step), count
         self._sums += [np.bincount(meter, each, len(self._listed)) for each in terms]
         usual = pd.Series(np.diff(own.sampled)[is_step]).groupby(meter).median()
         np.minimum.at(self._spacing, usual.index.to_numpy(dtype=int), usual.to_numpy())

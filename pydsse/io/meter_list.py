@@ -90,7 +90,10 @@ def _without_percent(column: Texts) -> Texts:
     return _mapped(column, lambda text: re.sub(r"(?i)^cl(ass|\.)?\s*|\s*[%s]$", "", text))
 
 
-def _check_numbers(own: MeterList, rows: Ints, faults: Faults, needs_sigma: Bools) -> None:
+def _check_numbers(
+    own: MeterList, rows: Ints, faults: Faults, kinds: Ints, needs_sigma: Bools
+) -> None:
+    needs_sigma = needs_sigma & ~np.isin(kinds, POSITIONS)
     has_neither = np.isnan(own.sigma) & np.isnan(own.accuracy_pct)
     for wrong, cause in (
         (needs_sigma & has_neither, "sigma is empty; give the meter's sigma or its accuracy_pct"),
@@ -98,11 +101,11 @@ def _check_numbers(own: MeterList, rows: Ints, faults: Faults, needs_sigma: Bool
         (own.accuracy_pct <= 0, "accuracy_pct must be above 0"),
         (own.scale == 0, "scale must not be 0; leave it empty for 1"),
         (own.interval_s <= 0, "interval_s must be above 0; leave it empty for an instant's value"),
-        ((own.interval_s > 0) & np.isin(own.kind, (*ANGLES, *POSITIONS)), "this has no interval_s"),
-        ((own.part == 1) & ~np.isin(own.kind, POWERS), "only powers add up; empty part"),
+        ((own.interval_s > 0) & np.isin(kinds, (*ANGLES, *POSITIONS)), "this has no interval_s"),
+        ((own.part == 1) & ~np.isin(kinds, POWERS), "only powers add up; empty part"),
         (own.part < 0, "part must be true, false or empty"),
     ):
-        faults.add(rows[wrong & (own.kind >= 0)], cause)
+        faults.add(rows[wrong], cause)
 
 
 def _phase_factor(own: MeterList, rows: Ints, faults: Faults) -> Floats:
@@ -150,7 +153,7 @@ def described(
         interval_s=interval,
         part=_mapped(columns["part"], lambda text: _TRUTH.get(tidy(text), -1), float),
     )
-    _check_numbers(own, rows, faults, has_value)
+    _check_numbers(own, rows, faults, reader.kinds_in(chunk.columns["kind"]), has_value)
     if "phase" in chunk.columns:
         factor *= _phase_factor(own, rows, faults)
     return number, own

@@ -6,7 +6,7 @@ from pathlib import Path
 from pydsse.errors import InputError
 
 _SAMPLE_BYTES = 1 << 16
-_BLOCK_BYTES = 1 << 22
+_BLOCK_BYTES = 1 << 18
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

@@ -106,7 +106,7 @@ class Values:
         self._faults.add(rows[is_negative], "a magnitude cannot be negative", refuses=False)
         self._miss("a negative magnitude", int(is_negative.sum()))
         value[is_negative] = np.nan
-        is_odd = (kinds == Position.STATUS) & (value * (1 - value) != 0) & ~np.isnan(value)
+        is_odd = (kinds == Position.STATUS) & ~np.isin(value, (0, 1)) & ~np.isnan(value)
         self._faults.add(rows[is_odd], "a status is 1 for closed or 0 for open")
         self._faults.add(
             rows[(kinds == Position.TAP) & (np.abs(value - 1) > _WIDEST_TAP)],

@@ -69,7 +69,11 @@ def _engine_class(executable: str, folder: Path) -> type:
         child = pexpect.spawn(
             executable, _ARGUMENTS, cwd=folder, env=environment, echo=False, codec_errors="ignore"
         )
-        return REPLWrapper(child, *prompts, **options)
+        try:
+            return REPLWrapper(child, *prompts, **options)
+        except Exception:
+            child.close()
+            raise
 
     class Engine(OctaveEngine):
         def _get_executable(self, executable: str = "") -> str:

@@ -52,7 +52,7 @@ class Placement:
         self._adjacency, self._bounds = network.adjacency, Bounds(lower, upper)
         #: The best placement so far, and how many of the three programmes are solved.
         self.chosen, self._solved = self._greedy(lower > 0, upper > 0), 0
-        self._least = 1
+        self._least, self._is_left = 1, False
 
     def _greedy(self, chosen: Bools, allowed: Bools) -> Bools:
         """For each bus that is not seen yet, the neighbour that sees the most such buses."""
@@ -66,10 +66,12 @@ class Placement:
 
     def _solve(self, cost: Floats, constraints: list[LinearConstraint], seconds: float) -> bool:
         """Keep any better placement, and return whether it is the best."""
-        options = {"mip_rel_gap": 0, "time_limit": max(seconds, 0)}
+        options = {"mip_rel_gap": 0, "time_limit": 0 if self._is_left else max(seconds, 0)}
         found = milp(
             cost, constraints=constraints, integrality=1, bounds=self._bounds, options=options
         )
+        if self._is_left:
+            return False
         if found.x is not None and (found.success or found.fun < cost @ self.chosen):
             self.chosen = found.x > 0.5
         if not self._solved and np.isfinite(bound := found.get("mip_dual_bound") or np.nan):
@@ -89,14 +91,15 @@ class Placement:
             self._solved += 1
 
     def run(self, time_limit_s: float = TIME_LIMIT_S) -> None:
-        """The solver ignores Ctrl-C, so it has a thread of its own, which is then left behind."""
+        """The solver ignores Ctrl-C, so it has a thread of its own, left to run out its time."""
         deadline = time.monotonic() + time_limit_s
-        thread = threading.Thread(
-            target=self._search, args=(deadline,), name="placement", daemon=True
-        )
+        thread = threading.Thread(target=self._search, args=(deadline,), name="placement")
         thread.start()
-        while thread.is_alive() and time.monotonic() < deadline + _FIRST_TRY_S:
-            thread.join(_POLL_S)
+        try:
+            while thread.is_alive() and time.monotonic() < deadline + _FIRST_TRY_S:
+                thread.join(_POLL_S)
+        finally:
+            self._is_left = True
 
     def run_until_interrupted(self, time_limit_s: float) -> None:
         with suppress(KeyboardInterrupt):

@@ -124,12 +124,13 @@ class _Comparison:
         off = np.degrees(np.abs(np.angle(np.exp(1j * (read - expected)))))
         own = meters.are(*ANGLES) & (island == island[first]) & (np.abs(expected) > 1e-5)
         is_voltage, has_load = own & meters.are(Kind.VA), self._is_loaded
-        ratio = np.median(np.abs(read / expected)[own]) if own.any() and has_load else 1
+        sized = is_voltage if is_voltage.any() else own
+        ratio = np.median(np.abs(read / expected)[sized]) if own.any() and has_load else 1
         clear = (
             is_voltage & (np.abs(read) > _CLEAR * self._sigma) & (np.abs(expected) > self._sigma)
         )
         if not 1 / 20 < ratio < 20 and (
-            ratio > 1 or np.median(np.abs(expected / self._sigma)[own]) > _CLEAR
+            ratio > 1 or np.median(np.abs(expected / self._sigma)[sized]) > _CLEAR
         ):
             slip = "degrees given as radians" if ratio > 1 else "radians given as degrees"
             yield f"The angles spread {ratio:.2g} times the case's: they look like {slip}."

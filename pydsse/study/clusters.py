@@ -39,7 +39,8 @@ def run_on_dask(jobs: Mapping[int, Job], address: str) -> Generator[tuple[int, R
         while futures:
             _await_workers(client, address)
             try:
-                done = distributed.wait(list(futures), _POLL_S, "FIRST_COMPLETED").done
+                with client.as_current():
+                    done = distributed.wait(list(futures), _POLL_S, "FIRST_COMPLETED").done
                 yield from ((futures.pop(future), future.result()) for future in done)
             except TimeoutError:
                 continue

@@ -180,16 +180,23 @@ def expand(given: Mapping[str, Any]) -> list[Point]:
     return points
 
 
-def run_point(job: Job) -> Rows:
-    """The summary of one study, on a worker."""
-    ignoring = warnings.catch_warnings(action="ignore", category=PydsseWarning)  # the table tells
-    with ignoring, tempfile.TemporaryDirectory() as folder:
+def _study_of(job: Job) -> Study:
+    """The job's plan files are on this machine only for as long as it takes to read them."""
+    if not job.plans:
+        return Study(Simulation(job.case, job.settings))
+    with tempfile.TemporaryDirectory() as folder:
         own = {name: Path(folder, str(n), Path(name).name) for n, name in enumerate(job.plans)}
         for name, path in own.items():
             path.parent.mkdir()
             path.write_bytes(job.plans[name])
         plans = [str(own.get(name, name)) for name in job.settings.plan]
-        study = Study(Simulation(job.case, job.settings.model_copy(update={"plan": plans})))
+        return Study(Simulation(job.case, job.settings.model_copy(update={"plan": plans})))
+
+
+def run_point(job: Job) -> Rows:
+    """The summary of one study, on a worker."""
+    with warnings.catch_warnings(action="ignore", category=PydsseWarning):  # the table tells
+        study = _study_of(job)
         study.run(None, None)
     run = describe_simulation(study.simulation)
     about = {key: run[key] for key in ("truth_engine", "max_pf_deviation_pu", "n_failed_ticks")}

@@ -17,6 +17,8 @@ from pydsse.kernels.tracking.jumps import JumpOdds
 from pydsse.kernels.tracking.process import Noise, Parameters, Prior, Scores, Transition, decay
 from pydsse.kernels.tracking.provisional import Provisional
 
+#: A normalised innovation that is left out even where bad data are only flagged.
+ABSURD = 1e3
 _MOST_ROUNDS = 200
 _SEVERAL = 3
 #: A measurement that just fails the test is more likely noise than a gross error. A shift may take
@@ -166,5 +168,8 @@ def update(now: Update) -> Scores:
     _conclude(now, weights)
     if not now.screening.rejects:
         weights = dense.weigh(now.estimate, now.measured)
+        for i in range(len(now.meters)):
+            if abs(now.outcome.normalised[i]) >= ABSURD:
+                dense.leave_out(weights.inverse, i)
     dense.correct(now.estimate, now.measured, weights)
     return scores
