@@ -1,5 +1,7 @@
 """`calibrate`, on readings from textbook formulae of a network that differs from its case."""
 
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,8 @@ from scipy.io import savemat
 from scipy.stats import binom
 
 import pydsse
+from pydsse.events.faults import Prior
+from pydsse.events.selection import Quadratic, Selection
 from pydsse.grid.network import Network
 from pydsse.io.plans import read_plan
 from tests.helpers import EXAMPLES, changed, looped_feeder, recording
@@ -147,3 +151,15 @@ def test_bad_requests_are_refused(readings):
     bare = pd.concat([bare, readings[(readings["kind"] == "vm") & (readings["bus"] == 1)]])
     with pytest.raises(pydsse.InputError, match="No reading is checked"):
         pydsse.calibrate(CASE, bare)
+
+
+def test_taps_are_chosen_where_no_single_exchange_leads_to_them():
+    """Two gains fit as well as the two wrong taps, and the first is the best single change."""
+    signatures = 4e3 * np.array([[1, 0, 0], [0, 1, 0], [0.8, 0.8, 0.2], [0.2, 0.2, -0.2]])
+    residual = np.array([0.025, 0.025]) @ signatures[:2]
+    misfit = residual @ residual + 900
+    problem = Quadratic(misfit, signatures @ residual, signatures @ signatures.T, 1000)
+    priors = [Prior(10.0, 0.025)] * 2 + [Prior(1.0, 0.01)] * 2
+    selection = Selection(problem, priors, np.repeat([[-0.2], [0.2]], 4, axis=1))
+    every = (choice for size in range(5) for choice in combinations(range(4), size))
+    assert selection.best((), 10) == max(every, key=selection.log_odds) == (0, 1)

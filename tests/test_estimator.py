@@ -206,7 +206,7 @@ def content(live, path):
     ("rows", "message"),
     [
         (batch((11, "P", 450), (None, "P", 1)), "row 1: time is empty"),
-        (batch((1.7e12, "P", 450)), "row 0: time is too large"),
+        (batch((1.7e12, "P", 450)), "row 0: time is out of range"),
         (batch((pd.Timestamp("2026-01-01"), "P", 450)), "but the earlier ones were seconds"),
         (batch((11, "P", 450)).assign(received=3), "received is earlier than time"),
         (batch((11, "P", 450), (1e10, "P", 450)), "asks for"),

@@ -53,6 +53,8 @@ SAVED_AS = {
     "unsorted": lines(lambda ls: [ls[0], *ls[:0:-1]]),
     "float buses": lambda t: t.replace(",1,2,", ",1.0,2.0,"),
     "minus sign": lambda t: t.replace("-40", "−40"),
+    "negative in brackets": lambda t: re.sub(r"-(40[\d.]*)", r"(\1)", t),
+    "trailing minus": lambda t: re.sub(r"-(40[\d.]*)", r"\1-", t),
     "day first": dated(r"\3/\2/\1"),
     "month first": dated(r"\2/\3/\1"),
     "dotted": dated(r"\3.\2.26"),

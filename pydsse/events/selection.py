@@ -15,6 +15,7 @@ Choice = tuple[int, ...]
 
 _FALSE_CHANGES = 0.05  # the prior odds that any one of all the candidates is wrong
 _RIDGE_SCALES = 3.0
+_MOST_AT_START = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +70,19 @@ class Selection:
         return (each for fewer in self._dropped(choice) for each in self._added(fewer))
 
     def best(self, start: Choice, most: int) -> Choice:
+        """The better of two searches, the second with every transformer's tap in at first.
+
+        Several wrong taps can pass for one error upstream and a few others, and no single
+        exchange leads from there to the truth.
+        """
+        first = self._climb(start, most)
+        usual = np.flatnonzero(self._odds > 1).tolist()
+        if not first or not 0 < len(usual) <= _MOST_AT_START:
+            return first
+        second = self._climb(tuple(sorted({*first, *usual})), most)
+        return max(first, second, key=self.log_odds) if len(second) <= most else first
+
+    def _climb(self, start: Choice, most: int) -> Choice:
         """Drop, add or exchange one candidate at a time, while that raises the odds."""
         choice = start
         while True:

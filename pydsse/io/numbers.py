@@ -22,6 +22,7 @@ _GROUPED = {
     "point": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     "comma": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
+_AS_IN_ACCOUNTS = re.compile(r"\((\d[\d.,]*)\)|(\d[\d.,]*)-")  # (12.5) and 12.5- are negative
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?")
 
 
@@ -33,7 +34,9 @@ def factorised(column: Texts) -> tuple[Ints, list[str]]:
 
 
 def _clean(text: str) -> str:
-    return normalize("NFKC", text).translate(_CLEANED).lower()
+    clean = normalize("NFKC", text).translate(_CLEANED).lower()
+    negative = _AS_IN_ACCOUNTS.fullmatch(clean)
+    return f"-{negative[1] or negative[2]}" if negative else clean
 
 
 def _style(text: str) -> str | None:

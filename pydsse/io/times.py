@@ -240,12 +240,13 @@ class Times:
             )
         seconds = numbers * self.unit_s
         earliest = seconds[finite].min()
-        is_epoch = self.unit_s < 1 and earliest > _EPOCH[0]
-        too_late = finite & (np.abs(seconds) > (_EPOCH[1] if is_epoch else _LATEST_SECONDS))
-        cause = "time is too large; give all as seconds, or all as ms, μs or ns since 1970"
-        self._faults.add(rows[too_late], cause)
+        is_epoch = self.unit_s < 1 and seconds[finite].max() > _EPOCH[0]
+        least, most = _EPOCH if is_epoch else (-_LATEST_SECONDS, _LATEST_SECONDS)
+        outside = finite & ((seconds < least) | (seconds > most))
+        cause = "time is out of range; give all as seconds, or all as ms, μs or ns since 1970"
+        self._faults.add(rows[outside], cause)
         origin = float(np.floor(earliest)) if earliest > 1e6 else 0.0
-        if is_epoch and not too_late.any():
+        if is_epoch and not outside.any():
             seconds = ((numbers - origin / self.unit_s) * self.unit_s).round(6)
             return seconds, Clock(pd.Timestamp(origin, unit="s", tz="UTC"))
         return seconds - origin, Clock(origin)
