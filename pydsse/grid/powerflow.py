@@ -25,15 +25,20 @@ def _free_angles(network: Network) -> Ints:
 
 def _factorised_jacobian(network: Network, voltage: Complexes) -> SuperLU:
     """∂(P, Q)/∂(angle, relative magnitude), from T_ik = V_i conj(Y_ik V_k)."""
-    terms = sparse.diags_array(voltage) @ (network.y_bus @ sparse.diags_array(voltage)).conj()
-    power = sparse.diags_array(terms.sum(axis=1))
-    by_angle, by_magnitude = (1j * (power - terms)).tocsr(), (power + terms).tocsr()
+    y_bus, nodes = network.y_bus.tocoo(), np.arange(network.size)
+    terms = voltage[y_bus.row] * np.conj(y_bus.data * voltage[y_bus.col])
+    power = voltage * np.conj(network.y_bus @ voltage)
+    i, k = np.append(y_bus.row, nodes), np.append(y_bus.col, nodes)
+    by_angle, by_magnitude = 1j * np.append(-terms, power), np.append(terms, power)
+    # The row of a node's P is the column of its angle, and likewise for Q and the magnitude.
     free, pq = _free_angles(network), network.pq
-    blocks = [
-        [by_angle[free][:, free].real, by_magnitude[free][:, pq].real],
-        [by_angle[pq][:, free].imag, by_magnitude[pq][:, pq].imag],
-    ]
-    return splu(sparse.block_array(blocks, format="csc"))
+    angle, magnitude = np.full((2, network.size), -1)
+    angle[free], magnitude[pq] = np.arange(len(free)), len(free) + np.arange(len(pq))
+    rows = np.concatenate([angle[i], angle[i], magnitude[i], magnitude[i]])
+    columns = np.concatenate([angle[k], magnitude[k], angle[k], magnitude[k]])
+    entries = np.concatenate([by_angle.real, by_magnitude.real, by_angle.imag, by_magnitude.imag])
+    kept, size = (rows >= 0) & (columns >= 0), len(free) + len(pq)
+    return splu(sparse.csc_array((entries[kept], (rows[kept], columns[kept])), (size, size)))
 
 
 def _improve(network: Network, factor: SuperLU, injection: Complexes, voltage: Complexes) -> Floats:

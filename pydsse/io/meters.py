@@ -1,7 +1,7 @@
 """Between the columns that describe a meter (kind, bus, to_bus, branch, unit) and `Meters`."""
 
 from collections import defaultdict
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -87,7 +87,7 @@ class MeterReader:
     @property
     def places(self) -> Ints:
         """The fields of each meter's `Place` so far, and then −1 for a row with a fault."""
-        return np.array([*(astuple(place) for place, _ in self.found), [-1] * 4])
+        return np.array([*([*vars(place).values()] for place, _ in self.found), [-1] * 4])
 
     @staticmethod
     def kinds_in(column: Texts) -> Ints:

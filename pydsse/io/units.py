@@ -1,6 +1,7 @@
 """The units that readings may have, however they are spelt."""
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 from unicodedata import normalize
 
@@ -47,6 +48,7 @@ _SPELLINGS = {
 _BY_KEY = {unit.name.casefold().replace(" ", ""): unit for unit in UNITS}
 
 
+@lru_cache(256)
 def find_unit(text: str) -> Unit | None:
     key = re.sub(r"[\s._()\[\]·*–-]", "", normalize("NFKC", text).casefold())
     for spelling, usual in _SPELLINGS.items():
