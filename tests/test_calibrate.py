@@ -163,3 +163,19 @@ def test_taps_are_chosen_where_no_single_exchange_leads_to_them():
     selection = Selection(problem, priors, np.repeat([[-0.2], [0.2]], 4, axis=1))
     every = (choice for size in range(5) for choice in combinations(range(4), size))
     assert selection.best((), 10) == max(every, key=selection.log_odds) == (0, 1)
+
+
+@pytest.mark.parametrize("kind", ["p_inj", "q_inj"])
+def test_a_reversed_meter_is_no_shunt(kind):
+    table, _ = recording(CASE, METERS, [], count=40)
+    table.loc[table.eval("kind == @kind and bus == 5"), "value"] *= -1
+    result = pydsse.calibrate(CASE, table)
+    assert result.changes[["cause", "kind", "bus"]].to_numpy().tolist() == [["reversed", kind, 5]]
+    assert_array_equal(result.case.bus[:, 4:6], CASE["bus"][:, 4:6])
+    assert result.meters.query("scale == -1")["kind"].tolist() == [kind]
+
+
+def test_equal_candidates_of_vast_weight_are_not_singular():
+    problem = Quadratic(1e30, np.full(2, 1e30), np.full((2, 2), 1e30), 100)
+    selection = Selection(problem, [Prior(1.0, 0.05)] * 2, np.repeat([[-9], [9]], 2, axis=1))
+    assert selection.sizes((0, 1)).sum() == pytest.approx(1)

@@ -414,3 +414,12 @@ def test_a_faulty_incident_is_refused(incident, message):
 
 def test_the_impedance_prior_rules_out_a_negative_one():
     assert Fault(H.IMPEDANCE, 0, -0.5).plus(-3).size == -0.9
+
+
+@pytest.mark.filterwarnings("ignore::pydsse.PydsseWarning")
+@pytest.mark.parametrize("code", [0, -9.999, 32.767])
+def test_a_load_meter_that_sends_a_code_is_stuck_and_no_new_load(code):
+    table = HEALTHY.copy()
+    table.loc[table.eval("kind == 'p_inj' and bus == 5 and time >= 20"), "value"] = code
+    events = pydsse.estimate(CASE, table).events
+    assert events[["cause", "kind", "bus"]].to_numpy().tolist() == [["stuck", "p_inj", 5]]

@@ -155,6 +155,38 @@ def test_a_flagged_value_is_not_used(good, bad, is_wide):
     assert result.meters["n_missed"].sum() == 1
 
 
+@pytest.mark.parametrize("heading", ["QualityFlag", "Data Quality", "StatusCode", "Güte"])
+def test_flags_under_other_headings(heading):
+    is_bad = (LONG["meter"] == "L3.P") & (LONG["time"] == TIMES[2])
+    flagged = LONG.assign(value=LONG["value"].mask(is_bad, 0))
+    flagged[heading] = np.where(is_bad, "Bad", "Good")
+    pd.testing.assert_frame_equal(estimate(flagged).states, estimate(LONG[~is_bad]).states)
+
+
+def test_a_narrow_vote_on_the_quality_codes_gets_a_warning():
+    with pytest.warns(pydsse.PydsseWarning, match="code 1 is taken as good, but only 75%"):
+        estimate(LONG.assign(quality=(LONG["time"] != TIMES[2]).astype(int)))
+
+
+@pytest.mark.parametrize(
+    ("heading", "zone", "first"),
+    [
+        ("Time (Europe/Berlin)", None, "2026-03-18 13:00Z"),
+        ("Time (EST)", "UTC", "2026-03-18 19:00Z"),
+        ("Time (EST)", "America/New_York", "2026-03-18 18:00Z"),  # on summer time by then
+        ("Date/Time", None, "2026-03-18 14:00"),
+        ("Time of the reading", None, "2026-03-18 14:00"),
+    ],
+)
+def test_a_zone_in_the_heading(tmp_path, heading, zone, first):
+    WIDE.rename_axis(heading).to_csv(tmp_path / "w.csv")
+    assert estimate(tmp_path / "w.csv", timezone=zone).checks["time"][0] == pd.Timestamp(first)
+
+
+def test_compact_times_without_seconds(expected):
+    assert_right(estimate(LONG.assign(time=LONG["time"].dt.strftime("%Y%m%d%H%M"))), expected, None)
+
+
 def test_several_files_with_their_own_clocks(expected):
     in_epoch = LONG.assign(time=EPOCH_S)[LONG["meter"] == "S.V"]
     local = WIDE.drop(columns="S.V").shift(freq="1h")
@@ -212,6 +244,14 @@ def test_a_register_with_a_gap_a_reset_and_a_glitch():
     assert (reports.sampled / 900).tolist() == [1, 3, 5, 8]
     assert reports.interval.tolist() == [900, 1800, 900, 900]
     assert_allclose(reports.value, [-0.2, -0.24, -0.18, -0.2], rtol=1e-9)
+
+
+def test_a_register_that_reads_zero_for_a_while_gives_no_readings_then():
+    counts = [99_800, 99_850, 0, 0, 0, 100_050, 100_100]
+    table = pd.DataFrame({"L3.P": counts}, pd.date_range(TIMES[0], periods=7, freq="15min"))
+    reports = reports_of("L3.P", table, with_energy())
+    assert (reports.sampled / 900).tolist() == [1, 6]
+    assert_allclose(reports.value, [-0.2, -0.2], rtol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -67,11 +67,11 @@ def _change_row(change: Change, fitter: Fitter) -> dict[str, Any]:
 
 
 def _meter_list(network: Network, recording: Recording, found: Calibrated) -> pd.DataFrame | None:
-    gains = [change.fault for change in found.changes if change.fault.kind == H.GAIN]
+    gains = [change.fault for change in found.changes if change.fault.kind in (H.GAIN, H.REVERSED)]
     if not gains:
         return None
     correction = np.ones(len(recording.meters) + 1)  # the last is for a meter that is not used
-    correction[[gain.which for gain in gains]] = [1 / (1 + gain.size) for gain in gains]
+    np.divide.at(correction, [gain.which for gain in gains], [1 + gain.size for gain in gains])
     scale = recording.listed.scale * correction[recording.number]
     return list_table(replace(recording.listed, scale=scale), network)
 

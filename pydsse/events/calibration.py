@@ -75,14 +75,14 @@ def _misfit(found: Fitted) -> float:
 
 
 def _switchings(fitter: Fitter, assumed: Faults, snapshots: Snapshots) -> list[Change]:
-    """Switches that are wrong throughout. No parameter could stand in for one."""
+    """Switches that are wrong throughout, and reversed meters. No linear fit reaches those."""
     few, changes = snapshots[:: -(-len(snapshots) // _SWITCH_SNAPSHOTS)], list[Change]()
     for _ in range(_MOST_SWITCHINGS):
         own = assumed + tuple(change.fault for change in changes)
         worst = int(np.abs(fitter.fit(own, few).normalised.sum(axis=0)).argmax())
         explainer = Explainer(fitter, own, few, np.zeros(len(fitter.meters), dtype=bool))
         ranking = explainer.rank(worst, _SWITCH_LOG_ODDS)
-        if not ranking or ranking.best.faults[0].kind != H.SWITCH:
+        if not ranking or ranking.best.faults[0].kind not in (H.SWITCH, H.REVERSED):
             break
         if ranking.best.log_odds < _SWITCH_LOG_ODDS:
             break

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from pydsse.arrays import Bools, Floats
+from pydsse.arrays import Bools, Floats, Ints
 from pydsse.events.candidates import meter_faults, neighbourhood, network_faults, screen
 from pydsse.events.directions import Linearised
 from pydsse.events.faults import (
@@ -25,7 +25,7 @@ from pydsse.events.fitting import Fitter
 from pydsse.events.sizes import bounds, fit_sizes, priors, typical_readings
 from pydsse.events.snapshots import Snapshots
 from pydsse.events.switches import closings, openings
-from pydsse.metering.meters import POWERS
+from pydsse.metering.meters import POWERS, Kind
 
 #: Causes whose odds are within this factor of the best one's cannot be told apart from it.
 RIVAL_LOG_ODDS = np.log(20)
@@ -84,6 +84,13 @@ class Explainer:
         if not np.isfinite(self._found.misfit).all():
             return None
         tried = [e for e in self._explanations(meter, least_log_odds) if np.isfinite(e.log_odds)]
+        doubted = self._nodes_of_repeating_meters()
+        tried = [
+            each
+            for each in tried
+            if each.faults[0].kind not in (H.CONDUCTANCE, H.INJECTION)
+            or each.faults[0].which not in doubted
+        ]
         if not tried:
             return None
         forms = defaultdict(list)
@@ -99,6 +106,13 @@ class Explainer:
         rivals = [each for each in others if each.log_odds > best.log_odds - RIVAL_LOG_ODDS]
         total, before = 1 + odds.sum(), (self._found.misfit.sum(), self._found.redundancy.sum())
         return Ranking(best, rivals, 1 / total, (1 + odds[alike].sum()) / total, *before)
+
+    def _nodes_of_repeating_meters(self) -> Ints:
+        """Where a meter of P repeats itself and most others do not, a misfit is that meter's."""
+        meters, value = self._fitter.meters, self._snapshots.value
+        repeats = np.isclose(value[-1], value[-2:][0], rtol=1e-12, atol=0)
+        is_stuck = self._frozen | (repeats & (repeats.mean() < 0.5))
+        return meters.node[is_stuck & meters.are(Kind.P_INJ)]
 
     def _candidates(self, meter: int) -> list[Fault]:
         assumed, mended = self._found.assumed, self._found.assumed.mended

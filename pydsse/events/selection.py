@@ -15,6 +15,7 @@ Choice = tuple[int, ...]
 
 _FALSE_CHANGES = 0.05  # the prior odds that any one of all the candidates is wrong
 _RIDGE_SCALES = 3.0
+_ROUNDING = 1e-12  # a prior that is lost in rounding could not separate two equal candidates
 _MOST_AT_START = 60
 
 
@@ -40,7 +41,8 @@ class Selection:
         """The sizes within their bounds, the information on them, and the J that they leave."""
         own, problem = list(choice), self._problem
         information, gradient = problem.information[np.ix_(own, own)], problem.gradient[own]
-        posterior = information + np.diag((_RIDGE_SCALES * self._scale[own]) ** -2)
+        prior = (_RIDGE_SCALES * self._scale[own]) ** -2
+        posterior = information + np.diag(np.maximum(prior, _ROUNDING * np.diag(information)))
         size = np.clip(np.linalg.solve(posterior, gradient), *self._bounds[:, own])
         return size, posterior, problem.misfit - size @ (2 * gradient - information @ size)
 

@@ -87,6 +87,9 @@ class Assembly:
             reports.value[row] = np.nan
             if elapsed < SAME_TIME_S:
                 continue
+            if count == last and not np.isnan(state.before_reset[meter]):
+                state.counted_at[meter] = time  # it has not counted since it fell, so may be away
+                continue
             was_reset = abs(count) < abs(last) / 2
             is_back = abs(count) >= abs(state.before_reset[meter])  # that was a glitch, not a reset
             if not (was_reset or is_back or np.isnan(last)):

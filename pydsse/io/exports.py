@@ -4,6 +4,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +23,11 @@ from pydsse.io.values import Values
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import POSITIONS
 
+_QUALITIES = product(("", "data", "value"), ("quality", "qual"), ("", "flag", "code", "status"))
 QUALITY_ALIASES = dict.fromkeys(
-    ("quality_flag", "quality_code", "qual", "flag", "flags"), "quality"
+    [joint.join(filter(None, words)) for words in _QUALITIES for joint in ("", "_")]
+    + ["flag", "flags", "validity", "status_code", "statuscode"],
+    "quality",
 )
 _ALIASES = (
     ALIASES
@@ -45,7 +49,8 @@ _ALIASES |= dict.fromkeys(
     ),
     "meter",
 )
-_QUALITY_OF = re.compile(r"(?:(.*)_)?(?:quality|qual|status|flags?)(?:_\d+)?")
+_QUALITY_OF = re.compile(r"(?:(.*?)_)??(?:qual(?:ity)?(?:_?flag|_?code)?|status|flags?)(?:_\d+)?")
+_VERDICTS = {"good", "bad", "uncertain", "questionable", "valid", "invalid", "ok", ""}
 _LONG_ROLES = ("meter", "value", "quality", "sigma", "received", "unit", "kind", "bus", "to_bus")
 
 
@@ -108,8 +113,21 @@ class Export:
             units, texts = factorised(chunk.columns["unit"])
             for pair in np.unique(codes * len(texts) + units).tolist():
                 self.units[tags[pair // len(texts)]].add(texts[pair % len(texts)])
-        value, quality = chunk.columns["value"], chunk.columns.get("quality")
+        value, quality = chunk.columns["value"], self._quality_of_rows(chunk)
         return Entries(np.arange(len(codes)), codes, tags, value, quality)
+
+    def _quality_of_rows(self, chunk: Chunk) -> Texts | None:
+        """A column of words such as Good and Bad holds the flags, whatever its heading."""
+        if "quality" in chunk.columns:
+            return chunk.columns["quality"]
+        for key, column in chunk.columns.items():
+            if key.startswith(OTHER) and column.dtype == object:
+                words = factorised(column)[1]
+                if any(words) and all(word.casefold() in _VERDICTS for word in words):
+                    note = f"The column {chunk.heading(key)!r} is taken as the quality."
+                    self.table.notes += [note] * (note not in self.table.notes)
+                    return column
+        return None
 
     def _value_columns(self, chunk: Chunk) -> dict[str, str | None]:
         """The key of each column of values, and that of its quality flags if it has any."""

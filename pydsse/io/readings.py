@@ -124,7 +124,7 @@ class _Parsed:
             self._spool.add(reports, clock, name)
         self.names.append(name)
         self.notes += [f"{name}: " * is_one_of_many + n for n in own.table.notes + own.values.notes]
-        self.warnings += own.table.table.warnings
+        self.warnings += own.table.table.warnings + own.values.warnings
 
     def _distinct(self, window: Reports) -> tuple[Reports, Ints, int]:
         """Its values without copies of a named meter's, their occurrences, and how many went."""

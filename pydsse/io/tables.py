@@ -199,7 +199,10 @@ class Table:
                 return csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
 
             def best_score(delimiter: str) -> int:
-                return max(self._layout.score(r) for ln in head for r in rows([ln], delimiter))
+                """Spaces do not part a line that has another delimiter."""
+                own = [ln for ln in head if delimiter != " " or not re.search("[,;|]", ln)]
+                scores = (self._layout.score(r) for ln in own for r in rows([ln], delimiter))
+                return max(scores, default=0)
 
             try:
                 reader = rows(chain(head, file), max(_DELIMITERS, key=best_score))

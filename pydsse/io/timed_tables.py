@@ -46,12 +46,18 @@ class Dialect:
         find_zone(self.timezone)
 
 
+def _names_a_time(heading: str) -> bool:
+    """With or without a remark in brackets, such as its zone."""
+    bare = re.sub(r"[(\[].*", "", heading)
+    return any(_TIME.fullmatch(tidy(each)) for each in (heading, bare))
+
+
 class TimedLayout(Layout):
     """Knows the many headings of a time. Columns without a role are kept, under `OTHER`."""
 
     def roles(self, header: Sequence[Any]) -> dict[str, int]:
         found = super().find(header)
-        times = [at for at, cell in enumerate(header) if _TIME.fullmatch(tidy(cell))]
+        times = [at for at, cell in enumerate(header) if _names_a_time(str(cell))]
         if times and "time" not in found:
             found["time"] = max(times, key=lambda at: "utc" in tidy(header[at]))
         elif "time" not in found and "date" in found:

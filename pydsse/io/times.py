@@ -3,8 +3,9 @@
 import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import timedelta, timezone, tzinfo
+from datetime import datetime, timedelta, timezone, tzinfo
 from typing import Any, Literal
 from zoneinfo import ZoneInfo
 
@@ -19,7 +20,7 @@ from pydsse.io.numbers import Numbers, factorised
 DateOrder = Literal["dmy", "mdy"]
 
 _YEAR_LAST = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d),?(.*)")
-_COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([0-2]\d[0-5]\d[0-5]\d)")
+_COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([0-2]\d(?:[0-5]\d){1,2})")
 _TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d(:\d\d(\.\d*)?)?( ?[ap]m)?", re.IGNORECASE)
 _HAS_OFFSET = re.compile(
     r"\d(:\d\d|\d{5})(\.\d*)? ?([AP]M)? ?(Z|[+-]\d\d(:?\d\d)?)$", re.IGNORECASE
@@ -187,6 +188,18 @@ def find_zone(name: str | None) -> ZoneInfo | None:
         raise InputError(f"Unknown time zone '{name}'. Use a name like Europe/Paris.") from None
 
 
+def _zone_in_heading(heading: str, given: tzinfo | None) -> tzinfo | None:
+    """Such as Europe/Berlin, or CET. That is a fixed offset, unless it names the given zone."""
+    for word in re.findall(r"[A-Za-z]+(?:/[\w/+-]+)?", heading):
+        if word in _ZONE_HOURS:
+            own = {datetime(2020, month, 1, tzinfo=given).tzname() for month in (1, 7)}
+            return given if word in own else timezone(timedelta(hours=_ZONE_HOURS[word]))
+        if "/" in word:
+            with suppress(InputError):  # "Date/Time" is no zone
+                return find_zone(word)
+    return None
+
+
 class Times:
     """Gathers a column chunk by chunk. What one `finish` settles holds for later ones too."""
 
@@ -207,6 +220,8 @@ class Times:
         if utc := _UTC_IN_HEADING.search(heading):
             offset = timedelta(hours=min(int(utc[2] or 0), 23), minutes=int(utc[3] or 0) % 60)
             self._zone = timezone(-offset if utc[1] == "-" else offset)
+        elif zone := _zone_in_heading(heading, self._zone):
+            self._zone = zone
         if unit := _UNIT_IN_HEADING.search(heading.lower()):
             self.unit_s = _UNITS_S[unit[1]]
 

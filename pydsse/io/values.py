@@ -19,6 +19,7 @@ _OPC_GOOD = range(192, 220)
 _BEGINS_AS_NUMBER = re.compile(r"[+-]?[.,]?\d")
 _WIDEST_TAP = 0.5
 _MOST_REASONS = 1_000
+_CLEAR_MAJORITY, _FEW_CODES = 0.8, 4
 _EMPTY = "empty"
 
 
@@ -39,6 +40,7 @@ class Values:
         #: How many reports were missed, by what stood in their place.
         self.missed: Counter[str] = Counter()
         self.notes: list[str] = []
+        self.warnings: list[str] = []
 
     def _miss(self, reason: str, count: int) -> None:
         if count:
@@ -74,6 +76,11 @@ class Values:
         if not self._may_vote or usual > 1:
             self._faults.add(rows[:1], "these quality codes are not known; write good or bad")
         self.notes.append(f"The quality code {usual}, which most rows have, is taken as good.")
+        if (share := counts.max() / counts.sum()) < _CLEAR_MAJORITY and counts.sum() > _FEW_CODES:
+            self.warnings.append(
+                f"In {self._faults.source}, the quality code {usual} is taken as good, but only "
+                f"{share:.0%} of the rows have it. If that is wrong, write good or bad instead."
+            )
         return {usual}
 
     def _is_flagged(self, quality: Texts, rows: Ints, has_value: Bools) -> Bools:
