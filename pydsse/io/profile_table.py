@@ -120,7 +120,7 @@ class ProfileTable:
             for name, part in self._parts(chunk):
                 parts[name].append(part)
         seconds, _ = self._times.finish()
-        self.series = {name: _joined(parts[name], seconds) for name in sorted(parts)}
+        self.series = {name: _joined(parts[name], self._times, seconds) for name in sorted(parts)}
         self._check_times()
         self._faults.raise_if_any()
 
@@ -189,9 +189,10 @@ class ProfileTable:
         return any(isinstance(self._numbers.number(text), str) for text in texts)
 
 
-def _joined(parts: list[_Part], seconds: Floats) -> Series:
+def _joined(parts: list[_Part], times: Times, seconds: Floats) -> Series:
+    rows = np.concatenate([part.rows for part in parts])
     return Series(
-        np.concatenate([part.rows for part in parts]),
-        seconds[np.concatenate([part.time_code for part in parts])],
+        rows,
+        times.of_rows(seconds, np.concatenate([part.time_code for part in parts]), rows),
         np.concatenate([part.power for part in parts]),
     )

@@ -186,7 +186,8 @@ class TimedTable:
         distinct, clock = self.times.finish()
         if np.isnan(distinct).all():
             return np.zeros(len(rows)), np.zeros(len(rows)), None
-        sampled, arrived = distinct[places[0]], distinct[places[-1]]
+        sampled, *received = (self.times.of_rows(distinct, each, rows) for each in places)
+        arrived = received[0] if received else sampled
         self.faults.add(rows[np.isnan(sampled)], "time is empty, while other rows have one")
         self.faults.add(rows[arrived < sampled - SAME_TIME_S], "received is earlier than time")
         return sampled, np.fmax(arrived, sampled), clock

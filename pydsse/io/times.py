@@ -14,6 +14,7 @@ import pandas as pd
 
 from pydsse.arrays import Floats, Ints, Texts
 from pydsse.errors import InputError
+from pydsse.io.clock_changes import second_pass
 from pydsse.io.faults import Faults
 from pydsse.io.numbers import Numbers, factorised
 
@@ -28,6 +29,7 @@ _HAS_OFFSET = re.compile(
 _NAMED_ZONE = re.compile(r" ?\b([A-Z]{3,4})([+-]\d{1,2})?(:?\d\d)?$")
 _ZONE_HOURS = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
 _ZONE_HOURS |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_AT_CLOCK_CHANGE = "this local time is skipped or repeated when the clocks change; add its offset"
 _LATEST_SECONDS = 1e11
 _DAY_S, _DAY_ZERO = 86_400.0, pd.Timestamp("1899-12-30")
 #: Seconds since 1970 that a recording may have: the years 1990 to 2100.
@@ -210,6 +212,7 @@ class Times:
         self._zone: tzinfo | None = find_zone(zone)
         self._texts: list[str] = []
         self._rows: list[int] = []
+        self._repeat_s: Floats = np.zeros(0)
         #: The seconds in one unit of times that are numbers, once that is known.
         self.unit_s: float | None = None
         #: Gives the whole column, since the order of day and month may show only late.
@@ -236,6 +239,7 @@ class Times:
     def finish(self) -> tuple[Floats, Clock]:
         """Seconds for each position; NaN for an empty cell and infinity for a fault."""
         texts, rows, self._texts, self._rows = self._texts, np.array(self._rows), [], []
+        self._repeat_s = np.zeros(len(texts))
         sample = [text for text in texts[:200] if text and not _COMPACT.fullmatch(text)]
         numeric = sum(not isinstance(self._numbers.number(text), str) for text in sample)
         if any(texts) and 2 * numeric <= len(sample) and not any(map(str.isdigit, sample[:1])):
@@ -266,6 +270,12 @@ class Times:
             return seconds, Clock(pd.Timestamp(origin, unit="s", tz="UTC"))
         return seconds - origin, Clock(origin)
 
+    def of_rows(self, distinct: Floats, places: Ints, rows: Ints) -> Floats:
+        """Each row's seconds, from what `finish` and `add` returned."""
+        shift = second_pass(distinct[places], self._repeat_s[places])
+        self._faults.add(rows[np.isnan(shift)], _AT_CLOCK_CHANGE)
+        return distinct[places] + np.nan_to_num(shift)
+
     def _settled_order(self, texts: list[str]) -> DateOrder:
         if not self._order:
             self._order, unclear = _date_order(texts)
@@ -291,9 +301,12 @@ class Times:
         naive = ~zoned & moments.notna().to_numpy()
         if self._zone:
             local = moments[naive].dt.tz_localize(None)
-            placed = local.dt.tz_localize(self._zone, ambiguous="NaT", nonexistent="NaT")
-            cause = "this local time is skipped or repeated when the clocks change; add its offset"
-            self._faults.add(rows[naive][placed.isna().to_numpy()], cause)
+            placed, again = (
+                local.dt.tz_localize(self._zone, np.full(len(local), is_summer), "NaT")
+                for is_summer in (True, False)
+            )
+            self._faults.add(rows[naive][placed.isna().to_numpy()], _AT_CLOCK_CHANGE)
+            self._repeat_s[naive] = (again - placed).dt.total_seconds().fillna(0)
             moments[naive] = placed.dt.tz_convert("UTC")
         elif zoned.any():
             cause = "this time has no zone, while others have; add one, or pass --timezone"
