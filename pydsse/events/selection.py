@@ -72,17 +72,17 @@ class Selection:
         return (each for fewer in self._dropped(choice) for each in self._added(fewer))
 
     def best(self, start: Choice, most: int) -> Choice:
-        """The better of two searches, the second with every transformer's tap in at first.
+        """The best of three searches: two more begin with every transformer's tap in.
 
         Several wrong taps can pass for one error upstream and a few others, and no single
         exchange leads from there to the truth.
         """
         first = self._climb(start, most)
-        usual = np.flatnonzero(self._odds > 1).tolist()
-        if not first or not 0 < len(usual) <= _MOST_AT_START:
+        taps = np.flatnonzero(self._odds > 1).tolist()
+        if not first or not 0 < len(taps) <= _MOST_AT_START:
             return first
-        second = self._climb(tuple(sorted({*first, *usual})), most)
-        return max(first, second, key=self.log_odds) if len(second) <= most else first
+        others = (self._climb(tuple(sorted({*own, *taps})), most) for own in (first, ()))
+        return max([first, *(each for each in others if len(each) <= most)], key=self.log_odds)
 
     def _climb(self, start: Choice, most: int) -> Choice:
         """Drop, add or exchange one candidate at a time, while that raises the odds."""
