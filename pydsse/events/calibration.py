@@ -74,7 +74,7 @@ def _misfit(found: Fitted) -> float:
     return float(found.misfit.sum() / freedom) if freedom > 0.5 else np.nan
 
 
-def _switchings(fitter: Fitter, assumed: Faults, snapshots: Snapshots) -> list[Change]:
+def _switches_and_signs(fitter: Fitter, assumed: Faults, snapshots: Snapshots) -> list[Change]:
     """Switches that are wrong throughout, and reversed meters. No linear fit reaches those."""
     few, changes = snapshots[:: -(-len(snapshots) // _SWITCH_SNAPSHOTS)], list[Change]()
     for _ in range(_MOST_SWITCHINGS):
@@ -146,8 +146,8 @@ def calibrated(
     snapshots, n_wild = _without_wild(fitter, stated, given)
     if not len(snapshots) or np.isnan(before := _misfit(fitter.fit(stated, snapshots))):
         return Calibrated([], len(snapshots), n_wild, np.nan, np.nan)
-    switchings = _switchings(fitter, stated, snapshots)
-    assumed, chosen = stated + tuple(change.fault for change in switchings), Faults()
+    discrete = _switches_and_signs(fitter, stated, snapshots)
+    assumed, chosen = stated + tuple(change.fault for change in discrete), Faults()
     for _ in range(_MOST_PASSES):
         snapshots, n_wild = _without_wild(fitter, assumed + chosen, given)
         weighed = snapshots.with_bias(fitter.bias_sd)
@@ -164,7 +164,7 @@ def calibrated(
             chosen = sized.faults
         if choice == earlier:
             break
-    changes = list(switchings)
+    changes = list(discrete)
     half_widths = _half_widths(sized, confidence, fitter.bias_sd > 0) if chosen else np.zeros(0)
     for member, fault, half in zip(choice, chosen, half_widths, strict=True):
         low, high = np.clip([fault.size - half, fault.size + half], *bounds([fault]))
