@@ -112,7 +112,7 @@ def meters():
 
 def _switchings(network):
     """Each tie alone, and with each branch of its loop opened."""
-    ends = network.bus_numbers[np.column_stack([network.from_node, network.to_node])].tolist()
+    ends = network.bus_label[np.column_stack([network.from_node, network.to_node])].tolist()
 
     def switched(*branches):
         return [{"cause": "switch", "bus": ends[b][0], "to_bus": ends[b][1]} for b in branches]

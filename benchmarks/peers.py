@@ -104,6 +104,7 @@ class PowerGridModel:
     def estimate(self, batch, method="newton_raphson", threads=1, tolerance=1e-8):
         nodes = self._model.calculate_state_estimation(
             update_data=batch,
+            symmetric=not self._network.has_phases,
             calculation_method=method,
             error_tolerance=tolerance,
             max_iterations=100,
@@ -156,3 +157,96 @@ class Pandapower:
             estimate(self._net, init="flat", tolerance=tolerance, zero_injection=None, **options)
         result = self._net.res_bus_est
         return (result["vm_pu"] * np.exp(1j * np.radians(result["va_degree"]))).to_numpy()
+
+
+def three_phase_case(case, zero_ratio=3.0):
+    """A feeder of plain lines with three phases and that z0/z1. Each load is split at random."""
+    bus, branch = case.bus, case.branch[case.branch[:, mp.BR_STATUS] != 0]
+    ones, lines, base_kv = np.ones(len(bus)), np.arange(len(branch)) + 1, VOLTS / 1e3
+    ohms = branch[:, [mp.BR_R, mp.BR_X], None] * base_kv**2 / case.base_mva
+    impedance = ohms * ((zero_ratio - 1) / 3 + np.array([1, 0, 0, 1, 0, 1]))
+    kw = 1e3 * bus[:, [mp.PD]] * np.random.default_rng(0).dirichlet([8, 8, 8], len(bus))
+    factor = np.cos(np.arctan2(bus[:, [mp.QD] * 3], bus[:, [mp.PD] * 3]))
+    return {
+        "name": f"{case.name} with three phases",
+        "freq": 50,
+        "basekVA": 1e3,
+        "bus3p": np.column_stack([bus[:, :2], np.outer(ones, [base_kv, 1, 1, 1, 0, -120, 120])]),
+        "line3p": np.column_stack([lines, branch[:, :2], lines**0, lines, lines**0]),
+        "lc": np.column_stack([lines, impedance.reshape(-1, 12), np.zeros((len(lines), 6))]),
+        "load3p": np.column_stack([bus[:, 0], bus[:, 0], ones, kw, factor]),
+        "gen3p": [[1, bus[bus[:, mp.BUS_TYPE] == mp.REF, 0][0], 1, 1, 1, 1, *[0] * 6]],
+    }
+
+
+class AsymmetricPowerGridModel(PowerGridModel):
+    """For a `three_phase_case`, with each meter on all three phases.
+
+    The source's voltage needs its angles, with the σ of its magnitudes: without them, the peer
+    leaves the angles between the phases to the lines' mutual coupling.
+    """
+
+    def __init__(self, network, meters, sigma):
+        self._network, self._next_id, self._watts = network, 0, 1e6 * network.case.base_mva
+        bus, line = network.bus_of[meters.node], np.append(network.element, -1)[meters.branch]
+        order = np.lexsort((network.phase[meters.node], bus, line))
+        kinds = [(Kind.P_INJ, Kind.P_FLOW), (Kind.Q_INJ, Kind.Q_FLOW), (Kind.VM,)]
+        self._p, self._q, self._vm, self._va = (
+            order[meters.are(*own)[order]].reshape(-1, 3) for own in [*kinds, (Kind.VA,)]
+        )
+        data = {"node": self._component("node", network.size // 3, u_rated=VOLTS)}
+        data |= self._equipment()
+        at, own, kind = bus[self._p[:, 0]], line[self._p[:, 0]], pgm.MeasuredTerminalType
+        side = np.where(data["line"]["from_node"][own] == at, kind.branch_from, kind.branch_to)
+        data["asym_power_sensor"] = self._component(
+            "asym_power_sensor",
+            len(at),
+            measured_object=np.where(own >= 0, data["line"]["id"][own], at),
+            measured_terminal_type=np.where(own >= 0, side, kind.node),
+            p_sigma=sigma[self._p] * self._watts,
+            q_sigma=sigma[self._q] * self._watts,
+        )
+        data["asym_voltage_sensor"] = self._component(
+            "asym_voltage_sensor",
+            len(self._vm),
+            measured_object=bus[self._vm[:, 0]],
+            u_sigma=sigma[self._vm[:, 0]] * VOLTS / np.sqrt(3),
+        )
+        self._model = pgm.PowerGridModel(data)
+
+    def _equipment(self):
+        network = self._network
+        codes, loads = network.circuit.matrices["lc"], np.flatnonzero(~network.zero_injection[::3])
+        (own_r, mutual_r), (own_x, mutual_x) = codes[:, 1:3].T, codes[:, 7:9].T
+        return {
+            "line": self._component(
+                "line",
+                len(codes),
+                from_node=network.from_node[::3] // 3,
+                to_node=network.to_node[::3] // 3,
+                **dict.fromkeys(("from_status", "to_status"), 1),
+                r1=own_r - mutual_r,
+                r0=own_r + 2 * mutual_r,
+                x1=own_x - mutual_x,
+                x0=own_x + 2 * mutual_x,
+                **dict.fromkeys(("c1", "tan1", "c0", "tan0"), 0),
+            ),
+            "source": self._component("source", 1, node=network.ref[0] // 3, status=1),
+            "asym_load": self._component("asym_load", len(loads), node=loads, status=1, type=0),
+        }
+
+    def batch(self, value):
+        powers = {"p_measured": self._p, "q_measured": self._q}
+        angles = np.ascontiguousarray(value[:, self._va])
+        volts = np.ascontiguousarray(value[:, self._vm] * VOLTS / np.sqrt(3))
+        return {
+            "asym_power_sensor": {
+                name: np.ascontiguousarray(value[:, own] * self._watts)
+                for name, own in powers.items()
+            },
+            "asym_voltage_sensor": {"u_measured": volts, "u_angle_measured": angles},
+        }
+
+    def voltage(self, result):
+        voltage = (result[0] * np.exp(1j * result[1])).reshape(len(result[0]), -1)
+        return voltage * np.exp(-1j * np.angle(voltage[:, self._network.angle_reference]))

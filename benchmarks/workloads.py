@@ -1,12 +1,13 @@
 """Readings to benchmark on, and how things are timed."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 import pydsse
 from pydsse.estimation.system import System
+from pydsse.metering.meters import PMU, Kind, Meters
 from pydsse.settings.schema import StudySettings
 from pydsse.study.simulation import Simulation
 
@@ -47,7 +48,15 @@ class Workload:
             value = np.concatenate([sampled.value for (sampled,) in simulation.chunks(pool)])
         network, instruments = simulation.network, simulation.instruments[0]
         system = System(network, instruments.plan.meters, np.flatnonzero(network.zero_injection))
-        return cls(system, value, instruments.sigma)
+        work = cls(system, value, instruments.sigma)
+        return work.with_source_angles() if network.has_phases else work
+
+    def with_source_angles(self):
+        head, sigma = self.system.network.head, self.sigma[self.system.meters.are(Kind.VM)]
+        noise = sigma * np.random.default_rng(0).standard_normal((len(self.value), len(head)))
+        angles = np.angle(self.system.network.stored_voltage[head]) + noise
+        system = replace(self.system, meters=self.system.meters + Meters.at([Kind.VA], head, PMU))
+        return Workload(system, np.hstack([self.value, angles]), np.append(self.sigma, sigma))
 
     @property
     def variance(self):

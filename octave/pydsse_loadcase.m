@@ -1,10 +1,11 @@
-function [baseMVA, bus, gen, branch, fields] = pydsse_loadcase(file, folder)
+function varargout = pydsse_loadcase(file, folder, wanted)
 %PYDSSE_LOADCASE  Loads a case file and returns plain matrices.
-%   [BASEMVA, BUS, GEN, BRANCH, FIELDS] = PYDSSE_LOADCASE(FILE, FOLDER)
+%   [MATRIX, ..., FIELDS] = PYDSSE_LOADCASE(FILE, FOLDER, WANTED)
 %
 %   Runs FILE, which lies in the current folder, from within FOLDER, so that it
 %   finds the files that lie there.
-%   FIELDS names the case's non-empty fields, separated by spaces.
+%   There is a MATRIX for each name in WANTED, which is empty if the case lacks
+%   it. FIELDS names the case's non-empty fields. Both are separated by spaces.
 %
 %   See also LOADCASE.
 
@@ -19,6 +20,10 @@ unwind_protect
 unwind_protect_cleanup
     cd(home);
 end_unwind_protect
-[baseMVA, bus, gen, branch] = deal(mpc.baseMVA, full(mpc.bus), full(mpc.gen), full(mpc.branch));
+wanted = strsplit(wanted);
+varargout = cell(1, numel(wanted));
+for k = find(isfield(mpc, wanted))
+    varargout{k} = full(mpc.(wanted{k}));
+end
 names = fieldnames(mpc);
-fields = strjoin(names(~structfun(@isempty, mpc))', ' ');
+varargout{end + 1} = strjoin(names(~structfun(@isempty, mpc))', ' ');

@@ -23,11 +23,12 @@ if TYPE_CHECKING:
     from pydsse.api.estimate import EstimateResult, estimate
     from pydsse.api.estimator import Estimator, Update
     from pydsse.api.fit import fit_loads
-    from pydsse.api.network import load_case, place_pmus, power_flow, validate
+    from pydsse.api.network import load_case, place_pmus, power_flow
     from pydsse.api.observe import Observation, observe
     from pydsse.api.simulate import DataSet, simulate
     from pydsse.api.study import StudyResult, run_study
     from pydsse.api.sweep import SweepResult, run_sweep
+    from pydsse.api.validate import validate
     from pydsse.estimation.methods import Method
     from pydsse.estimation.variances import HeldReadings
     from pydsse.grid.case import Case
@@ -39,11 +40,12 @@ _LAZY = {
     "api.estimate": ("EstimateResult", "estimate"),
     "api.estimator": ("Estimator", "Update"),
     "api.fit": ("fit_loads",),
-    "api.network": ("load_case", "place_pmus", "power_flow", "validate"),
+    "api.network": ("load_case", "place_pmus", "power_flow"),
     "api.observe": ("Observation", "observe"),
     "api.simulate": ("DataSet", "simulate"),
     "api.study": ("StudyResult", "run_study"),
     "api.sweep": ("SweepResult", "run_sweep"),
+    "api.validate": ("validate",),
     "estimation.methods": ("Method",),
     "estimation.variances": ("HeldReadings",),
     "grid.case": ("Case",),

@@ -28,7 +28,7 @@ def test_the_fewest_pmus(network_of, case, count):
 @given(st.integers(0, 10**6))
 def test_placement_against_trying_every_set(seed):
     network = random_network(seed)
-    sees, (kept, barred) = network.adjacency.toarray(), network.bus_numbers[:2]
+    sees, (kept, barred) = network.adjacency.toarray(), network.bus_label[:2]
     sets = (list(s) for n in range(network.size) for s in combinations(range(network.size), n))
     valid = [s for s in sets if 0 in s and 1 not in s and sees[s].any(axis=0).all()]
     placement = Placement(network, [kept], [barred])

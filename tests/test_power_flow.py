@@ -43,7 +43,7 @@ def test_validate_agrees_with_matpower_and_the_reference_values(octave):
 
 def test_validate_fails_when_the_flows_differ(octave, cli, monkeypatch):
     wrong = lambda network: solve_power_flow(network, 1.0001 * network.load)  # noqa: E731
-    monkeypatch.setattr("pydsse.api.network.solve_power_flow", wrong)
+    monkeypatch.setattr("pydsse.api.validate.solve_power_flow", wrong)
     code, out, _ = cli("validate", "case33bw")
     assert code == 1 and "MISMATCH" in out
 
@@ -62,7 +62,7 @@ def test_random_networks_against_matpower(octave, seed):
     voltage = solve_power_flow(network)
     np.testing.assert_allclose(voltage, theirs.voltage, rtol=0, atol=1e-9, equal_nan=False)
     np.testing.assert_allclose(
-        network.branch_power(voltage), [theirs.from_mva, theirs.to_mva], rtol=0, atol=1e-8
+        network.branch_power(voltage), np.transpose([*theirs.flows.values()]), rtol=0, atol=1e-8
     )
 
 

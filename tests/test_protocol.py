@@ -144,7 +144,7 @@ def test_a_bus_may_have_several_nodes(feeder, name):
         both[matrix] = np.vstack([both[matrix], second])
     both["bus"][33:, 2:4] *= 0.5
     network = Network(pydsse.load_case(both))
-    network.bus_numbers = network.bus_numbers % 100
+    network.bus_label = network.bus_label % 100
     estimator, held = built(network, name)
     estimate = estimator.step(estimator.initial_state(), held, np.ones(6, dtype=bool))[1].estimate
     truth = [solve_power_flow(feeder, share * feeder.load) for share in (1, 0.5)]

@@ -10,15 +10,18 @@ import pandas as pd
 from pydsse.api.inputs import open_inputs, warn
 from pydsse.errors import ComputationError, InputError, listing
 from pydsse.events.calibration import POOR_FIT, Calibrated, Change, calibrated
-from pydsse.events.faults import H, label
+from pydsse.events.faults import REWIRINGS, H
 from pydsse.events.fitting import Fitter
-from pydsse.events.mending import mended_case
+from pydsse.events.labels import label
+from pydsse.events.mending import Mended, mended_case
 from pydsse.events.snapshots import Snapshots
 from pydsse.grid.case import Case
 from pydsse.grid.network import Network
+from pydsse.grid.three_phase_case import any_case_from_dict, matrices_of
 from pydsse.io.case_files import check_case_name, write_case
 from pydsse.io.cases import CaseLike
 from pydsse.io.meter_list import list_table
+from pydsse.io.meters import meter_table
 from pydsse.io.numbers import Decimal
 from pydsse.io.output import PathLike, claim_file, write_csv
 from pydsse.io.provenance import provenance
@@ -48,7 +51,8 @@ class Calibration:
         changes: A row for each change: its `cause` and place as in events.csv, its `size` between
             `size_low` and `size_high`, its `evidence` in standard deviations, and the
             `alternatives` that the readings cannot tell from it.
-        meters: A meter list whose `scale` undoes the gains that were found; None if none were.
+        meters: A meter list whose `scale` undoes the gains that were found, and that has the true
+            phases; None if no gain or phase was wrong.
         run: A dictionary of the settings, versions, counts, misfits, notes and warnings.
     """
 
@@ -68,12 +72,16 @@ def _change_row(change: Change, fitter: Fitter) -> dict[str, Any]:
 
 def _meter_list(network: Network, recording: Recording, found: Calibrated) -> pd.DataFrame | None:
     gains = [change.fault for change in found.changes if change.fault.kind in (H.GAIN, H.REVERSED)]
-    if not gains:
+    moves = tuple(change.fault for change in found.changes if change.fault.kind in REWIRINGS)
+    if not gains and not moves:
         return None
     correction = np.ones(len(recording.meters) + 1)  # the last is for a meter that is not used
     np.divide.at(correction, [gain.which for gain in gains], [1 + gain.size for gain in gains])
     scale = recording.listed.scale * correction[recording.number]
-    return list_table(replace(recording.listed, scale=scale), network)
+    mended = Mended(network, recording.meters, moves)
+    meters, place = recording.listed.located(network)[0], mended.meter_of[recording.number]
+    meters[place >= 0] = mended.meters[place[place >= 0]]
+    return list_table(recording.listed, scale, meter_table(mended.network, meters), network)
 
 
 def _concerns(found: Calibrated, fitter: Fitter, most: int) -> list[str]:
@@ -129,8 +137,9 @@ def calibrate(
         readings: A DataFrame or a file, as for `estimate`. Nothing but the loads and the source
             voltage should change in it.
         meters: A meter list, as for `estimate`.
-        out: A `.m` or `.mat` file for the mended case. If gains change, their meter list is
-            written beside it as NAME-meters.csv. Without it, nothing is written.
+        out: A `.m` or `.mat` file for the mended case, or a `.dss` file for an OpenDSS circuit. If
+            gains or phases change, their meter list is written beside it as NAME-meters.csv.
+            Without it, nothing is written.
         overwrite: Whether to replace those files.
         decimal, date_order, timezone: As for `estimate`.
 
@@ -148,11 +157,12 @@ def calibrate(
     checked = CalibrationSettings.read({k: v for k, v in settings.items() if v is not None})
     shared = EstimatorSettings(**checked.model_dump(exclude={"most_changes"}))
     if path := None if out is None else Path(out):
-        check_case_name(path)
         claim_file(path, overwrite, case, readings, meters)
         claim_file(meters_file(path), overwrite, readings, meters)
     dialect = Dialect(decimal, date_order, timezone)
     given, network, recording, concerns = open_inputs(case, readings, meters, dialect)
+    if path:
+        check_case_name(path, network.case)
     measuring = recording.meters[~recording.meters.are(*POSITIONS)]
     sigma = recording.sigma[: len(measuring)]
     make_model(network, measuring, sigma, shared, False).require_observable()
@@ -180,7 +190,11 @@ def calibrate(
         "notes": [*network.case.notes, *recording.notes, *_notes(sample, found)],
     }
     mended = mended_case(given, sample.stated + tuple(change.fault for change in found.changes))
-    changes = fault_table([_change_row(change, fitter) for change in found.changes], _COLUMNS)
+    if mended.circuit and not mended.has_names:  # so that its matrices have the changes too
+        mended = any_case_from_dict(dict(matrices_of(mended.circuit)), mended.name)
+    changes = fault_table(
+        [_change_row(change, fitter) for change in found.changes], _COLUMNS, network
+    )
     listed = _meter_list(network, recording, found)
     if path:
         comments = [f"{network.case.name}, calibrated by pydsse.", *change_sentences(changes)]

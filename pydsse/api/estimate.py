@@ -45,6 +45,7 @@ class EstimateResult(EstimateFindings):
 
     Attributes:
         states: For each time and bus, `vm_pu` and `va_deg` with their standard deviations.
+            With three phases there is a row for each `phase`, and the bus's `unbalance_pct`.
         flows: For each time and closed branch, `p_mw` and `q_mvar` with theirs.
         events: A row for each thing that is wrong, with its cause, onset, size and rivals.
         checks: For each time, the test for bad data, and the `cause` of a failed estimate.
@@ -120,7 +121,8 @@ class _Run:
 def _notes(stream: Stream, recording: Recording, start: float) -> list[str]:
     model, network = stream.model, stream.model.network
     notes = [*network.case.notes, *recording.notes]
-    if len(zero := network.bus_numbers[model.system.zero_nodes]):
+    idle = model.system.zero_nodes
+    if zero := network.node_names(idle[~network.always_zero[idle]]):
         notes.append(f"Injection held at zero, as in the case, at bus {listing(zero)}.")
     for name, meters in (("pseudo", model.pseudo), ("synthetic", model.synthetic)):
         if len(meters):
@@ -150,9 +152,9 @@ def estimate(
     Args:
         case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`.
         readings: A DataFrame or a CSV, Parquet or xlsx file with a row for each reading: `kind`,
-            `bus`, `value` and `sigma`, and as needed `to_bus`, `branch`, `time`, `unit`, `meter`
-            and `received`. The default units are pu, degrees, MW, MVAr and kA. A list of tables is
-            read as one.
+            `bus`, `value` and `sigma`, and as needed `phase`, `to_bus`, `branch`, `time`, `unit`,
+            `meter` and `received`. The default units are pu, degrees, MW, MVAr and kA. A list of
+            tables is read as one.
         meters: A meter list, as for `Estimator`. The readings are then exports as they come: long
             (a time, a tag, a value and perhaps a quality) or wide (a column for each tag).
         method: A method's name or a `Method`. The default is "wls" for a snapshot and "tracking"
@@ -199,6 +201,7 @@ def estimate(
     _, network, recording, concerns = open_inputs(
         case, readings, meters, Dialect(decimal, date_order, timezone)
     )
+    streams.has_names = network.case.has_names
     left_out, is_snapshot = warn_of_left_out_loads(network, checked), recording.is_snapshot
     chosen = find_method(method or (SNAPSHOT_DEFAULT if is_snapshot else SERIES_DEFAULT))
     stream = Stream(network, recording.meters, recording.sigma, chosen, checked, is_snapshot)

@@ -14,7 +14,8 @@ from pydsse.api.streams import joined
 from pydsse.errors import InputError
 from pydsse.estimation.methods import METHODS, SERIES_DEFAULT, Method, find_method
 from pydsse.events.log import Event
-from pydsse.grid.case import case_from_dict
+from pydsse.grid.case import case_from_dict, case_of_circuit
+from pydsse.grid.circuit import Circuit
 from pydsse.grid.network import Network
 from pydsse.grid.powerflow import with_feasible_loads
 from pydsse.io.assembly import AssemblyState
@@ -109,7 +110,7 @@ class Estimator:
         case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`.
         meters: A DataFrame or a file with a row for each meter: its name in `meter`, its `kind`,
             `bus`, and `sigma` (the standard deviation, in its unit) or `accuracy_pct`; and as
-            needed `to_bus`, `branch`, `unit`, `scale` (a factor on its values, such as -1),
+            needed `phase`, `to_bus`, `branch`, `unit`, `scale` (a factor on its values, like -1),
             `interval_s` (it reports means or energies) and `part` (it adds up with others).
         method: A method's name or a `Method`. The default is "tracking".
         decimal, date_order, timezone: As for `estimate`.
@@ -274,7 +275,10 @@ class Estimator:
             "dialect": asdict(self._dialect),
             "origin": origin.isoformat() if isinstance(origin, pd.Timestamp) else origin,
         }
-        parts = {"case": case.to_dict(), "meters": self._listed, "counts": self._counts}
+        tables = (
+            {"baseMVA": case.base_mva, "circuit": case.circuit} if case.circuit else case.to_dict()
+        )
+        parts: Tree = {"case": tables, "meters": self._listed, "counts": self._counts}
         parts["assembly"] = self._assembly
         save_tree(path, {"estimator": json.dumps(about), **parts, "state": self._state})
 
@@ -308,7 +312,12 @@ class Estimator:
         if method is None or method.name != name:
             advice = "Leave out method=." if is_built_in else "Pass that Method as method=."
             raise InputError(f"{path} was saved with the method '{name}'. {advice}")
-        case = replace(case_from_dict(saved["case"], case_name), notes=tuple(notes))
+        if tables := saved["case"].get("circuit"):
+            case = case_of_circuit(
+                case_name, saved["case"]["baseMVA"], Circuit.from_tree(tables), notes
+            )
+        else:
+            case = replace(case_from_dict(saved["case"], case_name), notes=tuple(notes))
         listed = MeterList(*(saved["meters"][each.name] for each in fields(MeterList)))
         settings, dialect = EstimatorSettings.read(about["settings"]), Dialect(**about["dialect"])
         self._open(Network(case), listed, method, settings, dialect)

@@ -54,7 +54,7 @@ def fit_loads(
     Args:
         readings: A DataFrame or a file, as for `estimate`, with rows of kind p_inj or q_inj.
         meters: A meter list, as for `estimate`.
-        case: The network. It is needed only for readings in pu.
+        case: The network. It is needed for readings in pu, and to add up parts phase by phase.
         decimal, date_order, timezone: As for `estimate`.
 
     Returns:
@@ -73,11 +73,13 @@ def fit_loads(
     network = None if case is None else Network(load_case(case))
     series, doubts = read_series(readings, network, Dialect(decimal, date_order, timezone), meters)
     warn(doubts)
-    rows = [
-        {"bus": place.bus, "kind": KIND_NAMES[place.kind], **_fitted(series[place])}
-        for place in sorted(series, key=lambda place: (place.bus, place.kind))
-        if place.kind in INJECTIONS
-    ]
-    if not rows:
+    places = [place for place in series if place.kind in INJECTIONS]
+    if not places:
         raise InputError("The readings hold no injections. fit needs rows of kind p_inj or q_inj.")
-    return pd.DataFrame(rows)
+    as_label = str if any(isinstance(place.bus, str) for place in places) else int
+    rows = [
+        {"bus": as_label(place.bus), "phase": place.phase, "kind": KIND_NAMES[place.kind]}
+        | _fitted(series[place])
+        for place in sorted(places, key=lambda p: (as_label(p.bus), p.phase, p.kind))
+    ]
+    return pd.DataFrame(rows).drop(columns=[] if any(p.phase for p in places) else "phase")

@@ -91,7 +91,7 @@ def observe(
     if not unobservable.any():
         columns["innovation_index"] = model.innovation_index()
     buses = {
-        **node_columns(network, np.arange(network.size)),
+        **node_columns(network, np.arange(network.shown)),
         "island": analysis.islands() + 1,
         "observable": ~unobservable,
     }
@@ -100,5 +100,5 @@ def observe(
         grl=len(every) / network.state_count,
         buses=pd.DataFrame(buses),
         meters=meter_table(network, every).assign(**columns),
-        add=meter_table(network, add)[["kind", "bus", "to_bus", "branch"]],
+        add=meter_table(network, add).drop(columns=["meter", "source"]),
     )

@@ -13,7 +13,7 @@ from pydsse.arrays import Floats, Progress
 from pydsse.errors import InputError
 from pydsse.grid.network import Network
 from pydsse.io.cases import CaseLike
-from pydsse.io.meters import meter_table
+from pydsse.io.meters import meter_table, node_columns, unbalance_column
 from pydsse.io.output import RUN_FILE, PathLike, write_json
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import Kind, Meters
@@ -35,7 +35,7 @@ class DataSet:
 
     Attributes:
         readings: A row for each report, in the format that `estimate` takes.
-        truth: For each tick and bus, the true `vm_pu` and `va_deg`.
+        truth: For each tick and bus, and any phase, the true `vm_pu` and `va_deg`.
         run: A dictionary of the settings, versions and notes.
     """
 
@@ -59,7 +59,7 @@ def _descriptions(network: Network, meters: Meters) -> pd.DataFrame:
     no_base = meters.are(Kind.I_MAG) & (network.base_kv[meters.node] <= 0)
     table["unit"] = np.where(no_base, "pu", "")
     needed = {
-        "branch": network.y_bus.nnz < network.size + 2 * len(network.closed_ends),
+        "branch": len(np.unique(np.sort(network.closed_ends), axis=0)) < network.closed.sum(),
         "meter": (table["meter"] != "").any(),
         "unit": no_base.any(),
     }
@@ -72,19 +72,22 @@ def _readings(
     reports = reports[np.argsort(reports.sampled, kind="stable")]
     table = described.iloc[reports.meter].reset_index(drop=True)
     table.insert(0, "time", reports.sampled)
-    table.insert(4, "value", reports.value * scale[reports.meter])
-    table.insert(5, "sigma", reports.sigma * scale[reports.meter])
+    after_place = table.columns.get_loc("to_bus") + 1
+    table.insert(after_place, "value", reports.value * scale[reports.meter])
+    table.insert(after_place + 1, "sigma", reports.sigma * scale[reports.meter])
     interval = np.where(reports.interval > 0, reports.interval, np.nan)
     more = {"received": reports.arrived, "interval_s": interval}
     return table.assign(**{name: more[name] for name in optional})
 
 
 def _truth(network: Network, solved: Solved) -> pd.DataFrame:
+    shown = network.shown
     columns = {
-        "time": np.repeat(np.array(solved.span) / TICKS_PER_S, network.size),
-        "bus": np.tile(network.bus_numbers, len(solved.span)),
-        "vm_pu": np.abs(solved.voltage).ravel(),
-        "va_deg": network.angle_deg(solved.voltage).ravel(),
+        "time": np.repeat(np.array(solved.span) / TICKS_PER_S, shown),
+        **node_columns(network, np.tile(np.arange(shown), len(solved.span))),
+        "vm_pu": np.abs(solved.voltage)[:, :shown].ravel(),
+        "va_deg": network.angle_deg(solved.voltage)[:, :shown].ravel(),
+        **unbalance_column(network, solved.voltage),
     }
     return pd.DataFrame(columns)
 
@@ -122,6 +125,7 @@ def simulate(
     given = _DEFAULTS | given_settings(file, settings | {"case": case, "out": out})
     streams = Streams(given.pop("out", None), _FILES, overwrite, study_inputs(file, given))
     loaded, checked, _ = read_study(given)
+    streams.has_names = loaded.has_names
     if len(checked.plan) > 1 or len(checked.scada_period_s) > 1:
         raise InputError("simulate makes one data set. Give one --plan and one --scada-period.")
     simulation = Simulation(loaded, checked, load_model)

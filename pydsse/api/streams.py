@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import SpooledTemporaryFile
-from typing import IO
+from typing import IO, Any
 
 import pandas as pd
 
@@ -25,6 +25,8 @@ class Streams:
     ) -> None:
         self._folder = None if out is None else ResultFolder(out, names, overwrite, False, inputs)
         self.has_earlier = bool(self._folder and self._folder.has_results)
+        #: Whether buses have names, which must not come back from a file as numbers.
+        self.has_names = False
         self._stage: Path | None = None
         self._parts: dict[str, list[pd.DataFrame]] = {}
         self._kept: dict[str, IO[bytes]] = {}
@@ -62,7 +64,10 @@ class Streams:
             while file.tell() < end:
                 parts.append(pickle.load(file))  # only this process has that file
             return joined(parts)
-        table = pd.read_csv(self._folder.path / f"{name}.csv", float_precision="round_trip")
+        names = dict.fromkeys(("bus", "to_bus"), str) if self.has_names else None
+        missing: dict[str, Any] = {"keep_default_na": False, "na_values": [""]} if names else {}
+        path = self._folder.path / f"{name}.csv"
+        table = pd.read_csv(path, float_precision="round_trip", dtype=names, **missing)
         is_numeric = table["time"].dtype.kind in "fi"
         time = table["time"].astype(float) if is_numeric else pd.to_datetime(table["time"])
         return table.assign(time=time)

@@ -102,10 +102,12 @@ def _fingerprint(study: Study) -> str:
     simulation, digest = study.simulation, hashlib.sha256()
     case = simulation.network.case
     arrays: list[Any] = [case.bus, case.gen, case.branch, case.base_mva]
+    arrays += case.circuit.numbers() if case.circuit else []
     among_closed = np.append(np.cumsum(simulation.network.closed) - 1, -1)
     for plan in (each.plan for each in simulation.instruments):
         branch = among_closed[plan.meters.branch]
         arrays += [plan.meters.kind, plan.meters.node, branch, *plan.own.values()]
+        arrays += [plan.meters.across] * bool(case.circuit)
         digest.update(" ".join(plan.meters.source).encode())
     for array in arrays:
         digest.update(np.asarray(array, dtype=float).tobytes())
@@ -163,7 +165,8 @@ def run_study(
         resume: Whether to go on with the unfinished study in that folder.
         progress: Is called with the number of ticks that are done, and their total.
         load_model: A function `(time_s, load_mva)` that returns the true loads. It is given the
-            simulated loads as complex `(ticks, buses)`, in MW + j·MVAr.
+            simulated loads as complex `(ticks, buses)`, in MW + j·MVAr. With three phases there is
+            a column for each node, and the first are the rows of `power_flow`.
 
     Keyword Args:
         case: A MATPOWER case name ("case33bw"), a path, an `mpc` dictionary or a `Case`.
@@ -173,7 +176,8 @@ def run_study(
         scada_period_s: Seconds between SCADA reports ([1, 2, 4]).
         method: Names of methods, or `Method` objects. By default the paper's three, and on up to
             40 buses also "correlated" and "tracking".
-        truth: Who solves the true power flow: "auto", "matpower", "runpf" or "python".
+        truth: Who solves the true power flow: "auto", "matpower", "runpf", "opendss" or
+            "python".
         seed: Fixes all randomness (0).
         profiles: A file or DataFrame of measured loads, or "appliances", to drive the true loads.
         profiles_per_bus: How many of those profiles add up to each bus's load (20).

@@ -148,8 +148,8 @@ def run_sweep(
     every_job = sweep.jobs_of(points)
     for name in {name for point in points for name in point.settings.method or ()}:
         find_method(name)
-    for engine in () if scheduler else {point.settings.truth for point in points}:
-        choose_engine(engine)
+    for engine, case in () if scheduler else {(job.settings.truth, job.case) for job in every_job}:
+        choose_engine(engine, case)
     digests = {"profiles": sweep.profiles_fingerprint(points)}
     digests["inputs"] = sweep.inputs_fingerprint(every_job)
     done = _open(folder, header, given, digests) if folder else {}

@@ -16,7 +16,12 @@ if TYPE_CHECKING:
 
 _LARGEST_OF_ALL_BYTES = 6_000_000
 _PACKAGES = ("numpy", "scipy", "numba", "pandas", "matplotlib", "oct2py", "matpower")
-_EXTRAS = {"distributed": "dask", "power-grid-model": "peers", "pandapower": "peers"}
+_EXTRAS = {
+    "dss-python": "opendss",
+    "distributed": "dask",
+    "power-grid-model": "peers",
+    "pandapower": "peers",
+}
 
 
 def _deliver(title: str, table: "pd.DataFrame", out: Path | None) -> None:
@@ -38,9 +43,9 @@ def validate(
     out: opt.OutFile = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
-    """Check pydsse's power flow against MATPOWER's runpf. Exits 1 on a mismatch."""
-    from pydsse.api.network import AGREES, MISMATCH, NO_REFERENCE
-    from pydsse.io.cases import matpower_case_files
+    """Check pydsse's power flow against MATPOWER's or OpenDSS's. Exits 1 on a mismatch."""
+    from pydsse.api.validate import AGREES, MISMATCH, NO_REFERENCE
+    from pydsse.io.cases import find_case, matpower_case_files
     from pydsse.io.output import claim_file
 
     claim_file(out, overwrite, cases)
@@ -52,7 +57,11 @@ def validate(
     shown = (
         table.assign(**gaps).replace("nan", None).drop(columns=["min_vm_pu", "losses_mw", "notes"])
     )
-    _deliver("pydsse against MATPOWER", shown, None)
+    scripts = [
+        Path(case).suffix.lower() == ".dss" for case in map(find_case, chosen or ["case33bw"])
+    ]
+    peers = dict.fromkeys("OpenDSS" if is_script else "MATPOWER" for is_script in scripts)
+    _deliver(f"pydsse against {' and '.join(peers)}", shown, None)
     terminal.say("", f"{(table['status'] == AGREES).sum()} of {len(table)} cases agree.")
     terminal.say_notes(f"{row.case}: {row.notes}" for row in table.itertuples() if row.notes)
     if out:
@@ -90,8 +99,8 @@ def place(
     claim_file(out, overwrite, case)
     table = pydsse.place_pmus(
         case,
-        existing=opt.bus_list(existing, "--existing"),
-        forbidden=opt.bus_list(forbidden, "--forbidden"),
+        existing=opt.bus_list(existing),
+        forbidden=opt.bus_list(forbidden),
         time_limit_s=time_limit,
     )
     _deliver(f"{len(table)} μPMUs", table, out)

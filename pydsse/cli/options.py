@@ -5,8 +5,6 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from pydsse.errors import InputError
-
 
 def option(help: str, metavar: str, *names: str, panel: str | None = None) -> Any:
     return Option(*names, help=help, metavar=metavar, show_default=False, rich_help_panel=panel)
@@ -20,14 +18,14 @@ def example(*lines: str) -> str:
     return "Example:\n\n" + "\n\n".join(lines)
 
 
-def bus_list(text: str | None, name: str) -> list[int]:
-    try:
-        return [int(part) for part in (text or "").replace(",", " ").split()]
-    except ValueError:
-        raise InputError(f"{name} takes bus numbers such as 2,7,30, not '{text}'.") from None
+def bus_list(text: str | None) -> list[int | str]:
+    return [
+        int(bus) if str(bus).isdecimal() and bus[0] != "0" else bus
+        for bus in (text or "").replace(",", " ").split()
+    ]
 
 
-CASE_HELP = "A MATPOWER case name, or the path of a .m or .mat file."
+CASE_HELP = "A MATPOWER case name, or the path of a .m, .mat or .dss file."
 MODEL, FILE = "Model", "If the file is ambiguous"
 
 CaseArgument = Annotated[str, Argument(help=CASE_HELP, metavar="CASE", show_default=False)]
@@ -43,7 +41,9 @@ Overwrite = Annotated[bool, flag("--overwrite", "Replace earlier results.")]
 Duration = Annotated[float | None, option("Simulated seconds.", "S")]
 ScadaPeriod = Annotated[str | None, option("SCADA periods in seconds.", "1,2,4")]
 Plans = Annotated[str | None, option("full, reduced, phasor, ami, sparse or a plan file.", "A,B")]
-Truth = Annotated[str | None, option("auto (default), matpower, runpf or python.", "ENGINE")]
+Truth = Annotated[
+    str | None, option("auto (default), matpower, runpf, opendss or python.", "ENGINE")
+]
 Seed = Annotated[int | None, option("Fixes all randomness. Default: 0.", "N")]
 Jobs = Annotated[int | None, option("Workers. Default: the cores.", "N")]
 Preset = Annotated[str | None, option("'paper': 6 hours of the paper's three methods.", "NAME")]

@@ -89,7 +89,7 @@ def study(
     date_order: opt.DateOrder = None,
     timezone: opt.Timezone = None,
 ) -> None:
-    """Simulate a feeder with MATPOWER as the truth, and score the methods (600 s by default)."""
+    """Simulate a feeder with MATPOWER or OpenDSS as the truth, and score the methods (600 s)."""
     flags = locals() | {"pseudo": pseudo or None, "ami_means": ami_means or None}
     from pydsse.io.output import UNFINISHED
     from pydsse.settings.sources import given_settings

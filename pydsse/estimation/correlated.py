@@ -26,8 +26,8 @@ from pydsse.kernels.coordinates import move_specification, specification_gradien
 from pydsse.kernels.equations import make_scratch
 from pydsse.kernels.qr import make_factor
 from pydsse.kernels.residuals import LEAST_REDUNDANCY
-from pydsse.kernels.symbolic import analyse
 from pydsse.kernels.transfer import pairs
+from pydsse.metering.equations import planned
 from pydsse.metering.holding import SAME_TIME_S, Held
 from pydsse.metering.meters import CURRENTS
 
@@ -57,12 +57,10 @@ class CorrelatedSolver:
         if readings > MOST_READINGS or buses > MOST_BUSES:
             raise InputError(
                 f"The method correlated takes at most {MOST_READINGS:,} readings and "
-                f"{MOST_BUSES:,} buses, not {readings:,} and {buses:,}. Use the method aged."
+                f"{MOST_BUSES:,} nodes, not {readings:,} and {buses:,}. Use the method aged."
             )
         given = drift.specification.equations
-        self._symbolic = analyse(
-            given.rows.start, given.rows.node, given.nodes, np.ones(len(given), dtype=bool)
-        )
+        self._symbolic = planned(self.system.network, given.rows, np.ones(len(given), dtype=bool))
         self._rough = WeightedSolver(drift, aged_variance)
         self._matrices = drift.at_operating_point.matrices()
         self._cache: dict[bytes, Gain] = {}

@@ -8,7 +8,6 @@ from scipy.linalg.lapack import dpotrf, dpotri
 from pydsse.arrays import Bools, Floats, Ints
 from pydsse.estimation.drift import Drift
 
-_WEAK_WEIGHT = 1e-8  # keeps the angle offset defined while no angle is read
 _FEW_RATES = 8
 
 
@@ -84,7 +83,7 @@ class Gain:
         """`matrices` are those of a `Sensitivity`, at the point of linearisation."""
         given, (voltages, measurements, derived) = drift.specification, matrices
         weighted = weight @ measurements
-        gain = measurements.T @ weighted + np.diag(_WEAK_WEIGHT * given.is_offset)
+        gain = measurements.T @ weighted + np.diag(given.prior_weight)
         free = np.ix_(given.free, given.free)
         covariance = np.zeros_like(gain)
         covariance[free] = _inverse(gain[free])

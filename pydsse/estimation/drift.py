@@ -9,9 +9,8 @@ from pydsse.estimation.sensitivity import Sensitivity, Specification
 from pydsse.estimation.system import System
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.kernels.least_squares import solve_linear
-from pydsse.kernels.symbolic import analyse
 from pydsse.loads.model import LoadModel
-from pydsse.metering.equations import Equations, stack_rows, with_offsets
+from pydsse.metering.equations import Equations, planned, stack_rows, with_offsets
 
 _TYPICAL_STATES = 6
 
@@ -37,7 +36,7 @@ class Drift:
 
     @cached_property
     def specification(self) -> Specification:
-        return Specification(self.system.network, self.system.zero_nodes)
+        return Specification(self.system)
 
     @cached_property
     def specification_sd(self) -> Floats:
@@ -65,9 +64,7 @@ class Drift:
         both = Equations(
             stack_rows(self.system.measurements.rows, given.equations.rows), given.equations.nodes
         )
-        symbolic = analyse(
-            both.rows.start, both.rows.node, both.nodes, np.arange(len(both)) >= count
-        )
+        symbolic = planned(self.system.network, both.rows, np.arange(len(both)) >= count)
         theta = self.specification_theta
         sigma = self.specification_sd * np.sqrt([np.ones_like(theta), theta])
         root_weight = np.hstack(

@@ -15,7 +15,7 @@ from pydsse.estimation.detection import largest_limit
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Diagnosis, Misfit, Options, Step
 from pydsse.estimation.results import Action, Failure, Fit, Residuals, Suspect
-from pydsse.estimation.system import System
+from pydsse.estimation.system import ASYMMETRY_SIGMA, System
 from pydsse.estimation.two_step import TwoStep
 from pydsse.estimation.weighted import WeightedSolver
 from pydsse.estimation.wls import TOLERANCE, solve_wls
@@ -53,7 +53,7 @@ def _step(jacobian: sparse.csr_array, residual: Floats, soft: int, radius: float
 def solve_lav(system: System, value: Floats, weight: Floats, nodes: Complexes) -> Complexes | None:
     """One snapshot, from the voltages and angle offsets `nodes`. `weight` is 1/σ, or 0."""
     equations, fixed = system.equations, system.fixed_root_weight
-    soft, exact = np.flatnonzero(weight), np.flatnonzero(fixed > 1)
+    soft, exact = np.flatnonzero(weight), np.flatnonzero(fixed > 1 / ASYMMETRY_SIGMA)
     rows, target = np.append(soft, exact), np.zeros((1, len(equations)))
     target[0, soft] = value[soft]
     factor = np.append(weight[soft], np.full(len(exact), weight.max()))

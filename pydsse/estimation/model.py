@@ -16,7 +16,7 @@ from pydsse.estimation.wls import solve_wls
 from pydsse.grid.network import Network
 from pydsse.loads.model import LoadModel
 from pydsse.metering.holding import Held
-from pydsse.metering.meters import INJECTIONS, NO_METERS, Meters
+from pydsse.metering.meters import NO_METERS, Meters
 from pydsse.metering.observability import Observability
 
 _LEAST_FORECAST_SD = 0.01  # of the typical load
@@ -33,13 +33,15 @@ class Additions:
     derived: Meters = NO_METERS
 
 
-def unmetered_zero_nodes(network: Network, meters: Meters) -> Ints:
+def unmetered_zero_nodes(network: Network, meters: Meters, trusts_case: bool = True) -> Ints:
     """Nodes at which the case injects nothing and no meter says otherwise.
 
-    A case with no load at all gives only the topology, and so has none.
+    A case with no load at all gives only the topology. Then, and unless one `trusts_case`, they
+    are only those that follow from the way in which loads and sources are connected.
     """
-    zero = np.flatnonzero(network.zero_injection & network.load.any())
-    return np.setdiff1d(zero, meters.node[meters.are(*INJECTIONS)])
+    is_believed = trusts_case and bool(network.load.any())
+    zero = np.flatnonzero(network.zero_injection & is_believed | network.always_zero)
+    return np.setdiff1d(zero, meters.node[meters.reads_port])
 
 
 class FeederModel:
@@ -57,7 +59,7 @@ class FeederModel:
         additions: Additions,
     ) -> None:
         self.network, self.meters, self.sigma, self.additions = network, meters, sigma, additions
-        zero = unmetered_zero_nodes(network, meters)[: None if additions.zero_injection else 0]
+        zero = unmetered_zero_nodes(network, meters, additions.zero_injection)
         self.pseudo = pseudo_meters(network, meters, zero) if additions.pseudo else NO_METERS
         system = System(network, meters + self.pseudo, zero, additions.derived)
         self.drift = self._without_synthetic = Drift(system, loads)
@@ -85,11 +87,11 @@ class FeederModel:
 
     def require_observable(self) -> None:
         unobservable = self.observability.unobservable()
-        if unobservable.any():
+        if unseen := self.network.node_names(np.flatnonzero(unobservable)):
             restoring = self.observability.restoring_meters().labels(self.network)
             raise NotObservableError(
                 f"The network is not observable: the voltage at bus "
-                f"{listing(self.network.bus_numbers[unobservable], 40)} is not determined."
+                f"{listing(unseen, 40)} is not determined."
                 f"{self.observability.cause}\n"
                 f"These meters would mend it: {listing(restoring, 40)}."
                 + ("" if self.additions.pseudo else "\nOr let forecasts stand in, with --pseudo.")

@@ -4,9 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pydsse.arrays import Bools, Complexes, Floats, Ints
-from pydsse.estimation.system import System
-from pydsse.grid.network import Network
+from pydsse.arrays import Bools, Complexes, Floats
+from pydsse.estimation.system import LOOP_SIGMA, System
 from pydsse.kernels import equations as forms
 from pydsse.metering.equations import (
     Equations,
@@ -15,33 +14,47 @@ from pydsse.metering.equations import (
     node_rows,
     offset_nodes,
     stack_rows,
+    symmetry_rows,
 )
 from pydsse.metering.meters import PSEUDO, Kind, Meters
+
+_WEAK_WEIGHT = 1e-8  # keeps the angle offset defined while no angle is read
 
 
 class Specification:
     """What a power flow is given, two rows for each node: P and Q, P and Vm, or Vm and angle."""
 
-    def __init__(self, network: Network, zero_nodes: Ints) -> None:
+    def __init__(self, system: System) -> None:
+        network = system.network
         fed, offsets = np.concatenate([network.pv, network.pq]), offset_nodes(network)
         regulated = np.concatenate([network.ref, network.pv])
+        leading = np.setdiff1d(network.ref, network.followers)
         rows = stack_rows(
             meter_rows(network, Meters.at([Kind.P_INJ], fed, PSEUDO)),
             meter_rows(network, Meters.at([Kind.Q_INJ], network.pq, PSEUDO)),
             node_rows(forms.MAGNITUDE, regulated),
-            node_rows(forms.HOLD_ANGLE, np.concatenate([network.ref, offsets])),
+            node_rows(forms.HOLD_ANGLE, np.concatenate([leading, offsets])),
             node_rows(forms.HOLD_MAGNITUDE, offsets),
+            symmetry_rows(network),
         )
-        self.equations = Equations(rows, node_count(network))
-        self.node = rows.node[rows.anchor]
-        self.is_power: Bools = rows.form <= forms.REACTIVE
+        self.equations, powers = Equations(rows, node_count(network)), len(fed) + len(network.pq)
+        self.node = np.concatenate([fed, network.pq, rows.node[rows.anchor[powers:]]])
+        self.is_power: Bools = np.arange(len(rows.form)) < powers
         self.is_voltage: Bools = rows.form == forms.MAGNITUDE
-        self.at_zero: Bools = self.is_power & np.isin(self.node, zero_nodes)
+        #: The angles between a source's phases.
+        self.is_asymmetry: Bools = (rows.form == forms.REACTIVE) & ~self.is_power
+        self.at_zero: Bools = self.is_power & np.isin(self.node, system.zero_nodes)
+        self.at_zero |= self.is_asymmetry & (not system.sees_asymmetry)
         is_angle = rows.form == forms.HOLD_ANGLE
         is_pinned = is_angle & np.isin(self.node, network.angle_reference)
-        self.is_offset: Bools = is_angle & (self.node >= network.size)
         #: The rows that an estimator is free to move.
         self.free: Bools = ~(self.at_zero | is_pinned | (rows.form == forms.HOLD_MAGNITUDE))
+        #: 1/σ² that keeps a row defined although no meter may see it.
+        self.prior_weight = _WEAK_WEIGHT * (is_angle & (self.node >= network.size))
+        self.prior_weight[self.is_asymmetry] = system.asymmetry_sigma**-2
+        of_loop = self.is_power & np.isin(self.node, network.loop_nodes)
+        loop_y = np.abs(network.y_port.diagonal())[self.node[of_loop]]
+        self.prior_weight[of_loop] = (LOOP_SIGMA * loop_y) ** -2
 
     def of_loads(self, by_load: Floats, otherwise: float = 0.0) -> Floats:
         """A `(nodes, 2)` array for P and Q, as an entry for each row of the specification."""

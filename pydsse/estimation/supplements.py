@@ -20,6 +20,7 @@ from pydsse.metering.meters import (
     Kind,
     Meters,
     branch_ends,
+    injections_at,
 )
 from pydsse.metering.observability import Redundancy
 
@@ -45,9 +46,9 @@ def synthetic_meters(system: System, index: Floats, redundancy: Redundancy, grl:
     node, branch = branch_ends(network)
     injecting = np.setdiff1d(np.arange(network.size), system.zero_nodes)
     candidates = (
-        Meters.at(INJECTIONS, injecting, SYNTHETIC)
+        injections_at(network, injecting, SYNTHETIC)
         + Meters.at(FLOWS, node, SYNTHETIC, branch)
-        + Meters.at([Kind.VM], np.arange(network.size), SYNTHETIC)
+        + Meters.at([Kind.VM], np.arange(network.shown), SYNTHETIC)
     )
     candidates = candidates[candidates.absent_from(meters)]
     family = np.array([0, 1, 1, 2, 1, 2, 1, 2])  # by Kind: voltage, active or reactive side

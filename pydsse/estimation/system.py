@@ -9,14 +9,16 @@ from pydsse.arrays import Complexes, Floats, Ints
 from pydsse.grid.network import Network
 from pydsse.kernels import equations as forms
 from pydsse.kernels.equations import Rows
-from pydsse.kernels.symbolic import SymbolicFactor, analyse
+from pydsse.kernels.symbolic import SymbolicFactor
 from pydsse.metering.equations import (
     Equations,
     meter_rows,
     node_count,
     node_rows,
     offset_nodes,
+    planned,
     stack_rows,
+    symmetry_rows,
     with_offsets,
 )
 from pydsse.metering.meters import ANGLES, INJECTIONS, NO_METERS, PSEUDO, Kind, Meters
@@ -25,8 +27,15 @@ _PINNED = 1e12  # 1/σ of a row that fixes one state
 #: σ of a zero injection, as a share of the typical load: 300 times below that of the best
 #: simulated meter. Far heavier rows would not harm the estimate, but would its variances.
 _EXACT_SHARE = 1e-7
+#: With phases it grows with the nodes. Along a three-phase line without loads, the variances'
+#: rounding errors grow from bus to bus: on 8,500 nodes they take over below a share of 1e-6.
+_SHARE_FOR_EACH_NODE, _SHARES_WITH_PHASES = 3e-9, (3e-6, 3e-5)
 #: 1/σ that keeps the angle offset defined while no angle is read.
 _WEAK = 1e-4
+#: σ in pu of a loop node, whose current no meter may read. That is about five times its load.
+LOOP_SIGMA = 0.5
+#: σ in radians of the angles between a source's phases, where μPMUs can tell them.
+ASYMMETRY_SIGMA, _UNKNOWN_ANGLE_SIGMA = np.radians(1.0), 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +49,8 @@ class System:
 
     @property
     def exact_sigma(self) -> float:
-        return _EXACT_SHARE * self.network.typical_load
+        share = float(np.clip(_SHARE_FOR_EACH_NODE * self.network.size, *_SHARES_WITH_PHASES))
+        return (share if self.network.has_phases else _EXACT_SHARE) * self.network.typical_load
 
     @cached_property
     def _parts(self) -> list[tuple[Rows, float]]:
@@ -57,7 +67,33 @@ class System:
             (node_rows(forms.HOLD_ANGLE, network.angle_reference), _PINNED),
             (node_rows(forms.HOLD_MAGNITUDE, offsets), _PINNED),
             (node_rows(forms.HOLD_ANGLE, offsets), _WEAK),
+            (symmetry_rows(network), 1 / self.asymmetry_sigma),
+            (node_rows(forms.HOLD_MAGNITUDE, network.loop_nodes), 1 / LOOP_SIGMA),
+            (node_rows(forms.HOLD_ANGLE, network.loop_nodes), 1 / LOOP_SIGMA),
         ]
+
+    @cached_property
+    def sees_asymmetry(self) -> bool:
+        """Whether voltage angles are read on all phases. If not, the source's stay as given."""
+        phases = self.network.phase[self.meters.node[self.meters.are(Kind.VA)]]
+        return len(self.network.followers) > 0 and len(np.unique(phases)) == 3
+
+    @property
+    def asymmetry_sigma(self) -> float:
+        """Of the angles between a source's phases. Where they are read there, it says nothing."""
+        if not self.sees_asymmetry:
+            return 1 / _PINNED
+        is_read = np.isin(self.network.head, self.meters.node[self.meters.are(Kind.VA)]).all()
+        return _UNKNOWN_ANGLE_SIGMA if is_read else ASYMMETRY_SIGMA
+
+    @cached_property
+    def _hidden_states(self) -> int:
+        """The states of loop nodes that no meter sees, less the sources' angles that they do."""
+        network, ports = self.network, self.meters[self.meters.reads_port]
+        loop_buses = network.bus_of[network.loop_nodes]
+        read = [network.bus_of[ports.node[ports.are(kind)]] for kind in INJECTIONS]
+        unread = sum(np.sum(~np.isin(loop_buses, each)) for each in read)
+        return int(unread) - self.sees_asymmetry * len(network.followers)
 
     @cached_property
     def measurements(self) -> Equations:
@@ -92,7 +128,7 @@ class System:
     def symbolic(self) -> SymbolicFactor:
         rows, factored = self.equations.rows, np.ones(len(self.equations), dtype=bool)
         factored[self.derived_rows] = False
-        return analyse(rows.start, rows.node, self.equations.nodes, factored)
+        return planned(self.network, rows, factored)
 
     @cached_property
     def angle_groups(self) -> dict[int, Ints]:
@@ -103,7 +139,8 @@ class System:
 
     def unknowns(self, value: Floats) -> Floats:
         """States and offsets that the measurements of each snapshot must determine."""
-        count = np.full(len(value), self.network.state_count - 2.0 * len(self.zero_nodes))
+        known = 2.0 * len(self.zero_nodes) + self._hidden_states
+        count = np.full(len(value), self.network.state_count - known)
         for group in self.angle_groups.values():
             count += ~np.isnan(value[:, group]).all(axis=1)
         return count

@@ -50,7 +50,8 @@ class Filter:
         self._start = start = TrackingPrior(model.drift, bias_sd**2)
         is_vm, island = meters.are(Kind.VM), model.network.island[meters.node]
         is_vm[len(model.meters) :] = False
-        lone = is_vm & (np.bincount(island, is_vm)[island] == 1)
+        level = 3 * island + model.network.phase[meters.node]
+        lone = is_vm & (np.bincount(level, is_vm)[level] == 1)
         self.kernel_model = steps.Model(
             grid=start.grid,
             prior=start.prior,

@@ -11,8 +11,9 @@ from pydsse.kernels.tracking.dense import Gaussian
 from pydsse.kernels.tracking.flow import Grid
 from pydsse.kernels.tracking.learning import Evidence
 from pydsse.kernels.tracking.process import JUMP_SIZES, Parameters, Prior
-from pydsse.metering.meters import ANGLES, INJECTIONS, Kind
+from pydsse.metering.meters import ANGLES, Kind
 
+_FLOW_TOLERANCE = 1e-9
 _HOUR, _DAY = 3_600.0, 86_400.0
 
 #: The least rate of each size of jump, in 1/s. No record, however quiet, rules these out.
@@ -61,11 +62,13 @@ class TrackingPrior:
     def __init__(self, drift: Drift, bias_variance: Floats) -> None:
         self._drift, given, meters = drift, drift.specification, drift.system.meters
         self._power_rows = np.flatnonzero(given.is_power & given.free)
-        set_points = np.flatnonzero(given.is_voltage & given.free)
+        set_points = np.flatnonzero((given.is_voltage | given.is_asymmetry) & given.free)
         injection = drift.system.network.generation - drift.loads.mean_load
         scheduled = given.of_loads(np.column_stack([injection.real, injection.imag]))
-        self._given = np.where(given.is_power, scheduled, given.equations.values(drift.nodes)[0])
-        self._given[given.at_zero] = 0
+        is_scheduled = given.is_power & (drift.system.network.dependence is None)
+        self._given = np.where(is_scheduled, scheduled, given.equations.values(drift.nodes)[0])
+        is_idle = given.is_power & np.isin(given.node, np.flatnonzero(injection == 0))
+        self._given[given.at_zero | is_idle] = 0
         #: The states that are powers.
         self.powers = np.arange(len(self._power_rows))
         row, common = np.append(self._power_rows, set_points), self._common_factors()
@@ -81,6 +84,7 @@ class TrackingPrior:
             common=common,
             bias_state=bias_state,
             offset=np.where(meters.are(*ANGLES), island, -1).astype(np.int64),
+            tolerance=max(_FLOW_TOLERANCE, drift.system.network.resolution),
         )
         wander = 2 * drift.specification_theta[set_points] * drift.specification_sd[set_points] ** 2
         wander = np.maximum(wander, _LEAST_SET_POINT_DIFFUSION)
@@ -157,7 +161,7 @@ class TrackingPrior:
         """For each meter, the state that it reads if it is an injection meter; or -1."""
         meters, state = self._drift.system.meters, self._by_node(self.powers, -1)
         reactive = meters.are(Kind.Q_INJ).astype(int)
-        return np.where(meters.are(*INJECTIONS), state[meters.node, reactive], -1)
+        return np.where(meters.reads_port, state[meters.node, reactive], -1)
 
     def _jump_evidence(self) -> tuple[Floats, Floats]:
         """The rates of the jumps at the start, and the time that they count for.

@@ -10,7 +10,7 @@ from pydsse.arrays import Floats
 from pydsse.events.candidates import meter_faults, network_faults, screen
 from pydsse.events.directions import Linearised
 from pydsse.events.explanations import Explainer
-from pydsse.events.faults import Fault, Faults, H
+from pydsse.events.faults import REWIRINGS, Fault, Faults, H
 from pydsse.events.fitting import Fitted, Fitter
 from pydsse.events.selection import Quadratic, Selection
 from pydsse.events.sizes import Sized, bounds, fit_sizes, priors, size_signatures
@@ -75,14 +75,14 @@ def _misfit(found: Fitted) -> float:
 
 
 def _switches_and_signs(fitter: Fitter, assumed: Faults, snapshots: Snapshots) -> list[Change]:
-    """Switches that are wrong throughout, and reversed meters. No linear fit reaches those."""
+    """Switches, signs and phases that are wrong throughout. No linear fit reaches those."""
     few, changes = snapshots[:: -(-len(snapshots) // _SWITCH_SNAPSHOTS)], list[Change]()
     for _ in range(_MOST_SWITCHINGS):
         own = assumed + tuple(change.fault for change in changes)
         worst = int(np.abs(fitter.fit(own, few).normalised.sum(axis=0)).argmax())
         explainer = Explainer(fitter, own, few, np.zeros(len(fitter.meters), dtype=bool))
         ranking = explainer.rank(worst, _SWITCH_LOG_ODDS)
-        if not ranking or ranking.best.faults[0].kind not in (H.SWITCH, H.REVERSED):
+        if not ranking or ranking.best.faults[0].kind not in (H.SWITCH, H.REVERSED, *REWIRINGS):
             break
         if ranking.best.log_odds < _SWITCH_LOG_ODDS:
             break

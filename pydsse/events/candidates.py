@@ -8,24 +8,36 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from pydsse.arrays import Bools, Floats, Ints
 from pydsse.events.directions import Linearised
-from pydsse.events.faults import IMPEDANCES, Fault, H
+from pydsse.events.faults import IMPEDANCES, Fault, H, may_inject
 from pydsse.events.fitting import Assumed
-from pydsse.grid import case as mp
 from pydsse.metering.meters import ANGLES, Kind
 
 _MOST_ENTRIES = 5_000_000  # candidates × equations in one screening
 _FOR_EACH_NODE = 20  # candidates, roughly
-_LEAST_NODES = 4
+_LEAST_NODES = 8
+_SHUNTS = (H.CONDUCTANCE, H.SUSCEPTANCE)
 
 
-def neighbourhood(assumed: Assumed, node: int) -> Bools:
-    """The nodes nearest to one, as many as can be screened at once."""
-    network = assumed.mended.network
-    most = max(_LEAST_NODES, _MOST_ENTRIES // (_FOR_EACH_NODE * len(assumed.system.equations)))
+def most_nodes(assumed: Assumed) -> int:
+    """As many as can be screened at once."""
+    return max(_LEAST_NODES, _MOST_ENTRIES // (_FOR_EACH_NODE * len(assumed.system.equations)))
+
+
+def neighbourhood(mean: Linearised, node: int) -> Bools:
+    """The nodes to screen: all, or those near one node and near the likeliest unknown injection.
+
+    The residuals of a fault on a trunk can be largest far from it.
+    """
+    mended, most = mean.assumed.mended, most_nodes(mean.assumed)
+    network = mended.network
     if most >= network.size:
         return np.ones(network.size, dtype=bool)
-    order = breadth_first_order(network.adjacency, node, directed=False)[0]
-    return np.isin(np.arange(network.size), order[:most])
+    nodes = np.flatnonzero(may_inject(network))
+    shunts = [Fault(kind, own) for own in mended.nodes[nodes].tolist() for kind in _SHUNTS]
+    likeliest = nodes[mean.rough_reductions(shunts).reshape(-1, 2).sum(axis=1).argmax()]
+    orders = (breadth_first_order(network.adjacency, each, False)[0] for each in (node, likeliest))
+    near = np.concatenate([order[: most // 2] for order in orders])
+    return np.isin(network.bus_of, network.bus_of[near])
 
 
 def meter_faults(assumed: Assumed, usable: Bools, kinds: tuple[H, ...]) -> Iterator[Fault]:
@@ -41,12 +53,14 @@ def network_faults(assumed: Assumed, near: Bools) -> Iterator[Fault]:
     """Taps, impedances and shunts at the `near` nodes."""
     mended, network = assumed.mended, assumed.mended.network
     inside = network.closed & (near[network.from_node] | near[network.to_node])
-    has_both = network.case.branch[network.branch_rows][:, [mp.BR_R, mp.BR_X]].all(axis=1)
+    inside &= network.leader == np.arange(len(inside))
+    possible = dict.fromkeys((H.RESISTANCE, H.REACTANCE), network.has_r_and_x)
+    possible[H.TAP] = network.is_transformer | (not network.has_phases)
     for kind in (H.TAP, *IMPEDANCES):
-        chosen = inside & has_both if kind in (H.RESISTANCE, H.REACTANCE) else inside
+        chosen = inside & possible.get(kind, True)
         yield from (Fault(kind, int(branch)) for branch in mended.branches[chosen])
-    for kind in (H.CONDUCTANCE, H.SUSCEPTANCE):
-        yield from (Fault(kind, int(node)) for node in mended.nodes[near])
+    for kind in _SHUNTS:
+        yield from (Fault(kind, int(node)) for node in mended.nodes[near & may_inject(network)])
 
 
 class Screened(NamedTuple):

@@ -5,40 +5,56 @@ Jacobian; the rest, weighted, is the fault's signature s. With the weighted resi
 is sᵀr/sᵀs, and sᵀr/√(sᵀs) is the normalised Lagrange multiplier of Zhu and Abur.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from pydsse.arrays import Complexes, Floats
+from pydsse.arrays import Complexes, Floats, Ints
 from pydsse.events.faults import OF_METER, Fault, H
 from pydsse.events.fitting import Assumed, Fitted
-from pydsse.grid import case as mp
+from pydsse.grid.circuit import GROUND
 from pydsse.kernels.least_squares import solve_linear
 from pydsse.metering.meters import INJECTIONS, PSEUDO, Kind, Meters
+from pydsse.metering.parts import Phasor, first_row, parts_of, phasors
 
-#: A current that a fault adds at a node, into a branch or, if that is -1, into a shunt.
-_Port = tuple[int, int, Complexes]
+_PROBES = 47
 
 
-def _branch_ports(assumed: Assumed, fault: Fault, voltage: Complexes) -> list[_Port]:
-    """The change of the currents at both ends, for a relative change of a tap or an impedance."""
-    network, branch = assumed.mended.network, int(assumed.mended.branch_of[fault.which])
-    row, series = network.case.branch[network.branch_rows[branch]], network.series[branch]
-    start, end = int(network.from_node[branch]), int(network.to_node[branch])
-    tap = (row[mp.TAP] or 1.0) * np.exp(1j * np.radians(row[mp.SHIFT]))
-    behind, far = voltage[:, start] / tap, voltage[:, end]
-    if fault.kind == H.TAP:
-        own = series + 0.5j * row[mp.BR_B]
-        return [
-            (start, branch, (series * far - 2 * own * behind) / np.conj(tap)),
-            (end, branch, series * behind),
-        ]
-    changed = row[mp.BR_R] * (fault.kind != H.REACTANCE)
-    changed += 1j * row[mp.BR_X] * (fault.kind != H.RESISTANCE)
-    current = -(series**2) * changed * (behind - far)
-    return [(start, branch, current / np.conj(tap)), (end, branch, -current)]
+def _added_currents(
+    assumed: Assumed, fault: Fault, voltage: Complexes
+) -> Iterator[tuple[int, Complexes]]:
+    """The `phasors` that a fault of the case changes, each with its change in each snapshot."""
+    mended, network = assumed.mended, assumed.mended.network
+    at_nodes: list[tuple[int, Complexes]] = []
+    if fault.kind in (H.CONDUCTANCE, H.SUSCEPTANCE):
+        port = mended.node_of[fault.which]
+        start, end = network.port_start[port], network.port_end[port]
+        across = voltage[:, start] - (end != GROUND) * voltage[:, end]
+        current = (-1 if fault.kind == H.CONDUCTANCE else 1j) * across / (1 + 2 * (end != GROUND))
+        at_nodes = [(start, current), (end, -current)][: 1 + (end != GROUND)]
+    else:
+        own, parts = (
+            int(mended.branch_of[fault.which]),
+            (fault.kind != H.REACTANCE, fault.kind != H.RESISTANCE),
+        )
+        ends = (
+            network.tap_currents(own, voltage)
+            if fault.kind == H.TAP
+            else network.impedance_currents(own, voltage, parts)
+        )
+        for side, branch, current in ends:
+            yield first_row(network, Phasor.FROM + side) + branch, current
+            at_nodes.append(((network.from_node, network.to_node)[side][branch], current))
+    mixing = network.port_mixing
+    for node, current in at_nodes:
+        yield first_row(network, Phasor.INJECTED) + node, current
+        for entry in range(mixing.indptr[node], mixing.indptr[node + 1]):
+            yield (
+                first_row(network, Phasor.PORT) + mixing.indices[entry],
+                mixing.data[entry] * current,
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,56 +95,72 @@ class Linearised:
         residual = np.sum(weight * self.residual, axis=0) / np.where(whole > 0, whole, 1)
         return replace(self[-1:], residual=residual, root_weight=np.sqrt(whole))
 
-    def _row_meters(self) -> Meters:
-        """What each equation measures. Those that no current enters get the node -1."""
-        system = self.assumed.system
-        zero = Meters.at(INJECTIONS, system.zero_nodes, PSEUDO)
-        between = system.curvature_rows.shape[0] + len(system.derived)
-        after = len(system.equations) - len(system.meters) - between - len(zero)
-        before, behind = (Meters.at([Kind.VM], np.full(n, -1), PSEUDO) for n in (between, after))
-        return Meters.joined([system.meters, before, zero, behind])
-
     @cached_property
-    def _currents(self) -> list[Complexes]:
-        """At the nodes, the from ends and the to ends; a column for each snapshot."""
-        network = self.assumed.mended.network
-        voltage = self.nodes[:, : network.size].T
-        return [each @ voltage for each in (network.y_bus, network.y_from, network.y_to)]
+    def _coupling(self) -> tuple[Ints, Ints, Complexes]:
+        """How the equations feel a change dI of a current: each by Re(c·dI).
 
-    def _through(self, port: _Port, rows: Meters, direction: Floats) -> None:
-        """Add the port's current to the equations that measure it."""
-        (node, branch, added), network = port, self.assumed.mended.network
-        voltage = self.nodes[:, : network.size]
-        feels = (rows.node == node) & ((rows.branch < 0) | (rows.branch == branch))
-        for row in np.flatnonzero(feels & (rows.kind > Kind.VA)):
-            kind, own = rows.kind[row], rows.branch[row]
-            if kind < Kind.I_MAG:
-                power = voltage[:, node] * np.conj(added)
-                direction[:, row] += power.real if kind in (Kind.P_INJ, Kind.P_FLOW) else power.imag
-                continue
-            end = 0 if own < 0 else 1 if network.from_node[own] == node else 2
-            current = self._currents[end][node if own < 0 else own]
-            relative = added / np.where(current == 0, np.inf, current)
-            direction[:, row] += (
-                relative.imag if kind == Kind.I_ANG else relative.real * abs(current)
-            )
+        For each of the `phasors`, where its entries start; and for each entry, the equation and
+        the c of each snapshot.
+        """
+        system, network = self.assumed.system, self.assumed.mended.network
+        meters = system.meters + Meters.at(INJECTIONS, system.zero_nodes, PSEUDO)
+        parts, stack, voltage = (
+            parts_of(network, meters),
+            phasors(network),
+            self.nodes[:, : network.size],
+        )
+        across = voltage[:, parts.plus] - (parts.minus != GROUND) * voltage[:, parts.minus]
+        current, kind = (stack[parts.phasor] @ voltage.T).T, meters.kind[parts.meter]
+        inverse = 1 / np.where(current == 0, np.inf, current)
+        factor = np.select(
+            [kind == Kind.I_MAG, kind == Kind.I_ANG, np.isin(kind, (Kind.P_INJ, Kind.P_FLOW))],
+            [inverse * np.abs(current), -1j * inverse, across.conj()],
+            1j * across.conj(),
+        )
+        between = len(system.curvature_rows) + len(system.derived)
+        row, order = (
+            parts.meter + between * (parts.meter >= len(system.meters)),
+            np.argsort(parts.phasor),
+        )
+        return (
+            np.searchsorted(parts.phasor[order], np.arange(stack.shape[0] + 1)),
+            row[order],
+            factor[:, order],
+        )
+
+    def _entries(self, fault: Fault) -> Iterator[tuple[Ints, Floats]]:
+        """Some equations and their `(snapshots, equations)` parts of ∂h/∂size."""
+        if fault.kind in OF_METER:
+            row = self.assumed.mended.meter_of[[fault.which]]
+            yield row, self.fitted[:, row] if fault.kind == H.GAIN else np.ones((len(self), 1))
+            return
+        start, rows, factor = self._coupling
+        for phasor, current in _added_currents(self.assumed, fault, self.nodes):
+            own = slice(start[phasor], start[phasor + 1])
+            yield rows[own], (factor[:, own] * current[:, None]).real
 
     def directions(self, faults: Sequence[Fault]) -> Floats:
         """∂h/∂size as `(faults, snapshots, equations)`, for a change on top of what is assumed."""
-        mended, rows = self.assumed.mended, self._row_meters()
         directions = np.zeros((len(faults), *self.residual.shape))
         for fault, direction in zip(faults, directions, strict=True):
-            if fault.kind in OF_METER:
-                row = mended.meter_of[fault.which]
-                direction[:, row] = self.fitted[:, row] if fault.kind == H.GAIN else 1.0
-            elif fault.kind in (H.CONDUCTANCE, H.SUSCEPTANCE):
-                node = int(mended.node_of[fault.which])
-                current = (-1 if fault.kind == H.CONDUCTANCE else 1j) * self.nodes[:, node]
-                self._through((node, -1, current), rows, direction)
-            else:
-                for port in _branch_ports(self.assumed, fault, self.nodes):
-                    self._through(port, rows, direction)
+            for rows, entries in self._entries(fault):
+                direction[:, rows] += entries
         return directions
+
+    def rough_reductions(self, faults: Sequence[Fault]) -> Floats:
+        """About what each fault would take off the J of a single snapshot, at a linear cost.
+
+        The variance of sᵀr over some random errors stands for sᵀs, so no signature is formed.
+        """
+        weight = self.root_weight[0]
+        noise = np.random.default_rng(0).standard_normal((_PROBES, len(weight)))
+        errors = np.vstack([self.residual, noise / np.where(weight > 0, weight, np.inf)])
+        left = self._left_over(errors[:, None])[:, 0] * weight
+        scores = np.zeros((len(faults), len(errors)))
+        for fault, score in zip(faults, scores, strict=True):
+            for rows, entries in self._entries(fault):
+                score += left[:, rows] @ entries[0]
+        return scores[:, 0] ** 2 / np.maximum(np.mean(scores[:, 1:] ** 2, axis=1), 1e-12)
 
     def _left_over(self, vectors: Floats) -> Floats:
         """The weighted part of each vector that no change of the state can take up."""

@@ -22,6 +22,7 @@ from pydsse.events.faults import (
     as_handled,
 )
 from pydsse.events.fitting import Fitter
+from pydsse.events.phases import PhaseSearch
 from pydsse.events.sizes import bounds, fit_sizes, priors, typical_readings
 from pydsse.events.snapshots import Snapshots
 from pydsse.events.switches import closings, openings
@@ -37,13 +38,17 @@ _TIE_SHARE = 0.25  # of the best reduction of J, which a tie's screening must re
 #: Unless readings are simultaneous, a restless load can look like a varying error of so many σ.
 _LEAST_VARYING = 5.0
 _LOG_ODDS_REVERSED, _LOG_ODDS_EACH_SWITCH = np.log(0.1), np.log(0.5)
+#: Exchanged loads and their exchanged meters look alike. The records are wrong more often.
+_LOG_ODDS_MOVED = {H.METER_PHASE: np.log(0.1)} | dict.fromkeys(
+    (H.LOAD_PHASE, H.BRANCH_PHASE), np.log(0.3)
+)
 _LOG_ODDS_FROZEN = np.log(100)  # what it adds that a meter repeats its value
 #: A parameter that was found wrong before may well be wrong again, or off by this share still.
 _ODDS_AGAIN, _STILL_OFF = 30.0, 0.03
 
 
 class Explanation(NamedTuple):
-    faults: Faults  # one fault, or the switches of one change of topology
+    faults: Faults  # one fault, or those of one change of topology or of phases
     log_odds: float  # against nothing being wrong
     reductions: Floats  # of each snapshot's J
 
@@ -51,8 +56,8 @@ class Explanation(NamedTuple):
     def element(self) -> tuple[object, ...]:
         """Explanations that agree in this are forms of one event."""
         first = self.faults[0]
-        if first.kind == H.SWITCH:
-            return self.faults
+        if first.cause in ("switch", "phase"):
+            return tuple(fault[: 2 if fault.kind == H.SHIFTED else 3] for fault in self.faults)
         return "meter" if first.kind in OF_METER else first.cause, first.which
 
 
@@ -114,15 +119,16 @@ class Explainer:
         is_stuck = self._frozen | (repeats & (repeats.mean() < 0.5))
         return meters.node[is_stuck & meters.are(Kind.P_INJ)]
 
-    def _candidates(self, meter: int) -> list[Fault]:
+    def _candidates(self, mean: Linearised, meter: int) -> list[Fault]:
         assumed, mended = self._found.assumed, self._found.assumed.mended
-        near = neighbourhood(assumed, mended.node_of[self._fitter.meters.node[meter]])
+        near = neighbourhood(mean, mended.node_of[self._fitter.meters.node[meter]])
         kinds = (H.SPIKE,) if len(self._snapshots) == 1 else (H.GAIN, H.OFFSET)
         of_meters = meter_faults(assumed, self._found.tested & near[mended.meters.node], kinds)
         return [*of_meters, *network_faults(assumed, near)]
 
     def _explanations(self, meter: int, least: float) -> Iterator[Explanation]:
-        faults, mean = self._candidates(meter), Linearised.of(self._found).mean()
+        mean = Linearised.of(self._found).mean()
+        faults = self._candidates(mean, meter)
         screened, mended = screen(mean, faults), self._found.assumed.mended
         size = np.clip(screened.size, *bounds(faults))
         reduction = screened.reduction - ((size - screened.size) / screened.sd) ** 2
@@ -131,7 +137,8 @@ class Explainer:
         index = {fault[:2]: number for number, fault in enumerate(faults)}
 
         def tie_reduction(tie: int) -> float:
-            ends = mended.nodes[[mended.network.from_node[tie], mended.network.to_node[tie]]]
+            network, own = mended.network, mended.network.leader == tie
+            ends = mended.nodes[np.append(network.from_node[own], network.to_node[own])]
             members = [index[kind, n] for kind in OF_NODE for n in ends if (kind, n) in index]
             return screened.joint_reduction(np.array(members)) if members else 0.0
 
@@ -141,6 +148,13 @@ class Explainer:
         if (best := log_odds.max()) < least:
             return
         order = np.argsort(-log_odds, kind="stable")[:_SHORTLIST]
+        if mended.network.has_phases:
+            phases = PhaseSearch(
+                self._fitter, self._assumed, self._snapshots, mean, faults, screened
+            )
+            suspects = [meter, *(faults[n].which for n in order if faults[n].kind in OF_METER)]
+            yield from map(self._switched, phases.rewirings(suspects, needed))
+            yield from (self._varying(pair, 4) for pair in phases.shifts(needed))
         margin = _SCREEN_MARGIN + _SCREEN_SHARE * abs(best)
         shortlist = [faults[number] for number in order if log_odds[number] > best - margin]
         yield from map(self._sized, shortlist)
@@ -163,7 +177,7 @@ class Explainer:
 
     def _switched(self, faults: Faults) -> Explanation:
         reductions = self._reductions(faults)
-        log_prior = _LOG_ODDS_EACH_SWITCH * len(faults)
+        log_prior = _LOG_ODDS_MOVED.get(H(faults[0].kind), _LOG_ODDS_EACH_SWITCH * len(faults))
         return Explanation(faults, reductions.sum() / 2 + log_prior, reductions)
 
     def _sized(self, fault: Fault) -> Explanation:
@@ -187,17 +201,18 @@ class Explainer:
             error = sizes.get((H.OFFSET, meter), sizes.get((H.SPIKE, meter)))
             error = sizes[H.GAIN, meter] * reading[meter] if error is None else error
             if self._frozen[meter]:
-                stuck = self._varying(Fault(H.STUCK, meter, error), 1)
+                stuck = self._varying((Fault(H.STUCK, meter, error),), 1)
                 yield stuck._replace(log_odds=stuck.log_odds + _LOG_ODDS_FROZEN)
             elif len(self._snapshots) > 1:
-                yield self._varying(Fault(H.ERRATIC, meter, error), 1)
+                yield self._varying((Fault(H.ERRATIC, meter, error),), 1)
         for node in dict.fromkeys(f.which for f in shortlist if f.kind in OF_NODE):
             power = sizes[H.CONDUCTANCE, node], sizes[H.SUSCEPTANCE, node]
-            yield self._varying(Fault(H.INJECTION, node, *power), 2)
+            yield self._varying((Fault(H.INJECTION, node, *power),), 2)
 
-    def _varying(self, fault: Fault, quantities: int) -> Explanation:
+    def _varying(self, faults: Faults, quantities: int) -> Explanation:
         """The odds of an error that is drawn anew for each snapshot, with a fitted variance."""
-        reductions, count = self._reductions((fault,)), quantities * len(self._snapshots)
+        fault, count = faults[0], quantities * len(self._snapshots)
+        reductions = self._reductions(as_handled(faults) if fault.kind == H.SHIFTED else faults)
         ratio = np.maximum(reductions.sum() / count, 1) if np.isfinite(reductions.sum()) else np.nan
         size = float(np.hypot(fault.size, fault.reactive))
         log_prior = priors(self._fitter, [fault], self._snapshots)[0].log_odds(size, size / 2)
@@ -205,4 +220,4 @@ class Explainer:
         is_timed = self._snapshots.simultaneous.all() or fault.kind == H.STUCK
         if not is_timed and np.median(reductions) < quantities * _LEAST_VARYING**2:
             log_odds = -np.inf
-        return Explanation((fault,), float(log_odds), reductions)
+        return Explanation(faults, float(log_odds), reductions)

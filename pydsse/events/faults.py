@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydsse.grid import case as mp
+from pydsse.arrays import Bools
+from pydsse.grid.circuit import GROUND
 from pydsse.grid.network import Network
 from pydsse.metering.meters import ANGLES, Kind, Meters
 
@@ -30,13 +31,18 @@ class Hypothesis(IntEnum):
     SUSCEPTANCE = 13  # its Q
     INJECTION = 14  # the mean P of an injection that keeps changing
     UNEXPLAINED = 15
+    METER_PHASE = 16  # the number of the permutation that leads from the records to the truth
+    LOAD_PHASE = 17  # the same for the loads of a node's bus, with their meters
+    BRANCH_PHASE = 18  # the same for a lateral, at the bus that it hangs on
+    SHIFTED = 19  # as an INJECTION, for some load that the records have on another phase
 
 
 H = Hypothesis
 OF_METER = (H.SPIKE, H.GAIN, H.OFFSET, H.ERRATIC, H.STUCK, H.REVERSED, H.SILENT, H.UNEXPLAINED)
 IMPEDANCES = (H.IMPEDANCE, H.RESISTANCE, H.REACTANCE)
 OF_BRANCH = (H.SWITCH, H.TAP, *IMPEDANCES)
-OF_NODE = (H.CONDUCTANCE, H.SUSCEPTANCE, H.INJECTION)
+OF_NODE = (H.CONDUCTANCE, H.SUSCEPTANCE, H.INJECTION, H.SHIFTED)
+REWIRINGS = (H.METER_PHASE, H.LOAD_PHASE, H.BRANCH_PHASE)
 #: Those whose size is a relative change.
 FACTORS = (H.GAIN, H.TAP, *IMPEDANCES)
 #: The case's numbers that can be fitted.
@@ -46,6 +52,7 @@ PARAMETERS = (H.TAP, *IMPEDANCES, H.CONDUCTANCE, H.SUSCEPTANCE)
 CAUSES = {kind: kind.name.lower() for kind in H}
 CAUSES |= dict.fromkeys((H.GAIN, H.OFFSET, H.ERRATIC), "bias")
 CAUSES |= dict.fromkeys(IMPEDANCES, "impedance") | dict.fromkeys(OF_NODE, "injection")
+CAUSES |= dict.fromkeys((*REWIRINGS, H.SHIFTED), "phase")
 
 #: The sizes that are physically possible.
 BOUNDS = {H.TAP: (-0.2, 0.2)} | dict.fromkeys(IMPEDANCES, (-0.9, 9.0))
@@ -81,14 +88,15 @@ def as_handled(faults: Iterable[Fault]) -> Faults:
     for fault in faults:
         if fault.kind in OF_METER:
             fault = Fault(H.ERRATIC, fault.which)
-        handled.append(fault._replace(kind=H.INJECTION) if fault.kind == H.CONDUCTANCE else fault)
+        is_unknown = fault.kind in (H.CONDUCTANCE, H.SHIFTED)
+        handled.append(fault._replace(kind=H.INJECTION) if is_unknown else fault)
     return tuple(handled)
 
 
-def is_transformer(network: Network, branch: int) -> bool:
-    has_tap = network.case.branch[network.branch_rows[branch], mp.TAP] != 0
-    ends = network.base_kv[[network.from_node[branch], network.to_node[branch]]]
-    return bool(has_tap or ends[0] != ends[1])
+def may_inject(network: Network) -> Bools:
+    """The nodes at whose port there could be a load. Without a ground, none lies against it."""
+    is_real = (np.arange(network.size) < network.shown) | (network.port_end != GROUND)
+    return is_real & ~network.always_zero & ~(network.is_ungrounded & network.zero_injection)
 
 
 class Prior(NamedTuple):
@@ -123,26 +131,9 @@ def prior_of(fault: Fault, network: Network, meters: Meters, reading: float, sig
         }
         return priors.get(H(fault.kind), Prior(0.1, 4 * usual))
     if fault.kind == H.TAP:
-        return Prior(10.0 if is_transformer(network, fault.which) else 0.1, 0.025)
+        return Prior(10.0 if network.is_transformer[fault.which] else 0.1, 0.025)
     if fault.kind in OF_NODE:
         typical = network.typical_load
         most = max(_MOST_TIMES_THE_LOAD * typical * network.size, 1.0)
         return Prior(0.3 if fault.kind == H.SUSCEPTANCE else 0.1, 3 * typical, most=most)
     return Prior(0.3 if fault.kind == H.IMPEDANCE else 0.05, 0.5)
-
-
-def label(fault: Fault, network: Network, meters: Meters, in_full: bool = False) -> str:
-    """Such as "bias p_flow 2→3", "switch 8-21 closed" or "injection 6".
-
-    `in_full` tells a resistance from a reactance, and a conductance from a susceptance.
-    """
-    numbers = network.bus_numbers
-    name = H(fault.kind).name.lower() if in_full and fault.kind in PARAMETERS else fault.cause
-    if fault.kind in OF_METER:
-        meter = meters[fault.which : fault.which + 1]
-        return f"{fault.cause} {meter.name[0] or meter.labels(network)[0]}"
-    if fault.kind in OF_NODE:
-        return f"{name} {numbers[fault.which]}"
-    ends = f"{numbers[network.from_node[fault.which]]}-{numbers[network.to_node[fault.which]]}"
-    status = (" closed" if fault.size else " open") if fault.kind == H.SWITCH else ""
-    return f"{name} {ends}{status}"

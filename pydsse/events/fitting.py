@@ -44,7 +44,7 @@ class Assumed:
 
     def __init__(self, mended: Mended, additions: Additions, watched: Meters = NO_METERS) -> None:
         network, meters = mended.network, mended.meters
-        zero = unmetered_zero_nodes(network, meters)[: None if additions.zero_injection else 0]
+        zero = unmetered_zero_nodes(network, meters, additions.zero_injection)
         self.pseudo = pseudo_meters(network, meters, zero) if additions.pseudo else NO_METERS
         self.mended, self.system = mended, System(network, meters + self.pseudo, zero, watched)
 

@@ -11,10 +11,11 @@ from pydsse.arrays import Floats, Ints
 from pydsse.events import supply
 from pydsse.events.batches import RoundFits
 from pydsse.events.calibration import POOR_FIT, calibrated
-from pydsse.events.candidates import neighbourhood
+from pydsse.events.candidates import most_nodes
 from pydsse.events.evidence import Round, Scatter, best_snapshots, mean_square, shifts
-from pydsse.events.faults import OF_METER, Fault, Faults, H, label
+from pydsse.events.faults import OF_METER, Fault, Faults, H
 from pydsse.events.fitting import LEAST_GAIN, Fitter
+from pydsse.events.labels import label
 from pydsse.events.log import Event, EventLog
 from pydsse.events.mending import left_out
 from pydsse.events.positions import Move
@@ -284,7 +285,7 @@ class Inspection:
             fitter, assumed = self._fitter, self._assumed
             if (
                 len(rounds) not in _UNTANGLED_AFTER
-                or not neighbourhood(fitter.assumed(assumed), 0).all()
+                or most_nodes(fitter.assumed(assumed)) < fitter.network.size
             ):
                 return
             snapshots = best_snapshots(rounds, event.fault.which)

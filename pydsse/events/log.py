@@ -5,7 +5,8 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from pydsse.events.faults import OF_METER, PARAMETERS, Fault, Faults, H, as_handled
+from pydsse.events.faults import OF_METER, PARAMETERS, REWIRINGS, Fault, Faults, H, as_handled
+from pydsse.events.rewiring import is_undone
 
 #: A further change of a parameter by less than this share of its error only refines the event. A
 #: change that leaves less than this share ends it.
@@ -76,7 +77,8 @@ class EventLog:
         """
         fault = event.fault
         earlier = [] if fault.kind in OF_METER else self.find(fault.kind, fault.which)
-        if earlier and fault.kind == H.SWITCH:
+        undoes = earlier and fault.kind in REWIRINGS and is_undone(earlier[0].fault, fault)
+        if undoes or (earlier and fault.kind == H.SWITCH):
             return [self.close(earlier[0], event.start)]
         if earlier and fault.kind in PARAMETERS:
             return self._changed_again(earlier[0], event)

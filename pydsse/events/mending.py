@@ -5,15 +5,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from pydsse.arrays import Bools, Floats, Ints
+from pydsse.arrays import Bools, Complexes, Floats, Ints
+from pydsse.events import rewiring
+from pydsse.events.circuit_faults import mended_circuit
 from pydsse.events.faults import OF_METER, Fault, Faults, H
 from pydsse.grid import case as mp
 from pydsse.grid.case import Case
+from pydsse.grid.conductors import components
 from pydsse.grid.network import Network
-from pydsse.metering.meters import INJECTIONS, Kind, Meters
+from pydsse.grid.unbalanced import UnbalancedNetwork
+from pydsse.metering.meters import OWN, Kind, Meters
 
 _SCALED_COLUMNS = {
     H.IMPEDANCE: [mp.BR_R, mp.BR_X],
@@ -23,16 +25,18 @@ _SCALED_COLUMNS = {
 
 
 def supplied(network: Network, closed: Bools) -> Bools:
-    """The nodes that the `closed` branches join to a source."""
-    ends = network.from_node[closed], network.to_node[closed]
-    graph = sparse.coo_array((np.ones(closed.sum()), ends), shape=(network.size, network.size))
-    island = connected_components(graph, directed=False)[1]
+    """The nodes of the buses that the `closed` elements join to a source. Leaders decide."""
+    closed, bus = closed[network.leader], network.bus_of
+    ends = bus[network.from_node[closed]], bus[network.to_node[closed]]
+    island = components(len(network.first_node), *ends)[bus]
     return np.isin(island, island[network.ref])
 
 
 def mended_case(network: Network, faults: Iterable[Fault]) -> Case:
     """The network's case with these faults in it. A bus that loses its supply gets type 4."""
     case = network.case
+    if isinstance(network, UnbalancedNetwork):
+        return replace(case, circuit=mended_circuit(network, faults))
     bus, branch = case.bus.copy(), case.branch.copy()
     for fault in faults:
         if fault.kind == H.SWITCH:
@@ -58,7 +62,7 @@ def mended_case(network: Network, faults: Iterable[Fault]) -> Case:
 
 
 def injection_meters(meters: Meters, node: int) -> Ints:
-    return np.flatnonzero(meters.are(*INJECTIONS) & (meters.node == node))
+    return np.flatnonzero(meters.reads_port & (meters.node == node))
 
 
 def left_out(meters: Meters, faults: Faults) -> Ints:
@@ -100,18 +104,31 @@ class Mended:
     """
 
     def __init__(self, original: Network, meters: Meters, faults: Faults = ()) -> None:
-        self.original = original
-        self.network = network = Network(mended_case(original, faults)) if faults else original
+        self.original, self._faults = original, faults
+        is_same = all(fault.kind == H.METER_PHASE for fault in faults)
+        self.network = network = original if is_same else Network(mended_case(original, faults))
         self.nodes = np.searchsorted(original.bus_rows, network.bus_rows)
         self.branches = np.searchsorted(original.branch_rows, network.branch_rows)
         self.node_of = _inverse(self.nodes, original.size)
         self.branch_of = _inverse(self.branches, len(original.branch_rows))
+        self._port_of = rewiring.moved_ports(original, network, self.node_of, faults)
+        meters = rewiring.moved_meters(original, meters, faults)
         node, branch = self.node_of[meters.node], self.branch_of[meters.branch]
+        across = np.where(meters.across >= 0, self.node_of[meters.across.clip(0)], meters.across)
+        of_port = (meters.branch < 0) & (meters.across == OWN) & ~meters.are(Kind.VM, Kind.VA)
+        node[of_port] = self._port_of[meters.node[of_port]]
         is_inside = (node >= 0) & ((branch >= 0) | (meters.branch < 0))
+        is_inside &= (across >= 0) | (meters.across < 0)
         has_no_angle = meters.are(Kind.I_ANG) & ~np.append(network.closed, True)[branch]
         self.used = np.flatnonzero(is_inside & ~has_no_angle)
         self.meter_of = _inverse(self.used, len(meters))
-        self.meters = replace(meters, node=node, branch=branch)[self.used]
+        self.meters = replace(meters, node=node, branch=branch, across=across)[self.used]
+
+    def loads(self, load: Complexes) -> Complexes:
+        """Those of the original network's ports, along the last axis, at this one's."""
+        moved, kept = np.zeros((*load.shape[:-1], self.network.size), complex), self._port_of >= 0
+        moved[..., self._port_of[kept]] = load[..., kept]
+        return moved
 
     def at_nodes(self, values: Any) -> Any:
         """`(times, nodes)` values for the original network's nodes, with 0 where it is dead."""
@@ -133,4 +150,8 @@ class Mended:
     @property
     def closed(self) -> Bools:
         """The status of each of the original network's branches."""
-        return self.network.case.branch[self.original.branch_rows, mp.BR_STATUS] != 0
+        closed, leader = self.original.closed.copy(), self.original.leader
+        for fault in self._faults:
+            if fault.kind == H.SWITCH:
+                closed[leader == leader[fault.which]] = fault.size != 0
+        return closed

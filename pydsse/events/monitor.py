@@ -22,7 +22,7 @@ from pydsse.events.positions import Move, Stated, moves
 from pydsse.events.rounds import Look, Rounds, RoundsState
 from pydsse.grid.network import Network
 from pydsse.metering.holding import SAME_TIME_S, Reports
-from pydsse.metering.meters import ANGLES, INJECTIONS, POSITIONS, Kind, Meters
+from pydsse.metering.meters import ANGLES, POSITIONS, Kind, Meters
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +71,10 @@ class Monitor:
         # A shunt's Q goes with V², so with its bus's meter an inexact size would skew V.
         shunted = [fault.which for fault in settled if fault.kind == H.SUSCEPTANCE]
         beside = self.measuring.are(Kind.Q_INJ) & np.isin(self.measuring.node, shunted)
+        beside &= self.measuring.reads_port
         settled += tuple(Fault(H.ERRATIC, meter) for meter in np.flatnonzero(beside).tolist())
         new = as_handled(event.fault for event in acted if event.raised >= now)
-        metered = self.measuring.node[self.measuring.are(*INJECTIONS)]
+        metered = self.measuring.node[self.measuring.reads_port]
         new_of_case = tuple(f for f in new if f.kind not in OF_NODE or f.which not in metered)
         return stated.faults(self._in_case) + settled + of_network(self.measuring, new_of_case)
 

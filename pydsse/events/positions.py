@@ -7,7 +7,6 @@ import numpy as np
 
 from pydsse.arrays import Floats
 from pydsse.events.faults import Fault, Faults, H
-from pydsse.grid import case as mp
 from pydsse.grid.network import Network
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import Meters, Position
@@ -21,8 +20,7 @@ class Stated(NamedTuple):
 
     @classmethod
     def of(cls, network: Network) -> "Stated":
-        ratio = network.case.branch[network.branch_rows, mp.TAP]
-        return cls(1.0 * network.closed, np.where(ratio == 0, 1.0, ratio))
+        return cls(1.0 * network.closed, network.tap_ratio)
 
     def faults(self, in_case: "Stated") -> Faults:
         """How these positions differ from the case's."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pydsse.arrays import Floats, Ints
-from pydsse.events.faults import Fault, Faults, H, as_handled
+from pydsse.events.faults import OF_NODE, Fault, Faults, H, as_handled
 from pydsse.events.fitting import Fitted
 from pydsse.events.mending import Mended, left_out
 from pydsse.events.snapshots import Snapshots
@@ -35,7 +35,7 @@ class Watched(NamedTuple):
     def columns(self, meters: Meters, fault: Fault) -> Ints:
         """Those of the watched quantities that a fault concerns."""
         of_meters = np.isin(self.meters, left_out(meters, as_handled([fault])))
-        of_nodes = (self.nodes == fault.which) & (fault.cause == "injection")
+        of_nodes = (self.nodes == fault.which) & (fault.kind in OF_NODE)
         return np.flatnonzero(np.append(of_meters, np.repeat(of_nodes, 2)))
 
 
@@ -67,7 +67,7 @@ def recovery_after(log_ratio: float, fault: Fault, errors: Errors, kinds: Ints) 
     normalised, sd, estimate = (each[row] for each in errors)
     if (worst := np.abs(normalised).max()) > _GROSS:
         return 0.0
-    if fault.kind in (H.ERRATIC, H.STUCK, H.INJECTION):
+    if fault.kind in (H.ERRATIC, H.STUCK, H.INJECTION, H.SHIFTED):
         return max(0.0, log_ratio + _LARGEST_SHIFT * (_LARGEST_SHIFT / 2 - worst))
     expected = {H.OFFSET: fault.size, H.CONDUCTANCE: -fault.size * (kinds == Kind.P_INJ)}
     shift = expected.get(H(fault.kind), fault.size * estimate) / sd

@@ -66,22 +66,29 @@ def lost_supply(mended: Mended, signs: Signs, was_loaded: Bools) -> list[Opening
             for votes in (signs.live[used], dark, dark | idle, vanished)
         ]
     )
-    own[np.concatenate([network.ref, network.from_node[in_loop], network.to_node[in_loop]]), 0] += 1
+    own[
+        np.concatenate([network.head, network.from_node[in_loop], network.to_node[in_loop]]), 0
+    ] += 1
     below = own.copy()
     for node in order[::-1][parent[order[::-1]] >= 0]:
         below[parent[node]] += below[node]
+    fed, together = np.flatnonzero(branch >= 0), np.zeros((len(network.closed), own.shape[1]))
+    np.add.at(together, network.leader[branch[fed]], below[fed])
+    below[fed] = together[network.leader[branch[fed]]]  # an element opens on all its phases
     live, darks, zeros, loads = below.T
     is_dead = (live == 0) & ((darks > 0) & (zeros > 1) | (loads > 1))
-    openings = []
-    for node in np.flatnonzero(is_dead & (live[parent] > 0)):
+    openings: dict[int, Opening] = {}
+    for node in fed[(is_dead & (live[parent] > 0))[fed]]:
         passed = [node]
         while (
             not own[node, 2] and len(next_ := np.flatnonzero((parent == node) & (zeros > 0))) == 1
         ):
             passed.append(node := next_[0])
-        faults = [Fault(H.SWITCH, int(mended.branches[branch[each]]), 0.0) for each in passed[::-1]]
-        openings.append(Opening(faults[0], faults[1:]))
-    return openings
+        path = mended.branches[network.leader[branch[passed]]].tolist()
+        if path[0] not in openings or len(path) <= len(openings[path[0]].rivals):
+            faults = [Fault(H.SWITCH, each, 0.0) for each in path[::-1]]
+            openings[path[0]] = Opening(faults[0], faults[1:])
+    return list(openings.values())
 
 
 def regained_supply(mended: Mended, meters: Meters, signs: Signs) -> list[Opening]:
@@ -91,7 +98,7 @@ def regained_supply(mended: Mended, meters: Meters, signs: Signs) -> list[Openin
     if not (signs.loaded & is_dead[meters.node]).any():
         return []
     feeding = []
-    usable = np.append(np.flatnonzero(original.closed), closable(original))
+    usable = np.append(np.unique(original.leader[original.closed]), closable(original))
     border = is_dead[original.from_node[usable]] != is_dead[original.to_node[usable]]
     for branch in usable[border].tolist():
         gained = supplied(original, closed | (np.arange(len(closed)) == branch)) & is_dead

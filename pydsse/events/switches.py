@@ -12,7 +12,6 @@ from scipy.sparse.csgraph import breadth_first_order
 from pydsse.arrays import Complexes, Ints
 from pydsse.events.faults import Fault, Faults, H
 from pydsse.events.mending import Mended, supplied
-from pydsse.grid import case as mp
 from pydsse.grid.network import Network
 
 _MOST_TIES, _MOST_IN_A_LOOP = 3, 30
@@ -21,10 +20,12 @@ _MOST_TIES, _MOST_IN_A_LOOP = 3, 30
 def spanning_tree(network: Network) -> tuple[Ints, Ints, Ints]:
     """The nodes outwards from the sources, each node's parent, and its branch to that; or −1."""
     parent, orders = np.full(network.size, -1), []
-    for root in network.angle_reference:
-        order, found = breadth_first_order(network.adjacency, root, directed=False)
-        parent[order[1:]] = found[order[1:]]
-        orders.append(order)
+    is_first = np.isin(network.ref, [*network.angle_reference, *network.followers])
+    for root in network.head[is_first]:
+        if parent[root] < 0:  # or a delta winding has joined it to another phase
+            order, found = breadth_first_order(network.wiring, root, directed=False)
+            parent[order[1:]] = found[order[1:]]
+            orders.append(order)
     branch, closed = np.full(network.size, -1), np.flatnonzero(network.closed)
     for child, other in (network.closed_ends.T, network.closed_ends.T[::-1]):
         branch[child[parent[child] == other]] = closed[parent[child] == other]
@@ -39,13 +40,12 @@ def loop_of(network: Network, tie: int) -> Ints:
         while parent[node] >= 0:
             loop ^= {int(branch[node])}
             node = parent[node]
-    return np.array(sorted(loop), dtype=int)
+    return np.unique(network.leader[np.array(list(loop), dtype=int)])
 
 
 def closable(network: Network) -> Ints:
-    """The open branches that have an impedance."""
-    impedance = network.case.branch[network.branch_rows][:, [mp.BR_R, mp.BR_X]]
-    return np.flatnonzero(~network.closed & impedance.any(axis=1))
+    """The open branches that have an impedance, one for each element."""
+    return np.unique(network.leader[~network.closed & network.can_close])
 
 
 def closings(

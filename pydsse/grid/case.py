@@ -1,13 +1,14 @@
 """A MATPOWER case as checked, read-only matrices."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from pydsse.arrays import Floats
 from pydsse.errors import InputError, listing
+from pydsse.grid.circuit import Circuit
 
 # MATPOWER's column names, counted from zero.
 BUS_I, BUS_TYPE, PD, QD, GS, BS, _, VM, VA, BASE_KV, _, VMAX, VMIN = range(13)
@@ -33,13 +34,14 @@ _HARMLESS = {
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A network in MATPOWER's format and units. Get one from `pydsse.load_case`.
+    """A network, balanced or with three phases. Get one from `pydsse.load_case`.
 
     Attributes:
         name: The name in tables and reports.
-        base_mva: The base power in MVA.
-        bus, gen, branch: MATPOWER's matrices, read-only.
+        base_mva: The base power in MVA; with three phases, that of one phase.
+        bus, gen, branch: MATPOWER's matrices, read-only. With three phases they have no rows.
         notes: What the case holds and pydsse does not model.
+        circuit: The tables of a case with three phases, or None. They are internal and may change.
     """
 
     name: str
@@ -48,14 +50,45 @@ class Case:
     gen: Floats
     branch: Floats
     notes: tuple[str, ...] = ()
+    circuit: Circuit | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
+        if self.circuit:
+            nodes = np.sum(~self.circuit.nodes.is_inner)
+            return f"Case({self.name!r}, {len(self.circuit.buses)} buses, {nodes} nodes)"
         return f"Case({self.name!r}, {len(self.bus)} buses, {len(self.branch)} branches)"
+
+    @property
+    def has_names(self) -> bool:
+        """Whether its buses have names, as in OpenDSS, and not numbers."""
+        return bool(self.circuit and self.circuit.script)
 
     def to_dict(self) -> dict[str, Any]:
         """An editable copy as a MATPOWER `mpc` dictionary."""
-        matrices = {name: getattr(self, name).copy() for name in _LEAST_COLUMNS}
-        return {"baseMVA": self.base_mva, **matrices}
+        if self.has_names:
+            raise InputError(
+                f"{self.name} is an OpenDSS circuit, which MATPOWER's format cannot hold. Edit its "
+                "script instead."
+            )
+        matrices = {name: getattr(self, name) for name in _LEAST_COLUMNS}
+        matrices |= self.circuit.matrices if self.circuit else {}
+        return {"baseMVA": self.base_mva} | {key: np.copy(own) for key, own in matrices.items()}
+
+
+def case_of_circuit(name: str, base_mva: float, circuit: Circuit, notes: Iterable[str]) -> Case:
+    bus, gen, branch = (np.zeros((0, width)) for width in _LEAST_COLUMNS.values())
+    return Case(name, base_mva, bus, gen, branch, tuple(notes), circuit=circuit)
+
+
+def with_scaled_powers(case: Case, share: float) -> Case:
+    """With that share of every load and of all generation."""
+    if case.circuit:
+        loads = replace(case.circuit.loads, power=share * case.circuit.loads.power)
+        return replace(case, circuit=replace(case.circuit, loads=loads))
+    bus, gen = case.bus.copy(), case.gen.copy()
+    bus[:, [PD, QD]] *= share
+    gen[:, [PG, QG]] *= share
+    return replace(case, bus=bus, gen=gen)
 
 
 def case_from_dict(mpc: Mapping[str, Any], name: str) -> Case:

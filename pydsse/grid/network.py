@@ -1,155 +1,196 @@
 """The energised part of a case in per unit, as nodes and branches that are counted from zero.
 
-A node is a point with one voltage phasor. The numerical code knows only nodes; a bus is the label
-that a node has in the case and in the results. A balanced case has one node for each bus.
+A node is a point with one voltage phasor, and a branch is one conductor between two nodes. The
+numerical code knows only those; buses and phases are the labels that they have in the case and in
+the results. A balanced case has one node for each bus, and one branch for each line.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import connected_components
 
-from pydsse.arrays import Bools, Complexes, Floats, Ints
+from pydsse.arrays import Bools, Complexes, Floats, Ints, Texts
 from pydsse.errors import InputError, listing
-from pydsse.grid import case as mp
 from pydsse.grid.case import Case
+from pydsse.grid.circuit import GROUND, PHASES
+from pydsse.grid.dependence import Dependence
 
-_PLAUSIBLE_DROP = 0.1  # pu across one branch
+#: A current that a change adds: into a branch's from (0) or to (1) end, for each snapshot.
+AddedCurrent = tuple[int, int, Complexes]
 
 
 class Network:
-    """Topology, admittances and scheduled powers, by the rules of MATPOWER's `runpf`.
+    """Topology, admittances and scheduled powers. `Network(case)` gives the kind that fits.
 
     An open branch keeps its index and has no admittance, so a list of meters stays valid when a
     switch changes.
     """
 
+    case: Case
+    has_phases: bool
+    #: The number of nodes, and of the first ones that results show. The others lie behind a
+    #: source's impedance, or are the `loop_nodes` of `ports.py`.
+    size: int
+    shown: int
+    loop_nodes: Ints
+
+    # An entry for each node.
+    bus_rows: Ints  # ascending, and the same in every network of one case
+    bus_of: Ints  # the buses that have a node, counted from zero
+    bus_label: Ints | Texts  # the case's number or name of that bus
+    phase: Ints
+    base_kv: Floats  # line to line; 0 if the case gives none
+    vm_limits: Floats
+    place: Floats  # the coordinates of its bus, or NaN
+    is_ungrounded: Bools  # no winding or source ties its part of the network to ground
+    load: Complexes  # that its port draws in the case's own power flow
+    generation: Complexes
+    has_generator: Bools
+    always_zero: Bools  # its port carries nothing, whatever the loads are
+    stored_voltage: Complexes  # where solvers start; it has the set points
+    #: Each node's port: its current is y_port·V, and its voltage lies between two nodes.
+    port_start: Ints
+    port_end: Ints  # or GROUND
+    y_port: sparse.csr_array
+    #: The current that each node injects is y_bus·V. A change of it by d changes the ports' by
+    #: `port_mixing`·d. Where a node `is_plain`, its port is its injection.
+    y_bus: sparse.csr_array
+    port_mixing: sparse.csc_array
+    is_plain: Bools
+
+    # An entry for each branch.
+    branch_rows: Ints  # ascending, and the same in every network of one case
+    branch_label: Ints | Texts  # the case's row number or name of its element
+    from_node: Ints
+    to_node: Ints
+    has_end: Bools  # (2, branches): a transformer may have more ends on one side than on the other
+    leader: Ints  # the first branch of its element, which stands for it as a switch or a tap
+    bank: Ints  # the same of the elements that count as one, such as three regulators
+    closed: Bools
+    can_close: Bools
+    is_transformer: Bools
+    tap_ratio: Floats
+    rating_mva: Floats  # or NaN
+    #: The current that enters each branch at either end is y_from·V and y_to·V.
+    y_from: sparse.csr_array
+    y_to: sparse.csr_array
+
+    ref: Ints
+    pv: Ints
+    pq: Ints
+    head: Ints  # for each of `ref`, the node at which that source is metered
+    #: Each node's island, and for each island the node whose angle it is measured from.
+    island: Ints
+    island_count: int
+    angle_reference: Ints
+
+    dependence: Dependence | None = None  # of the loads on their voltage
+    start_is_own = False  # whether `stored_voltage` is no longer the case's
+    resolution = 0.0  # the step in pu that rounding alone can cause, if that matters
+
+    def __new__(cls, case: Case | None = None) -> "Network":
+        from pydsse.grid.balanced import BalancedNetwork
+        from pydsse.grid.unbalanced import UnbalancedNetwork
+
+        kind = UnbalancedNetwork if case and case.circuit else BalancedNetwork
+        return super().__new__(kind if cls is Network else cls)
+
     def __init__(self, case: Case) -> None:
         self.case = case
-        self.bus_rows = np.flatnonzero(case.bus[:, mp.BUS_TYPE] != mp.ISOLATED)
-        bus = case.bus[self.bus_rows]
-        #: The number of the bus to which each node belongs.
-        self.bus_numbers = bus[:, mp.BUS_I].astype(np.int64)
-        #: The number of nodes.
-        self.size = len(bus)
-        self.base_kv = bus[:, mp.BASE_KV]
-        self.vm_limits = bus[:, [mp.VMIN, mp.VMAX]]
-        self.load = (bus[:, mp.PD] + 1j * bus[:, mp.QD]) / case.base_mva
-        if not self.size:
-            raise InputError(f"Case {case.name}: every bus is isolated. Set their types to 1 to 3.")
-        self._connect_branches(bus)
-        self._connect_generators(bus)
-        self._find_islands()
-        self._choose_start()
 
-    def index_of(self, numbers: Floats | Ints) -> Ints:
-        """The node of each bus number, or -1 where there is no such energised bus."""
-        order = np.argsort(self.bus_numbers)
-        found = order[np.searchsorted(self.bus_numbers[order], numbers).clip(max=self.size - 1)]
-        return np.where(self.bus_numbers[found] == numbers, found, -1)
+    def idealised(self, random: np.random.Generator) -> "Network":
+        """A copy for counting what meters see: unloaded, evenly scaled and without charging.
 
-    def _connect_branches(self, bus: Floats) -> None:
-        ends = self.index_of(self.case.branch[:, :2])
-        #: The case's row of each branch between two energised buses, open or closed.
-        self.branch_rows = np.flatnonzero((ends >= 0).all(axis=1) & (ends[:, 0] != ends[:, 1]))
-        self.from_node, self.to_node = ends[self.branch_rows].T
-        branch = self.case.branch[self.branch_rows]
-        self.closed: Bools = branch[:, mp.BR_STATUS] != 0
-        impedance = branch[:, mp.BR_R] + 1j * branch[:, mp.BR_X]
-        self.series = self.closed / np.where(self.closed, impedance, 1)
-        ratio = np.where(branch[:, mp.TAP] == 0, 1, branch[:, mp.TAP])
-        tap = ratio * np.exp(1j * np.radians(branch[:, mp.SHIFT]))
-        own = self.series + 0.5j * branch[:, mp.BR_B] * self.closed
-        #: The current that enters each branch at either end is y_from·V and y_to·V.
-        self.y_from = self.branch_matrix(own / ratio**2, -self.series / tap.conj())
-        self.y_to = self.branch_matrix(-self.series / tap, own)
-        shunt: Complexes = 1j * bus[:, mp.BS] + bus[:, mp.GS]
-        self.y_bus = self.bus_matrix(self.y_from, self.y_to, shunt / self.case.base_mva)
+        No current flows at its `stored_voltage`.
+        """
+        raise NotImplementedError
 
-    def branch_matrix(self, at_from: Complexes, at_to: Complexes) -> sparse.csr_array:
-        """A `(branches, nodes)` matrix with the given entries at each branch's two nodes."""
-        rows = np.tile(np.arange(len(self.from_node)), 2)
-        columns = np.concatenate([self.from_node, self.to_node])
-        entries = np.concatenate([at_from, at_to])
-        return sparse.csr_array((entries, (rows, columns)), shape=(len(self.from_node), self.size))
+    def tap_currents(self, branch: int, voltage: Complexes) -> Iterator[AddedCurrent]:
+        """The currents' derivatives by a relative change of the tap; a row for each snapshot."""
+        raise NotImplementedError
 
-    def bus_matrix(
-        self, y_from: sparse.csr_array, y_to: sparse.csr_array, shunt: Complexes
-    ) -> sparse.csr_array:
-        """Sum the closed branch ends at each node. The diagonal is stored even where it is zero."""
-        nodes, kept = np.arange(self.size), np.repeat(self.closed, 2)
-        rows = np.concatenate([np.repeat(self.closed_ends.T, 2), nodes])
-        columns = np.concatenate([y_from.indices[kept], y_to.indices[kept], nodes])
-        entries = np.concatenate([y_from.data[kept], y_to.data[kept], shunt])
-        return sparse.csr_array((entries, (rows, columns)), shape=(self.size, self.size))
+    def impedance_currents(
+        self, branch: int, voltage: Complexes, parts: tuple[bool, bool]
+    ) -> Iterator[AddedCurrent]:
+        """The same for the impedance. `parts` says whether its r, and its x, change."""
+        raise NotImplementedError
 
-    def _connect_generators(self, bus: Floats) -> None:
-        at = self.index_of(self.case.gen[:, mp.GEN_BUS])
-        running = (self.case.gen[:, mp.GEN_STATUS] > 0) & (at >= 0)
-        gen, at = self.case.gen[running], at[running]
-        self.generation = np.zeros(self.size, dtype=complex)
-        np.add.at(self.generation, at, (gen[:, mp.PG] + 1j * gen[:, mp.QG]) / self.case.base_mva)
-        self.has_generator = np.isin(np.arange(self.size), at)
-        role = np.where(self.has_generator, bus[:, mp.BUS_TYPE], mp.PQ)
-        if mp.REF not in role and mp.PV in role:
-            role[np.argmax(role == mp.PV)] = mp.REF
-        self.ref, self.pv, self.pq = (np.flatnonzero(role == r) for r in (mp.REF, mp.PV, mp.PQ))
-        vm = np.where(bus[:, mp.VM] > 0, bus[:, mp.VM], 1.0)
-        regulating = role[at] != mp.PQ
-        vm[at[regulating]] = gen[regulating, mp.VG]
-        #: The case's stored voltages, with the generators' set points: where solvers start.
-        self.stored_voltage = vm * np.exp(1j * np.radians(bus[:, mp.VA]))
+    @property
+    def has_r_and_x(self) -> Bools:
+        """The branches whose resistance and reactance can each be wrong on its own."""
+        return np.zeros(len(self.closed), dtype=bool)
+
+    @property
+    def base_ka(self) -> Floats:
+        """Each node's base current; 1 where the case gives no base voltage."""
+        volts = self.base_kv * np.sqrt(3) ** (-1 if self.has_phases else 1)
+        return self.case.base_mva / np.where(volts > 0, volts, self.case.base_mva)
+
+    @cached_property
+    def first_node(self) -> Ints:
+        """Of each bus."""
+        return np.unique(self.bus_of, return_index=True)[1]
+
+    def nodes_of(self, node: int) -> Ints:
+        """The phases of a node's bus."""
+        return np.arange(
+            *np.searchsorted(self.bus_of[: self.shown], self.bus_of[node] + np.arange(2))
+        )
+
+    @cached_property
+    def _by_label(self) -> dict[str, int]:
+        labels = self.bus_label[self.first_node].tolist()
+        return dict(zip(map(str, labels), self.first_node.tolist(), strict=True))
+
+    def index_of(self, labels: Any) -> Ints:
+        """The first node of each bus's number or name, or -1 if no such bus is energised."""
+        labels = np.asarray(labels)
+        if labels.dtype.kind == "f":
+            labels = np.where(labels % 1 == 0, labels, 0).astype(np.int64)
+        found = [self._by_label.get(str(each).lower(), -1) for each in labels.ravel().tolist()]
+        return np.array(found, dtype=np.int64).reshape(labels.shape)
+
+    @cached_property
+    def phase_name(self) -> Texts:
+        """Of each node; empty in a balanced network."""
+        return PHASES[self.phase] if self.has_phases else np.full(self.size, "", dtype=object)
+
+    @cached_property
+    def port_name(self) -> Texts:
+        """Such as "a" or "bc"; "an" is a wye load beside others at its node."""
+        second = np.where(self.port_end == GROUND, "n", self.phase_name[self.port_end])
+        return self.phase_name[self.port_start] + np.where(self.is_plain, "", second)
+
+    def node_names(self, nodes: Ints | Bools) -> list[str]:
+        """Such as "18", or "632.b" with phases."""
+        pairs = zip(self.bus_label[nodes], self.phase_name[nodes], strict=True)
+        return [f"{bus}.{phase}" if phase else str(bus) for bus, phase in pairs]
 
     def _find_islands(self) -> None:
         self.island_count, self.island = connected_components(self.adjacency, directed=False)
         fed, first = np.unique(self.island[self.ref], return_index=True)
         if len(fed) < self.island_count:
-            dead = self.bus_numbers[~np.isin(self.island, fed)]
+            dead = self.bus_label[~np.isin(self.island, fed)]
             raise InputError(
                 f"Case {self.case.name}: bus {listing(dead)} has no path to a reference bus with a "
                 "running generator. Close a branch, add a reference, or set these buses to type 4."
             )
-        #: The node whose angle each island is measured from.
         self.angle_reference = self.ref[first]
 
-    def _no_load_voltage(self) -> Complexes:
-        """The sources' voltages, carried through the transformers' ratios and phase shifts."""
-        branch = self.case.branch[self.branch_rows[self.closed]]
-        ratio = np.where(branch[:, mp.TAP] == 0, 1, branch[:, mp.TAP])
-        factors = np.exp(-1j * np.radians(branch[:, mp.SHIFT])) / ratio
-        across = dict(zip(map(tuple, self.closed_ends.tolist()), factors.tolist(), strict=True))
-        across |= {(b, a): 1 / factor for (a, b), factor in across.items()}
-        voltage, is_source = self.stored_voltage.tolist(), np.isin(np.arange(self.size), self.ref)
-        for root in self.angle_reference:
-            order, parent = breadth_first_order(self.adjacency, root, directed=False)
-            for node, above in zip(order[1:].tolist(), parent[order[1:]].tolist(), strict=True):
-                if not is_source[node]:
-                    voltage[node] = voltage[above] * across[above, node]
-        carried = np.array(voltage)
-        carried[self.pv] *= np.abs(self.stored_voltage / carried)[self.pv]
-        return carried
+    @cached_property
+    def followers(self) -> Ints:
+        """The other phases of the sources from which the angles are measured."""
+        leading = self.angle_reference[self.island[self.ref]]
+        return self.ref[(self.bus_of[self.ref] == self.bus_of[leading]) & (self.ref != leading)]
 
-    def _choose_start(self) -> None:
-        """Stored voltages that would drive absurd currents give way to those without load.
-
-        That happens when they ignore a phase shift or the reference's angle, or are not in pu.
-        """
-        series = np.abs(self.series[self.closed])
-
-        def worst_drop(voltage: Complexes) -> float:
-            return float(np.max(np.abs(self.y_from @ voltage)[self.closed] / series, initial=0))
-
-        def mismatch(voltage: Complexes) -> float:
-            off = voltage * np.conj(self.y_bus @ voltage) - self.generation + self.load
-            return float(np.abs(off.real[self.pv]).sum() + np.abs(off[self.pq]).sum())
-
-        #: Whether `stored_voltage` is no longer the case's.
-        self.start_is_own = False
-        if worst_drop(self.stored_voltage) > _PLAUSIBLE_DROP:
-            own = self._no_load_voltage()
-            if mismatch(own) < mismatch(self.stored_voltage):
-                self.stored_voltage, self.start_is_own = own, True
+    @cached_property
+    def source_of(self) -> Ints:
+        """For each of `ref`, its source. A source's phases drift together."""
+        return np.unique(self.bus_of[self.ref], return_inverse=True)[1]
 
     @property
     def closed_ends(self) -> Ints:
@@ -158,9 +199,14 @@ class Network:
 
     @cached_property
     def adjacency(self) -> sparse.csr_array:
-        """1 where two nodes are the same or share a closed branch."""
+        """1 where two nodes are the same or share a closed element."""
         ones = np.ones(self.y_bus.nnz)
         return sparse.csr_array((ones, self.y_bus.indices, self.y_bus.indptr), self.y_bus.shape)
+
+    @cached_property
+    def wiring(self) -> sparse.csr_array:
+        """The same for the two ends of a closed branch alone, which keeps the phases apart."""
+        return self.adjacency
 
     @property
     def zero_injection(self) -> Bools:
@@ -169,7 +215,7 @@ class Network:
 
     @property
     def state_count(self) -> int:
-        return 2 * self.size - self.island_count
+        return 2 * self.size - self.island_count - len(self.followers)
 
     @cached_property
     def typical_load(self) -> float:
@@ -183,9 +229,30 @@ class Network:
         return np.exp(1j * np.angle(self.stored_voltage[self.angle_reference]))[self.island]
 
     def angle_deg(self, voltage: Complexes) -> Floats:
-        """Angles that lie within 180° of their island's reference."""
+        """Angles that lie within 180° of the flat ones."""
         flat = self.flat_voltage
         return np.degrees(np.angle(voltage / flat) + np.angle(flat))
+
+    def unbalance(self, voltage: Complexes) -> Floats:
+        """The negative over the positive sequence at each shown node's bus, or NaN if it lacks a
+        phase. Both are `(times, nodes)`. The larger counts as positive, whichever way they turn.
+        """
+        bus = self.bus_of[: self.shown]
+        nodes = np.flatnonzero(np.bincount(bus)[bus] == 3)
+        turns = np.exp(2j * np.pi / 3 * np.outer(np.arange(3), [1, -1]))
+        sequences = np.abs(voltage[:, nodes].reshape(len(voltage), len(nodes) // 3, 3) @ turns)
+        share = np.full((len(voltage), self.shown), np.nan)
+        with np.errstate(invalid="ignore"):  # a dead bus has none
+            share[:, nodes] = np.repeat(sequences.min(axis=2) / sequences.max(axis=2), 3, axis=1)
+        return share
+
+    def across(self, voltage: Complexes) -> Complexes:
+        """The ports' voltages. The first axis of both is that of the nodes."""
+        if not len(delta := np.flatnonzero(self.port_end != GROUND)) and self.size == self.shown:
+            return voltage
+        across = voltage[self.port_start]
+        across[delta] -= voltage[self.port_end[delta]]
+        return across
 
     def branch_power(self, voltage: Complexes) -> tuple[Complexes, Complexes]:
         """The power that enters each branch at its from and its to end, in pu."""

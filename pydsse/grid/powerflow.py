@@ -1,7 +1,6 @@
 """AC power flow by Newton's method in polar coordinates. Reactive limits are not enforced."""
 
-from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,27 +8,72 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from pydsse.arrays import Complexes, Floats, Ints
 from pydsse.errors import DivergedError
-from pydsse.grid import case as mp
+from pydsse.grid.case import with_scaled_powers
+from pydsse.grid.circuit import GROUND
 from pydsse.grid.network import Network
 
 # On the step, in pu and radians. A tolerance on the mismatch would mean little on a weak
 # low-voltage line and be out of reach beside a near-zero impedance.
 _TOLERANCE = 1e-10
 _MOST_ITERATIONS = 30
+_NUDGE = 1e-7  # of a voltage, to find the slope of its load
 _LEAST_VOLTAGE, _MOST_HALVINGS = 0.6, 24
+
+
+class ReferenceFlow(NamedTuple):
+    """Another program's power flow, in pu."""
+
+    converged: bool
+    voltage: Complexes  # of the shown nodes
+    flows: dict[int | str, Complexes]  # what enters the two ends of each element, by its label
+
+
+def completed(network: Network, theirs: Complexes, ours: Complexes) -> Complexes:
+    """Another program's `(ticks, shown nodes)` voltages, with the rest from our own solution.
+
+    The rest are the nodes that are not shown, and the level of each bus that has no ground.
+    """
+    if not network.has_phases:
+        return theirs
+    gap = np.zeros_like(ours)
+    gap[:, : network.shown] = theirs - ours[:, : network.shown]
+    for node in network.first_node[network.is_ungrounded[network.first_node]]:
+        own = network.nodes_of(node)
+        gap[:, own] -= gap[:, own].mean(axis=1, keepdims=True)
+    gap[:, network.loop_nodes] = gap[:, network.port_start[network.loop_nodes]]
+    return np.where(np.isnan(theirs[:, :1]), np.nan, ours + gap)
 
 
 def _free_angles(network: Network) -> Ints:
     return np.concatenate([network.pv, network.pq])
 
 
-def _factorised_jacobian(network: Network, voltage: Complexes) -> SuperLU:
-    """∂(P, Q)/∂(angle, relative magnitude), from T_ik = V_i conj(Y_ik V_k)."""
-    y_bus, nodes = network.y_bus.tocoo(), np.arange(network.size)
-    terms = voltage[y_bus.row] * np.conj(y_bus.data * voltage[y_bus.col])
-    power = voltage * np.conj(network.y_bus @ voltage)
-    i, k = np.append(y_bus.row, nodes), np.append(y_bus.col, nodes)
-    by_angle, by_magnitude = 1j * np.append(-terms, power), np.append(terms, power)
+def _drawn(network: Network, load: Complexes, across: Complexes) -> Complexes:
+    return network.dependence.drawn(load, np.abs(across)) if network.dependence else load
+
+
+def _own_terms(
+    network: Network, voltage: Complexes, load: Complexes
+) -> tuple[Ints, Ints, Complexes, Complexes]:
+    """The ports, their nodes, and the derivatives through the voltage across each port."""
+    across, delta = network.across(voltage), np.flatnonzero(network.port_end != GROUND)
+    port = np.append(np.arange(network.size), delta)
+    node = np.append(network.port_start, network.port_end[delta])
+    part = np.append(voltage[network.port_start], -voltage[network.port_end[delta]])
+    power = part * np.conj(network.y_port @ voltage)[port]
+    if not network.dependence:
+        return port, node, 1j * power, power
+    drawn = _drawn(network, load[:, None], across[:, None] * [1, 1 + _NUDGE])
+    slope, share = np.diff(drawn)[port, 0] / _NUDGE, part / across[port]
+    return port, node, 1j * power - slope * share.imag, power + slope * share.real
+
+
+def _factorised_jacobian(network: Network, voltage: Complexes, load: Complexes) -> SuperLU:
+    """∂(P, Q)/∂(angle, relative magnitude), from T_ik = U_i conj(Y_ik V_k) with the ports' U."""
+    y_port = network.y_port.tocoo()
+    terms = network.across(voltage)[y_port.row] * np.conj(y_port.data * voltage[y_port.col])
+    others = y_port.row, y_port.col, -1j * terms, terms
+    i, k, by_angle, by_magnitude = map(np.append, others, _own_terms(network, voltage, load))
     # The row of a node's P is the column of its angle, and likewise for Q and the magnitude.
     free, pq = _free_angles(network), network.pq
     angle, magnitude = np.full((2, network.size), -1)
@@ -41,10 +85,11 @@ def _factorised_jacobian(network: Network, voltage: Complexes) -> SuperLU:
     return splu(sparse.csc_array((entries[kept], (rows[kept], columns[kept])), (size, size)))
 
 
-def _improve(network: Network, factor: SuperLU, injection: Complexes, voltage: Complexes) -> Floats:
-    """Take one step in place on `(buses, snapshots)` voltages; return each step's length."""
-    free = _free_angles(network)
-    mismatch = injection - voltage * np.conj(network.y_bus @ voltage)
+def _improve(network: Network, factor: SuperLU, load: Complexes, voltage: Complexes) -> Floats:
+    """Take one step in place on `(nodes, snapshots)` voltages; return each step's length."""
+    free, across = _free_angles(network), network.across(voltage)
+    injection = network.generation[:, None] - _drawn(network, load, across)
+    mismatch = injection - across * np.conj(network.y_port @ voltage)
     step = factor.solve(np.concatenate([mismatch[free].real, mismatch[network.pq].imag]))
     voltage[free] *= np.exp(1j * step[: len(free)])
     voltage[network.pq] *= 1 + step[len(free) :]
@@ -54,16 +99,16 @@ def _improve(network: Network, factor: SuperLU, injection: Complexes, voltage: C
 def solve_power_flow(
     network: Network, load: Complexes | None = None, start: Complexes | None = None
 ) -> Complexes:
-    """Bus voltages for the loads in pu. `start` also carries the voltage set points."""
-    injection: Any = network.generation - (network.load if load is None else load)
+    """The voltages for the loads in pu. `start` also carries the voltage set points."""
+    load, tolerance = network.load if load is None else load, max(_TOLERANCE, network.resolution)
     voltage = (network.stored_voltage if start is None else start).copy()
     with np.errstate(all="ignore"):
         for _ in range(_MOST_ITERATIONS):
             try:
-                factor = _factorised_jacobian(network, voltage)
+                factor = _factorised_jacobian(network, voltage, load)
             except RuntimeError:  # singular
                 break
-            if _improve(network, factor, injection[:, None], voltage[:, None])[0] < _TOLERANCE:
+            if _improve(network, factor, load[:, None], voltage[:, None])[0] < tolerance:
                 return voltage
     raise DivergedError(
         f"The power flow of {network.case.name} does not converge. Check that loads are in MW "
@@ -72,8 +117,12 @@ def solve_power_flow(
 
 
 def _carries_its_loads(network: Network) -> bool:
+    """A phase without a wye load may lie near ground, as the corner of a grounded delta does."""
+    is_used = ~network.zero_injection | (not network.has_phases)
     try:
-        return bool(np.abs(solve_power_flow(network)).min() > _LEAST_VOLTAGE)
+        return bool(
+            np.abs(network.across(solve_power_flow(network)))[is_used].min() > _LEAST_VOLTAGE
+        )
     except DivergedError:
         return False
 
@@ -86,10 +135,7 @@ def with_feasible_loads(network: Network) -> tuple[Network, list[str]]:
     if _carries_its_loads(network):
         return network, []
     for halvings in range(1, _MOST_HALVINGS):
-        bus, gen, share = network.case.bus.copy(), network.case.gen.copy(), 0.5**halvings
-        bus[:, [mp.PD, mp.QD]] *= share
-        gen[:, [mp.PG, mp.QG]] *= share
-        if _carries_its_loads(lighter := Network(replace(network.case, bus=bus, gen=gen))):
+        if _carries_its_loads(lighter := Network(with_scaled_powers(network.case, 0.5**halvings))):
             return lighter, [
                 f"{network.case.name} cannot carry its own loads, so 1/{2**halvings} of them "
                 "stands in as the starting point and as any forecast. Check that the case's loads "
@@ -101,18 +147,18 @@ def with_feasible_loads(network: Network) -> tuple[Network, list[str]]:
 def solve_power_flows(
     network: Network, near: Complexes, loads: Complexes, source_scale: Floats
 ) -> Complexes:
-    """Voltages `(ticks, buses)` for many loads near one solution; NaN where there is none.
+    """Voltages `(ticks, nodes)` for many loads near one solution; NaN where there is none.
 
-    `source_scale` `(ticks, reference buses)` multiplies the reference voltages. All ticks share
+    `source_scale` `(ticks, sources)` multiplies the reference voltages. All ticks share
     the Jacobian at `near`; one that this leaves unconverged gets Newton's method to itself.
     """
     start = np.repeat(near[:, None], len(loads), axis=1)
-    start[network.ref] *= source_scale.T
-    voltage, injection = start.copy(), np.ascontiguousarray((network.generation - loads).T)
-    factor = _factorised_jacobian(network, near)
+    start[network.ref] *= source_scale.T[network.source_of]
+    voltage, load = start.copy(), np.ascontiguousarray(loads.T)
+    factor = _factorised_jacobian(network, near, network.load)
     with np.errstate(all="ignore"):
         for _ in range(_MOST_ITERATIONS):
-            done = _improve(network, factor, injection, voltage) < _TOLERANCE
+            done = _improve(network, factor, load, voltage) < max(_TOLERANCE, network.resolution)
             if done.all():
                 break
     for tick in np.flatnonzero(~done):

@@ -36,10 +36,11 @@ class AssemblyState(Columns):
 class Assembly:
     """The reports of a sum carry the number of its first part, which `leader` gives for each.
 
-    Without a network, the readings stay in MW and the like.
+    Without a network, the readings stay in MW and the like. Unless parts are summed `by_phase`,
+    those of all phases add up.
     """
 
-    def __init__(self, listed: MeterList, network: Network | None) -> None:
+    def __init__(self, listed: MeterList, network: Network | None, by_phase: bool) -> None:
         self._listed, self._is_register, self._is_part = (
             listed,
             listed.is_register,
@@ -47,9 +48,8 @@ class Assembly:
         )
         self.leader, self._parts = np.arange(len(listed)), dict[int, list[int]]()
         first_of: dict[int, int] = {}
-        for meter, quantity in zip(
-            np.flatnonzero(self._is_part), listed.quantity[self._is_part], strict=True
-        ):
+        quantities = listed[self._is_part].quantity(by_phase)
+        for meter, quantity in zip(np.flatnonzero(self._is_part), quantities, strict=True):
             self.leader[meter] = first = first_of.setdefault(quantity, int(meter))
             self._parts.setdefault(first, []).append(int(meter))
         self._to_pu = listed.located(network)[1] if network else np.ones(len(listed))

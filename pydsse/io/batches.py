@@ -34,7 +34,8 @@ class BatchReader:
     """`meters` and `sigma` are those of the reports, in which parts count as their sum."""
 
     def __init__(self, listed: MeterList, network: Network, dialect: Dialect) -> None:
-        self._listed, self._dialect, self._assembly = listed, dialect, Assembly(listed, network)
+        self._listed, self._dialect = listed, dialect
+        self._assembly = Assembly(listed, network, network.has_phases)
         every = self._assembly.meters(network)
         order = every.standard_order()
         kept = order[self._assembly.leader[order] == order]

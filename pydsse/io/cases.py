@@ -10,21 +10,30 @@ import numpy as np
 
 from pydsse.errors import InputError, OctaveMissingError, suggestion
 from pydsse.grid import case as mp
-from pydsse.grid.case import Case, case_from_dict
+from pydsse.grid.case import Case
+from pydsse.grid.three_phase_case import any_case_from_dict
 from pydsse.io.text import check_file, read_text
 from pydsse.matpower.cases import run_case_file
 from pydsse.matpower.locate import find_matpower
 from pydsse.matpower.session import Session
+from pydsse.opendss.cases import read_script
 from pydsse.resources import BUNDLED_CASES
 
 CaseLike = str | os.PathLike[str] | Mapping[str, Any] | Case
 
 _MOST_BYTES = 200_000_000
-_SUFFIXES = (".m", ".mat")
+_SUFFIXES = (".m", ".mat", ".dss")
 
 
 def matpower_case_files() -> dict[str, Path]:
     return {path.stem: path for path in sorted((find_matpower() / "data").glob("case*.m"))}
+
+
+def _three_phase_case_files() -> dict[str, Path]:
+    """MATPOWER keeps them among its tests."""
+    return {
+        path.stem: path for path in sorted((find_matpower() / "lib" / "t").glob("t_case*3p*.m"))
+    }
 
 
 def find_case(name: str | os.PathLike[str]) -> Path:
@@ -34,12 +43,16 @@ def find_case(name: str | os.PathLike[str]) -> Path:
         if path.is_file() and path.suffix.lower() in _SUFFIXES:
             return path
     bundled = {p.stem: p for p in BUNDLED_CASES.iterdir() if p.suffix in (".toml", *_SUFFIXES)}
-    known = bundled if str(name) in bundled else matpower_case_files() | bundled
+    known = (
+        bundled
+        if str(name) in bundled
+        else matpower_case_files() | _three_phase_case_files() | bundled
+    )
     if str(name) in known:
         return known[str(name)]
     raise InputError(
         f"Unknown case '{name}'.{suggestion(given.stem, known)} "
-        "Give the name of a MATPOWER case, or the path of a .m or .mat file."
+        "Give the name of a MATPOWER case, or the path of a .m, .mat or .dss file."
     )
 
 
@@ -48,22 +61,24 @@ def load_case(case: CaseLike, session: Session | None = None) -> Case:
     if isinstance(case, Case):
         return case
     if isinstance(case, Mapping):
-        return case_from_dict(case, str(case.get("name", "case")))
+        return any_case_from_dict(case, str(case.get("name", "case")))
     if not isinstance(case, str | os.PathLike):
         raise InputError(f"A case is a name, a path or a dict, not a {type(case).__name__}.")
     path = find_case(case)
     check_file(path, "case file", _MOST_BYTES)
     if path.suffix == ".toml":
-        return case_from_dict(_feeder(path), path.stem)
+        return any_case_from_dict(_feeder(path), path.stem)
+    if path.suffix.lower() == ".dss":
+        return read_script(path)
     is_program = path.suffix.lower() == ".m"
     content = read_text(path).replace("\xa0", " ").encode() if is_program else path.read_bytes()
     if content.startswith(b"MATLAB 5"):
-        return case_from_dict(_mat_file(path), path.stem)
+        return any_case_from_dict(_mat_file(path), path.stem)
     if session:
-        return case_from_dict(run_case_file(session, path, content), path.stem)
+        return any_case_from_dict(run_case_file(session, path, content), path.stem)
     try:
         with Session() as own:
-            return case_from_dict(run_case_file(own, path, content), path.stem)
+            return any_case_from_dict(run_case_file(own, path, content), path.stem)
     except OctaveMissingError as error:
         raise OctaveMissingError(f"Only MATPOWER can load {path.name}. {error}") from None
 

@@ -8,7 +8,8 @@ from pydsse.errors import listing
 from pydsse.grid.network import Network
 from pydsse.io.exports import QUALITY_ALIASES
 from pydsse.io.meter_list import DETAIL_ALIASES, DETAILS, MeterList, described
-from pydsse.io.meters import MeterReader, Place
+from pydsse.io.meters import MeterReader
+from pydsse.io.places import Place
 from pydsse.io.tables import TableLike, tidy
 from pydsse.io.timed_tables import OTHER, Dialect, TimedLayout, TimedTable
 from pydsse.io.times import Clock

@@ -9,7 +9,7 @@ from pydsse.errors import listing
 from pydsse.grid.network import Network
 from pydsse.io.meter_list import MeterList
 from pydsse.metering.holding import Reports
-from pydsse.metering.meters import INJECTIONS, KIND_NAMES, Meters
+from pydsse.metering.meters import INJECTIONS, KIND_NAMES, Meters, place_name
 
 _LEAST_STEPS = 4
 _FALLING_SHARE, _LARGE_STEP = 0.15, 0.005  # of a register's steps, and of its count
@@ -29,8 +29,8 @@ def several_on_a_bus(listed: MeterList) -> list[str]:
     """Two named meters of one injection may check each other, or be two customers."""
     names = defaultdict(set)
     own = listed[np.isin(listed.kind, INJECTIONS) & np.isnan(listed.part) & (listed.name != "")]
-    for kind, bus, name in zip(own.kind, own.bus, own.name, strict=True):
-        names[f"{KIND_NAMES[kind]} {bus}"].add(name)
+    for kind, bus, phase, name in zip(own.kind, own.bus, own.phase, own.name, strict=True):
+        names[f"{KIND_NAMES[kind]} {place_name(bus, phase)}"].add(name)
     shared = [f"{at} ({listing(sorted(own), 4)})" for at, own in names.items() if len(own) > 1]
     return [
         f"Several meters read {listing(shared, 6)}. Does each read the whole, or are they parts "

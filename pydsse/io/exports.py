@@ -15,6 +15,7 @@ from pydsse.errors import InputError, listing
 from pydsse.io.meter_list import MeterList, meter_names
 from pydsse.io.meters import ALIASES
 from pydsse.io.numbers import factorised
+from pydsse.io.places import usual_phase
 from pydsse.io.tables import UNNAMED, Chunk, TableLike, tidy
 from pydsse.io.timed_tables import OTHER, Dialect, TimedLayout, TimedTable, is_blank
 from pydsse.io.times import Clock
@@ -51,7 +52,8 @@ _ALIASES |= dict.fromkeys(
 )
 _QUALITY_OF = re.compile(r"(?:(.*?)_)??(?:qual(?:ity)?(?:_?flag|_?code)?|status|flags?)(?:_\d+)?")
 _VERDICTS = {"good", "bad", "uncertain", "questionable", "valid", "invalid", "ok", ""}
-_LONG_ROLES = ("meter", "value", "quality", "sigma", "received", "unit", "kind", "bus", "to_bus")
+_PLACE = ("kind", "bus", "to_bus", "phase")
+_LONG_ROLES = ("meter", "value", "quality", "sigma", "received", "unit", *_PLACE)
 
 
 @dataclass(frozen=True)
@@ -100,9 +102,11 @@ class Export:
         codes, names = meter_names(chunk.columns.get("meter", blank))
         if not {"kind", "bus"} <= chunk.columns.keys():
             return codes, names
-        parts = (meter_names(chunk.columns.get(key, blank)) for key in ("kind", "bus", "to_bus"))
+        parts = (meter_names(chunk.columns.get(key, blank)) for key in _PLACE[:3])
         kind, bus, far = (np.array(texts, dtype=object)[own] for own, texts in parts)
-        named, place = np.array(names, dtype=object)[codes], kind + " " + bus
+        own, texts = meter_names(chunk.columns.get("phase", blank))
+        phase = np.array([f".{usual_phase(t)}".removesuffix(".") for t in texts], dtype=object)[own]
+        named, place = np.array(names, dtype=object)[codes], kind + " " + bus + phase
         return factorised(
             np.where(named == "", np.where(far == "", place, place + "→" + far), named)
         )

@@ -1,5 +1,6 @@
 """Fitted loads as settings: from the table of `fit_loads`, and to and from a loads.toml."""
 
+import json
 import os
 import re
 from pathlib import Path
@@ -11,6 +12,7 @@ from pydsse.errors import InputError, listing
 from pydsse.io.text import read_text
 from pydsse.io.toml import read_toml
 from pydsse.loads.fitting import OK
+from pydsse.metering.meters import place_name
 
 Entry = dict[str, Any]
 
@@ -20,8 +22,10 @@ _HEADING = (
     "# Fitted injections: mean, sd and jump_sd in MW or MVAr; theta and jump_rate in 1/s.",
     "# sd and theta describe the whole load. The jump keys say which part of it comes as jumps.",
 )
-_LEFT_OUT = "# Left out: {kind} at bus {bus} ({verdict})"
-_LEFT_OUT_LINE = re.compile(r"^# Left out: ([pq]_inj) at bus (\d+) \((.+)\)\s*$", re.MULTILINE)
+_LEFT_OUT = "# Left out: {kind} at bus {place} ({verdict})"
+_LEFT_OUT_LINE = re.compile(
+    r"^# Left out: ([pq]_inj) at bus (\S+?)(?:\.([abcn]+))? \((.+)\)\s*$", re.MULTILINE
+)
 
 
 class Fits(NamedTuple):
@@ -31,9 +35,13 @@ class Fits(NamedTuple):
     left_out: list[Entry]
 
 
+def _phase(row: Entry) -> Entry:
+    return {"phase": row["phase"]} if isinstance(row.get("phase"), str) and row["phase"] else {}
+
+
 def _entry(row: Entry) -> Entry:
     has_jumps = row.get("jump_rate", 0) > 0
-    return {key: row[key] for key in _OU_KEYS + (_JUMP_KEYS if has_jumps else [])}
+    return {key: row[key] for key in _OU_KEYS + _JUMP_KEYS * has_jumps} | _phase(row)
 
 
 def fits_of_table(table: pd.DataFrame) -> Fits:
@@ -50,7 +58,10 @@ def fits_of_table(table: pd.DataFrame) -> Fits:
     is_usable = table["model"].fillna("") != "" if "model" in table else table["verdict"] == OK
     return Fits(
         [_entry(row) for row in table[is_usable].to_dict("records")],
-        table.loc[~is_usable, ["bus", "kind", "verdict"]].to_dict("records"),
+        [
+            {key: row[key] for key in ("bus", "kind", "verdict")} | _phase(row)
+            for row in table[~is_usable].to_dict("records")
+        ],
     )
 
 
@@ -63,15 +74,20 @@ def read_fits(file: str | os.PathLike[str]) -> Fits:
     if not isinstance(content.get("loads"), list):
         raise InputError(f"{file} has no list 'loads'. Write one with `pydsse fit --out`.")
     left_out = [
-        {"bus": int(bus), "kind": kind, "verdict": verdict}
-        for kind, bus, verdict in _LEFT_OUT_LINE.findall(read_text(Path(file)))
+        {"bus": bus, "kind": kind, "verdict": verdict} | _phase({"phase": phase})
+        for kind, bus, phase, verdict in _LEFT_OUT_LINE.findall(read_text(Path(file)))
     ]
     return Fits(content["loads"], left_out)
 
 
 def _line(load: Entry) -> str:
     numbers = [f"{key} = {load[key]:.6e}" for key in _OU_KEYS[2:] + _JUMP_KEYS if key in load]
-    return f'  {{ bus = {load["bus"]}, kind = "{load["kind"]}", {", ".join(numbers)} }},'
+    names = [
+        f"{key} = {json.dumps(load[key], ensure_ascii=False)}"
+        for key in ("bus", "phase", "kind")
+        if key in load
+    ]
+    return f"  {{ {', '.join(names + numbers)} }},"
 
 
 def fits_as_toml(fits: Fits) -> str:
@@ -79,5 +95,8 @@ def fits_as_toml(fits: Fits) -> str:
 
     Example: `Path("loads.toml").write_text(fits_as_toml(fits_of_table(table)))`.
     """
-    comments = [_LEFT_OUT.format(**row) for row in fits.left_out]
+    comments = [
+        _LEFT_OUT.format(place=place_name(row["bus"], row.get("phase")), **row)
+        for row in fits.left_out
+    ]
     return "\n".join([*_HEADING, "loads = [", *map(_line, fits.usable), "]", *comments, ""])

@@ -1,7 +1,7 @@
 """What each meter is and how to read its values: from a meter list, or from the readings' rows."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from pydsse.grid.network import Network
 from pydsse.io.faults import Faults
 from pydsse.io.meters import ALIASES, MeterReader, located
 from pydsse.io.numbers import Decimal, Numbers, factorised
+from pydsse.io.places import PHASE_REMEDY, Place, usual_phase
 from pydsse.io.tables import Chunk, Layout, Table, TableLike, tidy
 from pydsse.io.units import find_unit
 from pydsse.metering.meters import ANGLES, POSITIONS, POWERS, Kind, Meters
@@ -27,8 +28,6 @@ DETAIL_ALIASES = ALIASES | {
 _LAYOUT = Layout("meter list", ("meter", "kind", "bus"), DETAILS, DETAIL_ALIASES)
 _TRUTH = dict.fromkeys(("true", "yes", "y", "x", "1", "1_0", "wahr", "vrai"), 1.0)
 _TRUTH |= dict.fromkeys(("false", "no", "n", "0", "0_0", "falsch", "faux"), 0.0) | {"": np.nan}
-_ONE_PHASE = ("a", "b", "c", "1", "2", "3", "1_0", "2_0", "3_0", "l1", "l2", "l3", "an", "bn", "cn")
-_TWO_PHASES, _ALL_PHASES = ("ab", "bc", "ca"), ("", "abc", "total")
 _HOUR_S = 3_600.0
 
 
@@ -38,8 +37,8 @@ class MeterList(Columns):
 
     name: Texts
     kind: Ints
-    bus: Ints
-    to_bus: Ints  # 0 once the branch is known
+    bus: Texts  # or numbers
+    to_bus: Texts  # 0 once the branch is known
     branch: Ints
     unit: Texts  # as written
     phase: Texts
@@ -61,14 +60,19 @@ class MeterList(Columns):
         is_mean = self.is_energy & ~self.is_register
         return self.factor * np.where(is_mean, _HOUR_S / self.interval_s, 1)
 
-    @property
-    def quantity(self) -> Ints:
+    def quantity(self, by_phase: bool) -> Ints:
         """A number that is the same for the meters of one kind at one place."""
-        places = np.column_stack([self.kind, self.bus, self.to_bus, self.branch])
-        return np.unique(places, axis=0, return_inverse=True)[1].ravel()
+        numbers: dict[Place, int] = {}
+        return np.array(
+            [numbers.setdefault(place, len(numbers)) for place in self.places(by_phase)], int
+        )
+
+    def places(self, by_phase: bool) -> list[Place]:
+        columns = self.kind, self.bus, self.to_bus, self.branch, self.phase * by_phase
+        return list(map(Place, *(column.tolist() for column in columns)))
 
     def located(self, network: Network) -> tuple[Meters, Floats]:
-        return located(network, self.kind, self.bus, self.branch, self.name)
+        return located(network, self.kind, self.bus, self.branch, self.phase, self.name)
 
 
 def meter_names(column: Texts) -> tuple[Ints, list[str]]:
@@ -110,16 +114,16 @@ def _check_numbers(
 
 def _phase_factor(own: MeterList, rows: Ints, faults: Faults) -> Floats:
     """The network is balanced: one phase's voltage stands for all, and their powers add up."""
-    is_one, is_two = np.isin(own.phase, _ONE_PHASE), np.isin(own.phase, _TWO_PHASES)
-    is_unknown = ~(is_one | is_two | np.isin(own.phase, _ALL_PHASES))
-    faults.add(rows[is_unknown], "phase must be a, b, c, ab, bc, ca or empty")
+    phase = _mapped(own.phase, lambda text: str(usual_phase(text)).removesuffix("n"))
+    is_one, is_two = (_mapped(phase, len, int) == count for count in (1, 2))
+    faults.add(rows[phase == "None"], PHASE_REMEDY)
     is_power, is_angle = np.isin(own.kind, POWERS), np.isin(own.kind, ANGLES)
     faults.add(
         rows[(is_one | is_two) & is_power & (own.part != 1)],
         "the network is balanced, so a phase's power counts only as a part; list every phase "
         "with part true",
     )
-    is_turned = is_two | is_one & ~np.isin(own.phase, ("a", "1", "1_0", "l1", "an"))
+    is_turned = is_two | is_one & (phase != "a")
     faults.add(rows[is_turned & is_angle], "the network is balanced; give the angle of phase a")
     in_volts = _mapped(
         own.unit, lambda text: getattr(find_unit(text), "name", "") in ("V", "kV"), bool
@@ -137,12 +141,17 @@ def described(
     numeric = ("sigma", "accuracy_pct", "scale", "interval_s")
     numbers.learn(*(columns[name] for name in numeric))
     sigma, accuracy, scale, interval = (numbers.read(columns[n], n, rows) for n in numeric)
+    part = _mapped(columns["part"], lambda text: _TRUTH.get(tidy(text), -1), float)
+    if not reader.has_network and "phase" in chunk.columns:  # the parts of a balanced load
+        chunk = replace(
+            chunk, columns=chunk.columns | {"phase": np.where(part == 1, "", columns["phase"])}
+        )
     number, factor = reader.read(chunk)
-    kind, bus, to_bus, branch = reader.places[number].T
+    kind, bus, to_bus, branch, phase = (column[number] for column in reader.places)
     own = MeterList(
         *(_mapped(columns["meter"], str), kind, bus, to_bus, branch),
         unit=_mapped(columns["unit"], str),
-        phase=_mapped(columns["phase"], tidy),
+        phase=_mapped(columns["phase"], tidy) if reader.is_balanced else phase,
         factor=factor,
         is_energy=_mapped(
             columns["unit"], lambda text: getattr(find_unit(text), "is_energy", 0), bool
@@ -151,10 +160,10 @@ def described(
         accuracy_pct=accuracy,
         scale=np.where(np.isnan(scale), 1, scale),
         interval_s=interval,
-        part=_mapped(columns["part"], lambda text: _TRUTH.get(tidy(text), -1), float),
+        part=part,
     )
     _check_numbers(own, rows, faults, reader.kinds_in(chunk.columns["kind"]), has_value)
-    if "phase" in chunk.columns:
+    if "phase" in chunk.columns and reader.is_balanced:
         factor *= _phase_factor(own, rows, faults)
     return number, own
 
@@ -175,17 +184,18 @@ def read_meter_list(
     return listed[np.argsort(listed.name.astype(str), kind="stable")]
 
 
-def list_table(listed: MeterList, network: Network) -> pd.DataFrame:
-    """As a meter list that can be read again. A meter without a name gets that of its place."""
-    meters = listed.located(network)[0]
-    far, on_branch = network.bus_numbers[meters.far_node(network)], listed.branch > 0
-    columns = {
-        "meter": np.where(listed.name == "", meters.labels(network), listed.name),
-        "kind": [label.split()[0] for label in meters.labels(network)],
-        "bus": listed.bus,
-        "to_bus": pd.arrays.IntegerArray(far, ~on_branch),
-        "branch": pd.arrays.IntegerArray(listed.branch.astype(np.int64), ~on_branch),
-        **{name: getattr(listed, name) for name in DETAILS[2:-1]},
+def list_table(
+    listed: MeterList, scale: Floats, places: pd.DataFrame, network: Network
+) -> pd.DataFrame:
+    """As a meter list that can be read again, with another scale and the `places` of `meter_table`.
+
+    A meter without a name gets that of the place at which it was listed.
+    """
+    names = np.where(listed.name == "", listed.located(network)[0].labels(network), listed.name)
+    own = {name: getattr(listed, name) for name in DETAILS[2:-1]} | dict(places)
+    own |= {
+        "meter": names,
+        "scale": scale,
         "part": pd.Series(listed.part).map({1: "true", 0: "false"}),
     }
-    return pd.DataFrame(columns)
+    return pd.DataFrame(own)[["meter", "kind", "bus", *DETAILS]]

@@ -93,7 +93,7 @@ def input_files(*given: Any) -> list[Path]:
             found += input_files(*each)
         elif isinstance(each, str | os.PathLike):
             name = os.path.expanduser(each)  # noqa: PTH111
-            names = (name, f"{name}.m", f"{name}.mat", *name.split(","))
+            names = (name, f"{name}.m", f"{name}.mat", f"{name}.dss", *name.split(","))
             found += [Path(own) for own in names if os.path.isfile(own)]  # noqa: PTH113
     return found
 

@@ -8,13 +8,17 @@ import numpy as np
 from pydsse.grid.network import Network
 from pydsse.io.meters import ALIASES, MeterReader
 from pydsse.io.numbers import Numbers, factorised
+from pydsse.io.places import usual_phase
 from pydsse.io.tables import Chunk, Layout, Table, tidy
 from pydsse.metering.meters import AMI, PMU, POSITIONS, SCADA
 from pydsse.metering.plans import Plan
 
 _SETTINGS = ("sigma", "period_s", "offset_s", "jitter_s", "latency_s", "dropout")
 _LAYOUT = Layout(
-    "plan", ("kind", "bus"), ("to_bus", "branch", "source", "meter", "unit", *_SETTINGS), ALIASES
+    "plan",
+    ("kind", "bus"),
+    ("phase", "to_bus", "branch", "source", "meter", "unit", *_SETTINGS),
+    ALIASES,
 )
 _SOURCES = {"": SCADA, SCADA: SCADA, PMU: PMU, "upmu": PMU, "μpmu": PMU, AMI: AMI}
 
@@ -38,9 +42,19 @@ def read_plan(path: str, network: Network) -> Plan:
     faults.add(rows[source == ""], "source must be scada, pmu or ami")
     reader = MeterReader(network, faults, numbers)
     meter, factor = reader.read(whole)
-    is_position = np.isin(reader.places[meter, 0], POSITIONS)
+    if reader.is_balanced:
+        codes, texts = factorised(columns.get("phase", blank))
+        has_phase = np.array([usual_phase(text) != "" for text in texts])[codes]
+        faults.add(rows[has_phase], "the network is balanced, so a plan has no phase; empty it")
+    is_position = np.isin(reader.places[0][meter], POSITIONS)
     faults.add(rows[is_position], "a study does not simulate readings of positions; drop this row")
     faults.raise_if_any()
     meters, to_pu = reader.meters()
     own["sigma"] = own["sigma"] * factor * to_pu[meter]
-    return Plan(Path(path).stem, replace(meters[meter], source=source), own, tuple(table.notes))
+    return Plan(
+        Path(path).stem,
+        replace(meters[meter], source=source),
+        own,
+        tuple(table.notes),
+        network.bus_of,
+    )

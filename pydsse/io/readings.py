@@ -16,7 +16,7 @@ from pydsse.io.described import DescribedTable
 from pydsse.io.doubts import EnergyCheck, disjoint_files, never_report, several_on_a_bus
 from pydsse.io.exports import ListedExport, unknown_tags
 from pydsse.io.meter_list import MeterList, read_meter_list
-from pydsse.io.meters import Place
+from pydsse.io.places import Place
 from pydsse.io.spool import Spool
 from pydsse.io.tables import TableLike
 from pydsse.io.timed_tables import Dialect
@@ -117,7 +117,8 @@ class _Parsed:
             self._spool.spans()
         )
         self._survey()
-        self.assembly = Assembly(self.listed, network)
+        self.by_phase = not network or network.has_phases
+        self.assembly = Assembly(self.listed, network, self.by_phase)
 
     def _read(self, own: ListedExport | DescribedTable, name: str, is_one_of_many: bool) -> None:
         for reports, clock in own.reports():
@@ -269,10 +270,10 @@ def read_series(
 ) -> tuple[dict[Place, Reports], list[str]]:
     """The reports of each quantity in the order of time, with powers in MW; and any warnings."""
     parsed = _Parsed(sources, meters, network, dialect)
-    parsed.assembly, listed = Assembly(parsed.listed, None), parsed.listed
-    reports, of_meter = Reports.joined([own for own, _ in parsed.batches()]), listed.quantity
+    parsed.assembly, listed = Assembly(parsed.listed, None, parsed.by_phase), parsed.listed
+    reports = Reports.joined([own for own, _ in parsed.batches()])
+    of_meter = listed.quantity(parsed.by_phase)
     order = np.lexsort((reports.sampled, of_meter[reports.meter]))
     ends = np.searchsorted(of_meter[reports.meter][order], np.arange(1, of_meter.max() + 1))
-    places = np.column_stack([listed.kind, listed.bus, listed.to_bus, listed.branch])
-    groups = zip(np.unique(places, axis=0).tolist(), np.split(order, ends), strict=True)
-    return {Place(*place): reports[rows] for place, rows in groups}, parsed.warnings
+    groups = zip(dict.fromkeys(listed.places(parsed.by_phase)), np.split(order, ends), strict=True)
+    return {place: reports[rows] for place, rows in groups}, parsed.warnings

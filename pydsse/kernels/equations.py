@@ -7,12 +7,16 @@ and b the change in angle. Each form has a complex factor c with dh = Re(c·dI),
     ∂h/∂a_k = Re(c y_k V_k),    ∂h/∂b_k = −Im(c y_k V_k)
 
 without trigonometry. A power has one more term, for the voltage at its own node.
+
+A power between two phases, or the total of several, has more than one such voltage. It is written
+out as a sum of products T = V_i conj(y V_k), each of which changes by T (a_i + j b_i + a_k − j
+b_k).
 """
 
 import math
 from typing import NamedTuple
 
-from pydsse.arrays import Floats, Ints
+from pydsse.arrays import Bools, Complexes, Floats, Ints
 from pydsse.kernels.compiler import inline, kernel, routine
 from pydsse.kernels.lanes import (
     WIDTH,
@@ -27,6 +31,7 @@ from pydsse.kernels.lanes import (
     sqrt,
     view,
 )
+from pydsse.kernels.long_sums import add_complex_product, no_sum
 from pydsse.kernels.transfer import load, store
 
 ACTIVE, REACTIVE, MAGNITUDE, ANGLE = range(4)
@@ -48,6 +53,10 @@ class Rows(NamedTuple):
     node: Ints  # the last term of an ANGLE row is the node that holds the common offset
     conductance: Floats
     susceptance: Floats
+    is_stiff: Bools  # of each row: whether it has a vast y
+    product_start: Ints  # a row that owns any products is their sum, and its own y do not count
+    factors: Ints  # (products, 2): the terms of V_i and V_k, counted from the row's first
+    admittance: Complexes  # the y of each product
 
 
 class Scratch(NamedTuple):
@@ -69,6 +78,20 @@ def _product(a_re: Lanes, a_im: Lanes, b_re: Lanes, b_im: Lanes) -> tuple[Lanes,
     return fma(a_re, b_re, -a_im * b_im), fma(a_re, b_im, a_im * b_re)
 
 
+@routine
+def _careful_sum(rows: Rows, row: int, voltage: View) -> tuple[Lanes, Lanes]:
+    """Across a switch, Σ y_k V_k cancels so deeply that rounding would keep the state moving."""
+    total = no_sum()
+    for term in range(rows.start[row], rows.start[row + 1]):
+        at, y_re, y_im = (
+            voltage + 2 * rows.node[term],
+            rows.conductance[term],
+            rows.susceptance[term],
+        )
+        total = add_complex_product(total, y_re, y_im, at[0], at[1])
+    return total[0] + total[1], total[2] + total[3]
+
+
 @inline
 def _sum_terms(rows: Rows, row: int, voltage: View, terms: View) -> tuple[Lanes, Lanes]:
     """The phasor Σ y_k V_k. Leaves each y_k V_k in `terms`."""
@@ -81,6 +104,8 @@ def _sum_terms(rows: Rows, row: int, voltage: View, terms: View) -> tuple[Lanes,
         terms[2 * term], terms[2 * term + 1] = re, im
         total_re += re
         total_im += im
+    if rows.is_stiff[row]:
+        return _careful_sum(rows, row, voltage)
     return total_re, total_im
 
 
@@ -104,6 +129,33 @@ def _power(rows: Rows, row: int, voltage: View, jacobian: View, as_current: bool
         jacobian[2 * anchor] += value
         jacobian[2 * anchor + 1] += quadrature
     return value
+
+
+@routine
+def _sum_of_products(
+    rows: Rows, row: int, voltage: View, jacobian: View, as_current: bool
+) -> Lanes:
+    """The products that share their V_i follow each other, and their current is summed first."""
+    first, end, total = rows.start[row], rows.product_start[row + 1], splat(0.0)
+    for entry in range(2 * first, 2 * rows.start[row + 1]):
+        jacobian[entry] = 0.0
+    current = no_sum()
+    for product in range(rows.product_start[row], end):
+        i, k = first + rows.factors[product, 0], first + rows.factors[product, 1]
+        y = rows.admittance[product] * (1.0 if rows.form[row] == ACTIVE else 1j)  # Q = Re(−jS)
+        own, other = voltage + 2 * rows.node[i], voltage + 2 * rows.node[k]
+        i_re, i_im = _product(splat(y.real), splat(y.imag), other[0], other[1])
+        re, im = _product(own[0], own[1], i_re, -i_im)
+        jacobian[2 * k] += re
+        jacobian[2 * k + 1] += im
+        current = add_complex_product(current, y.real, y.imag, other[0], other[1])
+        if product + 1 == end or rows.factors[product + 1, 0] != rows.factors[product, 0]:
+            re, im = _product(own[0], own[1], current[0] + current[1], -current[2] - current[3])
+            total, current = total + re, no_sum()
+            if not as_current:
+                jacobian[2 * i] += re
+                jacobian[2 * i + 1] -= im
+    return total
 
 
 @routine
@@ -136,7 +188,9 @@ def linearise_row(rows: Rows, row: int, scratch: Scratch, as_current: bool) -> N
     voltage, jacobian = view(scratch.voltage), view(scratch.jacobian)
     target, residual = view(scratch.target), view(scratch.residual)
     form = rows.form[row]
-    if form <= REACTIVE:
+    if rows.product_start[row] < rows.product_start[row + 1]:
+        residual[row] = target[row] - _sum_of_products(rows, row, voltage, jacobian, as_current)
+    elif form <= REACTIVE:
         residual[row] = target[row] - _power(rows, row, voltage, jacobian, as_current)
     elif form <= CURVATURE:
         residual[row] = _polar_residual(rows, row, voltage, target[row], jacobian)

@@ -7,21 +7,9 @@ the sums are carried in two doubles, `high + low`, which is about 32 digits.
 from pydsse.arrays import Floats, Ints
 from pydsse.kernels.compiler import inline, routine
 from pydsse.kernels.lanes import Lanes, View, fma, splat, view
+from pydsse.kernels.long_sums import add_product
 from pydsse.kernels.qr import Factor
 from pydsse.kernels.symbolic import SymbolicFactor
-
-
-@inline
-def _add_product(
-    high: Lanes, low: Lanes, scale: Lanes, x_high: Lanes, x_low: Lanes
-) -> tuple[Lanes, Lanes]:
-    """(high + low) + scale·(x_high + x_low), keeping the rounding errors in `low`."""
-    product = scale * x_high
-    product_error = fma(scale, x_low, fma(scale, x_high, -product))
-    total = high + product
-    rounded = total - high
-    sum_error = (high - (total - rounded)) + (product - rounded)
-    return total, low + (sum_error + product_error)
 
 
 @inline
@@ -46,7 +34,7 @@ def _dot(factor: Factor, a: int, first: int, count: int) -> tuple[Lanes, Lanes]:
     low = fma(scale, inverse_low[at], fma(scale, inverse_high[at], -high))
     for b in range(first + 1, count):
         at = factor.positions[a, b]
-        high, low = _add_product(high, low, view(factor.work)[b], inverse_high[at], inverse_low[at])
+        high, low = add_product(high, low, view(factor.work)[b], inverse_high[at], inverse_low[at])
     return high, low
 
 
@@ -66,7 +54,7 @@ def invert(symbolic: SymbolicFactor, factor: Factor) -> None:
         for a in range(count):
             high, low = _dot(factor, a, 0, count)
             inverse_high[diagonal + 1 + a], inverse_low[diagonal + 1 + a] = high, low
-            own_high, own_low = _add_product(own_high, own_low, work[a], high, low)
+            own_high, own_low = add_product(own_high, own_low, work[a], high, low)
         inverse_high[diagonal], inverse_low[diagonal] = own_high, own_low
 
 
@@ -83,7 +71,7 @@ def _row_variance(symbolic: SymbolicFactor, factor: Factor, jacobian: View, row:
         derivative = work[a]
         work[a] = 0.5 * derivative
         part_high, part_low = _dot(factor, a, a, count)
-        high, low = _add_product(high, low, derivative, part_high, part_low)
+        high, low = add_product(high, low, derivative, part_high, part_low)
     return 2.0 * (high + low)
 
 

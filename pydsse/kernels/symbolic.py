@@ -51,12 +51,25 @@ class _Inbox:
     fronts: list[int] = field(default_factory=list)
 
 
-def _elimination_rank(start: Ints, node: Ints, nodes: int) -> Ints:
+def _minimum_degree_rank(start: Ints, node: Ints, nodes: int) -> Ints:
     """Minimum-degree position of each node, from SuperLU, whose postorder keeps fronts in cache."""
     pattern = sparse.csr_array((np.ones(len(node)), node, start), shape=(len(start) - 1, nodes))
     graph = pattern.T @ pattern
     graph.setdiag(2 * graph.diagonal() + len(node))  # dominant, so that no pivot is zero
     return splu(graph, "MMD_AT_PLUS_A", diag_pivot_thresh=0).perm_c.astype(int)
+
+
+def _elimination_rank(start: Ints, node: Ints, group: Ints) -> Ints:
+    """Each group counts as its first node, and all its others are eliminated before any else.
+
+    Beside a switch, a pivot on any node but one of its two would be tiny against the rest of its
+    row, and each such row multiplies the rounding errors of the variances.
+    """
+    _, first, merged = np.unique(group, return_index=True, return_inverse=True)
+    if len(first) == len(group):
+        return _minimum_degree_rank(start, node, len(group))
+    rank = _minimum_degree_rank(start, merged[node], len(first))[merged]
+    return np.argsort(np.lexsort((rank, np.isin(np.arange(len(group)), first))))
 
 
 def _columns(nodes: Ints) -> Ints:
@@ -152,12 +165,15 @@ def _ints(values: object) -> Ints:
     return np.array(values, dtype=np.int64)
 
 
-def analyse(start: Ints, node: Ints, nodes: int, factored: Bools) -> SymbolicFactor:
+def analyse(
+    start: Ints, node: Ints, nodes: int, factored: Bools, group: Ints | None = None
+) -> SymbolicFactor:
     """Plan the factorisation of the rows whose terms are `node[start[i]:start[i + 1]]`.
 
     A row that is not `factored` only adds its pattern to R, so that its variance can be computed.
+    `group` has the same number for nodes between which there is next to no impedance.
     """
-    rank = _elimination_rank(start, node, nodes)
+    rank = _elimination_rank(start, node, np.arange(nodes) if group is None else group)
     row_of_term = np.repeat(np.arange(len(start) - 1), np.diff(start))
     by_column = np.lexsort((rank[node], row_of_term))
     ranked = rank[node][by_column]

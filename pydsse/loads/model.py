@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydsse.arrays import Complexes, Floats
+from pydsse.arrays import Complexes, Floats, Ints
 from pydsse.errors import InputError, listing
 from pydsse.grid.network import Network
 
@@ -16,13 +16,24 @@ USUAL_THETA = 0.0125  # 1/s, the paper's rate of decay
 class FittedLoad(NamedTuple):
     """One injection's own parameters in MW or MVAr, as `pydsse fit` writes them."""
 
-    bus: int
+    bus: int | str
     kind: str
     mean: float
     sd: float
     theta: float
     jump_rate: float = 0.0  # 1/s
     jump_sd: float = 0.0
+    phase: str | None = None  # without one, it is the total of its bus
+
+
+def ports_of(network: Network, load: FittedLoad) -> Ints:
+    """The nodes among whose ports a fitted injection is shared; none if it is no load's own."""
+    at_bus = np.flatnonzero(network.bus_of == network.bus_of[network.index_of(load.bus)])
+    own = np.setdiff1d(at_bus[~network.always_zero[at_bus]], network.ref)
+    if load.phase and network.has_phases:
+        return own[np.isin(network.port_name[own], [load.phase, load.phase[::-1]])]
+    loaded = own[~network.zero_injection[own]]
+    return loaded if len(loaded) else own
 
 
 def _no_jumps() -> Floats:
@@ -31,7 +42,7 @@ def _no_jumps() -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class LoadModel:
-    """`(buses, 2)` arrays for P and Q in pu, and the drift of the reference voltages.
+    """`(nodes, 2)` arrays for P and Q in pu, and the drift of the reference voltages.
 
     `mean`, `sd` and `theta` describe the whole of each load to second order: it gains the variance
     2·theta·sd² each second. `jump_rate` and `jump_sd` say which part of that comes as jumps.
@@ -68,19 +79,19 @@ class LoadModel:
         model = cls(mean, load_sd * np.abs(mean), np.full(mean.shape, theta), source_sd, theta)
         generation = np.column_stack([network.generation.real, network.generation.imag])
         fitted = list(fitted)
-        buses = network.index_of(np.array([load.bus for load in fitted]))
+        buses = network.index_of(np.array([load.bus for load in fitted], dtype=object))
         if unknown := [load.bus for load, bus in zip(fitted, buses, strict=True) if bus < 0]:
             raise InputError(
                 f"The fitted loads name bus {listing(dict.fromkeys(unknown))}, which "
                 f"{network.case.name} lacks. Use the case that the readings came from."
             )
-        for load, bus in zip(fitted, buses, strict=True):
-            if bus not in network.ref:  # a source's injection follows from all the others
-                at = bus, int(load.kind == "q_inj")
-                model.mean[at] = generation[at] - load.mean / network.case.base_mva
-                model.sd[at], model.theta[at] = load.sd / network.case.base_mva, load.theta
-                model.jump_rate[at] = load.jump_rate
-                model.jump_sd[at] = load.jump_sd / network.case.base_mva
+        for load in sorted(fitted, key=lambda load: bool(load.phase)):  # a phase's own fit wins
+            ports, base = ports_of(network, load), network.case.base_mva
+            size = np.abs(network.load - network.generation)[ports] + 1e-100
+            share, at = size / size.sum(), (ports, int(load.kind == "q_inj"))
+            model.mean[at] = generation[at] - share * load.mean / base
+            model.sd[at], model.theta[at] = np.sqrt(share) * load.sd / base, load.theta
+            model.jump_rate[at], model.jump_sd[at] = share * load.jump_rate, load.jump_sd / base
         return model
 
     @property

@@ -6,9 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from pydsse.errors import InputError
+from pydsse.grid.three_phase_case import FIELDS
 from pydsse.matpower.session import OctaveCallError, OctaveLostError, Session
 
 _TIMEOUT_S = 300.0
+_MATRICES = ("baseMVA", "bus", "gen", "branch", *FIELDS)
 _FUNCTION = re.compile(
     rb"(?:\s|[%#]\{[ \t]*\n.*?\n[ \t]*[%#]\}|[%#][^\n]*+)*+function\b", re.DOTALL
 )
@@ -41,7 +43,10 @@ def run_case_file(session: Session, path: Path, content: bytes) -> dict[str, Any
     copy.write_bytes(re.sub(own_path, lambda _: b"('" + original + b"')", content))
     try:
         *matrices, fields = session.call(
-            "pydsse_loadcase", copy.name, path.resolve().parent, nout=5, timeout_s=_TIMEOUT_S
+            "pydsse_loadcase",
+            *(copy.name, path.resolve().parent, " ".join(_MATRICES)),
+            nout=len(_MATRICES) + 1,
+            timeout_s=_TIMEOUT_S,
         )
     except (OctaveCallError, OctaveLostError) as error:
         cause = str(error).replace(str(copy), str(path)).replace(copy.stem, path.stem)
@@ -49,5 +54,5 @@ def run_case_file(session: Session, path: Path, content: bytes) -> dict[str, Any
             f"MATPOWER could not load {path}: {cause.strip()}\n"
             "Mend the file so that `loadcase` reads it."
         ) from None
-    named = dict(zip(("baseMVA", "bus", "gen", "branch"), matrices, strict=True))
-    return dict.fromkeys(fields.split()) | named
+    named = dict(zip(_MATRICES, matrices, strict=True))
+    return {key: named.get(key) for key in [*_MATRICES[:4], *fields.split()]}

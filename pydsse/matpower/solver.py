@@ -2,15 +2,19 @@
 
 import threading
 import warnings
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from pydsse.arrays import Complexes, Floats
 from pydsse.errors import ComputationError, PydsseWarning
-from pydsse.grid.case import BR_STATUS, VA, VM, Case
+from pydsse.grid.case import BR_STATUS, ISOLATED, VA, VM, Case
+from pydsse.grid.circuit import Circuit
 from pydsse.grid.network import Network
+from pydsse.grid.powerflow import ReferenceFlow
+from pydsse.grid.three_phase_case import load_rows, matrices_of
 from pydsse.matpower.session import OctaveLostError, Session
 
 _ATTEMPTS = 3
@@ -40,31 +44,45 @@ def _with_start(network: Network) -> dict[str, Any]:
     return mpc
 
 
-@dataclass(frozen=True)
-class MatpowerFlow:
-    """`runpf`'s result in the order of the network: pu voltages and MVA flows."""
-
-    converged: bool
-    voltage: Complexes
-    from_mva: Complexes
-    to_mva: Complexes
+def _three_phase_mpc(circuit: Circuit) -> dict[str, Any]:
+    return {"version": "2", "baseMVA": 100.0, **matrices_of(circuit)}
 
 
-def run_power_flow(session: Session, network: Network) -> MatpowerFlow:
-    success, *results = session.call("pydsse_runpf", _with_start(network), nout=4)
-    voltage, from_mva, to_mva = (np.ravel(each).astype(complex) for each in results)
-    branches = network.branch_rows
-    return MatpowerFlow(
-        bool(success), voltage[network.bus_rows], from_mva[branches], to_mva[branches]
-    )
+def run_power_flow(session: Session, network: Network) -> ReferenceFlow:
+    """By `runpf`, or by `run_pf` with three phases."""
+    base, circuit = network.case.base_mva, network.case.circuit
+    if circuit:
+        success, voltage, kva = session.call("pydsse_run_pf_3p", _three_phase_mpc(circuit), nout=3)
+        labels, flows = circuit.elements.name, np.reshape(kva, (-1, 2)) / (1e3 * base)
+    else:
+        success, voltage, *mva = session.call("pydsse_runpf", _with_start(network), nout=4)
+        flows, voltage = np.reshape(mva, (2, -1)).T / base, np.ravel(voltage)[network.bus_rows]
+        labels = np.arange(len(flows)) + 1
+    by_label = dict(zip(labels.tolist(), flows.astype(complex), strict=False))
+    return ReferenceFlow(bool(success), np.ravel(voltage).astype(complex), by_label)
+
+
+def _each_by_run_pf(circuit: Circuit, loads: Complexes, scale: Floats) -> Iterator[dict[str, Any]]:
+    """A three-phase case for each tick. The arrays are `(ticks, buses, 3)`."""
+    mpc = _three_phase_mpc(circuit)
+    live = mpc["bus3p"][:, 1] != ISOLATED
+    for load, factor in zip(loads, scale, strict=True):
+        bus, gen = mpc["bus3p"].copy(), mpc["gen3p"].copy()
+        bus[live, 3:6] *= factor
+        for number, own in zip(bus[live, 0], factor, strict=True):
+            gen[gen[:, 1] == number, 3:6] *= own
+        yield mpc | {
+            "bus3p": bus,
+            "gen3p": gen,
+            "load3p": load_rows(bus[live, 0], load * mpc["basekVA"]),
+        }
 
 
 class TickSolver:
     """Solves chunks of ticks. Each thread that calls it keeps one Octave until `close`."""
 
     def __init__(self, stacked: bool, timeout_s: float) -> None:
-        self._timeout_s = timeout_s
-        self._function = "pydsse_truth_stacked" if stacked else "pydsse_truth_runpf"
+        self._stacked, self._timeout_s = stacked, timeout_s
         self._sessions: dict[int, Session] = {}
         self._closed = False
         self.versions: dict[str, str] = {}
@@ -80,16 +98,32 @@ class TickSolver:
             raise OctaveLostError("The run was stopped")
         return self._sessions[thread]
 
+    def _solved(
+        self, call: Callable[..., Any], network: Network, loads: Complexes, scale: Floats
+    ) -> Any:
+        """A column for each tick."""
+        if not (circuit := network.case.circuit):
+            mpc = _with_start(network)
+            # Unlike runpf, makeYbus would take a status of 2 for two branches.
+            mpc["branch"][:, BR_STATUS] = mpc["branch"][:, BR_STATUS] != 0
+            function = "pydsse_truth_stacked" if self._stacked else "pydsse_truth_runpf"
+            return call(function, mpc, loads.T, scale.T)
+        if self._stacked:
+            injected = network.generation - loads
+            return call("pydsse_truth_3p", _three_phase_mpc(circuit), injected.T, scale.T)
+        by_bus = len(loads), -1, 3
+        cases = _each_by_run_pf(circuit, loads.reshape(by_bus), scale.reshape(by_bus))
+        solved = (call("pydsse_run_pf_3p", mpc, nout=2) for mpc in cases)
+        return np.hstack([voltage * (1 if success else np.nan) for success, voltage in solved])
+
     def solve(self, network: Network, loads: Complexes, source_scale: Floats) -> Complexes:
         """Like `solve_power_flows`. If Octave is lost, a new one tries the chunk again."""
-        mpc, scale = _with_start(network), np.ones(loads.shape)
-        # Unlike runpf, makeYbus would take a status of 2 for two branches.
-        mpc["branch"][:, BR_STATUS] = mpc["branch"][:, BR_STATUS] != 0
-        scale[:, network.ref] = source_scale
+        scale = np.ones(loads.shape)
+        scale[:, network.ref] = source_scale[:, network.source_of]
         for attempt in range(1, _ATTEMPTS + 1):
             try:
-                voltage = self._session().call(
-                    self._function, mpc, loads.T, scale.T, timeout_s=self._timeout_s
+                voltage = self._solved(
+                    partial(self._session().call, timeout_s=self._timeout_s), network, loads, scale
                 )
                 return np.ascontiguousarray(np.reshape(voltage, loads.T.shape).T, dtype=complex)
             except OctaveLostError as error:

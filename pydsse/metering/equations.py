@@ -10,13 +10,18 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pydsse.arrays import Complexes, Floats, Ints
+from pydsse.arrays import Bools, Complexes, Floats, Ints
+from pydsse.grid.circuit import GROUND
+from pydsse.grid.conductors import components
 from pydsse.grid.network import Network
 from pydsse.kernels import equations as forms
 from pydsse.kernels.equations import Rows, linearise_batch, make_scratch
+from pydsse.kernels.symbolic import SymbolicFactor, analyse
 from pydsse.kernels.transfer import pairs
-from pydsse.metering.meters import Kind, Meters
+from pydsse.metering.meters import Meters
+from pydsse.metering.parts import Parts, parts_of, phasors
 
+_STIFF = 3e4  # pu
 _FORM_OF_KIND = np.array(
     [
         forms.MAGNITUDE,
@@ -42,51 +47,110 @@ def with_offsets(network: Network, voltage: Complexes) -> Complexes:
     return np.hstack([voltage, np.ones((len(voltage), network.island_count), dtype=complex)])
 
 
-def _phasor_of(network: Network, meters: Meters) -> Ints:
-    """Each meter's row in the stack of voltages, injected currents, from and to currents."""
-    nodes, branches = network.size, len(network.from_node)
-    at_to_end = meters.node != np.append(network.from_node, -1)[meters.branch]
-    of_node = meters.node + nodes * ~meters.are(Kind.VM, Kind.VA)
-    return np.where(meters.branch >= 0, 2 * nodes + meters.branch + branches * at_to_end, of_node)
+def _plain(count: int) -> tuple[Bools, Ints, Ints, Complexes]:
+    """The last fields of rows that are not stiff, and have no products."""
+    products = np.zeros(count + 1, np.int64), np.zeros((0, 2), np.int64), np.zeros(0, complex)
+    return np.zeros(count, dtype=bool), *products
 
 
-def meter_rows(
-    network: Network, meters: Meters, admittances: list[sparse.csr_array] | None = None
-) -> Rows:
-    """The meters' equations. `admittances` can stand in for y_bus, y_from and y_to."""
-    matrices = admittances or [network.y_bus, network.y_from, network.y_to]
-    lengths = np.concatenate([np.ones(network.size, int), *(np.diff(m.indptr) for m in matrices)])
-    all_nodes = np.concatenate([np.arange(network.size), *(m.indices for m in matrices)])
-    all_y = np.concatenate([np.ones(network.size, complex), *(m.data for m in matrices)])
-    phasor, form = _phasor_of(network, meters), _FORM_OF_KIND[meters.kind]
-    terms = lengths[phasor] + (form == forms.ANGLE)
-    start = np.concatenate([[0], np.cumsum(terms)])
-    row = np.repeat(np.arange(len(meters)), terms)
-    position = np.arange(start[-1]) - start[row]
-    is_offset = position == lengths[phasor][row]
-    source = (np.cumsum(lengths) - lengths)[phasor][row] + position - is_offset
-    node = np.where(is_offset, network.size + network.island[meters.node][row], all_nodes[source])
-    y = np.where(is_offset, 0, all_y[source])
-    anchor = np.flatnonzero(node == meters.node[row])
-    return Rows(form, start, anchor, node.astype(np.int64), y.real.copy(), y.imag.copy())
+def _spans(first: Ints, lengths: Ints) -> tuple[Ints, Ints]:
+    """The owner of each index in these spans, and the index."""
+    owner = np.repeat(np.arange(len(first)), lengths)
+    return owner, np.arange(len(owner)) + (first - np.cumsum(lengths) + lengths)[owner]
+
+
+def _products(
+    parts: Parts, of_power: Bools, terms: tuple[Ints, Ints, Complexes]
+) -> tuple[Ints, Ints, Ints, Complexes]:
+    """Meter, both nodes and y of each product, for the powers that need more than their anchor.
+
+    `terms` are the part, the node and the y of each term of the parts' phasors.
+    """
+    is_compound = np.bincount(parts.meter, 1 + (parts.minus != GROUND), len(of_power)) > 1
+    kept = (of_power & is_compound)[parts.meter[terms[0]]]
+    part, node, y = terms[0][kept], terms[1][kept], terms[2][kept]
+    own = np.column_stack([parts.plus[part], parts.minus[part]])
+    term, side = np.nonzero(own != GROUND)
+    term, side = (each[np.lexsort((side, part[term]))] for each in (term, side))
+    return parts.meter[part[term]], own[term, side], node[term], y[term] * (1 - 2 * side)
+
+
+def meter_rows(network: Network, meters: Meters) -> Rows:
+    """The meters' equations."""
+    parts, stack, form = parts_of(network, meters), phasors(network), _FORM_OF_KIND[meters.kind]
+    part, entry = _spans(stack.indptr[parts.phasor], np.diff(stack.indptr)[parts.phasor])
+    node, y = stack.indices[entry], stack.data[entry] * parts.scale[part]
+    row, own, other, admittance = _products(parts, form <= forms.REACTIVE, (part, node, y))
+    every, angles, width = np.arange(len(meters)), form == forms.ANGLE, node_count(network)
+    offsets = every[angles] * width + network.size + network.island[meters.node[angles]]
+    anchors = every * width + parts.plus[np.searchsorted(parts.meter, every)]
+    keys = [parts.meter[part] * width + node, anchors, row * width + own, offsets]
+    terms = np.unique(np.concatenate(keys))
+    at, start = (
+        np.searchsorted(terms, keys[0]),
+        np.searchsorted(terms, np.append(every, len(every)) * width),
+    )
+    factors = np.searchsorted(terms, row[:, None] * width + np.column_stack([own, other]))
+    return Rows(
+        form=form,
+        start=start,
+        anchor=np.searchsorted(terms, anchors),
+        node=terms % width,
+        conductance=np.bincount(at, y.real, len(terms)).astype(float),
+        susceptance=np.bincount(at, y.imag, len(terms)).astype(float),
+        is_stiff=np.isin(every, parts.meter[part[np.abs(y) > _STIFF]]),
+        product_start=np.searchsorted(row, np.arange(len(meters) + 1)),
+        factors=factors - start[row, None],
+        admittance=admittance,
+    )
 
 
 def node_rows(form: int, nodes: Ints) -> Rows:
     """Rows of one form on the voltage of each node."""
     count = len(nodes)
-    terms = np.arange(count + 1)
-    ones, zeros = np.ones(count), np.zeros(count)
-    return Rows(np.full(count, form), terms, terms[:-1], nodes.astype(np.int64), ones, zeros)
+    terms, ones, node = np.arange(count + 1), np.ones(count), nodes.astype(np.int64)
+    return Rows(np.full(count, form), terms, terms[:-1], node, ones, 0 * ones, *_plain(count))
+
+
+def symmetry_rows(network: Network) -> Rows:
+    """For each of the `followers`: by about what angle it leads its place beside its reference.
+
+    That is the Q of its voltage, turned to the reference's angle, with the reference's as current.
+    """
+    own, count = network.followers, len(network.followers)
+    leading = network.angle_reference[network.island[own]]
+    turn = network.flat_voltage[own] / network.flat_voltage[leading]
+    node, y = np.column_stack([own, leading]).ravel(), np.column_stack([0 * turn, turn]).ravel()
+    start = 2 * np.arange(count + 1)
+    form = np.full(count, forms.REACTIVE)
+    return Rows(form, start, start[:-1], node, y.real.copy(), y.imag.copy(), *_plain(count))
 
 
 def stack_rows(*parts: Rows) -> Rows:
-    shifts = np.cumsum([0] + [len(part.node) for part in parts])
+    terms = np.cumsum([0] + [len(part.node) for part in parts])
+    products = np.cumsum([0] + [len(part.factors) for part in parts])
     shifted = [
-        part._replace(start=part.start[:-1] + shift, anchor=part.anchor + shift)
-        for part, shift in zip(parts, shifts, strict=False)
+        part._replace(
+            start=part.start[:-1] + shift,
+            anchor=part.anchor + shift,
+            product_start=part.product_start[:-1] + before,
+        )
+        for part, shift, before in zip(parts, terms, products, strict=False)
     ]
     rows = Rows(*map(np.concatenate, zip(*shifted, strict=True)))
-    return rows._replace(start=np.append(rows.start, shifts[-1]))
+    ends = np.append(rows.start, terms[-1]), np.append(rows.product_start, products[-1])
+    return rows._replace(start=ends[0], product_start=ends[1])
+
+
+def planned(network: Network, rows: Rows, factored: Bools) -> SymbolicFactor:
+    """The plan for factoring those of the rows that are `factored`."""
+    nodes, group = node_count(network), None
+    if network.has_phases and len(network.closed):
+        branches = np.arange(len(network.closed))
+        is_stiff = np.abs(network.y_from[branches, network.to_node]) > _STIFF
+        ends = network.from_node[is_stiff], network.to_node[is_stiff]
+        group = components(nodes, *map(np.append, ends, (network.ref, network.head)))
+    return analyse(rows.start, rows.node, nodes, factored, group)
 
 
 @dataclass(frozen=True, eq=False)

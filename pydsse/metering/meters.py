@@ -1,7 +1,7 @@
 """What is metered, and where."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 import numpy as np
@@ -48,6 +48,11 @@ SCADA, PMU, AMI, RECORDED, PSEUDO, SYNTHETIC = (
     "synthetic",
 )
 
+#: What a meter reads `across`, unless that is a second node of its bus. OWN is its node's voltage
+#: or port, or its branch's end. PHASE is what the node itself injects, where that is not its port.
+#: TOTAL is the power of all phases of its bus, or of its branch's bank.
+OWN, PHASE, TOTAL = -1, -2, -3
+
 
 @dataclass(frozen=True, eq=False)
 class Meters(Columns):
@@ -58,6 +63,11 @@ class Meters(Columns):
     branch: Ints  # -1 for a quantity of the node itself
     source: Texts
     name: Texts
+    across: Ints = field(default_factory=lambda: np.full(1, OWN))
+
+    def __post_init__(self) -> None:
+        if len(self.across) != len(self.kind):
+            object.__setattr__(self, "across", np.full(len(self.kind), OWN))
 
     @classmethod
     def at(
@@ -84,14 +94,29 @@ class Meters(Columns):
 
         Positions come last.
         """
-        keys = self.name.astype(str), self.kind, self.branch, self.node, self.are(*POSITIONS)
-        return np.lexsort(keys)
+        keys = self.name.astype(str), self.kind, self.across, self.branch, self.node
+        return np.lexsort((*keys, self.are(*POSITIONS)))
 
     def absent_from(self, others: "Meters") -> Bools:
         """Which of these quantities none of the others measures."""
-        taken = set(zip(others.kind, others.node, others.branch, strict=True))
-        own = zip(self.kind, self.node, self.branch, strict=True)
-        return np.array([key not in taken for key in own], dtype=bool)
+        taken = set(others._quantities())
+        return np.array([key not in taken for key in self._quantities()], dtype=bool)
+
+    def _quantities(self) -> Iterator[tuple[int, ...]]:
+        columns = self.kind, self.node, self.branch, self.across
+        return zip(*(column.tolist() for column in columns), strict=True)
+
+    @property
+    def reads_port(self) -> Bools:
+        """The meters of a port's P or Q, which is one load's power."""
+        return self.are(*INJECTIONS) & (self.across == OWN)
+
+    def phases(self, network: Network) -> Texts:
+        """Such as "a" or "bc"; empty for a total, and in a balanced network."""
+        of_port = (self.branch < 0) & (self.across == OWN) & ~self.are(Kind.VM, Kind.VA)
+        first = np.where(of_port, network.port_name[self.node], network.phase_name[self.node])
+        second = np.where(self.across >= 0, network.phase_name[self.across.clip(0)], "")
+        return np.where(self.across == TOTAL, "", first + second)
 
     def far_node(self, network: Network) -> Ints:
         """The other end of each meter's branch, or -1."""
@@ -103,23 +128,39 @@ class Meters(Columns):
 
         A current stays in pu at a bus whose base voltage the case does not give.
         """
-        base_mva, base_kv = network.case.base_mva, network.base_kv[self.node]
-        base_ka = base_mva / np.where(base_kv > 0, np.sqrt(3) * base_kv, base_mva)
+        base_mva, base_ka = network.case.base_mva, network.base_ka[self.node]
         kinds = [self.are(*POWERS), self.are(*ANGLES), self.are(Kind.I_MAG)]
         return np.select(kinds, [base_mva, 180 / np.pi, base_ka], 1.0)
 
     def labels(self, network: Network) -> list[str]:
-        """Such as "p_flow 2→3"."""
-        numbers = network.bus_numbers
+        """Such as "p_flow 2→3", or "vm 632.ab" with phases."""
+        buses, far = network.bus_label, self.far_node(network)
         return [
-            f"{KIND_NAMES[kind]} {numbers[node]}" + (f"→{numbers[far]}" if far >= 0 else "")
-            for kind, node, far in zip(self.kind, self.node, self.far_node(network), strict=True)
+            f"{KIND_NAMES[kind]} {place_name(buses[node], phase, buses[to] if to >= 0 else None)}"
+            for kind, node, to, phase in zip(
+                self.kind, self.node, far, self.phases(network), strict=True
+            )
         ]
+
+
+def place_name(bus: object, phase: object = "", to_bus: object = None, joint: str = "→") -> str:
+    """Such as "2→3", or "632.a→671" with a phase."""
+    return f"{bus}{f'.{phase}' if phase else ''}{'' if to_bus is None else f'{joint}{to_bus}'}"
 
 
 def branch_ends(network: Network) -> tuple[Ints, Ints]:
     """Node and branch of the from end of every closed branch, then of every to end."""
-    return network.closed_ends.T.ravel(), np.tile(np.flatnonzero(network.closed), 2)
+    exists = network.has_end[:, network.closed].ravel()
+    return network.closed_ends.T.ravel()[exists], np.tile(np.flatnonzero(network.closed), 2)[exists]
+
+
+def injections_at(network: Network, nodes: Ints, source: str) -> Meters:
+    """P and Q of these nodes' ports. For a source, they are those of the phases that it feeds."""
+    metered = np.arange(network.size)
+    metered[network.ref] = network.head
+    meters = Meters.at(INJECTIONS, metered[nodes], source)
+    meters.across[np.repeat(metered[nodes] != nodes, len(INJECTIONS))] = PHASE
+    return meters
 
 
 def sending_flows(network: Network) -> Meters:

@@ -24,6 +24,7 @@ from pydsse.metering.equations import (
     node_rows,
     offset_nodes,
     stack_rows,
+    with_offsets,
 )
 from pydsse.metering.meters import (
     CURRENTS,
@@ -57,10 +58,11 @@ class Observability:
         known = Meters.at(INJECTIONS, zero_nodes, PSEUDO)
         flows = sending_flows(network)
         nodes = np.arange(node_count(network))
+        self._stand_in, pinned = network.idealised(self._random), network.angle_reference
         parts = [
-            (meter_rows(network, meters + known, self._stand_in), 1.0),
-            (meter_rows(network, flows, self._stand_in), 0.0),
-            (node_rows(forms.HOLD_ANGLE, network.angle_reference), 1.0),
+            (meter_rows(self._stand_in, meters + known), 1.0),
+            (meter_rows(self._stand_in, flows), 0.0),
+            (node_rows(forms.HOLD_ANGLE, np.append(pinned, network.followers)), 1.0),
             (node_rows(forms.HOLD_MAGNITUDE, offset_nodes(network)), 1.0),
             (node_rows(forms.HOLD_MAGNITUDE, nodes), 1 / _PRIOR_SIGMA),
             (node_rows(forms.HOLD_ANGLE, nodes), 1 / _PRIOR_SIGMA),
@@ -86,20 +88,12 @@ class Observability:
         blind = lone & without_direction(self.network, others, self._zero_nodes, meters)
         return blind & self.unobservable(~blind).any()
 
-    @cached_property
-    def _stand_in(self) -> list[sparse.csr_array]:
-        network = self.network
-        size = self._random.uniform(0.5, 2, len(network.series))
-        y = size * network.closed * np.exp(1j * np.angle(network.series))
-        y_from, y_to = network.branch_matrix(y, -y), network.branch_matrix(-y, y)
-        return [network.bus_matrix(y_from, y_to, np.zeros(network.size, complex)), y_from, y_to]
-
     def _flat_jacobian(self) -> Floats:
         """At flat voltage no current flows, so each current is given a direction of its own."""
         rows, meters, network = self._rows, self.meters, self.network
         currents = np.flatnonzero(meters.are(*CURRENTS))
         turn = np.ones(len(rows.form), dtype=complex)
-        directions = np.exp(1j * self._random.uniform(0.2, 0.8, len(network.series) + network.size))
+        directions = np.exp(1j * self._random.uniform(0.2, 0.8, len(network.closed) + network.size))
         path = np.where(meters.branch >= 0, network.size + meters.branch, meters.node)
         turn[currents] = directions[path[currents]]
         form = rows.form.copy()
@@ -107,7 +101,7 @@ class Observability:
         y = (rows.conductance + 1j * rows.susceptance) * np.repeat(turn, np.diff(rows.start))
         linear = rows._replace(form=form, conductance=y.real.copy(), susceptance=y.imag.copy())
         equations = Equations(linear, node_count(network))
-        flat = np.ones((1, equations.nodes), dtype=complex)
+        flat = with_offsets(network, self._stand_in.stored_voltage)
         jacobian = equations.linearised(flat, equations.no_target, as_current=True)[1]
         angles = np.flatnonzero(meters.are(Kind.I_ANG))
         jacobian[0, 2 * rows.start[angles + 1] - 1] = 1.0  # the common offset
@@ -125,9 +119,9 @@ class Observability:
         return self._solve()
 
     def unobservable(self, present: Bools | None = None) -> Bools:
-        """The nodes whose voltage stays undetermined, given all meters or the `present` ones."""
+        """The shown nodes whose voltage is undetermined by all meters, or by the `present`."""
         solution = self._whole if present is None else self._solve(present)
-        variance = solution.state_variance[0].reshape(-1, 2)[: self.network.size]
+        variance = solution.state_variance[0].reshape(-1, 2)[: self.network.shown]
         return ~(variance.max(axis=1) < _UNOBSERVABLE_VARIANCE)
 
     def flows_seen(self) -> Bools:
@@ -140,7 +134,7 @@ class Observability:
         network, seen = self.network, self.flows_seen()
         links = (np.ones(seen.sum()), tuple(network.closed_ends[seen].T))
         graph = sparse.coo_array(links, shape=(network.size, network.size))
-        return connected_components(graph, directed=False)[1]
+        return connected_components(graph, directed=False)[1][: network.shown]
 
     @cached_property
     def redundancy(self) -> Redundancy:
@@ -165,8 +159,11 @@ class Observability:
         """
         network, label = self.network, self.islands()
         flows = sending_flows(network)
-        crossing = flows[label[flows.node] != label[flows.far_node(network)]]
-        candidates = Meters.at([Kind.VM], network.angle_reference, SYNTHETIC) + crossing
+        is_open = np.repeat(~self.flows_seen(), 2) & network.has_end[0, flows.branch]
+        is_apart = label[flows.node] != label[flows.far_node(network)]
+        crossing = flows[is_open & (is_apart | network.has_phases)]
+        is_leading = np.isin(network.ref, [*network.angle_reference, *network.followers])
+        candidates = Meters.at([Kind.VM], network.head[is_leading], SYNTHETIC) + crossing
         counted = self.meters[~self.directionless]
         trial = Observability(network, counted + candidates, self._zero_nodes)
         return candidates[trial._needed(np.arange(len(candidates)) + len(counted))]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pydsse.arrays import Bools, Floats, Ints
@@ -17,51 +18,66 @@ _FIRST_TRY_S = 2.0  # which leaves a good answer in hand if the search is then i
 _POLL_S = 0.1
 
 
-def _indices(network: Network, numbers: Sequence[int], role: str) -> Ints:
-    given = np.array(numbers, dtype=int)
+def _indices(network: Network, buses: Sequence[int | str], role: str) -> Ints:
+    given = np.array(list(buses), dtype=object)
     found = network.index_of(given)
     if (found < 0).any():
         raise InputError(
             f"The {role} bus {listing(given[found < 0])} is not an energised bus of "
-            f"{network.case.name}. Use the case's own bus numbers."
+            f"{network.case.name}. Use the case's own bus numbers or names."
         )
-    return found
+    return network.bus_of[found]
+
+
+def _sight(network: Network) -> sparse.csr_array:
+    """`(nodes, buses)`: 1 where a μPMU at the bus sees the node, as its own or along a branch."""
+    links, shown = network.wiring.tocoo(), network.shown
+    kept = (links.row < shown) & (links.col < shown)
+    at = links.row[kept], network.bus_of[links.col[kept]]
+    return sparse.csr_array((np.ones(kept.sum()), at), (shown, len(network.first_node))).sign()
 
 
 class Placement:
     """The fewest μPMUs that see every bus; of those sets, the most redundant.
 
-    Redundancy counts how often each bus is seen. A last programme prefers early buses, with
-    irrational costs so that the answer is unique. The arguments are bus numbers.
+    Redundancy counts how often each node is seen. A last programme prefers early buses, with
+    irrational costs so that the answer is unique. The arguments are the case's buses.
     """
 
     def __init__(
-        self, network: Network, existing: Sequence[int] = (), forbidden: Sequence[int] = ()
+        self,
+        network: Network,
+        existing: Sequence[int | str] = (),
+        forbidden: Sequence[int | str] = (),
     ) -> None:
-        lower, upper = np.zeros(network.size), np.ones(network.size)
+        self._network, self._sight = network, _sight(network)
+        labels = network.bus_label[network.first_node]
+        lower, upper = np.zeros(len(labels)), np.ones(len(labels))
         lower[_indices(network, existing, "existing")] = 1
         upper[_indices(network, forbidden, "forbidden")] = 0
         if (lower > upper).any():
-            both = listing(network.bus_numbers[lower > upper])
+            both = listing(labels[lower > upper])
             raise InputError(f"Bus {both} is both existing and forbidden. Take it out of one list.")
-        if (hidden := network.adjacency @ upper == 0).any():
+        if len(hidden := np.flatnonzero(self._sight @ upper == 0)):
             raise InputError(
-                f"No μPMU could see bus {listing(network.bus_numbers[hidden])}. "
+                f"No μPMU could see bus {listing(network.node_names(hidden))}. "
                 "Allow one at that bus or at a neighbour."
             )
-        self._adjacency, self._bounds = network.adjacency, Bounds(lower, upper)
+        self._bounds = Bounds(lower, upper)
         #: The best placement so far, and how many of the three programmes are solved.
         self.chosen, self._solved = self._greedy(lower > 0, upper > 0), 0
         self._least, self._is_left = 1, False
 
     def _greedy(self, chosen: Bools, allowed: Bools) -> Bools:
-        """For each bus that is not seen yet, the neighbour that sees the most such buses."""
-        near = np.split(self._adjacency.indices, self._adjacency.indptr[1:-1])
-        unseen = self._adjacency @ chosen == 0
-        for node in np.argsort(np.diff(self._adjacency.indptr), kind="stable"):
+        """For each node that is not seen yet, the bus that sees it and the most such nodes."""
+        near, seen = (
+            np.split(m.indices, m.indptr[1:-1]) for m in (self._sight, self._sight.tocsc())
+        )
+        unseen = self._sight @ chosen == 0
+        for node in np.argsort(np.diff(self._sight.indptr), kind="stable"):
             if unseen[node]:
-                best = max(near[node][allowed[near[node]]], key=lambda n: unseen[near[n]].sum())
-                chosen[best], unseen[near[best]] = True, False
+                best = max(near[node][allowed[near[node]]], key=lambda n: unseen[seen[n]].sum())
+                chosen[best], unseen[seen[best]] = True, False
         return chosen
 
     def _solve(self, cost: Floats, constraints: list[LinearConstraint], seconds: float) -> bool:
@@ -79,8 +95,8 @@ class Placement:
         return bool(found.success)
 
     def _search(self, deadline: float) -> None:
-        size, constraints = len(self.chosen), [LinearConstraint(self._adjacency, lb=1)]
-        for cost in (np.ones(size), -self._adjacency.sum(axis=0), np.sqrt(np.arange(size) + np.pi)):
+        size, constraints = len(self.chosen), [LinearConstraint(self._sight, lb=1)]
+        for cost in (np.ones(size), -self._sight.sum(axis=0), np.sqrt(np.arange(size) + np.pi)):
             tries = [_FIRST_TRY_S] * (not self._solved) + [np.inf]
             if not any(
                 self._solve(cost, constraints, min(most, deadline - time.monotonic()))
@@ -107,7 +123,8 @@ class Placement:
 
     @property
     def nodes(self) -> Ints:
-        return np.flatnonzero(self.chosen)
+        """All those of the chosen buses."""
+        return np.flatnonzero(self.chosen[self._network.bus_of[: self._network.shown]])
 
     @property
     def caveats(self) -> list[str]:

@@ -6,26 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from pydsse.arrays import Floats, Ints
+from pydsse.arrays import Bools, Floats, Ints
 from pydsse.grid.network import Network
 from pydsse.metering.meters import (
     AMI,
     ANGLES,
     CURRENTS,
     FLOWS,
-    INJECTIONS,
     KIND_NAMES,
     PMU,
     SCADA,
     Kind,
     Meters,
     branch_ends,
+    injections_at,
 )
 
 AMI_PERIOD_S = 900.0
 #: A μPMU's angle accuracy (3σ) in degrees, unless a study says otherwise.
 _ANGLE_ACCURACY_DEG = {"va": 0.03, "i_ang": 0.3}
 _FLOOR_SHARE = 0.01  # of the typical load
+_LEAST_CURRENT = 0.05  # of the typical load's
 _FEW_PMUS = 3
 
 
@@ -41,17 +42,22 @@ class Plan:
     meters: Meters
     own: Mapping[str, Floats] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    bus_of: Ints | None = None  # of each node, if a bus may have several
+
+    @property
+    def buses(self) -> Ints:
+        """Of each meter."""
+        return self.meters.node if self.bus_of is None else self.bus_of[self.meters.node]
 
     def setting(self, key: str, default: Floats | float) -> Floats:
         own = self.own.get(key, np.full(len(self.meters), np.nan))
         return np.where(np.isnan(own), default, own)
 
 
-def _injections(network: Network, pmus: Ints, buses: Ints, source: str) -> Meters:
-    """P and Q at the buses that inject anything: by μPMU where there is one."""
-    buses = buses[~network.zero_injection[buses]]
-    meters = Meters.at(INJECTIONS, buses, source)
-    meters.source[np.isin(meters.node, pmus)] = PMU
+def _injections(network: Network, pmus: Ints, nodes: Ints, source: str) -> Meters:
+    """P and Q at the nodes that inject anything: by μPMU where their bus has one."""
+    meters = injections_at(network, nodes[~network.zero_injection[nodes]], source)
+    meters.source[np.isin(network.bus_of[meters.node], network.bus_of[pmus])] = PMU
     return meters
 
 
@@ -60,7 +66,7 @@ def full(network: Network, pmus: Ints) -> Meters:
     node, branch = branch_ends(network)
     injections = _injections(network, pmus, np.arange(network.size), SCADA)
     return (
-        Meters.at(FLOWS, node, SCADA, branch) + injections + Meters.at([Kind.VM], network.ref, PMU)
+        Meters.at(FLOWS, node, SCADA, branch) + injections + Meters.at([Kind.VM], network.head, PMU)
     )
 
 
@@ -70,46 +76,61 @@ def reduced(network: Network, pmus: Ints) -> Meters:
     The from-end flows stay, and they alone make the network observable.
     """
     meters = full(network, pmus)
-    from_end_flows = 2 * len(network.closed_ends)
+    from_end_flows = 2 * int(network.has_end[0, network.closed].sum())
     spare = from_end_flows + np.flatnonzero(meters.source[from_end_flows:] == SCADA)
     return meters[np.delete(np.arange(len(meters)), spare[::-1][: round(len(meters) / 13)])]
 
 
 def _voltage_phasors(network: Network, pmus: Ints) -> Meters:
-    magnitudes = Meters.at([Kind.VM], np.setdiff1d(pmus, network.ref), PMU)
+    magnitudes = Meters.at([Kind.VM], np.setdiff1d(pmus, network.head), PMU)
     return magnitudes + Meters.at([Kind.VA], pmus, PMU)
+
+
+def _carrying(network: Network) -> Bools:
+    """The branches whose current is large enough to have an angle."""
+    if network.has_phases:
+        currents = np.abs(
+            [each @ network.stored_voltage for each in (network.y_from, network.y_to)]
+        )
+        at_from, at_to = (currents > _LEAST_CURRENT * network.typical_load) | ~network.has_end
+        return at_from & at_to
+    dead_end = network.zero_injection & (np.diff(network.adjacency.indptr) == 2)
+    return ~(dead_end[network.from_node] | dead_end[network.to_node])
 
 
 def phasor(network: Network, pmus: Ints) -> Meters:
     """`full`, and at each μPMU the voltage phasor and the current phasor of each branch."""
     node, branch = branch_ends(network)
-    dead_end = network.zero_injection & (np.diff(network.adjacency.indptr) == 2)
-    carries = ~(dead_end[network.from_node] | dead_end[network.to_node])
-    own = np.isin(node, pmus) & carries[branch]
+    own = np.isin(node, pmus) & _carrying(network)[branch]
     currents = Meters.at(CURRENTS, node[own], PMU, branch[own])
     return full(network, pmus) + _voltage_phasors(network, pmus) + currents
 
 
-def _few(pmus: Ints) -> Ints:
-    return np.unique(pmus[np.linspace(0, len(pmus) - 1, _FEW_PMUS + 1).round().astype(int)[1:]])
+def _few(network: Network, pmus: Ints) -> Ints:
+    """The nodes of three μPMUs, spread over the list; of those with the most phases."""
+    buses, phases = np.unique(network.bus_of[pmus], return_counts=True)
+    buses = buses[phases == phases.max()]
+    chosen = buses[np.linspace(0, len(buses) - 1, _FEW_PMUS + 1).round().astype(int)[1:]]
+    return np.flatnonzero(np.isin(network.bus_of, chosen))
 
 
 def sparse(network: Network, pmus: Ints) -> Meters:
     """The substation's voltage and flows, and three μPMUs. It needs pseudo-measurements."""
     node, branch = branch_ends(network)
-    head, few = np.isin(node, network.ref), _few(pmus)
+    head, few = np.isin(node, network.head), _few(network, pmus)
     return (
         Meters.at(FLOWS, node[head], SCADA, branch[head])
-        + Meters.at([Kind.VM], network.ref, SCADA)
-        + _voltage_phasors(network, few)
+        + Meters.at([Kind.VM], network.head, SCADA)
+        + _voltage_phasors(network, few[few < network.shown])
         + _injections(network, few, few, PMU)
     )
 
 
 def ami(network: Network, pmus: Ints) -> Meters:
     """`sparse`, and a smart meter at each other bus that injects anything."""
-    others = np.setdiff1d(np.arange(network.size), np.concatenate([_few(pmus), network.ref]))
-    return sparse(network, pmus) + _injections(network, _few(pmus), others, AMI)
+    few = _few(network, pmus)
+    others = np.setdiff1d(np.arange(network.size), np.concatenate([few, network.ref]))
+    return sparse(network, pmus) + _injections(network, few, others, AMI)
 
 
 PLANS: dict[str, Callable[[Network, Ints], Meters]] = {

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pydsse.arrays import Floats, Ints
-from pydsse.metering.meters import AMI, PMU, Meters
+from pydsse.metering.meters import AMI, PMU
 from pydsse.metering.plans import AMI_PERIOD_S, Plan
 
 TICKS_PER_S = 60
@@ -29,11 +29,11 @@ def _uniform(*keys: Ints | int) -> Floats:
     return (state >> np.uint64(11)) / 2.0**53
 
 
-def stagger(meters: Meters, period: Ints) -> Ints:
+def stagger(plan: Plan, period: Ints) -> Ints:
     """The tick within its period at which each SCADA meter reports: one group for each bus."""
-    slow = (meters.source != PMU) & (meters.source != AMI)
-    buses = np.unique(meters.node[slow])
-    group, groups = np.searchsorted(buses, meters.node), max(len(buses), 1)
+    slow = (plan.meters.source != PMU) & (plan.meters.source != AMI)
+    buses = np.unique(plan.buses[slow])
+    group, groups = np.searchsorted(buses, plan.buses), max(len(buses), 1)
     spread = np.where(period >= groups, group * (period // groups), group * period // groups)
     return np.where(slow, spread, 0)
 
@@ -68,7 +68,7 @@ class Schedule:
         period = ticks(plan.setting("period_s", usual)).clip(min=1)
         return cls(
             period=period,
-            offset=ticks(plan.setting("offset_s", stagger(plan.meters, period) / TICKS_PER_S)),
+            offset=ticks(plan.setting("offset_s", stagger(plan, period) / TICKS_PER_S)),
             jitter=ticks(plan.setting("jitter_s", slow * jitter_s)).clip(max=period - 1),
             latency=ticks(plan.setting("latency_s", slow * latency_s)),
             dropout=plan.setting("dropout", slow * dropout),

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydsse.events.faults import FACTORS, OF_BRANCH, OF_METER, Fault, H
+from pydsse.events.faults import FACTORS, OF_BRANCH, OF_METER, REWIRINGS, Fault, H
+from pydsse.events.labels import place_of
 from pydsse.events.log import Event
+from pydsse.events.rewiring import recorded_and_true
 from pydsse.grid.network import Network
 from pydsse.io.meters import default_units
 from pydsse.io.times import Clock
@@ -26,34 +28,34 @@ _OUT_OF_PROPORTION = 2.0
 Row = dict[str, Any]
 
 
+def _size(fault: Fault, network: Network, meters: Meters, reading: float) -> Row:
+    if fault.kind in REWIRINGS:
+        phase = recorded_and_true(fault, network, meters)[1]
+        kind = {H.LOAD_PHASE: "load", H.BRANCH_PHASE: "branch"}.get(H(fault.kind))
+        return {"size": np.nan, "unit": f"phase {phase}"} | ({"kind": kind} if kind else {})
+    if fault.kind in OF_METER:
+        return _meter_size(fault, network, meters[fault.which : fault.which + 1], reading)
+    if fault.kind == H.SWITCH:
+        return {"kind": "status", "size": fault.size, "unit": "closed" if fault.size else "open"}
+    if fault.kind in OF_BRANCH:
+        return {"kind": _KINDS[H(fault.kind)], "size": 100 * fault.size, "unit": "%"}
+    is_reactive = fault.kind == H.SUSCEPTANCE or abs(fault.reactive) > abs(fault.size)
+    size = fault.reactive if is_reactive and fault.kind != H.SUSCEPTANCE else fault.size
+    row: Row = {"kind": "q_inj", "unit": "MVAr"} if is_reactive else {"kind": "p_inj", "unit": "MW"}
+    return row | {"size": size * network.case.base_mva}
+
+
 def fault_row(fault: Fault, network: Network, meters: Meters, reading: float = np.nan) -> Row:
     """A fault's `cause`, its place, and its `size` in its `unit`."""
-    row: Row = {"cause": fault.cause, "meter": ""}
-    numbers = network.bus_numbers
-    branch, node = fault.which if fault.kind in OF_BRANCH else -1, fault.which
-    if fault.kind in OF_METER:
-        meter = meters[fault.which : fault.which + 1]
-        node, branch = meter.node[0], meter.branch[0]
-        row |= {"kind": KIND_NAMES[meter.kind[0]], "meter": meter.name[0]}
-        row |= _meter_size(fault, network, meter, reading)
-    elif fault.kind == H.SWITCH:
-        row |= {"kind": "status", "size": fault.size, "unit": "closed" if fault.size else "open"}
-    elif fault.kind in OF_BRANCH:
-        row |= {"kind": _KINDS[H(fault.kind)], "size": 100 * fault.size, "unit": "%"}
-    else:
-        is_reactive = fault.kind == H.SUSCEPTANCE or abs(fault.reactive) > abs(fault.size)
-        size = fault.reactive if is_reactive and fault.kind == H.INJECTION else fault.size
-        row |= {"kind": "q_inj", "unit": "MVAr"} if is_reactive else {"kind": "p_inj", "unit": "MW"}
-        row["size"] = size * network.case.base_mva
-    if branch < 0:
-        return row | {"bus": numbers[node], "to_bus": None, "branch": None}
-    node = network.from_node[branch] if fault.kind in OF_BRANCH else node
-    far = network.from_node[branch] + network.to_node[branch] - node
-    return row | {
-        "bus": numbers[node],
-        "to_bus": numbers[far],
-        "branch": network.branch_rows[branch] + 1,
-    }
+    row: Row = {"cause": fault.cause, "meter": "", "to_bus": None, "branch": None}
+    if fault.kind in (*OF_METER, H.METER_PHASE):
+        row |= {"kind": KIND_NAMES[meters.kind[fault.which]], "meter": meters.name[fault.which]}
+    node, phase, branch = place_of(fault, network, meters)
+    row |= {"bus": network.bus_label[node], "phase": phase}
+    if branch >= 0:
+        far = network.from_node[branch] + network.to_node[branch] - node
+        row |= {"to_bus": network.bus_label[far], "branch": network.branch_label[branch]}
+    return row | _size(fault, network, meters, reading)
 
 
 def _meter_size(fault: Fault, network: Network, meter: Meters, reading: float) -> Row:
@@ -70,9 +72,12 @@ def _meter_size(fault: Fault, network: Network, meter: Meters, reading: float) -
     return {"size": fault.size * scale, "unit": unit}
 
 
-def fault_table(rows: list[Row], columns: Iterable[str]) -> pd.DataFrame:
+def fault_table(rows: list[Row], columns: Iterable[str], network: Network) -> pd.DataFrame:
     """With the same types whether it has rows or not."""
     types = dict.fromkeys(_WHOLE, "Int64") | dict.fromkeys(_TEXTS, object) | {"event": int}
+    if network.has_phases:
+        columns = [each for name in columns for each in [name, "phase"][: 1 + (name == "bus")]]
+        types |= dict.fromkeys(("phase", "branch", *_WHOLE * network.case.has_names), object)
     return pd.DataFrame(
         {n: pd.Series([row[n] for row in rows], dtype=types.get(n, float)) for n in columns}
     )
@@ -95,7 +100,7 @@ def event_table(
         | {"action": _action(event), "event": number}
         for number, event in sorted(latest.items())
     ]
-    table = fault_table(rows, _COLUMNS)
+    table = fault_table(rows, _COLUMNS, network)
     for name in ("start", "raised", "end"):
         seconds = table[name].to_numpy()
         table[name] = pd.Series(clock.labels(np.nan_to_num(seconds))).where(~np.isnan(seconds))

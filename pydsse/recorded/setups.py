@@ -9,7 +9,7 @@ from pydsse.arrays import Floats
 from pydsse.estimation.methods import Method
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import StateEstimator
-from pydsse.events.faults import Faults
+from pydsse.events.faults import Faults, H
 from pydsse.events.mending import Mended, left_out, of_network
 from pydsse.grid.network import Network
 from pydsse.metering.holding import Held
@@ -48,8 +48,10 @@ class Setups:
     def _built(self, faults: Faults) -> Setup:
         mended = Mended(self._network, self._meters, faults)
         network, settings = mended.network, self._settings
-        dead = np.setdiff1d(self._network.bus_numbers, network.bus_numbers)
-        loads = [load for load in settings.loads if load.bus not in dead]
+        moved = [fault.which for fault in faults if fault.kind == H.LOAD_PHASE]
+        changed = np.append(np.flatnonzero(mended.node_of[:-1] < 0), moved).astype(int)
+        outdated = set(self._network.bus_label[changed].astype(str))
+        loads = [load for load in settings.loads if str(load.bus) not in outdated]
         settings = settings.model_copy(update={"loads": loads})
         model = make_model(network, mended.meters, self._sigma[mended.used], settings, True)
         if not faults:

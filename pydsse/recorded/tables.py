@@ -12,7 +12,7 @@ from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Diagnosis, Step
 from pydsse.estimation.results import CAUSES, Element, Estimate, Suspect
 from pydsse.events.log import Event
-from pydsse.io.meters import meter_table, node_columns
+from pydsse.io.meters import meter_table, node_columns, unbalance_column
 from pydsse.io.times import Clock
 from pydsse.metering.holding import Held, Reports
 from pydsse.metering.meters import Kind, Meters
@@ -47,31 +47,36 @@ class Tables:
         """A bus without supply has the voltage 0."""
         network, estimate, mended = self._network, chunk.diagnosis.estimate, chunk.setup.mended
         angle = mended.network.angle_deg(estimate.voltage).round(12) + 0.0
+
+        def column(values: Floats) -> Floats:
+            return mended.at_nodes(values)[:, : network.shown].ravel()
+
         columns = {
-            "time": self._times(chunk, network.size),
-            **node_columns(network, np.tile(np.arange(network.size), len(estimate))),
-            "vm_pu": mended.at_nodes(np.abs(estimate.voltage)).ravel(),
-            "va_deg": mended.at_nodes(angle).ravel(),
-            "vm_sigma_pu": mended.at_nodes(estimate.vm_sigma).ravel(),
-            "va_sigma_deg": np.degrees(mended.at_nodes(estimate.va_sigma).ravel()).round(9),
-            "energised": np.tile(mended.node_of[:-1] >= 0, len(estimate)).astype(int),
+            "time": self._times(chunk, network.shown),
+            **node_columns(network, np.tile(np.arange(network.shown), len(estimate))),
+            "vm_pu": column(np.abs(estimate.voltage)),
+            "va_deg": column(angle),
+            "vm_sigma_pu": column(estimate.vm_sigma),
+            "va_sigma_deg": np.degrees(column(estimate.va_sigma)).round(9),
+            "energised": np.tile(mended.node_of[: network.shown] >= 0, len(estimate)).astype(int),
+            **unbalance_column(network, mended.at_nodes(estimate.voltage)),
         }
         return pd.DataFrame(columns)
 
     def flows(self, chunk: Estimates) -> pd.DataFrame:
         """At the from end of each branch that is closed, in the case or at that time."""
         network, estimate, mended = self._network, chunk.diagnosis.estimate, chunk.setup.mended
-        shown, base = np.flatnonzero(network.closed | mended.closed), network.case.base_mva
-        branches = np.tile(shown, len(estimate))
+        shown = np.flatnonzero((network.closed | mended.closed) & network.has_end[0])
+        branches, base = np.tile(shown, len(estimate)), network.case.base_mva
 
         def column(values: Floats) -> Floats:
             return base * mended.at_branches(values)[:, shown].ravel()
 
         columns = {
             "time": self._times(chunk, len(shown)),
-            "branch": network.branch_rows[branches] + 1,
+            "branch": network.branch_label[branches],
             **node_columns(network, network.from_node[branches]),
-            "to_bus": network.bus_numbers[network.to_node[branches]],
+            "to_bus": network.bus_label[network.to_node[branches]],
             "p_mw": column(estimate.derived[:, ::2]),
             "q_mvar": column(estimate.derived[:, 1::2]),
             "p_sigma_mw": column(estimate.derived_sigma[:, ::2]),
@@ -120,7 +125,7 @@ class Tables:
         where, scale = self._places(chunk.setup.model, found)
         columns = {
             "time": self._clock.labels(time),
-            **{name: where[name] for name in ("kind", "bus", "to_bus")},
+            **{name: where[name] for name in where.loc[:, :"to_bus"]},
             "value": value * scale,
             "corrected_value": corrected * scale,
             "cme_n": normalised,

@@ -88,8 +88,9 @@ class Verdicts:
             )
         every = pd.concat(self._suspects, ignore_index=True)
         worst = every.iloc[np.argsort(-every["cme_n"].abs().to_numpy(), kind="stable")]
-        worst = worst.assign(times=worst.groupby(_METER, dropna=False)["times"].transform("sum"))
-        return worst.drop_duplicates(_METER).sort_values("times", ascending=False, kind="stable")
+        meter = _METER + ["phase"] * ("phase" in worst)
+        worst = worst.assign(times=worst.groupby(meter, dropna=False)["times"].transform("sum"))
+        return worst.drop_duplicates(meter).sort_values("times", ascending=False, kind="stable")
 
     def failure_warnings(self) -> list[str]:
         if not (count := self.failures.total()):

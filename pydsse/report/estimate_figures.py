@@ -9,6 +9,7 @@ from pydsse.recorded.findings import EstimateFindings
 from pydsse.report import event_figures
 from pydsse.report.estimate_text import meter_names, voltage_limits
 from pydsse.report.network_plots import bus_canvas, draw_profile, feeder_diagram, profile_canvas
+from pydsse.report.phase_plots import phase_profile, unbalance_profile
 from pydsse.report.style import (
     ALERT,
     GREY,
@@ -24,6 +25,8 @@ _MOST_BARS = 30
 
 
 def _voltage_profile(found: EstimateFindings, colour: str) -> Figure:
+    if found._network.has_phases:
+        return phase_profile(found._network, found._overview.profile)
     figure, axes, order = profile_canvas(
         found._network, found._overview.profile["vm_pu"].to_numpy()
     )
@@ -43,7 +46,7 @@ def _feeder(found: EstimateFindings) -> Figure:
     if len(found.events) or (found.run["settings"]["events"] and found.run["n_estimates"] > 1):
         return event_figures.places(found)
     network = found._network
-    suspects = network.index_of(found._verdicts.suspects["bus"].unique().astype(int))
+    suspects = network.index_of(found._verdicts.suspects["bus"].unique())
     marked = {"most named suspects": (suspects[:5], ALERT)} if len(suspects) > 5 else {}
     return feeder_diagram(network, marked or {"suspect reading": (suspects, ALERT)})
 
@@ -79,7 +82,7 @@ def _ages(found: EstimateFindings, colour: str) -> Figure:
         axes.invert_yaxis()
         return figure
     figure, axes = bus_canvas(found._network, f"age at the last time ({unit})")
-    place = found._network.index_of(meters["bus"].to_numpy()) + 1
+    place = found._network.bus_of[found._network.index_of(meters["bus"].to_numpy())] + 1
     axes.scatter(place, meters["age_s"] / scale, s=14, color=colour, alpha=0.6, lw=0)
     return figure
 
@@ -94,6 +97,8 @@ def estimate_figures(found: EstimateFindings) -> dict[str, Figure]:
                 figures["timeline"] = event_figures.timeline(found)
             if found.run["n_failed"] < found.run["n_estimates"]:
                 figures["voltages"] = event_figures.voltages(found)
+        if (unbalance := found._overview.profile["unbalance_pct"]).notna().any():
+            figures["unbalance"] = unbalance_profile(found._network, unbalance.to_numpy())
         if len(found._overview.loading):
             figures["loading"] = event_figures.loading(found)
         if found.meters["age_s"].max() > 0:

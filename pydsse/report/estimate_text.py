@@ -7,15 +7,14 @@ from pydsse.arrays import Floats
 from pydsse.errors import listing
 from pydsse.recorded.findings import EstimateFindings
 from pydsse.report.event_text import event_sentences
-from pydsse.report.tables import TextTable, text_table
+from pydsse.report.tables import TextTable, place_of, text_table
 
 
 def meter_names(table: pd.DataFrame) -> list[str]:
     """Such as "p_flow 2→3", with the meter's own name, and the source of a made-up reading."""
     return [
         (f"{row['meter']}: " if row["meter"] else "")
-        + f"{row['kind']} {row['bus']}"
-        + ("" if pd.isna(row["to_bus"]) else f"→{row['to_bus']}")
+        + f"{row['kind']} {place_of(row)}"
         + (f" ({row['source']})" if row.get("source") in ("pseudo", "synthetic") else "")
         for row in table.to_dict("records")
     ]
@@ -23,12 +22,20 @@ def meter_names(table: pd.DataFrame) -> list[str]:
 
 def voltage_limits(found: EstimateFindings) -> Floats:
     """NaN where a case pins both limits to a set point, or gives none."""
-    limits = found._network.vm_limits
+    limits = found._network.vm_limits[: found._network.shown]
     return np.where(limits[:, :1] < limits[:, 1:], limits, np.nan)
 
 
+def _unbalance_sentence(found: EstimateFindings) -> list[str]:
+    if (unbalance := found._overview.profile["unbalance_pct"]).isna().all():
+        return []
+    bus = found._network.bus_label[unbalance.idxmax()]
+    return [f"The voltage unbalance is greatest at bus {bus}, with {unbalance.max():.2f}%."]
+
+
 def _voltage_sentences(found: EstimateFindings) -> list[str]:
-    profile, numbers = found._overview.profile, found._network.bus_numbers
+    profile = found._overview.profile
+    numbers = np.array(found._network.node_names(np.arange(len(profile))))
     if profile["vm_pu"].isna().all():
         return ["No estimate converged."]
     lowest, when = int(profile["vm_pu"].idxmin()), "last " * (found.run["n_estimates"] > 1)
@@ -40,6 +47,7 @@ def _voltage_sentences(found: EstimateFindings) -> list[str]:
         f"The estimate leaves the case's voltage limits at bus {listing(outside)}."
         if len(outside)
         else "No estimated voltage is outside the case's limits.",
+        *_unbalance_sentence(found),
     ]
 
 
@@ -75,7 +83,7 @@ def event_headline(found: EstimateFindings, most: int) -> tuple[str, list[str]]:
         is_blind = not found._verdicts.is_tested
         return "No event was raised" + ", but no reading is checked by another" * is_blind + ".", []
     sentences = event_sentences(events, run["n_estimates"] > 1, most)
-    if len(dead := found._network.bus_numbers[found._overview.was_dead]):
+    if dead := found._network.node_names(np.flatnonzero(found._overview.was_dead)):
         sentences.append(f"Without supply, and marked so in states.csv: bus {listing(dead)}.")
     return "One event:" if len(events) == 1 else f"{len(events):,} events:", sentences
 
@@ -85,7 +93,7 @@ def _loading_sentence(found: EstimateFindings) -> list[str]:
     if not len(rated):
         return []
     share = rated["peak_mva"] / rated["rating_mva"]
-    names = rated["bus"].astype(str) + "-" + rated["to_bus"].astype(str)
+    names = pd.Series([place_of(row, "-") for row in rated.to_dict("records")], rated.index)
     sentence = f"Branch {names[share.idxmax()]} reaches {share.max():.0%} of its rating"
     if (share > 1).sum() > 1:
         return [f"{sentence}; overloaded are {listing(names[share > 1])}."]

@@ -14,6 +14,7 @@ from pydsse.report.estimate_text import voltage_limits
 from pydsse.report.event_text import by_importance
 from pydsse.report.network_plots import feeder_diagram
 from pydsse.report.style import ALERT, GREY, canvas, legend_above, literal, time_unit
+from pydsse.report.tables import place_of
 
 _OF_NETWORK, _OF_METER = ALERT, "#E69F00"
 _METER_CAUSES = {CAUSES[kind] for kind in OF_METER}
@@ -49,7 +50,7 @@ def _colour(cause: str) -> str:
 
 def _short_name(row: dict[Any, Any]) -> str:
     of_meter = row["cause"] in _METER_CAUSES
-    place = f"{row['bus']}" + ("" if pd.isna(row["to_bus"]) else f"{'-→'[of_meter]}{row['to_bus']}")
+    place = place_of(row, "-→"[of_meter])
     own = (row["meter"][:22] or f"{row['kind']} {place}") if of_meter else place
     return literal(f"{row['cause']} {own}" + f" {row['unit']}" * (row["cause"] == "switch"))
 
@@ -80,11 +81,14 @@ def timeline(found: EstimateFindings) -> Figure:
 def places(found: EstimateFindings) -> Figure:
     network, events = found._network, found.events
     of_meter = events["cause"].isin(_METER_CAUSES)
-    ends = events[["bus", "to_bus"]].fillna(0).to_numpy(dtype=int)
+    ends = events[["bus", "to_bus"]].to_numpy(dtype=object)
     ends, on_branch = network.index_of(ends), ~of_meter & events["to_bus"].notna()
     marked = {
         "a meter's event": (np.unique(ends[of_meter, 0]), _OF_METER),
-        "an injection": (np.unique(ends[~of_meter & ~on_branch, 0]), _OF_NETWORK),
+        "a load's event" if network.has_phases else "an injection": (
+            np.unique(ends[~of_meter & ~on_branch, 0]),
+            _OF_NETWORK,
+        ),
     }
     return feeder_diagram(network, marked, {"a branch's event": (ends[on_branch], _OF_NETWORK)})
 
@@ -103,7 +107,10 @@ def voltages(found: EstimateFindings) -> Figure:
     for node, colour in zip(nodes, _BUS_COLOURS, strict=False):
         band = overview.below[known, node], overview.above[known, node]
         axes.fill_between(at, *band, color=colour, alpha=0.3, lw=0)
-        middle, label = (lowest + highest)[:, node] / 2, f"bus {network.bus_numbers[node]}"
+        middle, label = (
+            (lowest + highest)[:, node] / 2,
+            literal(f"bus {network.node_names(np.array([node]))[0]}"),
+        )
         axes.plot(at, middle, color=colour, lw=1, label=label)
     low, high = axes.get_ylim()
     limits = np.unique(voltage_limits(found)[list(nodes)])
@@ -124,7 +131,9 @@ def loading(found: EstimateFindings) -> Figure:
     figure, axes = canvas(label, "branch", 1.7 + 0.16 * len(size))
     colours = np.where(is_rated & (size > 100), ALERT, _BUS_COLOURS[0])
     axes.barh(range(len(size)), size, color=colours.tolist())
-    names = [f"{a}-{b}" for a, b in table.loc[size.index, ["bus", "to_bus"]].to_numpy()]
+    names = [literal(place_of(row, "-")[-24:]) for row in table.loc[size.index].to_dict("records")]
+    if max(map(len, names)) > 9:
+        axes.set_position((0.3, axes.get_position().y0, 0.67, axes.get_position().height))
     axes.set_yticks(range(len(size)), names, fontsize=8)
     axes.invert_yaxis()
     if is_rated:

@@ -4,6 +4,8 @@ from typing import Any
 
 import pandas as pd
 
+from pydsse.report.tables import place_of
+
 Row = dict[Any, Any]
 
 _PARTS = {"z": "impedance", "r": "resistance", "x": "reactance"}
@@ -12,7 +14,7 @@ _MOST_RIVALS = 4
 
 
 def _meter(row: Row) -> str:
-    place = f"{row['kind']} {row['bus']}" + ("" if pd.isna(row["to_bus"]) else f"→{row['to_bus']}")
+    place = f"{row['kind']} {place_of(row)}"
     return f"{row['meter']} ({place})" if row["meter"] else place
 
 
@@ -26,8 +28,16 @@ def _amount(row: Row, low: str, high: str) -> str:
     return f"{abs(size):.3g}{unit}{interval} {high if size > 0 else low}"
 
 
+def _wrong_phase(row: Row, branch: str, meter: str) -> str:
+    if not pd.isna(row["size"]):
+        power = _amount(row, "more", "less")
+        return f"Bus {place_of(row)} has {power} load than in the records, which mix up its phases"
+    subjects = {"load": f"The load at bus {place_of(row)}", "branch": f"The {branch}"}
+    return f"{subjects.get(row['kind'], meter)} is on {row['unit']}, not on {row['phase']}"
+
+
 def _what(row: Row) -> str:
-    branch, meter = f"branch {row['bus']}-{row['to_bus']}", f"Meter {_meter(row)}"
+    branch, meter = f"branch {place_of(row, '-')}", f"Meter {_meter(row)}"
     match row["cause"]:
         case "spike":
             return f"{meter} gave one report that was {_amount(row, 'low', 'high')}"
@@ -46,7 +56,9 @@ def _what(row: Row) -> str:
             return f"The {part} of {branch} is {_amount(row, 'lower', 'higher')} than given"
         case "injection":
             power = _amount(row, "of load", "of injection")
-            return f"Bus {row['bus']} has {power} that the case lacks"
+            return f"Bus {place_of(row)} has {power} that the case lacks"
+        case "phase":
+            return _wrong_phase(row, branch, meter)
     return f"The readings disagree, most at {_meter(row)}, and no cause that pydsse knows fits"
 
 
@@ -69,7 +81,8 @@ def _when(row: Row) -> str:
 
 def by_importance(events: pd.DataFrame) -> pd.DataFrame:
     """The network's events first, then the lasting ones of meters, and spikes last."""
-    rank = events["cause"].map({"switch": 0, "tap": 1, "impedance": 1, "injection": 1, "spike": 3})
+    ranks = dict.fromkeys(("tap", "impedance", "injection", "phase"), 1) | {"switch": 0, "spike": 3}
+    rank = events["cause"].map(ranks)
     return events.iloc[rank.fillna(2).to_numpy(dtype=float).argsort(kind="stable")]
 
 

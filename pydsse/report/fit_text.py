@@ -7,7 +7,7 @@ import pandas as pd
 from pydsse.errors import listing
 from pydsse.loads.fitting import ADVICE
 from pydsse.loads.selection import NEAREST_OU, NO_MODEL, THETA_ASSUMED, WITH_JUMPS
-from pydsse.report.tables import TextTable
+from pydsse.report.tables import TextTable, place_of
 
 
 def _estimate(row: dict[Any, Any], name: str) -> str:
@@ -18,7 +18,7 @@ def _estimate(row: dict[Any, Any], name: str) -> str:
 
 
 def _cells(row: dict[Any, Any], *names: str) -> list[str]:
-    return [f"{row['kind']} {row['bus']}", *(_estimate(row, name) for name in names)]
+    return [f"{row['kind']} {place_of(row)}", *(_estimate(row, name) for name in names)]
 
 
 def fit_table(table: pd.DataFrame) -> TextTable:

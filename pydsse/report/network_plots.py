@@ -1,17 +1,19 @@
 """Plots along the network: the feeder diagram and the voltage profile."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from pydsse.arrays import Floats, Ints
 from pydsse.grid.network import Network
-from pydsse.report.style import GREY, canvas, legend_above
+from pydsse.report.style import GREY, PHASE_COLOURS, canvas, legend_above, literal
 
 _MOST_LABELS = 70
 _MOST_IN_ORDER = 150
@@ -20,82 +22,134 @@ _MOST_IN_ORDER = 150
 Marks = Mapping[str, tuple[Ints, str]]
 
 
-def _layout(network: Network) -> tuple[Floats, Ints]:
-    """Each bus's position and parent: the longest path runs straight, and laterals hang below."""
-    position, parent, row = np.zeros((network.size, 2)), np.full(network.size, -1), 0
-    for root in network.angle_reference:
-        order, parents = breadth_first_order(network.adjacency, root, directed=False)
+def bus_tree(network: Network) -> tuple[list[Ints], Ints]:
+    """Each island's buses outwards from its source, and each bus's parent, or -1."""
+    count, ends = len(network.first_node), network.bus_of[network.closed_ends]
+    graph = sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), (count, count))
+    orders, parent = [], np.full(count, -1)
+    for root in network.bus_of[network.angle_reference]:
+        order, parents = breadth_first_order(graph + graph.T, root, directed=False)
         parent[order[1:]] = parents[order[1:]]
-        height = np.zeros(network.size)
+        orders.append(order)
+    return orders, parent
+
+
+def _schematic(orders: list[Ints], parent: Ints) -> Floats:
+    """Each bus's position: the longest path runs straight, and laterals hang below."""
+    position, height, row = np.zeros((len(parent), 2)), np.zeros(len(parent)), 0
+    for order in orders:
         children: dict[int, list[int]] = {bus: [] for bus in order}
         for bus in order[:0:-1]:
             height[parent[bus]] = max(height[parent[bus]], height[bus] + 1)
             children[parent[bus]].append(bus)
-        stack = [(root, 0)]
+        stack = [(order[0], 0)]
         while stack:
             bus, depth = stack.pop()
             position[bus] = depth, -row
             stack += [(child, depth + 1) for child in sorted(children[bus], key=height.__getitem__)]
             row += not children[bus]
-    return position, parent
+    return position
 
 
-def _path(position: Floats, parent: Ints, one: int, other: int) -> Floats:
-    """A branch of the tree runs down and then along; any other is drawn straight."""
-    upper, lower = (other, one) if parent[one] == other else (one, other)
-    corner = [(position[upper, 0], position[lower, 1])] if parent[lower] == upper else []
-    return np.array([position[upper], *corner, position[lower]])
+def _on_the_map(place: Floats, orders: list[Ints], parent: Ints) -> Floats:
+    """A bus without coordinates lies where its neighbour does."""
+    position = place.copy()
+    for order in orders:
+        for bus in order[:0:-1][np.isnan(position[parent[order[:0:-1]], 0])]:
+            if np.isnan(position[parent[bus], 0]) and np.isnan(place[order[0], 0]):
+                position[parent[bus]] = position[bus]
+        for bus in order[1:][np.isnan(position[order[1:], 0])]:
+            position[bus] = position[parent[bus]]
+    return position
+
+
+class _Layout:
+    """The buses at their own coordinates if most have any, and otherwise as a schematic."""
+
+    def __init__(self, network: Network) -> None:
+        (orders, self.parent), place = bus_tree(network), network.place[network.first_node]
+        self.is_map = np.isfinite(place[:, 0]).mean() > 0.5 and np.nanstd(place, axis=0).all()
+        self.position = (
+            _on_the_map(place, orders, self.parent)
+            if self.is_map
+            else _schematic(orders, self.parent)
+        )
+
+    def path(self, one: int, other: int) -> Floats:
+        """In a schematic, a branch of the tree runs down and then along."""
+        position, parent = self.position, self.parent
+        upper, lower = (other, one) if parent[one] == other else (one, other)
+        bends = parent[lower] == upper and not self.is_map
+        return np.array(
+            [
+                position[upper],
+                *[(position[upper, 0], position[lower, 1])] * int(bends),
+                position[lower],
+            ]
+        )
+
+    def figure(self) -> tuple[Figure, Axes]:
+        width, height = np.nanmax(self.position, axis=0) - np.nanmin(self.position, axis=0)
+        inches = float(
+            np.clip(6.6 * height / width if self.is_map else 1.42 + 0.42 * height, 2.4, 7.5)
+        )
+        figure = Figure(figsize=(6.6, inches))
+        axes = figure.add_axes((0.01, 0.02, 0.98, 0.96 - 0.55 / inches))
+        axes.set_axis_off()
+        if self.is_map:
+            axes.set_aspect("equal", "datalim")
+        return figure, axes
+
+
+def _draw_branches(axes: Axes, network: Network, layout: _Layout, width: float) -> None:
+    """A lateral with one phase has that phase's colour."""
+    parent, ends = layout.parent, network.bus_of[network.closed_ends]
+    phase = np.where(
+        np.bincount(network.bus_of[: network.shown]) == 1, network.phase[network.first_node], -1
+    )
+    fed = np.flatnonzero(parent >= 0)
+    for number, (name, colour) in enumerate([("", GREY), *PHASE_COLOURS.items()], -1):
+        own = fed[phase[fed] == number] if network.has_phases else fed[: None if number < 0 else 0]
+        if paths := [layout.path(parent[bus], bus) for bus in own.tolist()]:
+            label = f"phase {name}" if name else None
+            axes.add_collection(LineCollection(paths, colors=colour, linewidths=width, label=label))
+    loops = ends[(parent[ends[:, 0]] != ends[:, 1]) & (parent[ends[:, 1]] != ends[:, 0])]
+    if len(loops):
+        style: dict[str, Any] = {"colors": GREY, "linewidths": width / 2, "ls": "--"}
+        axes.add_collection(
+            LineCollection(list(layout.position[loops]), label="closes a loop", **style)
+        )
 
 
 def feeder_diagram(network: Network, marked: Marks, branches: Marks | None = None) -> Figure:
-    """`marked` has bus indices, and `branches` pairs of them."""
-    position, parent = _layout(network)
-    x, y = position.T
-    rows, small = 1 - y.min(), network.size <= _MOST_LABELS
-    height = float(np.clip(1.0 + 0.42 * rows, 2.4, 7.5))
-    figure = Figure(figsize=(6.6, height))
-    axes = figure.add_axes((0.01, 0.02, 0.98, 0.96 - 0.4 / height))
-    axes.set_axis_off()
-    fed = np.flatnonzero(parent >= 0)
-    elbows = [_path(position, parent, parent[bus], bus) for bus in fed.tolist()]
-    width = 1.2 if small else 0.5
-    axes.add_collection(LineCollection(elbows, colors=GREY, linewidths=width))
-    ends = network.closed_ends
-    loops = ends[(parent[ends[:, 0]] != ends[:, 1]) & (parent[ends[:, 1]] != ends[:, 0])]
-    if len(loops):
-        axes.add_collection(
-            LineCollection(
-                list(position[loops]),
-                colors=GREY,
-                linewidths=width / 2,
-                ls="--",
-                label="closes a loop",
-            )
-        )
-    size = 18 if small else max(1.0, 900 / network.size)
-    axes.scatter(x, y, s=size, color=GREY, linewidths=0, zorder=2)
-    axes.scatter(
-        x[network.ref], y[network.ref], s=70, marker="s", color="k", label="source", zorder=3
+    """`marked` has nodes, and `branches` pairs of them."""
+    layout, count = _Layout(network), len(network.first_node)
+    (x, y), small, (figure, axes) = layout.position.T, count <= _MOST_LABELS, layout.figure()
+    _draw_branches(
+        axes, network, layout, 1.2 if small or (layout.is_map and count < 1_000) else 0.5
     )
-    named = set(range(network.size)) if small else set()
-    for label, (pairs, colour) in (branches or {}).items():
-        if len(pairs):
-            paths = [_path(position, parent, *pair) for pair in pairs]
+    size, sources = 18 if small else max(1.0, 900 / count), network.bus_of[network.ref]
+    axes.scatter(x, y, s=size * (count < 2_000), color=GREY, linewidths=0, zorder=2)
+    axes.scatter(x[sources], y[sources], s=70, marker="s", color="k", label="source", zorder=3)
+    named = set(range(count)) if small else set()
+    for label, (nodes, colour) in (branches or {}).items():
+        if len(pairs := network.bus_of[nodes]):
+            paths = [layout.path(*pair) for pair in pairs]
             axes.add_collection(LineCollection(paths, colors=colour, linewidths=3, label=label))
         named.update(pairs.ravel().tolist() if len(pairs) <= 6 else ())
-    for label, (buses, colour) in marked.items():
-        few = len(buses) <= 12
+    for label, (nodes, colour) in marked.items():
+        few = len(buses := network.bus_of[nodes]) <= 12
         if len(buses):
             mark = 70 if small or few else 4 * size
             axes.scatter(x[buses], y[buses], s=mark, color=colour, lw=0, label=label, zorder=4)
         named.update(buses.tolist() if few else ())
     for bus in named:
         axes.annotate(
-            str(network.bus_numbers[bus]),
-            tuple(position[bus]),
+            literal(network.bus_label[network.first_node[bus]]),
+            (x[bus], y[bus]),
             xytext=(3, 5),
             textcoords="offset points",
-            fontsize=8 if x.max() < 22 or not small else 6,
+            fontsize=8 if layout.is_map or x.max() < 22 or not small else 6,
         )
     axes.margins(0.04, 0.1 if small else 0.02)
     legend_above(axes)
@@ -105,10 +159,12 @@ def feeder_diagram(network: Network, marked: Marks, branches: Marks | None = Non
 def bus_canvas(network: Network, ylabel: str) -> tuple[Figure, Axes]:
     """Buses in the case's order along x, from 1, labelled with their own numbers."""
     figure, axes = canvas("bus", ylabel)
-    numbers = network.bus_numbers
+    numbers = network.bus_label[network.first_node]
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
     axes.xaxis.set_major_formatter(
-        FuncFormatter(lambda x, _: str(numbers[int(x) - 1]) if 1 <= x <= len(numbers) else "")
+        FuncFormatter(
+            lambda x, _: literal(numbers[int(x) - 1])[:9] if 1 <= x <= len(numbers) else ""
+        )
     )
     return figure, axes
 

@@ -8,11 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pydsse.report.network_plots import draw_profile, feeder_diagram, profile_canvas
+from pydsse.report.phase_plots import phase_profile, unbalance_profile
 from pydsse.report.study_text import focus
 from pydsse.report.style import ALERT, GREY, canvas, house_style, legend_above, looks, time_unit
 from pydsse.study.findings import StudyFindings
 from pydsse.study.tables import HEADLINE_SIZE_PCT
-from pydsse.study.truth import MOST_DEVIATION_PU
+from pydsse.study.truth import MOST_DEVIATION_PU, reference_of
 
 _WINDOW_S = 30.0
 
@@ -140,6 +141,8 @@ class _Plots:
 
     def voltage_profile(self) -> Figure:
         profiles = self._own(self.found._plotted["profile"])
+        if self.found._network.has_phases:
+            return phase_profile(self.found._network, list(profiles.values())[-1])
         truth = next(iter(profiles.values()))["true_vm_pu"].to_numpy()
         figure, axes, order = profile_canvas(self.found._network, truth)
         shown = [name for name in ("proposed", "correlated") if name in profiles]
@@ -151,15 +154,22 @@ class _Plots:
         legend_above(axes)
         return figure
 
+    def unbalance(self) -> Figure | None:
+        network = self.found._network
+        share = network.unbalance(network.stored_voltage[None])[0]
+        return None if np.isnan(share).all() else unbalance_profile(network, 100 * share)
+
     def matpower_check(self) -> Figure | None:
         if self.found.run["max_pf_deviation_pu"] is None:
             return None
         scale, unit = time_unit(self.found.run["settings"]["duration_s"])
         figure, axes = canvas(f"time ({unit})", "largest deviation (pu)", 3.0)
-        rows = self.found._plotted["deviation"]
+        rows, reference = self.found._plotted["deviation"], reference_of(self.found._network.case)
         deviation = rows["deviation_pu"].clip(lower=1e-16)
-        axes.semilogy(rows["time"] / scale, deviation, "k", lw=1, label="pydsse against MATPOWER")
-        axes.axhline(MOST_DEVIATION_PU, ls="--", color=ALERT, label="limit")
+        axes.semilogy(
+            rows["time"] / scale, deviation, "k", lw=1, label=f"pydsse against {reference}"
+        )
+        axes.axhline(MOST_DEVIATION_PU[reference], ls="--", color=ALERT, label="limit")
         legend_above(axes)
         return figure
 
@@ -169,7 +179,7 @@ def study_figures(found: StudyFindings) -> dict[str, Figure]:
     drawers: list[Callable[[], Figure | None]] = [
         *(plots.j_synchronised, plots.j_weights, plots.cumulative_error, plots.false_alarms),
         *(plots.detection, plots.roc, plots.truncation),
-        *(plots.feeder, plots.voltage_profile, plots.matpower_check),
+        *(plots.feeder, plots.voltage_profile, plots.unbalance, plots.matpower_check),
     ]
     with house_style():
         return {draw.__name__: figure for draw in drawers if (figure := draw())}

@@ -67,9 +67,14 @@ def headline(found: StudyFindings) -> tuple[str, list[str]]:
 
 def truth_sentence(run: dict[str, Any]) -> str:
     if run["max_pf_deviation_pu"] is None:
-        return f"MATPOWER was not used: pydsse's own power flow solved all {run['ticks']:,} ticks."
+        other = "OpenDSS" if run["settings"]["case"].lower().endswith(".dss") else "MATPOWER"
+        return f"{other} was not used: pydsse's own power flow solved all {run['ticks']:,} ticks."
+    versions = run["versions"]
+    solver = f"MATPOWER {versions.get('matpower')}"
+    if run["truth_engine"] == "opendss":
+        solver = f"OpenDSS (dss-python {versions['dss-python']})"
     return (
-        f"MATPOWER {run['versions']['matpower']} solved all {run['matpower_solves']:,} ticks; "
+        f"{solver} solved all {run['ticks']:,} ticks; "
         f"pydsse's own power flow agrees within {run['max_pf_deviation_pu']:.1e} pu."
     )
 
@@ -146,7 +151,9 @@ def event_tables(found: StudyFindings) -> list[TextTable]:
     tables = [text_table("Events while nothing was wrong", own)]
     if len(found.incidents):
         names = keys | {
-            n: n for n in ("time", "cause", "kind", "bus", "to_bus", "outcome", "named")
+            n: n
+            for n in ("time", "cause", "kind", "bus", "phase", "to_bus", "outcome", "named")
+            if n in found.incidents
         }
         names["delay_s"] = "delay (s)"
         own = found.incidents[list(names)].rename(columns=names).round(1)

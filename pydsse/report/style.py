@@ -24,6 +24,7 @@ _METHODS = {
 }
 _FOR_OTHERS = [("#882255", "p"), ("#999933", "h"), ("#44AA99", ">")]
 GREY, ALERT = "#777777", "#B2182B"
+PHASE_COLOURS = {"a": "#D55E00", "b": "#009E73", "c": "#56B4E9"}
 
 _STYLE: dict[Any, Any] = {
     "font.size": 11,

@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from pydsse.metering.meters import place_name
+
 
 @dataclass(frozen=True)
 class TextTable:
@@ -38,3 +40,9 @@ def with_interval(row: Mapping[Any, Any], name: str, digits: int = 1) -> str:
     dash = " to " if low < 0 else "–"
     interval = "" if pd.isna(low) or low == high else f" ({low:.{digits}f}{dash}{high:.{digits}f})"
     return f"{value:.{digits}f}{interval}"
+
+
+def place_of(row: Mapping[Any, Any], joint: str = "→") -> str:
+    """Such as "632.a→671", from a row with `bus`, and perhaps `phase` and `to_bus`."""
+    phase, to_bus = (None if pd.isna(row.get(key)) else row[key] for key in ("phase", "to_bus"))
+    return place_name(row["bus"], phase, to_bus, joint)

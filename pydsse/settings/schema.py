@@ -1,7 +1,9 @@
 """Every setting of a study or an estimate, checked before any work starts."""
 
 import os
+import re
 from collections.abc import Mapping
+from numbers import Real
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
 import numpy as np
@@ -22,6 +24,7 @@ from pydantic_core import PydanticCustomError
 
 from pydsse.errors import InputError, listing, suggestion
 from pydsse.io.numbers import Decimal
+from pydsse.io.places import usual_phase
 from pydsse.io.profiles import FRAME_NAME
 from pydsse.io.times import DateOrder
 from pydsse.loads.model import USUAL_THETA
@@ -41,6 +44,20 @@ def _as_list(value: Any) -> Any:
 
 def _distinct(values: list[T]) -> list[T]:
     return list(dict.fromkeys(values))
+
+
+def _bus(value: Any) -> int | str:
+    if isinstance(value, str) and (text := value.strip().lower()):
+        return int(text) if re.fullmatch(r"[1-9]\d*", text) else text
+    if isinstance(value, Real) and not isinstance(value, bool) and float(value).is_integer():
+        return int(float(value))
+    raise PydanticCustomError("bus", "should be a bus's number or name")
+
+
+def _phase(value: Any) -> str | None:
+    if (phase := usual_phase("" if value is None or pd.isna(value) else str(value))) is None:
+        raise PydanticCustomError("phase", "should be a, b, c, ab, bc or ca")
+    return phase or None
 
 
 def _profile_source(value: Any) -> Any:
@@ -70,6 +87,9 @@ Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
 Share = Annotated[float, Field(ge=0, lt=1)]
 Period = Annotated[float, Field(ge=0.0166, le=1e7)]
+#: A bus's number, or its name in OpenDSS.
+Bus = Annotated[Any, BeforeValidator(_bus)]
+Phase = Annotated[str | None, BeforeValidator(_phase)]
 KindName = Literal["vm", "va", "p_inj", "q_inj", "p_flow", "q_flow", "i_mag", "i_ang"]
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -109,13 +129,14 @@ class _Section(BaseModel):
 
 
 class Load(_Section):
-    bus: int
+    bus: Bus
     kind: Literal["p_inj", "q_inj"]
     mean: float
     sd: NotNegative
     theta: Positive
     jump_rate: NotNegative = 0.0
     jump_sd: NotNegative = 0.0
+    phase: Phase = None
 
     @model_validator(mode="after")
     def _jumps_are_a_part(self) -> Self:
@@ -135,9 +156,10 @@ class Load(_Section):
 class LeftOutLoad(_Section):
     """A row of a fit that has no usable model."""
 
-    bus: int
+    bus: Bus
     kind: str
     verdict: str
+    phase: Phase = None
 
 
 class EstimatorSettings(_Section):
@@ -184,25 +206,28 @@ class Fault(_Section):
 class Outage(_Section):
     start_s: NotNegative
     duration_s: Positive
-    buses: Several[int] | None = None
+    buses: Several[Bus] | None = None
 
 
 class LoadStep(_Section):
     time_s: NotNegative
     factor: float
-    buses: Several[int] | None = None
+    buses: Several[Bus] | None = None
 
 
 class Incident(_Section):
     """Something that goes wrong in the simulated world. A place that is not given is drawn."""
 
     cause: Literal[
-        "spike", "bias", "stuck", "reversed", "silent", "switch", "tap", "impedance", "injection"
-    ]
+        "spike", "bias", "stuck", "reversed", "silent",
+        "switch", "tap", "impedance", "injection", "phase",
+    ]  # fmt: skip
     time_s: NotNegative = 0.0
     duration_s: Positive | None = None
-    bus: int | None = None
-    to_bus: int | None = None
+    bus: Bus | None = None
+    to_bus: Bus | None = None
+    phase: Phase = None
+    to_phase: Phase = None
     kind: KindName | None = None
     source: Literal["any", "scada", "pmu", "ami"] = "any"
     size_pct: float | None = None
@@ -211,10 +236,11 @@ class Incident(_Section):
 
     @model_validator(mode="after")
     def _all_apply(self) -> Self:
-        causes = dict.fromkeys(("kind", "source"), METER_CAUSES)
+        causes = dict.fromkeys(("kind", "source"), (*METER_CAUSES, "phase"))
+        causes["to_phase"] = ("phase",)
         causes |= dict.fromkeys(("p_mw", "q_mvar"), ("injection",))
         causes["size_pct"] = ("spike", "bias", "tap", "impedance")
-        causes["to_bus"] = (*METER_CAUSES, "switch", "tap", "impedance")
+        causes["to_bus"] = (*METER_CAUSES, "switch", "tap", "impedance", "phase")
         given = self.model_dump(exclude_defaults=True)
         if idle := [key for key in causes if key in given and self.cause not in causes[key]]:
             message = f"incidents: {listing(idle)} does not apply to {self.cause}. Leave it out."
@@ -248,7 +274,7 @@ class StudySettings(EstimatorSettings):
     scada_period_s: Several[Period] = [1.0, 2.0, 4.0]
     plan: Several[str] = ["full", "reduced"]
     method: Several[str] | None = None
-    truth: Literal["auto", "matpower", "runpf", "python"] = "auto"
+    truth: Literal["auto", "matpower", "runpf", "opendss", "python"] = "auto"
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     accuracy_pct: Positive = 1.0
     accuracy: dict[KindName, Positive] = {}

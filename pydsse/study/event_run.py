@@ -46,8 +46,8 @@ class EventRun:
         estimate, mended, time = chunk.diagnosis.estimate, chunk.setup.mended, chunk.step.held.time
         rows = ticks(time) - sampled.truth.span.start
         flows = mended.at_branches(estimate.derived[:, ::2])[:, mended.original.closed]
-        vm = mended.at_nodes(np.abs(estimate.voltage))
-        errors = flows - sampled.flows[rows, ::2], vm - np.abs(sampled.truth.voltage[rows])
+        vm = mended.at_nodes(np.abs(estimate.voltage)) - np.abs(sampled.truth.voltage[rows])
+        errors = flows - sampled.flows[rows, ::2], vm[:, : mended.original.shown]
         squares = np.array([np.ones(len(rows)), *(np.mean(e**2, axis=1) for e in errors)])
         good = np.isfinite(squares).all(axis=0)
         np.add.at(self.errors.T, (time[good] / self.bin_s).astype(int), squares.T[good])

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pydsse.arrays import Ints
-from pydsse.events.faults import Fault, H, label
+from pydsse.events.faults import Fault, H
+from pydsse.events.labels import label
 from pydsse.events.log import Event
 from pydsse.io.times import Clock
 from pydsse.metering.schedule import TICKS_PER_S
@@ -40,6 +41,8 @@ class Scored:
 
     def _names(self, event: Event, incident: Placed) -> bool:
         own, true = event.fault, incident.faults[0]
+        if true.cause == "phase":  # one wrong connection can move several meters
+            return _during(event, incident) and own[:2] in [fault[:2] for fault in incident.faults]
         is_same = (own.cause, own.which) == (true.cause, true.which)
         return is_same and _during(event, incident) and (true.kind != H.SWITCH or own == true)
 
@@ -87,7 +90,9 @@ class Scored:
         # A spike is simulated as a share of the reading, as a gain is.
         shares = [f._replace(kind=H.GAIN) if f.kind == H.SPIKE else f for f in faults]
         rows = [fault_row(share, self._network, self._meters) for share in shares]
-        table = fault_table(rows, _PLACE).assign(cause=[fault.cause for fault in faults])
+        table = fault_table(rows, _PLACE, self._network).assign(
+            cause=[fault.cause for fault in faults]
+        )
         table.insert(0, "time", [each.first / TICKS_PER_S for each in self._incidents])
         return pd.concat([table, pd.DataFrame(map(self._outcome, self._incidents))], axis=1)
 

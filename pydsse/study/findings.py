@@ -49,12 +49,14 @@ def describe_simulation(simulation: Simulation) -> dict[str, Any]:
         "settings": simulation.settings.model_dump(mode="json"),
         "truth_engine": truth.engine,
         "ticks": simulation.ticks,
-        "matpower_solves": simulation.ticks if checked else 0,
+        "matpower_solves": simulation.ticks if truth.engine in ("matpower", "runpf") else 0,
         "max_pf_deviation_pu": float(tally.deviation.max()) if checked else None,
         "n_failed_ticks": int(tally.failed),
         "failed_ticks": tally.named.tolist(),
-        "octave_restarts": truth.matpower.restarts,
-        "pmu_buses": simulation.network.bus_numbers[simulation.pmus_in_use()].tolist(),
+        "octave_restarts": truth.solver.restarts,
+        "pmu_buses": list(
+            dict.fromkeys(simulation.network.bus_label[simulation.pmus_in_use()].tolist())
+        ),
         "notes": notes,
         "timings": {"truth_s": round(tally.seconds, 3)},
     }
@@ -66,7 +68,7 @@ def truncation_table(study: Study) -> pd.DataFrame:
     shares, mean = np.geomspace(1e-3, 0.3, 9), drift.loads.mean
     direction = generator(study.settings.seed, "truncation").standard_normal(mean.shape)
     loads = (mean * (1 + shares[:, None, None] * direction)).view(complex)[..., 0]
-    steady = np.ones((len(shares), len(network.ref)))
+    steady = np.ones((len(shares), network.source_of.max() + 1))
     voltage = with_offsets(network, solve_power_flows(network, drift.voltage, loads, steady))
     meters = drift.system.meters
     powers = np.flatnonzero(meters.are(*POWERS))

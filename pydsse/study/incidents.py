@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydsse.arrays import Floats, Ints
+from pydsse.arrays import Bools, Floats, Ints, Texts
 from pydsse.errors import InputError
-from pydsse.events.faults import Fault, Faults, H
+from pydsse.events.faults import Fault, Faults, H, may_inject
+from pydsse.events.rewiring import beside, branch_moves, load_moves, meter_moves, recorded_and_true
 from pydsse.events.switches import closable
 from pydsse.grid.network import Network
 from pydsse.metering.holding import Reports
-from pydsse.metering.meters import ANGLES, KIND_NAMES, POWERS, Meters
+from pydsse.metering.meters import ANGLES, KIND_NAMES, NO_METERS, POWERS, Meters
 from pydsse.metering.schedule import TICKS_PER_S, ticks
 from pydsse.settings.schema import METER_CAUSES, Incident
 from pydsse.study.draws import generator
@@ -49,35 +50,106 @@ def _fault(incident: Incident, which: int) -> Fault:
     return Fault(kind, which, size_pct / 100)
 
 
+def _at(network: Network, nodes: Ints, bus: int | str | None) -> Bools:
+    """Which of the nodes, of which -1 is none, belong to a bus; all if none is named."""
+    return (nodes >= 0) & (network.bus_label[nodes].astype(str) == str(bus)) | (bus is None)
+
+
+def _on_phase(names: Texts, incident: Incident) -> Bools:
+    return (names == incident.phase) | (incident.phase is None)
+
+
 def _of_node(incident: Incident, network: Network, number: int, seed: int) -> Faults:
-    nodes = np.setdiff1d(np.arange(network.size), network.ref)
-    if incident.bus is not None:
-        nodes = np.flatnonzero(network.bus_numbers == incident.bus)
+    nodes = np.flatnonzero(may_inject(network) & _on_phase(network.port_name, incident))
+    nodes = nodes[_at(network, nodes, incident.bus)]
+    nodes = np.setdiff1d(nodes, network.ref) if incident.bus is None else nodes
     node, base = _one_of(nodes, "bus", number, seed), network.case.base_mva
     sizes = {H.SUSCEPTANCE: incident.q_mvar / base, H.CONDUCTANCE: incident.p_mw / base}
     faults = tuple(Fault(kind, node, size) for kind, size in sizes.items() if size)
     return faults or (Fault(H.SUSCEPTANCE, node, _USUAL_SHUNT * network.typical_load),)
 
 
+def _named_branches(incident: Incident, network: Network) -> Bools:
+    fits = np.ones(len(network.closed), dtype=bool)
+    for bus in (incident.bus, incident.to_bus):
+        fits &= _at(network, network.from_node, bus) | _at(network, network.to_node, bus)
+    return fits & _on_phase(network.phase_name[network.from_node], incident)
+
+
 def _of_branch(incident: Incident, network: Network, number: int, seed: int) -> Faults:
-    named, is_switch = {incident.bus, incident.to_bus} - {None}, incident.cause == "switch"
-    branches = np.flatnonzero(network.closed)
+    is_named = incident.bus is not None or incident.to_bus is not None
+    branches, is_switch = np.flatnonzero(network.closed), incident.cause == "switch"
     if is_switch:
-        branches = np.append(branches[: None if named else 0], closable(network))
-    ends = network.bus_numbers[np.column_stack([network.from_node, network.to_node])]
-    fitting = branches[[named <= set(ends[branch]) for branch in branches]]
-    fault = _fault(incident, _one_of(fitting, "branch", number, seed))
+        branches = np.append(branches[: None if is_named else 0], closable(network))
+    if incident.cause == "tap" and network.has_phases:
+        branches = branches[network.is_transformer[branches]]
+    fitting = network.leader[branches[_named_branches(incident, network)[branches]]]
+    fault = _fault(incident, _one_of(np.array([*dict.fromkeys(fitting)]), "branch", number, seed))
     return (fault._replace(size=1.0 * ~network.closed[fault.which]) if is_switch else fault,)
 
 
-def network_incidents(incidents: Sequence[Incident], network: Network, seed: int) -> list[Placed]:
-    return [
-        _placed(
-            n, each, (_of_node if each.cause == "injection" else _of_branch)(each, network, n, seed)
+def _one_rewiring(
+    choices: list[Faults], incident: Incident, where: tuple[Network, Meters], number: int, seed: int
+) -> Faults:
+    def fits(fault: Fault) -> bool:
+        phases = recorded_and_true(fault, *where)
+        return any(
+            incident.phase in (None, before) and incident.to_phase in (None, after)
+            for before, after in (phases, phases[::-1])[: 1 + (fault.kind == H.LOAD_PHASE)]
         )
-        for n, each in enumerate(incidents, 1)
-        if each.cause not in METER_CAUSES
+
+    fitting = np.flatnonzero([fits(faults[0]) for faults in choices])
+    return choices[_one_of(fitting, "place that has another phase", number, seed)]
+
+
+def _of_connection(incident: Incident, network: Network, number: int, seed: int) -> Faults:
+    """With `to_bus` it is a lateral that hangs on another phase, and otherwise a bus's loads."""
+    if incident.to_bus is None:
+        buses = network.first_node[_at(network, network.first_node, incident.bus)]
+        faults = [fault for node in buses for fault in load_moves(network, node)]
+    else:
+        branches = np.unique(network.leader[_named_branches(incident, network) & network.closed])
+        faults = [fault for branch in branches for fault in branch_moves(network, branch)]
+    return _one_rewiring([(f,) for f in faults], incident, (network, NO_METERS), number, seed)
+
+
+def _concerns_meter(incident: Incident) -> bool:
+    return incident.cause in METER_CAUSES or (incident.cause == "phase" and bool(incident.kind))
+
+
+def network_incidents(incidents: Sequence[Incident], network: Network, seed: int) -> list[Placed]:
+    if not network.has_phases and any(i.cause == "phase" or i.phase for i in incidents):
+        raise InputError(f"incidents: {network.case.name} is balanced, and has no phases to name.")
+    finders = {"injection": _of_node, "phase": _of_connection}
+    return [
+        _placed(number, each, finders.get(each.cause, _of_branch)(each, network, number, seed))
+        for number, each in enumerate(incidents, 1)
+        if not _concerns_meter(each)
     ]
+
+
+def _fitting_meters(incident: Incident, network: Network, meters: Meters) -> Ints:
+    fits = KIND_NAMES[meters.kind] == incident.kind if incident.kind else meters.are(*POWERS)
+    fits &= (meters.source == incident.source) | (incident.source == "any")
+    fits &= _at(network, meters.node, incident.bus) & _on_phase(meters.phases(network), incident)
+    return np.flatnonzero(fits & _at(network, meters.far_node(network), incident.to_bus))
+
+
+def rewired_meters(
+    incidents: Sequence[Incident], network: Network, meters: Meters, seed: int
+) -> list[Placed]:
+    """A meter on another phase takes with it the others that read its phase at its place."""
+    placed = []
+    for number, each in enumerate(incidents, 1):
+        if each.cause == "phase" and each.kind:
+            choices = [
+                faults
+                for meter in _fitting_meters(each, network, meters)
+                for faults in meter_moves(network, meters, beside(network, meters, meter, True))
+            ]
+            faults = _one_rewiring(choices, each, (network, meters), number, seed)
+            placed.append(_placed(number, each, faults))
+    return placed
 
 
 def stages(placed: Sequence[Placed], span: range) -> Iterator[tuple[slice, Faults]]:
@@ -95,14 +167,11 @@ class MeterIncidents:
         self, incidents: Sequence[Incident], network: Network, meters: Meters, seed: int
     ) -> None:
         self._is_angle, self.placed = meters.are(*ANGLES), []
-        buses, far = network.bus_numbers, meters.far_node(network)
         for number, each in enumerate(incidents, 1):
             if each.cause in METER_CAUSES:
-                fits = KIND_NAMES[meters.kind] == each.kind if each.kind else meters.are(*POWERS)
-                fits &= (meters.source == each.source) | (each.source == "any")
-                fits &= (buses[meters.node] == each.bus) | (each.bus is None)
-                fits &= (far >= 0) & (buses[far] == each.to_bus) | (each.to_bus is None)
-                meter = _one_of(np.flatnonzero(fits), "meter of a plan", number, seed)
+                meter = _one_of(
+                    _fitting_meters(each, network, meters), "meter of a plan", number, seed
+                )
                 self.placed.append(_placed(number, each, (_fault(each, meter),)))
         #: The value at which each incident's meter is stuck, or which it has spiked to.
         self.held: Floats = np.full(len(self.placed), np.nan)

@@ -18,7 +18,7 @@ from pydsse.metering.schedule import TICKS_PER_S, Schedule, ticks
 from pydsse.settings.build import make_load_model
 from pydsse.settings.schema import StudySettings
 from pydsse.study.draws import generator, noise
-from pydsse.study.incidents import MeterIncidents, stages
+from pydsse.study.incidents import MeterIncidents, rewired_meters, stages
 from pydsse.study.truth import Solved
 from pydsse.study.world import World, chosen_buses
 
@@ -45,7 +45,9 @@ class Instruments:
         self.sigma = plan.setting("sigma", usual)
         signs = generator(settings.seed, f"bias {plan.name}").choice([-1, 1], len(meters))
         self._bias = settings.world.meter_bias * signs
-        self.network_incidents = world.incidents
+        rewired = rewired_meters(settings.incidents, believed, meters, settings.seed)
+        #: Those that change what a meter reads, and not only what it reports.
+        self.network_incidents = world.incidents + rewired
         self._equations = lru_cache(maxsize=4)(self._equations_with)
 
     def _equations_with(self, faults: Faults) -> tuple[Mended, Equations, Equations]:

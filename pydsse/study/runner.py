@@ -41,10 +41,10 @@ class Study:
     def _method_names(self) -> list[str]:
         if self.settings.method:
             return self.settings.method
-        if self.simulation.network.size <= _DENSE_BY_DEFAULT_BUSES:
+        if self.simulation.network.shown <= _DENSE_BY_DEFAULT_BUSES:
             return PAPERS_METHODS + DENSE_METHODS
         self.simulation.notes.append(
-            f"Above {_DENSE_BY_DEFAULT_BUSES} buses the slower methods "
+            f"Above {_DENSE_BY_DEFAULT_BUSES} nodes the slower methods "
             f"{' and '.join(DENSE_METHODS)} run only when --method names them."
         )
         return PAPERS_METHODS

@@ -79,11 +79,12 @@ class Score:
     def __init__(self, wanted: range, network: Network) -> None:
         self.wanted, self.traced = wanted, trace_ticks(wanted)
         self._sending, self._y_from = network.closed_ends[:, 0], network.y_from[network.closed]
+        self._shown = slice(network.shown)
         self.totals = Totals(
             sums=Sums(*np.zeros((len(Sums._fields), BINS))),
             ratios=np.zeros(len(RATIO_EDGES) + 1),
             trace=np.full((len(self.traced), 4), np.nan, dtype=np.float32),
-            profile=np.full((3, network.size), np.nan),
+            profile=np.full((3, network.shown), np.nan),
         )
 
     def _active_flows(self, voltage: Complexes) -> Floats:
@@ -93,14 +94,16 @@ class Score:
         estimate, check, totals = step.estimate, step.check, self.totals
         tick, residuals, good = ticks(step.held.time), step.residuals_or_nan, estimate.converged
         rows = tick - sampled.truth.span.start
-        vm, true_vm = np.abs(estimate.voltage), np.abs(sampled.truth.voltage[rows])
-        true_flows = sampled.flows[rows]
+        vm, true_vm = (
+            np.abs(v[:, self._shown]) for v in (estimate.voltage, sampled.truth.voltage[rows])
+        )
+        true_flows, vm_sigma = sampled.flows[rows], estimate.vm_sigma[:, self._shown]
         each = Sums(
             estimates=1.0 * good,
             failed=1.0 * ~good,
             alarms=1.0 * check.alarm,
             se_error=np.sqrt(np.sum((vm - true_vm) ** 2, axis=1)),
-            vm_covered=_covered(vm, estimate.vm_sigma, true_vm),
+            vm_covered=_covered(vm, vm_sigma, true_vm),
             flow_covered=_covered(estimate.derived, estimate.derived_sigma, true_flows),
             j=residuals.j_wls,
             freedom=residuals.freedom,
@@ -108,7 +111,7 @@ class Score:
                 self._active_flows(estimate.voltage) - true_flows[:, ::2]
             ),
             flow_variance=_mean_square(estimate.derived_sigma[:, ::2]),
-            vm_variance=_mean_square(estimate.vm_sigma),
+            vm_variance=_mean_square(vm_sigma),
         )
         bins = tick * BINS // self.wanted.stop
         for sums, values in zip(totals.sums, each, strict=True):
@@ -119,4 +122,4 @@ class Score:
         kept = self.traced[place] == tick
         trace = np.column_stack([residuals.j_cme, check.statistic, check.threshold, each.se_error])
         totals.trace[place[kept]] = trace[kept]
-        totals.profile[:] = true_vm[-1], vm[-1], estimate.vm_sigma[-1]
+        totals.profile[:] = true_vm[-1], vm[-1], vm_sigma[-1]

@@ -63,7 +63,7 @@ class Simulation:
             raise InputError("plan: two plans have the same name. Rename one of the files.")
         self.world = World(self.network, settings, load_function)
         self.instruments = [Instruments(self.network, self.world, plan, settings) for plan in plans]
-        engine, notes = choose_engine(settings.truth)
+        engine, notes = choose_engine(settings.truth, case)
         self.truth = Truth(self.world, engine, settings)
         self.notes += [*notes, *self.world.notes]
         self.notes += [f"Plan {plan.name}: {note}" for plan in plans for note in plan.notes]
@@ -85,7 +85,7 @@ class Simulation:
 
     def _plan(self, name: str) -> Plan:
         if name in PLANS:
-            return Plan(name, PLANS[name](self.network, self.pmus))
+            return Plan(name, PLANS[name](self.network, self.pmus), bus_of=self.network.bus_of)
         return file_plan(name, self.network)
 
     def _spans(self) -> Iterator[range]:
@@ -110,7 +110,7 @@ class Simulation:
                 yield pool
             finally:
                 pool.shutdown(wait=False, cancel_futures=True)
-                self.truth.matpower.close()
+                self.truth.solver.close()
                 pool.shutdown()
 
     def chunks(self, pool: ThreadPoolExecutor) -> Iterator[list[Sampled]]:

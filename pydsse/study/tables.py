@@ -220,7 +220,7 @@ def profile_table(study: Study) -> pd.DataFrame:
         names = ("true_vm_pu", "vm_pu", "vm_sigma_pu")
         network = scenario.model.network
         profile = dict(zip(names, each.score.totals.profile, strict=True))
-        return {**node_columns(network, np.arange(network.size)), **profile}
+        return {**node_columns(network, np.arange(network.shown)), **profile}
 
     return _stacked(study, columns)
 

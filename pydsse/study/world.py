@@ -1,7 +1,7 @@
 """The simulated reality: true loads, true voltages and what the meters would read."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from pydsse.arrays import Bools, Complexes, Floats
 from pydsse.errors import InputError, listing
 from pydsse.grid import case as mp
 from pydsse.grid.case import case_from_dict
+from pydsse.grid.circuit import Device
 from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.loads.model import ou_path
@@ -22,15 +23,16 @@ from pydsse.study.draws import generator, noise
 from pydsse.study.incidents import network_incidents
 from pydsse.study.load_notes import JUMPS_NOT_SIMULATED, profile_notes
 
-#: Takes times `(ticks,)` in s and the loads `(ticks, buses)` as MW + j·MVAr; returns loads.
+#: Takes times `(ticks,)` in s and the loads `(ticks, nodes)` as MW + j·MVAr; returns loads.
 LoadFunction = Callable[[Floats, Complexes], Complexes]
 
 
-def chosen_buses(network: Network, numbers: Sequence[int] | None, setting: str) -> Bools:
-    """A mask of the named buses, or of all."""
-    if unknown := sorted(set(numbers or ()) - set(network.bus_numbers.tolist())):
-        raise InputError(f"{setting}: {network.case.name} has no bus {listing(unknown)}.")
-    return np.isin(network.bus_numbers, numbers or network.bus_numbers)
+def chosen_buses(network: Network, buses: Sequence[int | str] | None, setting: str) -> Bools:
+    """A mask of the nodes of the named buses, or of all."""
+    found = network.index_of(named := np.array(buses or (), dtype=object))
+    if (found < 0).any():
+        raise InputError(f"{setting}: {network.case.name} has no bus {listing(named[found < 0])}.")
+    return np.isin(network.bus_of, network.bus_of[found] if buses else network.bus_of)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +40,8 @@ class Demand:
     """What drives the power flow over a span of ticks."""
 
     span: range
-    load: Complexes  # (ticks, buses) in pu
-    source_scale: Floats  # (ticks, reference buses)
+    load: Complexes  # (ticks, nodes) in pu
+    source_scale: Floats  # (ticks, sources)
 
 
 class World:
@@ -62,6 +64,7 @@ class World:
             for step in self._differs.steps
         ]
         self.network = self._true_network(believed)
+        self._sources = int(self.network.source_of.max()) + 1
         #: Changes of the true network over time.
         self.incidents = network_incidents(settings.incidents, believed, settings.seed)
         self.notes: list[str] = warn_of_left_out_loads(believed, settings)
@@ -85,10 +88,18 @@ class World:
     def _true_network(self, believed: Network) -> Network:
         if not self._differs.impedance_error:
             return believed
-        mpc = believed.case.to_dict()
-        signs = generator(self._seed, "impedance").choice([-1, 1], (len(mpc["branch"]), 1))
-        mpc["branch"][:, [mp.BR_R, mp.BR_X]] *= 1 + self._differs.impedance_error * signs
-        return Network(case_from_dict(mpc, believed.case.name))
+        case, error = believed.case, self._differs.impedance_error
+        count = len(case.circuit.elements if case.circuit else case.branch)
+        factor = 1 + error * generator(self._seed, "impedance").choice([-1, 1], (count, 1))
+        if case.circuit:
+            own = case.circuit.elements
+            is_usual = [name.startswith(("line", "transformer", "xfmr3p")) for name in own.name]
+            length = own.length * np.where(is_usual & (own.device != Device.SHUNT), factor[:, 0], 1)
+            circuit = replace(case.circuit, elements=replace(own, length=length))
+            return Network(replace(case, circuit=circuit))
+        mpc = case.to_dict()
+        mpc["branch"][:, [mp.BR_R, mp.BR_X]] *= factor
+        return Network(case_from_dict(mpc, case.name))
 
     def demand(self, span: range) -> Demand:
         """The loads and source voltages at the ticks of `span`. Call it for consecutive spans."""
@@ -106,7 +117,7 @@ class World:
 
     def _source_path(self, span: range) -> Floats:
         """The unit deviations of the source voltages, beside loads that come from profiles."""
-        sources = len(self.network.ref)
+        sources = self._sources
         if not self._loads.source_sd:
             return np.zeros((len(span), sources))
         shocks = noise(self._seed, "source", span, sources)
@@ -114,7 +125,7 @@ class World:
 
     def _ou_paths(self, span: range) -> tuple[Complexes, Floats]:
         """The OU loads in pu, and the unit deviations of the source voltages."""
-        model, differs, sources = self._loads, self._differs, len(self.network.ref)
+        model, differs, sources = self._loads, self._differs, self._sources
         shocks = noise(self._seed, "loads", span, model.sd.size + sources)
         if share := differs.load_correlation:
             common = np.sqrt(share) * noise(self._seed, "common", span, 1)

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pydsse.arrays import Floats, Ints
-from pydsse.kernels.compiler import allocating_routine, routine
+from pydsse.kernels.compiler import allocating_routine, inline, routine
 from pydsse.kernels.equations import ACTIVE, MAGNITUDE, REACTIVE, Rows, Scratch, linearise_row
 from pydsse.kernels.lanes import view
 
-_TOLERANCE = 1e-9
 _MOST_ITERATIONS = 25
 _HALVINGS = 4
 
@@ -28,6 +27,7 @@ class Grid(NamedTuple):
     common: Floats  # (factors, rows): the change of the specification for each unit of a factor
     bias_state: Ints  # of each meter, or -1
     offset: Ints  # which angle offset each meter shares, or -1
+    tolerance: float  # of the power flow, on its step
 
 
 class Linearisation(NamedTuple):
@@ -73,34 +73,54 @@ def _specified(grid: Grid, states: Floats) -> Floats:
     return target
 
 
+@inline
+def _at_term(rows: Rows, term: int, voltage: Floats) -> complex:
+    return complex(voltage[2 * rows.node[term]], voltage[2 * rows.node[term] + 1])
+
+
+@inline
+def _phasor(rows: Rows, row: int, voltage: Floats) -> complex:
+    total = 0j
+    for term in range(rows.start[row], rows.start[row + 1]):
+        admittance = complex(rows.conductance[term], rows.susceptance[term])
+        total += admittance * _at_term(rows, term, voltage)
+    return total
+
+
+@inline
+def _power(rows: Rows, row: int, voltage: Floats) -> complex:
+    if rows.product_start[row] == rows.product_start[row + 1]:
+        return _at_term(rows, rows.anchor[row], voltage) * _phasor(rows, row, voltage).conjugate()
+    first, total = rows.start[row], 0j
+    for product in range(rows.product_start[row], rows.product_start[row + 1]):
+        own = _at_term(rows, first + rows.factors[product, 0], voltage)
+        other = _at_term(rows, first + rows.factors[product, 1], voltage)
+        total += own * (rows.admittance[product] * other).conjugate()
+    return total
+
+
 @routine
 def _mismatch(rows: Rows, target: Floats, voltage: Floats, mismatch: Floats) -> None:
     """The specification's residuals at one voltage, without the Jacobian that `linearise` adds."""
     for row, form in enumerate(rows.form):
-        phasor = 0j
-        for term in range(rows.start[row], rows.start[row + 1]):
-            at, admittance = (
-                2 * rows.node[term],
-                complex(rows.conductance[term], rows.susceptance[term]),
-            )
-            phasor += admittance * complex(voltage[at], voltage[at + 1])
-        at = 2 * rows.node[rows.anchor[row]]
-        power = complex(voltage[at], voltage[at + 1]) * phasor.conjugate()
         if form <= REACTIVE:
+            power = _power(rows, row, voltage)
             mismatch[row] = target[row] - (power.real if form == ACTIVE else power.imag)
+        elif form == MAGNITUDE:
+            mismatch[row] = target[row] - abs(_phasor(rows, row, voltage))
         else:
-            mismatch[row] = target[row] - abs(phasor) if form == MAGNITUDE else 0.0
+            mismatch[row] = 0.0
 
 
 @routine
-def _take_step(voltage: Floats, step: Floats) -> bool:
+def _take_step(voltage: Floats, step: Floats, tolerance: float) -> bool:
     """Move each voltage by its relative magnitude a and its angle b. True if none moved."""
     settled = True
     for part in range(0, len(voltage), 2):
         a, b = step[part], step[part + 1]
         moved = complex(voltage[part], voltage[part + 1]) * (1 + a) * (2 + 1j * b) / (2 - 1j * b)
         voltage[part], voltage[part + 1] = moved.real, moved.imag
-        settled &= abs(a) < _TOLERANCE and abs(b) < _TOLERANCE
+        settled &= abs(a) < tolerance and abs(b) < tolerance
     return settled
 
 
@@ -110,7 +130,7 @@ def solve_flow(grid: Grid, at: Linearisation, solution: Solution) -> bool:
     target, mismatch = _specified(grid, solution.states), np.empty(len(grid.given))
     for _ in range(_MOST_ITERATIONS):
         _mismatch(grid.specification, target, solution.voltage, mismatch)
-        if _take_step(solution.voltage, np.dot(at.inverse_jacobian, mismatch)):
+        if _take_step(solution.voltage, np.dot(at.inverse_jacobian, mismatch), grid.tolerance):
             return True
     return False
 

@@ -35,7 +35,7 @@ class Screening(NamedTuple):
     """How the measurements are tested, with an entry for each meter."""
 
     own_state: Ints  # the state that an injection meter reads, or -1
-    lone: Bools  # whether it is its island's only voltage magnitude
+    lone: Bools  # whether it is the only voltage magnitude of its island and phase
     threshold: float  # for a normalised innovation
     rejects: bool  # False keeps a measurement in the update although it fails the test
 

@@ -1,0 +1,103 @@
+"""`validate`: pydsse's power flow against MATPOWER's or OpenDSS's."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydsse.arrays import Complexes, Progress
+from pydsse.errors import ComputationError, DivergedError
+from pydsse.grid.case import Case
+from pydsse.grid.network import Network
+from pydsse.grid.powerflow import ReferenceFlow, completed, solve_power_flow
+from pydsse.io import cases
+from pydsse.io.cases import CaseLike
+from pydsse.matpower.session import OctaveCallError, Session
+from pydsse.matpower.solver import run_power_flow
+from pydsse.opendss.solver import run_script
+from pydsse.study.truth import MOST_DEVIATION_PU, reference_of
+
+AGREES, MISMATCH, NO_REFERENCE = "agrees", "MISMATCH", "MATPOWER does not converge"
+_FOR_POWERS = 10.0  # times the voltages' tolerance
+_GAPS = ("voltage_gap_pu", "flow_gap_pu", "loss_gap_pu")
+
+
+def _reference(network: Network, session: Callable[[], Session]) -> ReferenceFlow:
+    case = network.case
+    if reference_of(case) == "OpenDSS":
+        return run_script(network)
+    try:
+        return run_power_flow(session(), network)
+    except OctaveCallError as error:
+        cause = " ".join([f"MATPOWER's runpf fails on {case.name}: {error}.", *case.notes])
+        raise ComputationError(cause) from None
+
+
+def _gaps(network: Network, voltage: Complexes, theirs: ReferenceFlow) -> list[float]:
+    """The flows are compared element by element, for all phases together."""
+    flows = np.zeros((len(network.closed), 2), dtype=complex)
+    np.add.at(flows, network.leader, np.column_stack(network.branch_power(voltage)))
+    leaders = np.unique(network.leader[network.closed])
+    own = zip(network.branch_label[leaders].tolist(), flows[leaders], strict=True)
+    gap = np.array([flow - theirs.flows[label] for label, flow in own if label in theirs.flows])
+    whole = completed(network, theirs.voltage[None], voltage[None])
+    return [np.abs(voltage - whole).max(), np.abs(gap).max(initial=0), abs(gap.sum().real)]
+
+
+def _compare(case: Case, session: Callable[[], Session]) -> dict[str, Any]:
+    network = Network(case)
+    theirs, buses = (
+        _reference(network, session),
+        len(case.circuit.buses if case.circuit else case.bus),
+    )
+    row = {
+        "case": case.name,
+        "buses": buses,
+        "status": NO_REFERENCE,
+        **dict.fromkeys(_GAPS, np.nan),
+    }
+    row |= {"min_vm_pu": np.nan, "losses_mw": np.nan, "notes": " ".join(case.notes)}
+    try:
+        voltage = solve_power_flow(network)
+    except DivergedError as error:
+        status = MISMATCH if theirs.converged else NO_REFERENCE
+        return row | {"status": status, "notes": f"{error} {row['notes']}".strip()}
+    losses = case.base_mva * np.sum(network.branch_power(voltage)).real
+    row |= {"min_vm_pu": np.abs(voltage[: network.shown]).min(), "losses_mw": losses}
+    if not theirs.converged:
+        return row
+    gaps, limit = _gaps(network, voltage, theirs), MOST_DEVIATION_PU[reference_of(case)]
+    close = gaps[0] <= limit and max(gaps[1:]) <= _FOR_POWERS * limit
+    return row | dict(zip(_GAPS, gaps, strict=True)) | {"status": AGREES if close else MISMATCH}
+
+
+def validate(*cases_to_check: CaseLike, progress: Progress | None = None) -> pd.DataFrame:
+    """Compare pydsse's power flow with MATPOWER's, which needs Octave, or with OpenDSS's.
+
+    Args:
+        *cases_to_check: Case names, paths, `mpc` dictionaries or `Case` objects.
+        progress: Is called with the number of cases that are done, and their total.
+
+    Returns:
+        A row for each case, with the gaps in pu. `status` is "agrees" (voltages within 1e-7 pu,
+        flows and losses within 1e-6 pu), "MISMATCH" or "MATPOWER does not converge". For a `.dss`
+        file those limits are 100 times as wide.
+
+    Example:
+        >>> status = pydsse.validate("case33bw", "case14")["status"]
+    """
+    # A misspelt name is refused before any work.
+    found = [cases.find_case(case) if isinstance(case, str) else case for case in cases_to_check]
+    rows = []
+    with ExitStack() as stack:
+        session = cache(lambda: stack.enter_context(Session()))
+        for case, path in zip(cases_to_check, found, strict=True):
+            is_program = isinstance(path, Path) and path.suffix.lower() == ".m"
+            rows.append(_compare(cases.load_case(case, session() if is_program else None), session))
+            if progress:
+                progress(len(rows), len(found))
+    return pd.DataFrame(rows)

@@ -1,0 +1,129 @@
+"""The commands that make a script's own circuit into a changed one."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from pydsse.errors import InputError
+from pydsse.grid.circuit import GROUND, Circuit, Device, added_shunts
+from pydsse.opendss.cases import BASE_VA, class_of, read_script
+from pydsse.opendss.elements import NodeName, nodes_of
+from pydsse.opendss.engine import Engine, on_own_thread, quoted
+
+
+def new_load(
+    circuit: Circuit, name: str, node: int, other: int, rated: float, power: complex
+) -> str:
+    """Of one phase. Its voltage and its power are in pu."""
+    bus, nodes = circuit.nodes.bus[node], circuit.nodes.phase[[node, other]] + 1
+    place = f"{nodes[0]} conn=wye" if other == GROUND else f"{nodes[0]}.{nodes[1]} conn=delta"
+    kv, kva = rated * circuit.buses.base_kv[bus] / np.sqrt(3), power * BASE_VA / 1e3
+    return (
+        f"new load.{name} phases=1 bus1={circuit.buses.name[bus]}.{place} kv={kv:.17g} "
+        f"kw={kva.real:.17g} kvar={kva.imag:.17g} status=fixed"
+    )
+
+
+def _not_in_opendss(name: str, what: str) -> InputError:
+    return InputError(
+        f"OpenDSS cannot give {name} another {what}. Name a line or a transformer that has one."
+    )
+
+
+class Editor:
+    """`engine` has run the script from which `circuit` came."""
+
+    def __init__(self, engine: Engine, circuit: Circuit) -> None:
+        given = read_script(Path(circuit.script)).circuit
+        assert given
+        count = len(given.elements)
+        if not np.array_equal(given.elements.name, circuit.elements.name[:count]):
+            raise InputError(f"{circuit.script} has changed since it was loaded. Load it again.")
+        self._engine, self._circuit, self._given = engine, circuit, given
+
+    def _scaled(self, name: str, factor: float, *properties: str) -> str:
+        self._engine.circuit.SetActiveElement(name)
+        own = self._engine.circuit.ActiveCktElement.Properties
+        numbers = {
+            key: str(own[key].Val).strip("[] ").replace(",", " ").split() for key in properties
+        }
+        return " ".join(
+            f"{key}=[{' '.join(f'{factor * float(n):.17g}' for n in each)}]"
+            for key, each in numbers.items()
+        )
+
+    def _impedance(self, name: str, factor: float) -> str:
+        if class_of(name) == "line":
+            return self._scaled(name, factor, "length")
+        if class_of(name) != "transformer":
+            raise _not_in_opendss(name, "impedance")
+        core = self._scaled(name, 1 / factor, "%imag", "%noloadloss", "ppm_antifloat")
+        return f"{self._scaled(name, factor, '%rs', 'xscarray')} {core}"
+
+    def _settings(self) -> Iterator[str]:
+        old, new = self._given.elements, self._circuit.elements
+        for at in np.flatnonzero(old.device <= Device.TRANSFORMER):
+            name, is_closed = old.name[at], bool(new.closed[at])
+            if is_closed != old.closed[at]:
+                yield from [f"enable {name}"] * is_closed
+                yield from (f"{'close' if is_closed else 'open'} {name} {end}" for end in (1, 2))
+            if new.tap[at] != old.tap[at]:
+                if class_of(name) != "transformer":
+                    raise _not_in_opendss(name, "tap")
+                yield f"edit {name} wdg={new.tapped[at] + 1} tap={new.tap[at]:.17g}"
+            if new.length[at] != 1:
+                yield f"edit {name} {self._impedance(name, new.length[at])}"
+
+    def _moves(self) -> dict[str, dict[NodeName, int]]:
+        """For each element or load that is on other phases now: the new number of its nodes."""
+        old, new, moves = self._given, self._circuit, defaultdict[str, dict[NodeName, int]](dict)
+        loads, names = new.loads[: len(old.loads)], old.elements.name[old.ends.element]
+        for owner, before, after in (
+            (names, old.ends.node, new.ends.node[: len(names)]),
+            (old.loads.name, old.loads.node, loads.node),
+            (old.loads.name, old.loads.other, loads.other),
+        ):
+            for at in np.flatnonzero(before != after):
+                node = old.buses.name[old.nodes.bus[before[at]]], old.nodes.phase[before[at]] + 1
+                moves[owner[at]][node] = old.nodes.phase[after[at]] + 1
+        return moves
+
+    def _connections(self) -> Iterator[str]:
+        for name, moves in self._moves().items():
+            self._engine.circuit.SetActiveElement(name)
+            element = self._engine.circuit.ActiveCktElement
+            nodes, width = nodes_of(element), element.NumConductors
+            for terminal in range(element.NumTerminals):
+                own = nodes[terminal * width :][:width]
+                if moves.keys() & set(own):
+                    key = (
+                        f"wdg={terminal + 1} bus"
+                        if class_of(name) == "transformer"
+                        else f"bus{terminal + 1}"
+                    )
+                    numbers = ".".join(str(moves.get(node, node[1])) for node in own)
+                    yield f"edit {name} {key}={own[0][0]}.{numbers}"
+
+    def _shunts(self) -> Iterator[str]:
+        for number, (nodes, y) in enumerate(added_shunts(self._circuit, self._given), 1):
+            node, other = [*nodes, GROUND][:2]
+            rated = 1 if other == GROUND else np.sqrt(3)
+            name, power = f"added_shunt_{number}", rated**2 * y.conjugate()
+            yield f"{new_load(self._circuit, name, node, other, rated, power)} model=2"
+
+    def commands(self) -> list[str]:
+        return [*self._settings(), *self._connections(), *self._shunts()]
+
+
+@on_own_thread
+def mended_script(circuit: Circuit) -> list[str]:
+    """The lines of a script that runs the circuit's own, holds its controls, and changes it."""
+    script = Path(circuit.script)
+    settling = [
+        "set maxiterations=200 maxcontroliter=200",
+        "solve mode=snap",
+        "set controlmode=off",
+    ]
+    return [f"redirect {quoted(script)}", *settling, *Editor(Engine(script), circuit).commands()]
