@@ -210,7 +210,7 @@ class UnbalancedNetwork(Network):
         self.y_bus = summed(is_closed & (elements.device[element] != Device.SOURCE))
         self._y_whole = summed(is_closed)
         ports = (self.port_mixing @ self._y_whole + self._ports.of_voltages).tocoo()
-        diagonal = [each[: self.size] for each in more]
+        diagonal = more[0][: self.size], more[1][: self.size], more[2][: self.size]
         rows, columns, values = map(np.append, (ports.row, ports.col, ports.data), diagonal)
         self.y_port = _matrix(rows, columns, values, square)
         self.y_from, self.y_to = (self._at_ends(side, y * is_closed) for side in (0, 1))
