@@ -62,7 +62,7 @@ def truth():
     report("MATPOWER's truth for a tick", figure, "250×")
 
 
-def _command(*arguments, out=None):
+def command(*arguments, out=None):
     """Seconds, and the peak of the summed resident memory in GB, Octave included."""
     with tempfile.TemporaryDirectory() as folder:
         where = [] if "--help" in arguments else ["--out", out or folder]
@@ -90,14 +90,14 @@ def start():
         ("pydsse estimate, snapshot", ["estimate", "case33bw", examples / "snapshot.csv"], "3 s"),
         ("pydsse estimate, series", ["estimate", "case33bw", examples / "series.csv"], "3 s"),
     ):
-        report(label, f"{min(_command(*arguments)[0] for _ in range(5)):.2f} s", target)
+        report(label, f"{min(command(*arguments)[0] for _ in range(5)):.2f} s", target)
 
 
 def workers():
     """Two workers against one, and the default study."""
-    _command("study", "--duration", "5")
+    command("study", "--duration", "5")
     one, two = (
-        _command("study", "--preset", "paper", "--duration", "1200", "--jobs", jobs)[0]
+        command("study", "--preset", "paper", "--duration", "1200", "--jobs", jobs)[0]
         for jobs in "12"
     )
     report(
@@ -105,7 +105,7 @@ def workers():
         f"{two:.0f} s against {one:.0f} s: {one / two:.2f}×",
         "1.7×",
     )
-    seconds, memory = _command("study")
+    seconds, memory = command("study")
     report("the default study", f"{seconds:.0f} s, {memory:.2f} GB", "about 2 minutes")
 
 
@@ -113,9 +113,9 @@ def paper():
     """All of --preset paper, kept in results/paper, and a tenth of it for the memory."""
     network, demand = _demand()
     stock = _stock_runpf(network, demand.load[:60])[0] * PAPER_TICKS
-    _command("study", "--preset", "paper", "--duration", "5")
-    _, tenth = _command("study", "--preset", "paper", "--duration", "2160")
-    seconds, memory = _command("study", "--preset", "paper", "--overwrite", out="results/paper")
+    command("study", "--preset", "paper", "--duration", "5")
+    _, tenth = command("study", "--preset", "paper", "--duration", "2160")
+    seconds, memory = command("study", "--preset", "paper", "--overwrite", out="results/paper")
     figure = f"{seconds / 60:.1f} min against {stock / 3600:.0f} h: {stock / seconds:.0f}×"
     report("--preset paper against the stock runpf loop alone", figure, "200×")
     report("its peak memory", f"{memory:.2f} GB", "2 GB")

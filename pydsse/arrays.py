@@ -51,3 +51,9 @@ class Columns:
 
     def copy(self) -> Self:
         return self[np.arange(len(self))]
+
+
+def spans(first: Ints, lengths: Ints) -> tuple[Ints, Ints]:
+    """The owner of each index in these spans, and the index."""
+    owner = np.repeat(np.arange(len(first)), lengths)
+    return owner, np.arange(len(owner)) + (first - np.cumsum(lengths) + lengths)[owner]

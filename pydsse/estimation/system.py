@@ -9,6 +9,7 @@ from pydsse.arrays import Complexes, Floats, Ints
 from pydsse.grid.network import Network
 from pydsse.kernels import equations as forms
 from pydsse.kernels.equations import Rows
+from pydsse.kernels.ordering import Ordered, in_elimination_order
 from pydsse.kernels.symbolic import SymbolicFactor
 from pydsse.metering.equations import (
     Equations,
@@ -123,6 +124,12 @@ class System:
         """Each CURVATURE row with the current magnitude that it belongs to."""
         currents = np.flatnonzero(self.meters.are(Kind.I_MAG))
         return np.column_stack([self.derived_rows.stop + np.arange(len(currents)), currents])
+
+    @cached_property
+    def ordered(self) -> Ordered:
+        """The equations and their plan, with the rows in the order that suits the solver."""
+        ends = [self.derived_rows.start, self.derived_rows.stop]
+        return in_elimination_order(self.equations.rows, self.symbolic, ends)
 
     @cached_property
     def symbolic(self) -> SymbolicFactor:

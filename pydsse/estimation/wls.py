@@ -5,6 +5,7 @@ import numpy as np
 from pydsse.arrays import Complexes, Floats
 from pydsse.estimation.results import Estimate, Fit, Residuals, failure_of
 from pydsse.estimation.system import System
+from pydsse.kernels.chord import make_chord
 from pydsse.kernels.equations import make_scratch
 from pydsse.kernels.gauss_newton import Problem, Solution, solve
 from pydsse.kernels.lanes import buffer
@@ -16,6 +17,9 @@ from pydsse.metering.meters import CURRENTS
 #: An estimate has converged when no voltage moves by this much (pu and radians).
 TOLERANCE = 1e-8
 _MOST_ITERATIONS = 60
+#: Beside a switch of a microohm, rounding moves an estimate by up to so many times what it moves a
+#: power flow, since the voltage level is known far less well.
+_ROUNDING_IN_ESTIMATES = 100.0
 #: Variance factor that weakens currents while the other measurements settle the direction of flow.
 _WEAKENED = 1e6
 _ROUGH_TOLERANCE = 1e-4
@@ -57,23 +61,27 @@ def _problem(
     nodes = system.aligned(start, value)
     if not warm:
         nodes = np.broadcast_to(nodes, (len(value), nodes.shape[1])).copy()
+    limits = TOLERANCE, _ROUNDING_IN_ESTIMATES * system.network.resolution, _MOST_ITERATIONS
+    place = system.ordered.place
     return Problem(
-        value, variance, pairs(nodes), system.curvature_rows, TOLERANCE, _MOST_ITERATIONS, False
+        value, variance, pairs(nodes), place, place[system.curvature_rows], *limits, False
     )
 
 
 def _iterate(system: System, problem: Problem) -> Solution:
-    equations, symbolic = system.equations, system.symbolic
-    states, reported = 2 * equations.nodes, system.derived_rows.stop
-    scratch, factor = make_scratch(equations.rows, equations.nodes), make_factor(symbolic)
-    factor.root_weight[:] = system.fixed_root_weight[:, None]
-    widths = (states, 1, states, reported, reported, len(system.meters), TOTALS)
-    group = Solution(scratch.voltage, *map(buffer, widths[1:]))
+    (rows, symbolic, place), nodes = system.ordered, system.equations.nodes
+    scratch, factor, chord = make_scratch(rows, nodes), make_factor(symbolic), make_chord(symbolic)
+    factor.root_weight[place] = system.fixed_root_weight[:, None]
+    states, reported = 2 * nodes, system.derived_rows.stop
+    widths = (states, 1, states, len(system.derived), reported, len(system.meters), TOTALS)
+    group = Solution(*map(buffer, widths))._replace(
+        voltage=scratch.voltage, derived=scratch.residual
+    )
     # One large block gets huge pages, which spares a tenth of the time in page faults.
     count = len(problem.value)
     parts = np.split(np.empty(count * sum(widths)), count * np.cumsum(widths[:-1]))
     solution = Solution(*(part.reshape(count, -1) for part in parts))
-    solve(equations.rows, symbolic, problem, scratch, factor, group, solution)
+    solve(rows, symbolic, problem, scratch, factor, chord, group, solution)
     return solution
 
 
@@ -83,7 +91,7 @@ def _fit(system: System, problem: Problem) -> Fit:
         failure=failure_of(solution.last_step[:, 0], TOLERANCE),
         voltage=solution.voltage.view(complex)[:, : system.network.size],
         state_variance=solution.state_variance,
-        derived=-solution.residual[:, count:],
+        derived=-solution.derived,
         derived_variance=solution.leverage[:, count:],
     )
     j_wls, j_cme, present, tested = solution.totals.T

@@ -1,11 +1,13 @@
 """A balanced case as a network, by the rules of MATPOWER's `runpf`."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from copy import copy
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.linalg import splu
 
 from pydsse.arrays import Bools, Complexes, Floats, Ints
 from pydsse.errors import InputError
@@ -15,6 +17,8 @@ from pydsse.grid.circuit import GROUND
 from pydsse.grid.network import AddedCurrent, Network
 
 _PLAUSIBLE_DROP = 0.1  # pu across one branch
+_PLAUSIBLE_MISMATCH = 100.0  # times all of the case's powers
+_VAST_ADMITTANCE = 1e5  # pu
 
 
 class BalancedNetwork(Network):
@@ -32,6 +36,10 @@ class BalancedNetwork(Network):
         self._connect_generators(bus)
         self._find_islands()
         self._choose_start()
+        free = np.append(self.pv, self.pq)
+        if len(free) and np.abs(self.series).max(initial=0) > _VAST_ADMITTANCE:
+            with suppress(RuntimeError):  # singular, as its power flow will say
+                self._find_resolution(splu(self.y_bus[free][:, free].tocsc()))
 
     def _name_nodes(self, bus: Floats) -> None:
         self.size = self.shown = len(bus)
@@ -129,7 +137,8 @@ class BalancedNetwork(Network):
     def _choose_start(self) -> None:
         """Stored voltages that would drive absurd currents give way to those without load.
 
-        That happens when they ignore a phase shift or the reference's angle, or are not in pu.
+        That happens when they ignore a phase shift or the reference's angle, or a tap on a
+        regulator with next to no impedance, or are not in pu.
         """
         series = np.abs(self.series[self.closed])
 
@@ -140,7 +149,11 @@ class BalancedNetwork(Network):
             off = voltage * np.conj(self.y_bus @ voltage) - self.generation + self.load
             return float(np.abs(off.real[self.pv]).sum() + np.abs(off[self.pq]).sum())
 
-        if worst_drop(self.stored_voltage) > _PLAUSIBLE_DROP:
+        most = _PLAUSIBLE_MISMATCH * np.abs(np.append(self.load, self.generation)).sum()
+        if (
+            worst_drop(self.stored_voltage) > _PLAUSIBLE_DROP
+            or mismatch(self.stored_voltage) > most
+        ):
             own = self._no_load_voltage()
             if mismatch(own) < mismatch(self.stored_voltage):
                 self.stored_voltage, self.start_is_own = own, True

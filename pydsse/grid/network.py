@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import SuperLU
 
 from pydsse.arrays import Bools, Complexes, Floats, Ints, Texts
 from pydsse.errors import InputError, listing
@@ -21,6 +22,8 @@ from pydsse.grid.dependence import Dependence
 
 #: A current that a change adds: into a branch's from (0) or to (1) end, for each snapshot.
 AddedCurrent = tuple[int, int, Complexes]
+
+_ROUNDING_MARGIN = 10.0
 
 
 class Network:
@@ -46,7 +49,8 @@ class Network:
     base_kv: Floats  # line to line; 0 if the case gives none
     vm_limits: Floats
     place: Floats  # the coordinates of its bus, or NaN
-    is_ungrounded: Bools  # no winding or source ties its part of the network to ground
+    zone: Ints  # with phases: the same for nodes that wires join
+    is_ungrounded: Bools  # no winding or source ties its zone to ground
     load: Complexes  # that its port draws in the case's own power flow
     generation: Complexes
     has_generator: Bools
@@ -101,6 +105,15 @@ class Network:
 
     def __init__(self, case: Case) -> None:
         self.case = case
+
+    def _find_resolution(self, factor: SuperLU) -> None:
+        """Rounding acts like a current at each node, of about its own admittance times 2⁻⁵³.
+
+        `factor` is of the admittances among the nodes `pv` and `pq`.
+        """
+        noise = 2.0**-53 * np.abs(self.y_port).max(axis=1).toarray()[np.append(self.pv, self.pq)]
+        turns = np.exp(2j * np.pi * np.random.default_rng(0).random((len(noise), 4)))
+        self.resolution = _ROUNDING_MARGIN * np.abs(factor.solve(noise[:, None] * turns)).max()
 
     def idealised(self, random: np.random.Generator) -> "Network":
         """A copy for counting what meters see: unloaded, evenly scaled and without charging.

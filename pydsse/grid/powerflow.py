@@ -31,14 +31,14 @@ class ReferenceFlow(NamedTuple):
 def completed(network: Network, theirs: Complexes, ours: Complexes) -> Complexes:
     """Another program's `(ticks, shown nodes)` voltages, with the rest from our own solution.
 
-    The rest are the nodes that are not shown, and the level of each bus that has no ground.
+    The rest are the nodes that are not shown, and the level of each zone that has no ground.
     """
     if not network.has_phases:
         return theirs
     gap = np.zeros_like(ours)
     gap[:, : network.shown] = theirs - ours[:, : network.shown]
-    for node in network.first_node[network.is_ungrounded[network.first_node]]:
-        own = network.nodes_of(node)
+    for zone in np.unique(network.zone[network.is_ungrounded]):
+        own = np.flatnonzero(network.zone[: network.shown] == zone)
         gap[:, own] -= gap[:, own].mean(axis=1, keepdims=True)
     gap[:, network.loop_nodes] = gap[:, network.port_start[network.loop_nodes]]
     return np.where(np.isnan(theirs[:, :1]), np.nan, ours + gap)

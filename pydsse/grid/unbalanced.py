@@ -25,7 +25,6 @@ _LIMITS = (0.95, 1.05)  # range A of ANSI C84.1, which are OpenDSS's normal limi
 _UNGROUNDED = 1e-4  # of a winding's admittance, which is left when all its ends move together
 _FLOATING = 1e-6  # pu: with less admittance to ground, rounding would decide a zone's voltages
 _WEAKLY_HELD = 1e-3  # typical loads at each node: below this, an estimate could not tell them
-_ROUNDING_MARGIN = 10.0
 _MOST_LOOPS = 4  # at a bus
 
 
@@ -155,9 +154,8 @@ class UnbalancedNetwork(Network):
         device, is_closed = elements.device[element], elements.closed[element]
         wired = is_closed & (device != Device.TRANSFORMER)
         buses = len(self.first_node)
-        zone = conductors.components(buses, self.bus_of[i[wired]], self.bus_of[k[wired]])[
-            self.bus_of
-        ]
+        of_bus = conductors.components(buses, self.bus_of[i[wired]], self.bus_of[k[wired]])
+        zone = self.zone = of_bus[self.bus_of]
         y = (self._series + self._charging)[kept] * (is_closed & (zone[i] == zone[k]))
         leak = np.zeros(len(self.circuit.ends), dtype=complex)
         np.add.at(leak, self.circuit.entries.row[kept], y)
@@ -275,12 +273,7 @@ class UnbalancedNetwork(Network):
         """The case's own power flow if it has one. From a flat start, little would converge."""
         set_point = np.abs(self.stored_voltage[self.pv])
         voltage, factor = self._linear_flow(self.load - self.generation)
-        # Rounding acts like a current at each node, of about its own admittance times 2⁻⁵³.
-        noise = 2.0**-53 * np.abs(self.y_port).max(axis=1).toarray()[np.append(self.pv, self.pq)]
-        turns = np.exp(2j * np.pi * np.random.default_rng(0).random((len(noise), 4)))
-        self.resolution = _ROUNDING_MARGIN * float(
-            np.abs(factor.solve(noise[:, None] * turns)).max()
-        )
+        self._find_resolution(factor)
         if len(self.pv):
             voltage = self._linear_flow(0 * self.load)[0]
             voltage[self.pv] *= set_point / np.abs(voltage[self.pv])

@@ -183,20 +183,27 @@ def _polar_residual(rows: Rows, row: int, voltage: View, target: Lanes, jacobian
 
 
 @inline
-def linearise_row(rows: Rows, row: int, scratch: Scratch, as_current: bool) -> None:
-    """Residual and Jacobian of one row. `as_current` freezes the voltage that multiplies I."""
-    voltage, jacobian = view(scratch.voltage), view(scratch.jacobian)
-    target, residual = view(scratch.target), view(scratch.residual)
+def row_residual(
+    rows: Rows, row: int, voltage: View, target: Lanes, jacobian: View, as_current: bool
+) -> Lanes:
+    """Fills the row's part of the Jacobian. `as_current` freezes the voltage that multiplies I."""
     form = rows.form[row]
     if rows.product_start[row] < rows.product_start[row + 1]:
-        residual[row] = target[row] - _sum_of_products(rows, row, voltage, jacobian, as_current)
-    elif form <= REACTIVE:
-        residual[row] = target[row] - _power(rows, row, voltage, jacobian, as_current)
-    elif form <= CURVATURE:
-        residual[row] = _polar_residual(rows, row, voltage, target[row], jacobian)
-    else:
-        residual[row] = 0.0
-        jacobian[2 * rows.start[row] + (form == HOLD_ANGLE)] = 1.0
+        return target - _sum_of_products(rows, row, voltage, jacobian, as_current)
+    if form <= REACTIVE:
+        return target - _power(rows, row, voltage, jacobian, as_current)
+    if form <= CURVATURE:
+        return _polar_residual(rows, row, voltage, target, jacobian)
+    own = jacobian + 2 * rows.start[row]
+    own[0], own[1] = (1.0, 0.0) if form == HOLD_MAGNITUDE else (0.0, 1.0)
+    return splat(0.0)
+
+
+@inline
+def linearise_row(rows: Rows, row: int, scratch: Scratch, as_current: bool) -> None:
+    voltage, target = view(scratch.voltage), view(scratch.target)[row]
+    residual = row_residual(rows, row, voltage, target, view(scratch.jacobian), as_current)
+    view(scratch.residual)[row] = residual
 
 
 @routine

@@ -5,16 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from pydsse.arrays import Floats, Ints
+from pydsse.kernels.chord import Chord, chord_step, step_to_new_targets
 from pydsse.kernels.compiler import kernel, routine
 from pydsse.kernels.equations import Rows, Scratch, linearise
 from pydsse.kernels.inverse import invert, row_variances, state_variances
-from pydsse.kernels.lanes import WIDTH, Lanes, fma, if_less, magnitude, splat, sqrt, view
+from pydsse.kernels.lanes import WIDTH, Lanes, fma, if_less, lane_max, magnitude, splat, sqrt, view
 from pydsse.kernels.qr import Factor, back_substitute, factorise, row_times_solution
 from pydsse.kernels.residuals import analyse_residuals
 from pydsse.kernels.symbolic import SymbolicFactor
-from pydsse.kernels.transfer import load, store
+from pydsse.kernels.transfer import load, load_to, store, store_from
 
 _LONGEST_STEP = 0.7  # relative magnitude or radians; a longer step is shortened as a whole
+#: After a step between these lengths, the next ones reuse its factorisation.
+_SHORTEST_FOR_CHORD, _LONGEST_FOR_CHORD = 1e-6, 3e-3
+#: Each of those must shrink to this share of the one before, or another factorisation pays better.
+_CHORD_CONTRACTION = 0.1
+_MOST_CHORD_ROUNDS = 6
+_LONGEST_ANTICIPATION = 0.05
 
 
 class Problem(NamedTuple):
@@ -23,8 +30,10 @@ class Problem(NamedTuple):
     value: Floats  # NaN leaves a measurement out
     variance: Floats
     start: Floats  # voltages as pairs; with a single row, each group starts from the last
+    place: Ints  # among the rows, of each measurement and then of each derived quantity
     curvature_rows: Ints  # pairs (row, measurement): the row takes that value and weight
     tolerance: float
+    rounding: float  # a step below this that no longer shrinks is rounding noise, and counts as 0
     most_iterations: int
     linear: bool  # take one step, with powers as equivalent currents at `start`
 
@@ -35,7 +44,7 @@ class Solution(NamedTuple):
     voltage: Floats
     last_step: Floats  # one column; below the tolerance when converged
     state_variance: Floats
-    residual: Floats  # of the measurements, then of the derived quantities
+    derived: Floats  # the residuals of the derived quantities, whose targets are zero
     leverage: Floats  # K_ii of the measurements, then the variance of each derived quantity
     normalised: Floats
     totals: Floats
@@ -43,8 +52,8 @@ class Solution(NamedTuple):
 
 @routine
 def _load_measurements(problem: Problem, first: int, scratch: Scratch, factor: Factor) -> None:
-    load(problem.value, first, scratch.target)
-    load(problem.variance, first, factor.root_weight)
+    load_to(problem.value, first, scratch.target, problem.place)
+    load_to(problem.variance, first, factor.root_weight, problem.place)
     target, root_weight = view(scratch.target), view(factor.root_weight)
     for row in range(problem.value.shape[1]):
         size = magnitude(target[row])
@@ -85,11 +94,52 @@ def take_step(symbolic: SymbolicFactor, factor: Factor, voltages: Floats) -> Lan
 
 
 @routine
-def _any_moving(step: Floats, tolerance: float) -> bool:
-    moving = False
-    for lane in range(WIDTH):
-        moving |= step[0, lane] >= tolerance
-    return moving
+def _reuse_factor(
+    rows: Rows,
+    symbolic: SymbolicFactor,
+    scratch: Scratch,
+    factor: Factor,
+    chord: Chord,
+    last: float,
+    tolerance: float,
+) -> None:
+    """After a step of the length `last`, take chord steps until the next would be negligible."""
+    while True:
+        chord_step(rows, symbolic, factor, scratch, chord)
+        length = lane_max(_longest(factor))
+        if not length < _CHORD_CONTRACTION * last:
+            return
+        take_step(symbolic, factor, scratch.voltage)
+        if length * length < 0.1 * tolerance * last:
+            return
+        last = length
+
+
+@routine
+def _iterate(
+    rows: Rows,
+    symbolic: SymbolicFactor,
+    problem: Problem,
+    scratch: Scratch,
+    factor: Factor,
+    chord: Chord,
+) -> Lanes:
+    """Returns the last step's length. That step is always one with a factorisation of its own."""
+    length = splat(np.inf)
+    for iteration in range(problem.most_iterations):
+        linearise(rows, scratch, problem.linear)
+        factorise(symbolic, factor, view(scratch.jacobian), view(scratch.residual))
+        back_substitute(symbolic, factor)
+        if problem.linear:
+            return _take_linear_step(symbolic, factor, scratch.voltage)
+        before, length = length, take_step(symbolic, factor, scratch.voltage)
+        length = if_less(length, problem.rounding, if_less(before, 2 * length, 0.0, length), length)
+        longest = lane_max(length)
+        if not longest >= problem.tolerance:
+            break
+        if iteration < _MOST_CHORD_ROUNDS and _SHORTEST_FOR_CHORD < longest < _LONGEST_FOR_CHORD:
+            _reuse_factor(rows, symbolic, scratch, factor, chord, longest, problem.tolerance)
+    return length
 
 
 @routine
@@ -126,15 +176,46 @@ def _factorise_without_curvature(
 
 @routine
 def _analyse(symbolic: SymbolicFactor, scratch: Scratch, factor: Factor, group: Solution) -> None:
-    jacobian, residual = view(scratch.jacobian), view(group.residual)
-    for row in range(len(group.residual)):  # exact, as the last step's square is below rounding
-        moved = row_times_solution(symbolic, factor, jacobian, row)
-        residual[row] = view(scratch.residual)[row] - moved
+    jacobian, residual = view(scratch.jacobian), view(scratch.residual)
+    for row in range(len(group.leverage)):  # exact, as the last step's square is below rounding
+        residual[row] -= row_times_solution(symbolic, factor, jacobian, row)
     invert(symbolic, factor)
     state_variances(symbolic, factor, group.state_variance)
     row_variances(symbolic, factor, jacobian, group.leverage)
     results = view(group.leverage), view(group.normalised), view(group.totals)
     analyse_residuals(len(group.normalised), view(factor.root_weight), residual, *results)
+
+
+@routine
+def _anticipate(
+    symbolic: SymbolicFactor, problem: Problem, first: int, scratch: Scratch, factor: Factor
+) -> None:
+    """Move each lane towards its next snapshot with the factorisation that it still holds.
+
+    That settles the voltage level, whose noise is new at each tick. A lane stays where it is if
+    the step is long, as when an angle has wrapped, or NaN.
+    """
+    change = scratch.residual[: problem.value.shape[1]]
+    load_to(problem.value, first, change, problem.place)
+    for row in range(len(change)):
+        own = view(change)[row] - view(scratch.target)[row]
+        view(change)[row] = if_less(magnitude(own), np.inf, own, 0.0)
+    step_to_new_targets(symbolic, factor, scratch, change)
+    longest, step = _longest(factor), view(factor.solution)
+    for column in range(len(factor.solution)):
+        step[column] = if_less(longest, _LONGEST_ANTICIPATION, step[column], 0.0)
+    take_step(symbolic, factor, scratch.voltage)
+
+
+@routine
+def _store(group: Solution, place: Ints, out: Solution, first: int) -> None:
+    store(group.voltage, out.voltage, first)
+    store(group.last_step, out.last_step, first)
+    store(group.state_variance, out.state_variance, first)
+    store_from(group.derived, place[len(group.normalised) :], out.derived, first)
+    store_from(group.leverage, place, out.leverage, first)
+    store_from(group.normalised, place, out.normalised, first)
+    store(group.totals, out.totals, first)
 
 
 @kernel
@@ -144,30 +225,23 @@ def solve(
     problem: Problem,
     scratch: Scratch,
     factor: Factor,
+    chord: Chord,
     group: Solution,
     out: Solution,
 ) -> None:
     """Iterate each group of snapshots until all its steps are below the tolerance.
 
-    `group.voltage` is the voltage of `scratch`.
+    `group.voltage` and `group.derived` are the voltage and the residual of `scratch`.
     """
     for first in range(0, len(problem.value), WIDTH):
-        _load_measurements(problem, first, scratch, factor)
         if first == 0 or len(problem.start) > 1:
             load(problem.start, first, scratch.voltage)
-        for _ in range(problem.most_iterations):
-            linearise(rows, scratch, problem.linear)
-            factorise(symbolic, factor, view(scratch.jacobian), view(scratch.residual))
-            back_substitute(symbolic, factor)
-            if problem.linear:
-                view(group.last_step)[0] = _take_linear_step(symbolic, factor, scratch.voltage)
-            else:
-                view(group.last_step)[0] = take_step(symbolic, factor, scratch.voltage)
-            if not _any_moving(group.last_step, problem.tolerance):
-                break
+        else:
+            _anticipate(symbolic, problem, first, scratch, factor)
+            _restart_failed(problem, scratch, group.last_step)
+        _load_measurements(problem, first, scratch, factor)
+        view(group.last_step)[0] = _iterate(rows, symbolic, problem, scratch, factor, chord)
         if len(problem.curvature_rows):
             _factorise_without_curvature(rows, symbolic, problem, scratch, factor)
         _analyse(symbolic, scratch, factor, group)
-        for part in range(len(group)):
-            store(group[part], out[part], first)
-        _restart_failed(problem, scratch, group.last_step)
+        _store(group, problem.place, out, first)

@@ -18,7 +18,7 @@ from numba.extending import intrinsic, models, overload, register_model
 from pydsse.arrays import Floats
 
 WIDTH = 16
-_ALIGNMENT = 64
+_CACHE_LINE, _HUGE_PAGE = 64, 2**21  # bytes
 
 #: For annotations: both types exist only inside compiled code.
 Lanes = Any
@@ -47,9 +47,14 @@ register_model(_ViewType)(
 
 
 def buffer(length: int) -> Floats:
-    """A zeroed `(length, WIDTH)` array that starts on a cache line."""
-    raw = np.zeros(length * WIDTH + _ALIGNMENT // 8)
-    skip = -raw.ctypes.data % _ALIGNMENT // 8
+    """A zeroed `(length, WIDTH)` array that starts on a cache line, or on a huge page if large.
+
+    Numpy asks for huge pages from a size of two of them, and they spare most page faults.
+    """
+    is_large = 8 * length * WIDTH > _HUGE_PAGE // 4
+    alignment = _HUGE_PAGE if is_large else _CACHE_LINE
+    raw = np.zeros(length * WIDTH + 2 * alignment // 8)
+    skip = -raw.ctypes.data % alignment // 8
     return raw[skip : skip + length * WIDTH].reshape(length, WIDTH)
 
 
@@ -148,6 +153,22 @@ def _select(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
 
+def _across_lanes(name: str) -> Any:
+    """An operation that makes one number of all lanes."""
+
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        operands = [_DOUBLE(-0.0)] * (name == "fadd") + [args[0]]
+        signature = ir.FunctionType(_DOUBLE, [each.type for each in operands])
+        llvm_name = f"llvm.vector.reduce.{name}.v{WIDTH}f64"
+        function = cgutils.get_or_insert_function(builder.module, signature, llvm_name)
+        return builder.call(function, operands, fastmath=("reassoc",))
+
+    return intrinsic(lambda _, a: (types.float64(a), emit))
+
+
+lane_sum = _across_lanes("fadd")
+#: It passes over NaN.
+lane_max = _across_lanes("fmax")
 splat = _unary(lambda _, a: a)
 sqrt = _unary(_llvm("sqrt"))
 magnitude = _unary(_llvm("fabs"))

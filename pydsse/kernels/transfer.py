@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pydsse.arrays import Complexes, Floats
+from pydsse.arrays import Complexes, Floats, Ints
 from pydsse.kernels.compiler import routine
 from pydsse.kernels.lanes import LANES, VECTOR, WIDTH, view
 
@@ -62,6 +62,19 @@ def load(source: Floats, first: int, lanes: Floats) -> None:
 def store(lanes: Floats, target: Floats, first: int) -> None:
     for column in range(target.shape[1]):
         _scatter(target, first, column, view(lanes)[column])
+
+
+@routine
+def load_to(source: Floats, first: int, lanes: Floats, place: Ints) -> None:
+    """As `load`, but each column goes to its `place` among the lanes."""
+    for column in range(source.shape[1]):
+        view(lanes)[place[column]] = _gather(source, first, column)
+
+
+@routine
+def store_from(lanes: Floats, place: Ints, target: Floats, first: int) -> None:
+    for column in range(target.shape[1]):
+        _scatter(target, first, column, view(lanes)[place[column]])
 
 
 def pairs(voltage: Complexes) -> Floats:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pydsse.arrays import Bools, Complexes, Floats, Ints
+from pydsse.arrays import Bools, Complexes, Floats, Ints, spans
 from pydsse.grid.circuit import GROUND
 from pydsse.grid.conductors import components
 from pydsse.grid.network import Network
@@ -53,12 +53,6 @@ def _plain(count: int) -> tuple[Bools, Ints, Ints, Complexes]:
     return np.zeros(count, dtype=bool), *products
 
 
-def _spans(first: Ints, lengths: Ints) -> tuple[Ints, Ints]:
-    """The owner of each index in these spans, and the index."""
-    owner = np.repeat(np.arange(len(first)), lengths)
-    return owner, np.arange(len(owner)) + (first - np.cumsum(lengths) + lengths)[owner]
-
-
 def _products(
     parts: Parts, of_power: Bools, terms: tuple[Ints, Ints, Complexes]
 ) -> tuple[Ints, Ints, Ints, Complexes]:
@@ -78,7 +72,7 @@ def _products(
 def meter_rows(network: Network, meters: Meters) -> Rows:
     """The meters' equations."""
     parts, stack, form = parts_of(network, meters), phasors(network), _FORM_OF_KIND[meters.kind]
-    part, entry = _spans(stack.indptr[parts.phasor], np.diff(stack.indptr)[parts.phasor])
+    part, entry = spans(stack.indptr[parts.phasor], np.diff(stack.indptr)[parts.phasor])
     node, y = stack.indices[entry], stack.data[entry] * parts.scale[part]
     row, own, other, admittance = _products(parts, form <= forms.REACTIVE, (part, node, y))
     every, angles, width = np.arange(len(meters)), form == forms.ANGLE, node_count(network)
