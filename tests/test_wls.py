@@ -28,6 +28,7 @@ from tests.helpers import (
     every_meter,
     mpc,
     plan_drift,
+    quick_study,
     random_network,
     readings_table,
     rows,
@@ -240,3 +241,31 @@ def test_currents_follow_a_flow_that_is_reversed_from_the_cases(feeder):
     with pytest.warns(pydsse.PydsseWarning, match="sign"):
         states = pydsse.estimate(feeder.case, table).states
     np.testing.assert_allclose(states["vm_pu"], abs(truth), rtol=0, atol=1e-9)
+
+
+def test_stale_readings_beside_microohm_switches_and_a_stiff_regulator(feeder):
+    """From a flat start the regulator would carry 1e4 pu, and rounding never lets a step vanish."""
+    case = feeder.case.to_dict()
+    case["branch"][0, [2, 3, 8]] = 0, 5e-6, 0.96
+    case["branch"][[4, 9, 20, 26], 2:4] = 1e-8, 0
+    merged = pydsse.power_flow(case).set_index("bus")["vm_pu"]
+    assert merged[2] == pytest.approx(1 / 0.96, abs=1e-5)
+    assert merged[5] == pytest.approx(merged[6], abs=1e-7)
+    study = quick_study(case=case, method="proposed", plan="full", duration_s=4)
+    assert study.summary["n_failed"].sum() == 0
+
+
+@pytest.mark.parametrize("zero_nodes", [[], [4, 5, 11]])
+def test_a_series_that_reuses_its_factorisations_ends_at_the_same_optimum(feeder, zero_nodes):
+    """The weights change from one snapshot to the next, and some readings are missing."""
+    drift, _, sigma = plan_drift(feeder)
+    system = System(feeder, drift.system.meters, np.array(zero_nodes, dtype=int))
+    random, load = np.random.default_rng(0), feeder.load.copy()
+    load[zero_nodes] = 0
+    true = system.measurements.values(with_offsets(feeder, solve_power_flow(feeder, load)))
+    variance = sigma**2 * random.uniform(1, 9, (50, len(sigma)))
+    value = true + np.sqrt(variance) * random.standard_normal(variance.shape)
+    value[random.random(value.shape) < 0.02] = np.nan
+    warm, cold = (solve_wls(system, value, variance, feeder.flat_voltage, w) for w in (True, False))
+    np.testing.assert_allclose(warm.estimate.voltage, cold.estimate.voltage, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(warm.residuals.normalised, cold.residuals.normalised, 0, 1e-5)

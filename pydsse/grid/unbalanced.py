@@ -202,8 +202,8 @@ class UnbalancedNetwork(Network):
         more = self._ties(grounded, voltage)
 
         def summed(chosen: Bools) -> sparse.csr_array:
-            rows, columns, values = map(np.append, (i[chosen], k[chosen], y[chosen]), more)
-            return _matrix(rows, columns, values, square)
+            rows, columns = np.append(i[chosen], more[0]), np.append(k[chosen], more[1])
+            return _matrix(rows, columns, np.append(y[chosen], more[2]), square)
 
         self.y_bus = summed(is_closed & (elements.device[element] != Device.SOURCE))
         self._y_whole = summed(is_closed)

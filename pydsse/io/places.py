@@ -151,7 +151,8 @@ class PhasePlaces:
         if (text := str(written).lower()) in self._by_text:
             return self._by_text[text]
         bus, _, nodes = text.partition(".")
-        hint = f". Give {bus} as the bus, and {nodes} as the phase" * (bus in self._by_text)
+        has_phase = bus in self._by_text and bool(usual_phase(nodes))
+        hint = f". Give {bus} as the bus, and {nodes} as the phase" * has_phase
         hint = hint or f".{suggestion(text, self._by_text)}".removesuffix(".")
         raise BadMeterError(
             f"unknown bus {text[:40]}: {self._network.case.name} has no such energised bus{hint}"
