@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from pydsse.arrays import Complexes, Floats
+from pydsse.estimation.propagation import Propagation
 from pydsse.estimation.sensitivity import Sensitivity, Specification
 from pydsse.estimation.system import System
 from pydsse.grid.powerflow import solve_power_flow
@@ -54,25 +55,15 @@ class Drift:
         return self.specification.of_loads(self.loads.theta, self.loads.source_theta)
 
     @cached_property
-    def _moments(self) -> Floats:
-        """Σ_j A_ij² s_j² and Σ_j A_ij² s_j² θ_j, without forming A.
+    def propagation(self) -> Propagation:
+        return Propagation(self.system, self.specification, self.system.measurements)
 
-        They are the variances of the measurements as fitted by a WLS that measures only the
-        specification, with the variances s² and s²θ.
-        """
-        given, count = self.specification, len(self.system.meters)
-        both = Equations(
-            stack_rows(self.system.measurements.rows, given.equations.rows), given.equations.nodes
-        )
-        symbolic = planned(self.system.network, both.rows, np.arange(len(both)) >= count)
-        theta = self.specification_theta
-        sigma = self.specification_sd * np.sqrt([np.ones_like(theta), theta])
-        root_weight = np.hstack(
-            [np.zeros((2, count)), 1 / np.maximum(sigma, self.system.exact_sigma)]
-        )
-        jacobian = both.linearised(self.nodes, both.no_target)[1]
-        solution = solve_linear(both.rows, symbolic, jacobian, both.no_target, root_weight)
-        return solution.fitted_variance[:, :count].clip(min=1e-300)
+    @cached_property
+    def _moments(self) -> Floats:
+        """Σ_j A_ij² s_j² and Σ_j A_ij² s_j² θ_j."""
+        theta, jacobian = self.specification_theta, self.propagation.jacobian(self.nodes)
+        variance = self.specification_sd**2 * [np.ones_like(theta), theta]
+        return self.propagation.variances(jacobian, variance)[1].clip(min=1e-300)
 
     @property
     def stationary_variance(self) -> Floats:

@@ -38,6 +38,7 @@ class Options:
     confidence: float
     most_suspects: int
     action: Action  # CORRECTED, REMOVED or FLAGGED
+    filter: str = "auto"  # of `tracking`: "exact", "cliques" or "auto"
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,7 @@
 """The power flow's specification, and the derivatives of everything else by it."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -91,6 +93,15 @@ class Sensitivity:
         voltages = self.of_voltages(change)
         reported = self._reported @ voltages
         return voltages, reported[: self._count], reported[self._count :]
+
+    @cached_property
+    def _measured_transposed(self) -> sparse.csr_array:
+        return self._reported[: self._count].T.tocsr()
+
+    def transposed(self, weights: Floats) -> Floats:
+        """Aᵀ·weights: for each column, the gradient of that sum of the measurements."""
+        gradient = self._measured_transposed @ weights
+        return self._factors.solve(gradient, "T") if self._factors else np.nan * gradient
 
     def matrices(self) -> tuple[Floats, Floats, Floats]:
         """The three operators of `apply` written out, for methods that are dense anyway."""

@@ -9,7 +9,9 @@ from pydsse.estimation.identification import dominant_errors
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Diagnosis, Misfit, Options, Step
 from pydsse.estimation.results import Action, Estimate, Failure, Fit, Residuals, Suspect
-from pydsse.estimation.tracking_filter import Filter, FilterState
+from pydsse.estimation.tracking_filter import FilterState
+from pydsse.estimation.clique_filter import CliqueFilter
+from pydsse.estimation.exact_filter import ExactFilter
 from pydsse.kernels.tracking.steps import Results, Series
 from pydsse.kernels.tracking.update import ABSURD
 from pydsse.metering.holding import Held
@@ -28,14 +30,14 @@ class Tracker:
     def __init__(self, model: FeederModel, options: Options) -> None:
         self._model, self._options = model, options
         meters, network = model.system.meters, model.network
-        if network.size > MOST_BUSES or len(meters) > MOST_READINGS:
+        if options.filter != "cliques" and (network.size > MOST_BUSES or len(meters) > MOST_READINGS):
             raise InputError(
                 f"The method tracking takes at most {MOST_BUSES:,} buses and {MOST_READINGS:,} "
                 f"readings, not {network.size:,} and {len(meters):,}. Use the method aged."
             )
         self._threshold = float(largest_limit(len(model.meters), options.confidence))
         self._rejects = options.action != Action.FLAGGED
-        self.filter = Filter(model, self._threshold, self._rejects)
+        self.filter = (CliqueFilter if options.filter == "cliques" else ExactFilter)(model, self._threshold, self._rejects)
 
     def initial_state(self) -> FilterState:
         return self.filter.initial_state()

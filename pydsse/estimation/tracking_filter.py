@@ -1,5 +1,6 @@
-"""Drives the compiled filter of `tracking`: it linearises, starts and restarts it."""
+"""What both filters of `tracking` share: when they linearise, start and restart."""
 
+from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ _RESTART_WAIT_S = 60.0
 class FilterState(NamedTuple):
     prior: Prior
     memory: Memory
-    linearisation: Linearisation
+    linearisation: Any  # a named tuple of arrays, which are never changed
 
 
 def _copied(record: Any) -> Any:
@@ -41,10 +42,10 @@ def _copied(record: Any) -> Any:
     return record.copy() if isinstance(record, np.ndarray) else record._make(map(_copied, record))
 
 
-class Filter:
+class Filter(ABC):
     """A measurement fails the test at `threshold`, and is then left out if the filter `rejects`."""
 
-    def __init__(self, model: FeederModel, threshold: float, rejects: bool) -> None:
+    def __init__(self, model: FeederModel, threshold: float, rejects: bool, nonlinearity: Floats) -> None:
         self._model, meters = model, model.system.meters
         bias_sd = np.pad(model.additions.bias_sd * model.sigma, (0, len(meters) - len(model.sigma)))
         self._start = start = TrackingPrior(model.drift, bias_sd**2)
@@ -56,26 +57,35 @@ class Filter:
             grid=start.grid,
             prior=start.prior,
             screening=Screening(start.own_states(), lone, threshold, rejects),
-            nonlinearity=model.drift.nonlinearity,
+            nonlinearity=nonlinearity,
             lost_at=max(_LOST_COUNT, round(_LOST_SHARE * len(model.meters))),
             learns=True,
         )
-        self._scratch = make_scratch(start.grid.measurements, model.drift.nodes.size)
-        self._at_operating_point = self._linearisation(model.drift.at_operating_point)
+        self.reported_count = 2 * model.network.size + len(model.system.derived)
 
-    def _linearisation(self, sensitivity: Sensitivity) -> Linearisation:
-        grid, states = self._start.grid, len(self._start.prior.scale)
+    @abstractmethod
+    def _linearisation(self, voltage: Floats | None) -> Any:
+        """What it keeps of the power flow's Jacobian at these voltages, or the operating point."""
 
-        def by_states(matrix: Floats) -> Floats:
-            biases = np.zeros((len(matrix), states - len(grid.row) - len(grid.common)))
-            columns = [matrix[:, grid.row], matrix @ grid.common.T, biases]
-            return np.ascontiguousarray(np.hstack(columns))
+    @abstractmethod
+    def _estimate(self, variance: Floats) -> Any:
+        """The estimate before any update: the operating point, with these variances."""
 
-        voltages, measurements, derived = sensitivity.matrices()
-        measurements, biased = by_states(measurements), np.flatnonzero(grid.bias_state >= 0)
-        measurements[biased, grid.bias_state[biased]] = 1
-        reported = np.vstack([voltages[: 2 * self._model.network.size], derived])
-        return Linearisation(np.ascontiguousarray(voltages), measurements, by_states(reported))
+    @abstractmethod
+    def _resolved(self, estimate: Any) -> Floats:
+        """How much of each state's variance the measurements have removed."""
+
+    @abstractmethod
+    def _track(
+        self,
+        model: steps.Model,
+        state: FilterState,
+        series: Series,
+        results: Results,
+        first: int,
+        last_try: bool,
+    ) -> tuple[int, int]:
+        """As `steps.track`."""
 
     def initial_state(self) -> FilterState:
         """Its time is NaN: the filter starts with the first reports that it gets."""
@@ -92,7 +102,7 @@ class Filter:
         memory = Memory(
             time=np.array([time]),
             no_restart_until=np.array([time]),
-            estimate=self._start.estimate(variance),
+            estimate=self._estimate(variance),
             hypotheses=hypotheses,
             provisional=Provisional(free, free, np.zeros((SLOTS, states)), free, free),
             parameters=self._start.parameters(prior),
@@ -101,13 +111,13 @@ class Filter:
             sampled=np.full(meters, -np.inf),
             tests=Tests(*np.full((len(Tests._fields), meters), np.nan)),
         )
-        return FilterState(prior, _copied(memory), self._at_operating_point)
+        return FilterState(prior, _copied(memory), self._linearisation(None))
 
     def blank_results(self, times: int) -> Results:
         meters = len(self._model.system.meters)
         return Results(
             voltage=np.full((times, 2 * self._model.drift.nodes.size), np.nan),
-            variance=np.full((times, len(self._at_operating_point.reported)), np.nan),
+            variance=np.full((times, self.reported_count), np.nan),
             tests=Tests(*np.full((len(Tests._fields), times, meters), np.nan)),
         )
 
@@ -120,20 +130,16 @@ class Filter:
             if np.isnan(state.memory.time[0]):
                 state = self._started(series, time)
             own = (model or self.kernel_model)._replace(prior=state.prior)
-            last_try, at = tries >= _MOST_RELINEARISATIONS, state.linearisation
-            reached, reason = steps.track(
-                own, at, self._scratch, state.memory, series, results, time, last_try
-            )
+            last_try = tries >= _MOST_RELINEARISATIONS
+            reached, reason = self._track(own, state, series, results, time, last_try)
             time, tries = reached, tries + 1 if reached == time else 1
             if reason == steps.DIVERGED:  # this time fails, and the filter starts afresh
                 state, time, tries = self.initial_state(), time + 1, 0
             elif reason == steps.LOST:
                 state = self._kept_or_restarted(state, series, time)
             elif reason == steps.RELINEARISE:
-                sensitivity = self._model.drift.sensitivity(
-                    state.memory.point.voltage.view(complex)
-                )
-                state = state._replace(linearisation=self._linearisation(sensitivity))
+                linearisation = self._linearisation(state.memory.point.voltage)
+                state = state._replace(linearisation=linearisation)
         return state
 
     def _after(
@@ -177,8 +183,8 @@ class Filter:
         wrong loads would make good meters look bad.
         """
         look, loads, now = self._first_look(series, time), self._start.powers, series.time[time]
-        seen: Gaussian = look.memory.estimate
-        resolved, variance = resolved_share(seen), self._start.start_variance.copy()
+        seen = look.memory.estimate
+        resolved, variance = self._resolved(seen), self._start.start_variance.copy()
         if resolved[loads].sum() < _ENOUGH_LOADS:
             return _linearised_as(self._unmeasured(look.prior, variance, now), look)
         factor = np.ones(len(variance))
@@ -197,7 +203,7 @@ class Filter:
         memory.evidence.deviations[loads] = resolved[loads]
         set_spread(prior, memory.parameters, memory.evidence, resolved)
         variance[loads] = memory.parameters.spread[loads]
-        memory = memory._replace(estimate=self._start.estimate(variance))
+        memory = memory._replace(estimate=self._estimate(variance))
         return _linearised_as(FilterState(prior, memory, look.linearisation), look)
 
     def _kept_or_restarted(self, state: FilterState, series: Series, time: int) -> FilterState:

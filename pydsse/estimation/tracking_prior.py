@@ -10,7 +10,7 @@ from pydsse.kernels import equations as forms
 from pydsse.kernels.tracking.dense import Gaussian
 from pydsse.kernels.tracking.flow import Grid
 from pydsse.kernels.tracking.learning import Evidence
-from pydsse.kernels.tracking.process import JUMP_SIZES, Parameters, Prior
+from pydsse.kernels.tracking.process import JUMP_SIZES, Noise, Parameters, Prior
 from pydsse.metering.meters import ANGLES, Kind
 
 _FLOW_TOLERANCE = 1e-9
@@ -186,13 +186,10 @@ class TrackingPrior:
         rates = np.maximum(prior.jump_rate, self._jump_evidence()[0])
         return Parameters(np.zeros(len(prior.scale)), prior.diffusion, prior.spread, rates)
 
-    def estimate(self, variance: Floats) -> Gaussian:
-        """The estimate before any update: the operating point, with these variances."""
-        (a, b), covariance = self.prior.members.T, np.diag(variance)
-        shared = self.prior.correlation * np.sqrt(variance[a] * variance[b])
-        covariance[a, b] += shared
-        covariance[b, a] += shared
-        return Gaussian(np.zeros(len(variance)), covariance, variance.copy())
+    def noise(self, variance: Floats) -> Noise:
+        """These variances, with the members of each group correlated as their jumps are."""
+        a, b = self.prior.members.T
+        return Noise(variance, self.prior.correlation * np.sqrt(variance[a] * variance[b]))
 
     def evidence(self) -> Evidence:
         """The evidence before any update."""

@@ -51,7 +51,7 @@ class _Inbox:
     fronts: list[int] = field(default_factory=list)
 
 
-def _minimum_degree_rank(start: Ints, node: Ints, nodes: int) -> Ints:
+def minimum_degree_rank(start: Ints, node: Ints, nodes: int) -> Ints:
     """Minimum-degree position of each node, from SuperLU, whose postorder keeps fronts in cache."""
     pattern = sparse.csr_array((np.ones(len(node)), node, start), shape=(len(start) - 1, nodes))
     graph = pattern.T @ pattern
@@ -67,8 +67,8 @@ def _elimination_rank(start: Ints, node: Ints, group: Ints) -> Ints:
     """
     _, first, merged = np.unique(group, return_index=True, return_inverse=True)
     if len(first) == len(group):
-        return _minimum_degree_rank(start, node, len(group))
-    rank = _minimum_degree_rank(start, merged[node], len(first))[merged]
+        return minimum_degree_rank(start, node, len(group))
+    rank = minimum_degree_rank(start, merged[node], len(first))[merged]
     return np.argsort(np.lexsort((rank, np.isin(np.arange(len(group)), first))))
 
 

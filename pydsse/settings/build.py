@@ -52,4 +52,5 @@ def make_options(method: Method, settings: EstimatorSettings) -> Options:
         confidence=settings.confidence,
         most_suspects=settings.most_suspects,
         action=_ACTIONS[settings.bad_data],
+        filter=settings.filter,
     )

@@ -174,6 +174,7 @@ class EstimatorSettings(_Section):
     confidence: Annotated[float, Field(gt=0, lt=1)] = 0.95
     detector: Literal["cme", "wls", "largest"] | None = None
     step_two: Literal["aged", "meter"] = "aged"
+    filter: Literal["auto", "exact", "cliques"] = "auto"
     bad_data: Literal["correct", "remove", "flag"] = "correct"
     most_suspects: Annotated[int, Field(ge=1, le=1000)] = 10
     zero_injection: bool = True

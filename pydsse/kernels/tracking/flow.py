@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pydsse.arrays import Floats, Ints
-from pydsse.kernels.compiler import allocating_routine, inline, routine
+from pydsse.kernels.compiler import allocating_kernel, allocating_routine, inline, kernel, routine
 from pydsse.kernels.equations import ACTIVE, MAGNITUDE, REACTIVE, Rows, Scratch, linearise_row
 from pydsse.kernels.lanes import view
 
@@ -112,8 +112,15 @@ def _mismatch(rows: Rows, target: Floats, voltage: Floats, mismatch: Floats) -> 
             mismatch[row] = 0.0
 
 
-@routine
-def _take_step(voltage: Floats, step: Floats, tolerance: float) -> bool:
+@allocating_kernel
+def mismatch_of(grid: Grid, solution: Solution) -> Floats:
+    mismatch = np.empty(len(grid.given))
+    _mismatch(grid.specification, _specified(grid, solution.states), solution.voltage, mismatch)
+    return mismatch
+
+
+@kernel
+def take_step(voltage: Floats, step: Floats, tolerance: float) -> bool:
     """Move each voltage by its relative magnitude a and its angle b. True if none moved."""
     settled = True
     for part in range(0, len(voltage), 2):
@@ -130,7 +137,7 @@ def solve_flow(grid: Grid, at: Linearisation, solution: Solution) -> bool:
     target, mismatch = _specified(grid, solution.states), np.empty(len(grid.given))
     for _ in range(_MOST_ITERATIONS):
         _mismatch(grid.specification, target, solution.voltage, mismatch)
-        if _take_step(solution.voltage, np.dot(at.inverse_jacobian, mismatch), grid.tolerance):
+        if take_step(solution.voltage, np.dot(at.inverse_jacobian, mismatch), grid.tolerance):
             return True
     return False
 

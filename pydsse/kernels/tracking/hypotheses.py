@@ -17,6 +17,9 @@ from pydsse.kernels.tracking.process import Noise, Prior, Scores
 
 #: The prior odds that a report is a gross error.
 GROSS_ERROR_ODDS = 1e-4
+#: A measurement that just fails the test is more likely noise than a gross error. A shift may take
+#: its place only with odds of at least 1 to 5, or every alarm by chance would become a jump.
+LEAST_LOG_ODDS = -np.log(5.0)
 #: The odds of a misplaced jump once the load's own meter has been rejected.
 _ODDS_AFTER_REJECTION = 0.1
 _NEGLIGIBLE_ODDS = 1e-9
@@ -66,14 +69,19 @@ def log_ratio(gradient: float, information: float, variance: float) -> float:
 
 
 @routine
+def gross_error_log_odds(prior_odds: float, normalised: float) -> float:
+    """A gross error's size is equally likely in each decade, which gives exp(e²/2)/|e|."""
+    return 0.5 * normalised**2 + math.log(prior_odds / abs(normalised))
+
+
+@routine
 def worst_meter(
     screening: Screening, hypotheses: Hypotheses, at: Innovation, outcome: Outcome
 ) -> tuple[int, float]:
     """Normalise the innovations. Returns the likeliest bad one and its log odds; or -1 and 0.
 
-    The size of a gross error is equally likely in each decade, so its odds are the prior odds
-    times exp(e²/2)/|e|. A lone voltage meter passes if it agrees with the prediction: the other
-    measurements could contradict it through the losses alone, where linearising errs the most.
+    A lone voltage meter passes if it agrees with the prediction: the other measurements could
+    contradict it through the losses alone, where linearising errs the most.
     """
     worst, log_odds, (normalised, precision, _) = -1, 0.0, outcome
     for i, meter in enumerate(at.meters):
@@ -85,7 +93,7 @@ def worst_meter(
                 normalised[i] = alone
             size = abs(normalised[i])
             if size >= screening.threshold:
-                own = 0.5 * size**2 + math.log(hypotheses.bad_meter[meter] / size)
+                own = gross_error_log_odds(hypotheses.bad_meter[meter], size)
                 if worst < 0 or own > log_odds:
                     worst, log_odds = i, own
     return worst, log_odds
@@ -116,7 +124,7 @@ def misplaced_log_odds(
 def note_shares(prior: Prior, hypotheses: Hypotheses, odds: JumpOdds, noise: Noise) -> None:
     """Remember each load's share of a jump that was admitted."""
     for group in range(len(prior.members)):
-        share = odds.excess[group].sum() / odds.total
+        share = odds.excess[group].sum() / odds.total[0]
         for state in prior.members[group]:
             if state >= 0:
                 hypotheses.misplaced[state] += share * (1.0 - share)

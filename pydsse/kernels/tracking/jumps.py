@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydsse.arrays import Floats
+from pydsse.arrays import Bools, Floats, Ints
 from pydsse.kernels.compiler import allocating_routine, inline, routine
 from pydsse.kernels.tracking.process import (
     JUMP_SIZES,
@@ -31,12 +31,16 @@ class Jump(NamedTuple):
 
 
 class JumpOdds(NamedTuple):
-    """Odds against "no jump". The arrays are `(groups, sizes)`, and scaled by exp(−log_scale)."""
+    """Odds against "no jump", as `(groups, sizes)` and scaled by their region's exp(−log_scale).
+
+    The jumps of one region are rivals. The exact filter has a single region.
+    """
 
     posterior: Floats
     excess: Floats  # over the prior odds, where the innovation speaks for the jump
-    log_scale: float
-    total: float  # the sum of `excess`
+    region: Ints  # of each group
+    log_scale: Floats  # of each region
+    total: Floats  # the sum of `excess` in each region
 
 
 @inline
@@ -76,26 +80,44 @@ def unabsorbed(prior: Prior, scores: Scores, group: int, size: int) -> float:
 
 
 @allocating_routine
-def jump_odds(prior: Prior, scores: Scores, pending: Floats) -> JumpOdds:
+def jump_odds(prior: Prior, scores: Scores, pending: Floats, region: Ints, regions: int) -> JumpOdds:
     """`pending` holds the prior odds.
 
     Only the excess of the posterior over the prior is summed. Otherwise the loads that the
     measurements do not see would add up to a jump at every update of a large network.
     """
-    fit, posterior, log_scale = np.empty(pending.shape), np.empty(pending.shape), 0.0
-    for group in range(len(pending)):
+    fit, posterior, log_scale = np.empty(pending.shape), np.empty(pending.shape), np.zeros(regions)
+    for group, own in enumerate(region):
         for size in range(len(JUMP_SIZES)):
             jump = weigh_jump(prior, scores, group, size)
             fit[group, size] = jump.fit if pending[group, size] > 0 else 0.0
             posterior[group, size] = pending[group, size] * jump.occam
-            log_scale = max(log_scale, fit[group, size])
-    excess, total, unchanged = np.empty(pending.shape), 0.0, math.exp(-log_scale)
-    for group in range(len(pending)):
+            log_scale[own] = max(log_scale[own], fit[group, size])
+    excess, total = np.empty(pending.shape), np.zeros(regions)
+    for group, own in enumerate(region):
+        unchanged = math.exp(-log_scale[own])
         for size in range(len(JUMP_SIZES)):
-            posterior[group, size] *= math.exp(fit[group, size] - log_scale)
+            posterior[group, size] *= math.exp(fit[group, size] - log_scale[own])
             excess[group, size] = max(posterior[group, size] - pending[group, size] * unchanged, 0)
-            total += excess[group, size]
-    return JumpOdds(posterior, excess, log_scale, total)
+            total[own] += excess[group, size]
+    return JumpOdds(posterior, excess, region, log_scale, total)
+
+
+@allocating_routine
+def merged(odds: JumpOdds, into: Ints) -> JumpOdds:
+    """With each region as a part of the one that it goes `into`."""
+    log_scale, total = np.zeros(len(into)), np.zeros(len(into))
+    for region, own in enumerate(into):
+        log_scale[own] = max(log_scale[own], odds.log_scale[region])
+    posterior, excess, of_group = odds.posterior.copy(), odds.excess.copy(), odds.region.copy()
+    for group, region in enumerate(odds.region):
+        own = of_group[group] = into[region]
+        factor = math.exp(odds.log_scale[region] - log_scale[own])
+        for size in range(len(JUMP_SIZES)):
+            posterior[group, size] *= factor
+            excess[group, size] *= factor
+            total[own] += excess[group, size]
+    return JumpOdds(posterior, excess, of_group, log_scale, total)
 
 
 @allocating_routine
@@ -103,17 +125,18 @@ def admit_jumps(
     prior: Prior,
     scores: Scores,
     odds: JumpOdds,
+    is_chosen: Bools,
     pending: Floats,
     counts: Floats,
 ) -> Noise:
-    """Share one jump among the hypotheses, and return what it adds to the states' covariance.
+    """Share one jump in each chosen region, and return what that adds to the states' covariance.
 
     A flow cannot tell which of the loads behind it has jumped, so each gets its posterior share.
     """
     noise = no_noise(prior)
-    for group in range(len(pending)):
-        for size in range(len(JUMP_SIZES)):
-            share = odds.excess[group, size] / odds.total
+    for group, region in enumerate(odds.region):
+        for size in range(len(JUMP_SIZES) if is_chosen[region] else 0):
+            share = odds.excess[group, size] / odds.total[region]
             if share > 0:
                 jump = weigh_jump(prior, scores, group, size)
                 add_to_group(prior, noise, group, share, jump.moments)
@@ -151,14 +174,13 @@ def admit_each(prior: Prior, scores: Scores, pending: Floats, counts: Floats) ->
 
 
 @routine
-def raise_to_posterior(odds: JumpOdds, log_odds_of_winner: float, pending: Floats) -> None:
-    """Keep each jump's odds against the explanation that won, if they exceed `pending`.
+def raise_to_posterior(odds: JumpOdds, log_odds_of_winner: Floats, pending: Floats) -> None:
+    """Keep each jump's odds against the winner of its region, if they exceed `pending`.
 
     So a jump that was taken for a bad meter wins as soon as a second report shows it again.
     """
-    log_factor = odds.log_scale - log_odds_of_winner
-    factor = math.exp(min(log_factor, 700.0))
-    for group in range(len(pending)):
+    for group, region in enumerate(odds.region):
+        factor = math.exp(min(odds.log_scale[region] - log_odds_of_winner[region], 700.0))
         for size in range(len(JUMP_SIZES)):
             posterior = min(odds.posterior[group, size] * factor, 1.0)
             pending[group, size] = max(pending[group, size], posterior)

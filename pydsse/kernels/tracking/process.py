@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pydsse.arrays import Floats, Ints
-from pydsse.kernels.compiler import allocating_routine, inline
+from pydsse.kernels.compiler import allocating_kernel, allocating_routine, inline
 
 #: The standard deviations that a jump can have, as multiples of its state's scale.
 JUMP_SIZES = np.array([0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0])
@@ -128,7 +128,7 @@ def transition(prior: Prior, parameters: Parameters, elapsed: float, pending: Fl
     return Transition(decay(parameters, gained), _saturated(prior, gained, parameters.spread))
 
 
-@allocating_routine
+@allocating_kernel
 def pending_noise(prior: Prior, parameters: Parameters, pending: Floats) -> Noise:
     """What the jumps that no measurement has shown yet add to the error bars.
 
@@ -143,7 +143,7 @@ def pending_noise(prior: Prior, parameters: Parameters, pending: Floats) -> Nois
     return _saturated(prior, total, 2.0 * parameters.spread)
 
 
-@allocating_routine
+@allocating_kernel
 def variance_gained(prior: Prior, parameters: Parameters) -> Floats:
     """Each state's variance in a second, from diffusion and from the jumps that were learnt."""
     total = Noise(parameters.diffusion.copy(), np.zeros(len(prior.members)))

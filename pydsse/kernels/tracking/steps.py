@@ -1,12 +1,12 @@
 """Runs the iterated extended Kalman filter through a series of times."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pydsse.arrays import Floats, Ints
-from pydsse.kernels.compiler import allocating_kernel, allocating_routine, routine
+from pydsse.kernels.compiler import allocating_kernel, allocating_routine, kernel, routine
 from pydsse.kernels.equations import Scratch
 from pydsse.kernels.tracking import dense, flow
 from pydsse.kernels.tracking.dense import Gaussian, Measurements
@@ -32,7 +32,7 @@ from pydsse.kernels.tracking.update import Update, update
 #: Why `track` returned.
 FINISHED, RELINEARISE, DIVERGED, LOST = range(4)
 
-_LINEAR_ENOUGH = 0.3  # the linearisation error of an update, in standard deviations of a meter
+LINEAR_ENOUGH = 0.3  # the linearisation error of an update, in standard deviations of a meter
 
 
 class Model(NamedTuple):
@@ -58,7 +58,7 @@ class Memory(NamedTuple):
 
     time: Floats  # one entry: that of the last update
     no_restart_until: Floats  # one entry
-    estimate: Gaussian
+    estimate: Any  # a `Gaussian` here; the filter on cliques has its own
     hypotheses: Hypotheses
     provisional: Provisional
     parameters: Parameters
@@ -86,11 +86,11 @@ class Results(NamedTuple):
     tests: Tests
 
 
-@allocating_routine
-def _arrivals(memory: Memory, series: Series, t: int) -> Ints:
+@allocating_kernel
+def arrivals(sampled: Floats, series: Series, t: int) -> Ints:
     """The meters whose held report the filter has not used yet."""
-    new, count = np.empty(len(memory.sampled), np.int64), 0
-    for meter, used in enumerate(memory.sampled):
+    new, count = np.empty(len(sampled), np.int64), 0
+    for meter, used in enumerate(sampled):
         is_newer = series.time[t] - series.age[t, meter] > used + NEWER_S
         if is_newer and not math.isnan(series.value[t, meter]):
             new[count] = meter
@@ -112,7 +112,7 @@ def _was_linear(grid: Grid, new: Ints, variance: Floats, error: Floats) -> bool:
     linear = True
     for i, meter in enumerate(new):
         size = flow.wrapped(error[i]) if grid.offset[meter] >= 0 else error[i]
-        linear &= size**2 < _LINEAR_ENOUGH**2 * variance[i]
+        linear &= size**2 < LINEAR_ENOUGH**2 * variance[i]
     return linear
 
 
@@ -243,11 +243,17 @@ def _report(
         copy_to(results.tests[part][row], memory.tests[part])
 
 
+@kernel
+def rejections(normalised: Floats, threshold: float) -> int:
+    count = 0
+    for each in normalised:
+        count += abs(each) >= threshold
+    return count
+
+
 @routine
 def _seems_lost(model: Model, memory: Memory) -> bool:
-    rejected = 0
-    for normalised in memory.tests.normalised:
-        rejected += abs(normalised) >= model.screening.threshold
+    rejected = rejections(memory.tests.normalised, model.screening.threshold)
     return rejected >= model.lost_at and memory.time[0] > memory.no_restart_until[0]
 
 
@@ -267,7 +273,7 @@ def track(
     `last_try` accepts the update at `first` even if it was not linear.
     """
     for t in range(first, len(series.time)):
-        new = _arrivals(memory, series, t)
+        new = arrivals(memory.sampled, series, t)
         if len(new):
             reason = _take_in(model, at, scratch, memory, series, t, new, last_try and t == first)
             if reason != FINISHED:

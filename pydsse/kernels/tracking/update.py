@@ -21,9 +21,6 @@ from pydsse.kernels.tracking.provisional import Provisional
 ABSURD = 1e3
 _MOST_ROUNDS = 200
 _SEVERAL = 3
-#: A measurement that just fails the test is more likely noise than a gross error. A shift may take
-#: its place only with odds of at least 1 to 5, or every alarm by chance would become a jump.
-_LEAST_LOG_ODDS = -np.log(5.0)
 
 
 class Update(NamedTuple):
@@ -62,10 +59,10 @@ def _shift(now: Update, noise: Noise) -> None:
 @allocating_routine
 def _admit(now: Update, at: Innovation, odds: JumpOdds, worst: int) -> None:
     pending = now.odds.jump
-    noise = jumps.admit_jumps(now.prior, at.scores, odds, pending, now.counts)
+    noise = jumps.admit_jumps(now.prior, at.scores, odds, np.ones(1, np.bool_), pending, now.counts)
     hypotheses.note_shares(now.prior, now.odds, odds, noise)
     if worst >= 0 and now.screening.own_state[now.meters[worst]] >= 0:
-        beyond_one_meter = 2.0 * odds.log_scale - now.outcome.normalised[worst] ** 2
+        beyond_one_meter = 2.0 * odds.log_scale[0] - now.outcome.normalised[worst] ** 2
         if beyond_one_meter < now.screening.threshold**2:
             provisional.follow(now.provisional, now.meters[worst], now.measured.innovation[worst])
     _shift(now, noise)
@@ -117,15 +114,16 @@ def _screen(now: Update, weights: Weights, may_shift: bool) -> tuple[Scores, boo
     odds have become the posterior ones.
     """
     screening, odds, posterior = now.screening, now.odds, np.zeros(now.odds.jump.shape)
+    one_region = np.zeros(len(posterior), np.int64)
     while True:
         at = _weighted(now, weights)
         worst, of_meter = hypotheses.worst_meter(screening, odds, at, now.outcome)
-        jump_odds = jumps.jump_odds(now.prior, at.scores, odds.jump)
-        of_jump = jump_odds.log_scale + np.log(jump_odds.total)
+        jump_odds = jumps.jump_odds(now.prior, at.scores, odds.jump, one_region, 1)
+        of_jump = jump_odds.log_scale[0] + np.log(jump_odds.total[0])
         slot, of_bias = provisional.likeliest_bias(now.provisional, at)
         of_misplaced, square = hypotheses.misplaced_log_odds(screening, odds, at, worst)
         of_shift = max(of_jump, of_bias, of_misplaced)
-        if may_shift and of_shift > max(of_meter, _LEAST_LOG_ODDS):
+        if may_shift and of_shift > max(of_meter, hypotheses.LEAST_LOG_ODDS):
             if of_shift == of_jump:
                 _admit(now, at, jump_odds, worst)
             elif of_shift == of_misplaced:
@@ -134,7 +132,7 @@ def _screen(now: Update, weights: Weights, may_shift: bool) -> tuple[Scores, boo
             else:
                 _retract(now, slot)
             return at.scores, True
-        jumps.raise_to_posterior(jump_odds, max(of_meter, 0.0), posterior)
+        jumps.raise_to_posterior(jump_odds, np.full(1, max(of_meter, 0.0)), posterior)
         if worst < 0:
             jumps.discount_absorbed(now.prior, at.scores, posterior)
             copy_to(odds.jump, posterior)

@@ -1,0 +1,97 @@
+"""What the filter on cliques takes from one linearisation of the power flow, while that is near."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pydsse.arrays import Complexes, Floats, Ints
+from pydsse.estimation.drift import Drift
+from pydsse.estimation.propagation import Propagation
+from pydsse.kernels.tracking.flow import Grid, Solution, mismatch_of, take_step
+from pydsse.kernels.tracking.process import Prior
+
+_MOST_ITERATIONS, _HALVINGS = 25, 4
+_PROBES, _MOST_FOR_EXACT = 3, 16
+
+
+class Anchor:
+    """The factors of the power flow's Jacobian at these `nodes`, and what follows from them.
+
+    `reported` propagates variances to the derived quantities, and `measured` to the measurements.
+    """
+
+    def __init__(
+        self,
+        drift: Drift,
+        grid: Grid,
+        nodes: Complexes,
+        reported: Propagation,
+        measured: Propagation,
+    ) -> None:
+        self._grid, self._nodes, self._sensitivity = grid, nodes, drift.sensitivity(nodes)
+        self._reported, self._measured = reported, measured
+        self._voltages = 2 * drift.system.network.size
+        self._signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(grid.offset), _PROBES))
+        self._signs /= np.sqrt(_PROBES)
+
+    def solve_flow(self, solution: Solution) -> bool:
+        """Solve the power flow of the states in place, by Newton's method with this Jacobian."""
+        for _ in range(_MOST_ITERATIONS):
+            step = self._sensitivity.of_voltages(mismatch_of(self._grid, solution))
+            if take_step(solution.voltage, step, self._grid.tolerance):
+                return True
+        return False
+
+    def towards(self, point: Solution, goal: Floats) -> Solution | None:
+        """As far from the point towards the states `goal` as this Jacobian reaches."""
+        for halvings in range(1, _HALVINGS + 1):
+            trial = Solution(point.states + (goal - point.states) / 2**halvings, point.voltage.copy())
+            if self.solve_flow(trial):
+                return trial
+        return None
+
+    def noise_information(self, meters: Ints, root_weight: Floats, states: int) -> Floats:
+        """The diagonal of HᵀR⁻¹H, without the angles, which say nothing alone.
+
+        For many meters it is the mean square of HᵀR^−½s over a few vectors s of signs. That is exact
+        for a state that one measurement sees far better than all others.
+        """
+        grid, is_used = self._grid, self._grid.offset[meters] < 0
+        meters, root_weight = meters[is_used], root_weight[is_used]
+        mixing = np.eye(len(meters), _MOST_FOR_EXACT)[:, : len(meters) + 1]
+        mixing = mixing if len(meters) <= _MOST_FOR_EXACT else self._signs[meters]
+        probes = np.zeros((len(grid.offset), mixing.shape[1]))
+        probes[meters] = root_weight[:, None] * mixing
+        gradient = self._sensitivity.transposed(probes)
+        seen = np.vstack([gradient[grid.row], grid.common @ gradient])
+        return np.append(np.einsum("ij,ij->i", seen, seen), np.zeros(states - len(seen)))
+
+    @cached_property
+    def _of_common_factors(self) -> tuple[Floats, Floats]:
+        """The squares of what each does to the reported quantities, and to the measurements."""
+        voltages, measurements, derived = self._sensitivity.apply(self._grid.common.T)
+        return np.vstack([voltages[: self._voltages], derived]).T ** 2, measurements.T**2
+
+    def _split(self, variance: Floats) -> tuple[Floats, Floats]:
+        """The variances of states, by rows of the specification and by common factors."""
+        grid, by_rows = self._grid, np.zeros((len(variance), len(self._grid.given)))
+        by_rows[:, grid.row] = variance[:, : len(grid.row)]
+        return by_rows, variance[:, len(grid.row) :][:, : len(grid.common)]
+
+    def measurement_variances(self, variance: Floats) -> Floats:
+        """What independent changes of the states cause, for each row of `variance`."""
+        by_rows, common = self._split(variance)
+        own = self._measured.variances(self._measured.jacobian(self._nodes), by_rows)[1]
+        return own + common @ self._of_common_factors[1]
+
+    def reported_variances(self, prior: Prior, variance: Floats, covariance: Floats) -> Floats:
+        """The same of the voltages and the derived quantities, for rows of a `Noise` of jumps."""
+        is_pair, row = prior.members[:, 1] >= 0, self._grid.row
+        (a, b), jacobian = prior.members[is_pair].T, self._reported.jacobian(self._nodes)
+        share = prior.correlation[is_pair] * prior.scale[b] / prior.scale[a]
+        self._reported.subtract(jacobian, row[b], row[a], share)
+        by_rows, common = self._split(variance)
+        by_rows[:, row[b]] += share * (share * variance[:, a] - 2 * covariance[:, is_pair])
+        voltages, derived = self._reported.variances(jacobian, by_rows)
+        own = np.hstack([voltages[:, : self._voltages], derived])
+        return own + common @ self._of_common_factors[0]

@@ -1,0 +1,69 @@
+"""The filter of `tracking` with a full covariance matrix."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pydsse.arrays import Floats
+from pydsse.estimation.model import FeederModel
+from pydsse.estimation.sensitivity import Sensitivity
+from pydsse.estimation.tracking_filter import Filter, FilterState
+from pydsse.kernels.equations import make_scratch
+from pydsse.kernels.tracking import steps
+from pydsse.kernels.tracking.dense import Gaussian, resolved_share
+from pydsse.kernels.tracking.flow import Linearisation
+from pydsse.kernels.tracking.steps import Results, Series
+
+
+class ExactFilter(Filter):
+    """It keeps one linearisation until an update shows that it is too far off."""
+
+    def __init__(self, model: FeederModel, threshold: float, rejects: bool) -> None:
+        super().__init__(model, threshold, rejects, model.drift.nonlinearity)
+        self._scratch = make_scratch(self._start.grid.measurements, model.drift.nodes.size)
+
+    def _written_out(self, sensitivity: Sensitivity) -> Linearisation:
+        grid, states = self._start.grid, len(self._start.prior.scale)
+
+        def by_states(matrix: Floats) -> Floats:
+            biases = np.zeros((len(matrix), states - len(grid.row) - len(grid.common)))
+            columns = [matrix[:, grid.row], matrix @ grid.common.T, biases]
+            return np.ascontiguousarray(np.hstack(columns))
+
+        voltages, measurements, derived = sensitivity.matrices()
+        measurements, biased = by_states(measurements), np.flatnonzero(grid.bias_state >= 0)
+        measurements[biased, grid.bias_state[biased]] = 1
+        reported = np.vstack([voltages[: 2 * self._model.network.size], derived])
+        return Linearisation(np.ascontiguousarray(voltages), measurements, by_states(reported))
+
+    @cached_property
+    def _at_operating_point(self) -> Linearisation:
+        return self._written_out(self._model.drift.at_operating_point)
+
+    def _linearisation(self, voltage: Floats | None) -> Linearisation:
+        if voltage is None:
+            return self._at_operating_point
+        return self._written_out(self._model.drift.sensitivity(voltage.view(complex)))
+
+    def _estimate(self, variance: Floats) -> Gaussian:
+        (a, b), covariance = self._start.prior.members.T, np.diag(variance)
+        shared = self._start.noise(variance).covariance
+        covariance[a, b] += shared
+        covariance[b, a] += shared
+        return Gaussian(np.zeros(len(variance)), covariance, variance.copy())
+
+    def _resolved(self, estimate: Any) -> Floats:
+        return resolved_share(estimate)
+
+    def _track(
+        self,
+        model: steps.Model,
+        state: FilterState,
+        series: Series,
+        results: Results,
+        first: int,
+        last_try: bool,
+    ) -> tuple[int, int]:
+        own = state.linearisation, self._scratch, state.memory
+        return steps.track(model, *own, series, results, first, last_try)
