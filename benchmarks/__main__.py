@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import calibration, estimators, events, phases, studies
+from benchmarks import calibration, estimators, events, phases, scaling, studies
 
 SECTIONS = {
     section.__name__: section
@@ -15,6 +15,7 @@ SECTIONS = {
         *(studies.truth, studies.start, studies.workers, studies.paper),
         *(events.healthy, events.bias, events.meters, events.switches, events.parameters),
         *(calibration.intervals, calibration.services, calibration.robust),
+        *(scaling.scaling, scaling.cliques, scaling.series),
         *(phases.feeders, phases.coverage, phases.largest, phases.ieee123, phases.balanced),
     )
 }

@@ -89,7 +89,7 @@ def snapshot():
         report(label, f"{1e3 * mine:.1f} ms against {1e3 * its:.0f} ms: {its / mine:.0f}×", "30×")
 
 
-def _seconds_each(**settings):
+def seconds_each(**settings):
     usual = {"plan": "full", "scada_period_s": 2, "truth": "python", "faults": [], "jobs": 1}
     result = pydsse.run_study(**usual | settings)
     assert not result.summary["n_failed"].any()
@@ -100,7 +100,7 @@ def _seconds_each(**settings):
 def methods():
     """The cost of an estimate inside a study, with its weights, test and scoring."""
     names = ["proposed", "correlated", "tracking"]
-    _seconds_each(method=names, duration_s=3)
+    seconds_each(method=names, duration_s=3)
     for label, settings, target in (
         ("case33bw", {"duration_s": 300}, "10×"),
         ("case33bw with jitter", {"duration_s": 20, "jitter_s": 0.2}, ""),
@@ -109,7 +109,7 @@ def methods():
         ("case141", {"case": "case141", "duration_s": 10}, ""),
         ("case533mt_hi", {"case": "case533mt_hi", "duration_s": 2.3}, ""),
     ):
-        cost = _seconds_each(method=names, **settings)
+        cost = seconds_each(method=names, **settings)
         for name in names[1:]:
             ratio = cost[name] / cost["proposed"]
             figure = (

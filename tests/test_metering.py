@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pydsse
+from pydsse.grid.network import Network
 from pydsse.io.plans import read_plan
 from pydsse.metering.holding import Reports, hold
 from pydsse.metering.meters import FLOWS, INJECTIONS, PMU, SCADA, Kind, Meters, branch_ends
@@ -167,3 +168,14 @@ def test_observe_names_islands_and_the_meters_to_add(cli, tmp_path):
         pydsse.estimate(case, readings)
     result = pydsse.estimate(case, readings, pseudo=True)
     assert (result.meters["source"] == "pseudo").sum() == 6 and result.checks["converged"].all()
+
+
+def test_a_very_long_feeder_is_observable_from_its_injections():
+    """Its voltages' variances in the analysis exceed 1e11, as those of unseen buses do."""
+    buses = 9_000
+    lines = [(bus, bus + 1, 1e-6, 1e-6) for bus in range(1, buses)]
+    network = Network(pydsse.load_case(mpc([0] + [1e-4] * (buses - 1), lines)))
+    meters = Meters.at([Kind.VM], np.array([0]), SCADA)
+    meters += Meters.at(INJECTIONS, np.arange(1, buses), SCADA)
+    assert not Observability(network, meters, np.zeros(0, int)).unobservable().any()
+    assert Observability(network, meters[:-1], np.zeros(0, int)).unobservable().any()

@@ -359,3 +359,44 @@ def test_calibration_writes_a_script_that_opendss_solves_as_the_truth(village, t
     assert gap(pydsse.power_flow(tmp_path / "mended.dss"), truth) < 1e-4
     listed = mended.meters.set_index("meter")["phase"]
     assert listed["p_inj school.a"] == "b" and listed["p_inj school.c"] == "c"
+
+
+def test_the_linear_estimator_keeps_the_sources_phases_apart(village):
+    rows = by_method(
+        quick_study(case=village, plan="full", method=["aged", "linear"], duration_s=3)
+    )
+    assert rows["se_error_mean"]["linear"] < 2 * rows["se_error_mean"]["aged"]
+
+
+@pytest.mark.parametrize("construction", ["geometry=pole", "spacing=arm wires=[thin thin thin]"])
+def test_opendss_takes_another_impedance_of_a_line_that_is_given_by_its_wires(
+    tmp_path, construction
+):
+    path = script(
+        tmp_path,
+        "New WireData.thin gmr=0.008 diam=0.56 rac=0.6 runits=mi radunits=in gmrunits=ft",
+        "New LineSpacing.arm nconds=3 nphases=3 x=[-4 -1 3] h=[28 28 28] units=ft",
+        "New LineGeometry.pole nconds=3 nphases=3 spacing=arm wires=[thin thin thin]",
+        f"New Line.long bus1=mid bus2=far {construction} length=2 units=mi",
+        "New Load.far bus1=far kv=12.47 kw=2000",
+    )
+    incident = {"cause": "impedance", "bus": "mid", "to_bus": "far", "time_s": 0.05}
+    data = pydsse.simulate(path, duration_s=0.1, scada_period_s=1 / 60, incidents=[incident])
+    vm = data.truth.query("bus == 'far' and phase == 'a'")["vm_pu"].to_numpy()
+    assert vm[0] - vm[-1] > 0.01 and data.run["max_pf_deviation_pu"] < 1e-7
+
+
+def test_readings_between_phases_alone_leave_a_grounded_secondary_unseen(tmp_path):
+    """Behind a delta winding, no flow on the primary shows the zero sequence."""
+    path = script(
+        tmp_path,
+        "New Transformer.t buses=[mid low] conns=[delta wye] kvs=[12.47 0.48] kvas=[500 500]",
+        "New Load.low bus1=low kv=0.48 kw=200",
+    )
+    table = pydsse.simulate(path, duration_s=1 / 60, scada_period_s=1 / 60).readings
+    table = table[table["bus"] != "low"]
+    seen = pydsse.observe(path, table)
+    assert not seen.observable and set(seen.add["bus"]) == {"low"}
+    assert pydsse.observe(
+        path, pd.concat([table, seen.add.assign(time=0, value=1, sigma=1)])
+    ).observable

@@ -12,6 +12,7 @@ from pydsse.api.inputs import open_inputs, warn
 from pydsse.api.streams import Streams
 from pydsse.arrays import Progress
 from pydsse.errors import ComputationError, listing
+from pydsse.estimation.filter_choice import choice_of, filter_notes
 from pydsse.estimation.methods import SERIES_DEFAULT, SNAPSHOT_DEFAULT, Method, find_method
 from pydsse.events.log import Event
 from pydsse.io.cases import CaseLike
@@ -25,6 +26,7 @@ from pydsse.io.times import DateOrder
 from pydsse.recorded.directions import uncertain_directions
 from pydsse.recorded.findings import EstimateFindings
 from pydsse.recorded.overview import Overview
+from pydsse.recorded.plausibility import phase_notes
 from pydsse.recorded.stream import Estimates, Receiver, Stream
 from pydsse.recorded.tables import Tables
 from pydsse.recorded.verdicts import Verdicts
@@ -124,6 +126,8 @@ def _notes(stream: Stream, recording: Recording, start: float) -> list[str]:
     idle = model.system.zero_nodes
     if zero := network.node_names(idle[~network.always_zero[idle]]):
         notes.append(f"Injection held at zero, as in the case, at bus {listing(zero)}.")
+    notes += filter_notes(choice_of(stream.setups.of_case.estimator), network.size)
+    notes += phase_notes(network, model.meters)
     for name, meters in (("pseudo", model.pseudo), ("synthetic", model.synthetic)):
         if len(meters):
             notes.append(f"{len(meters)} {name} readings were added; they are not measurements.")
@@ -182,6 +186,7 @@ def estimate(
             `bad_data="flag"` they are only reported.
         false_events_per_hour: How many events healthy readings may raise by chance, at most (1).
         step_two: "aged" (the default), or "meter" to weigh step two by the meters' sigma alone.
+        filter: Of `tracking`: "exact", "cliques" for a cost that is linear in the buses, or "auto".
         zero_injection: Whether to hold buses without load or meter at zero injection (True).
         pseudo: Whether to add a forecast for each unmetered load (False).
         target_grl: Add synthetic readings until there are this many readings for each state (0).
@@ -205,6 +210,7 @@ def estimate(
     left_out, is_snapshot = warn_of_left_out_loads(network, checked), recording.is_snapshot
     chosen = find_method(method or (SNAPSHOT_DEFAULT if is_snapshot else SERIES_DEFAULT))
     stream = Stream(network, recording.meters, recording.sigma, chosen, checked, is_snapshot)
+    choice = choice_of(stream.setups.of_case.estimator)
     concerns += warn(uncertain_directions(stream.model))
     with streams.writing() as folder:
         run = _Run(stream, recording, streams, progress)
@@ -220,6 +226,7 @@ def estimate(
             "case": network.case.name,
             "method": chosen.name,
             "detector": stream.setups.options.detector,
+            **({"filter": choice._asdict()} if choice else {}),
             "settings": checked.model_dump(mode="json"),
             "n_meters": len(recording.meters),
             "n_pseudo": len(stream.model.pseudo),

@@ -319,6 +319,7 @@ class Estimator:
         else:
             case = replace(case_from_dict(saved["case"], case_name), notes=tuple(notes))
         listed = MeterList(*(saved["meters"][each.name] for each in fields(MeterList)))
+        about["settings"].setdefault("filter", "exact")  # the only one before that setting
         settings, dialect = EstimatorSettings.read(about["settings"]), Dialect(**about["dialect"])
         self._open(Network(case), listed, method, settings, dialect)
         self._state = restored(self._state, saved["state"])

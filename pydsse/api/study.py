@@ -213,6 +213,8 @@ def run_study(
     inputs = study_inputs(file, given)
     folder = None if out is None else ResultFolder(out, _FILES, overwrite, resume, inputs)
     header = checkpoint.load_header(folder.unfinished) if folder and resume else None
+    if header and not checkpoint.is_outdated(header):
+        header["settings"].setdefault("filter", "exact")  # the only one before that setting
     case, checked, own_methods = read_study((header["settings"] if header else {}) | given)
     study = Study(Simulation(case, checked, load_model), own_methods)
     if folder:

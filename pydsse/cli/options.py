@@ -63,6 +63,9 @@ LoadSd = Annotated[float | None, option("Loads' relative spread. Default: 0.14."
 SourceSd = Annotated[float | None, option("Source voltage's spread. Default: 0.", "X", panel=MODEL)]
 Loads = Annotated[Path | None, option("Parameters from `pydsse fit`.", "FILE", panel=MODEL)]
 BiasSd = Annotated[float | None, option("Meters' bias, as a share of sigma.", "X", panel=MODEL)]
+Filter = Annotated[
+    str | None, option("Of tracking: auto (default), exact or cliques.", "NAME", panel=MODEL)
+]
 Pseudo = Annotated[bool, flag("--pseudo", "Let forecasts stand in for unmetered loads.", MODEL)]
 TargetGrl = Annotated[
     float | None, option("Add synthetic readings up to this many for each state.", "X", panel=MODEL)

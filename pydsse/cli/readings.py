@@ -37,6 +37,7 @@ def estimate(
     source_sd: opt.SourceSd = None,
     loads: opt.Loads = None,
     bias_sd: opt.BiasSd = None,
+    filter: opt.Filter = None,
     pseudo: opt.Pseudo = False,
     target_grl: opt.TargetGrl = None,
     no_zero_injection: opt.NoZeroInjection = False,
@@ -82,7 +83,7 @@ def observe(
 ) -> None:
     """Show observability, critical readings and where to add meters. Exits 1 if unobservable."""
     from pydsse.io.output import claim_file, write_csv
-    from pydsse.report.observation_text import observation_tables
+    from pydsse.report.observation_text import node_names, observation_tables
 
     claim_file(out, overwrite, case, readings, meters)
     dialect: dict[str, Any] = {"decimal": decimal, "date_order": date_order, "timezone": timezone}
@@ -102,7 +103,7 @@ def observe(
     if out:
         write_csv(seen.meters, out)
     if not seen.observable:
-        unseen = listing(seen.buses["bus"][~seen.buses["observable"]], 40)
+        unseen = listing(node_names(seen.buses)[~seen.buses["observable"]], 40)
         raise ComputationError(f"The voltage at bus {unseen} is not determined. Add those meters.")
 
 

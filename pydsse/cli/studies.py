@@ -83,6 +83,7 @@ def study(
     source_sd: opt.SourceSd = None,
     loads: opt.Loads = None,
     bias_sd: opt.BiasSd = None,
+    filter: opt.Filter = None,
     pseudo: opt.Pseudo = False,
     target_grl: opt.TargetGrl = None,
     decimal: opt.Decimal = None,

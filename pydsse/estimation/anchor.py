@@ -17,7 +17,7 @@ _PROBES, _MOST_FOR_EXACT = 3, 16
 class Anchor:
     """The factors of the power flow's Jacobian at these `nodes`, and what follows from them.
 
-    `reported` propagates variances to the derived quantities, and `measured` to the measurements.
+    `reported` propagates variances to the derived quantities.
     """
 
     def __init__(
@@ -26,10 +26,9 @@ class Anchor:
         grid: Grid,
         nodes: Complexes,
         reported: Propagation,
-        measured: Propagation,
     ) -> None:
         self._grid, self._nodes, self._sensitivity = grid, nodes, drift.sensitivity(nodes)
-        self._reported, self._measured = reported, measured
+        self._reported, self._drift = reported, drift
         self._voltages = 2 * drift.system.network.size
         self._signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(grid.offset), _PROBES))
         self._signs /= np.sqrt(_PROBES)
@@ -45,7 +44,9 @@ class Anchor:
     def towards(self, point: Solution, goal: Floats) -> Solution | None:
         """As far from the point towards the states `goal` as this Jacobian reaches."""
         for halvings in range(1, _HALVINGS + 1):
-            trial = Solution(point.states + (goal - point.states) / 2**halvings, point.voltage.copy())
+            trial = Solution(
+                point.states + (goal - point.states) / 2**halvings, point.voltage.copy()
+            )
             if self.solve_flow(trial):
                 return trial
         return None
@@ -53,8 +54,8 @@ class Anchor:
     def noise_information(self, meters: Ints, root_weight: Floats, states: int) -> Floats:
         """The diagonal of HᵀR⁻¹H, without the angles, which say nothing alone.
 
-        For many meters it is the mean square of HᵀR^−½s over a few vectors s of signs. That is exact
-        for a state that one measurement sees far better than all others.
+        For many meters it is the mean square of HᵀR^−½s over a few vectors s of signs. That is
+        exact for a state that one measurement sees far better than all others.
         """
         grid, is_used = self._grid, self._grid.offset[meters] < 0
         meters, root_weight = meters[is_used], root_weight[is_used]
@@ -81,7 +82,8 @@ class Anchor:
     def measurement_variances(self, variance: Floats) -> Floats:
         """What independent changes of the states cause, for each row of `variance`."""
         by_rows, common = self._split(variance)
-        own = self._measured.variances(self._measured.jacobian(self._nodes), by_rows)[1]
+        measured = self._drift.propagation
+        own = measured.variances(measured.jacobian(self._nodes), by_rows)[1]
         return own + common @ self._of_common_factors[1]
 
     def reported_variances(self, prior: Prior, variance: Floats, covariance: Floats) -> Floats:

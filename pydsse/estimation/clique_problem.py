@@ -21,7 +21,7 @@ from pydsse.kernels.tracking.cliques.rows import (
     write_transitions,
 )
 from pydsse.kernels.tracking.cliques.tree import plan_tree
-from pydsse.kernels.tracking.flow import Solution
+from pydsse.kernels.tracking.flow import Solution, take_step
 from pydsse.metering.meters import INJECTIONS
 
 #: In each update, a state gains at least this share of the square of its scale.
@@ -43,38 +43,49 @@ class CliqueProblem:
 
     def __init__(self, drift: Drift, start: TrackingPrior) -> None:
         self._drift, self._grid, self._prior = drift, start.grid, start.prior
-        system, grid, states = drift.system, start.grid, len(start.prior.scale)
-        self._derived = system.derived_equations.rows
-        self._voltages = 2 * system.network.size
-        self._kept = self._voltages + states - len(grid.row)
-        self._fixed = np.setdiff1d(np.arange(len(grid.given)), grid.row)
-        of_states, order = self._state_entries(), self._by_group()
-        fixed = self._entries(picked_rows(grid.specification, self._fixed))
-        parts = [self._transition_entries(of_states, order), of_states, fixed]
-        parts += [self._measurement_entries(), self._entries(self._derived)]
-        ends = np.cumsum([0] + [part[3] for part in parts])
-        self.states, _, self.measurements, self.derived = map(slice, ends[1:-1], ends[2:])
-        row = np.concatenate([part[0] + first for part, first in zip(parts, ends, strict=False)])
-        by_row = np.argsort(row, kind="stable")
-        column, value = (np.concatenate([part[k] for part in parts])[by_row] for k in (1, 2))
-        self._start = np.searchsorted(row[by_row], np.arange(ends[-1] + 1))
+        self._derived, states = drift.system.derived_equations.rows, len(start.prior.scale)
+        self._voltages = 2 * drift.system.network.size
+        self._kept = self._voltages + states - len(start.grid.row)
+        self._fixed = np.setdiff1d(np.arange(len(start.grid.given)), start.grid.row)
+        order = self._by_group()
+        column, value = self._lay_out(order)
         self.tree = plan_tree(self._start, column, *self._units(column))
         scale = np.where(start.prior.scale > 0, start.prior.scale**2, start.start_variance)
         transition, least = np.argsort(order), _LEAST_NOISE * scale
         self.layout = Layout(self._start, transition, states, start.prior.members, least)
-        self.problem = passes.Problem(value, *np.zeros((2, ends[-1])), np.zeros(ends[-1], bool))
-        self.problem.root_weight[ends[2] : ends[3]] = self._constraint_weights()
+        residual, root_weight = np.zeros((2, self.derived.stop))
+        root_weight[self._constraints] = self._constraint_weights()
+        self.problem = passes.Problem(value, residual, root_weight, np.zeros(len(residual), bool))
         self.problem.is_asked[self.states] = self.problem.is_asked[self.derived] = True
+        longest = np.diff(self._start).max()
+        self._lanes = Evaluation(buffer(2 * drift.nodes.size), buffer(longest + 1))
+        self._work, self.found = passes.make_work(self.tree), passes.make_posterior(self.tree)
+        self._describe_places(start.own_states())
+
+    def _lay_out(self, order: Ints) -> tuple[Ints, Floats]:
+        """Number the rows, and return the column and any constant value of each entry."""
+        grid, of_states = self._grid, self._state_entries()
+        fixed = self._entries(picked_rows(grid.specification, self._fixed))
+        parts = [self._transition_entries(of_states, order), of_states, fixed]
+        parts += [self._measurement_entries(), self._entries(self._derived)]
+        ends = np.cumsum([0] + [part[3] for part in parts])
+        blocks = map(slice, ends[1:-1], ends[2:])
+        self.states, self._constraints, self.measurements, self.derived = blocks
+        row = np.concatenate([part[0] + first for part, first in zip(parts, ends, strict=False)])
+        by_row = np.argsort(row, kind="stable")
+        self._start = np.searchsorted(row[by_row], np.arange(ends[-1] + 1))
         self._of_specification = np.empty(len(grid.given), np.int64)
         self._of_specification[grid.row] = self._start[self.states][: len(grid.row)]
-        self._of_specification[self._fixed] = self._start[ends[2] : ends[3]]
-        self._lanes = Evaluation(buffer(2 * drift.nodes.size), buffer(np.diff(self._start).max() + 1))
-        self._work, self.found = passes.make_work(self.tree), passes.make_posterior(self.tree)
+        self._of_specification[self._fixed] = self._start[self._constraints]
+        column, value = (np.concatenate([part[k] for part in parts])[by_row] for k in (1, 2))
+        return column, value
 
     def _entries(self, rows: Rows) -> _Entries:
         """An angle offset has one column, as its magnitude plays no part."""
         column = (2 * rows.node[:, None] + np.arange(2)).ravel()
-        column = np.where(column < self._voltages, column, 2 * self._kept + (column - self._voltages) // 2)
+        column = np.where(
+            column < self._voltages, column, 2 * self._kept + (column - self._voltages) // 2
+        )
         row = np.repeat(np.arange(len(rows.form)), 2 * np.diff(rows.start))
         return row, column, np.zeros(len(row)), len(rows.form)
 
@@ -107,39 +118,62 @@ class CliqueProblem:
         row, column, value, count = self._entries(self._grid.measurements)
         biased = np.flatnonzero(self._grid.bias_state >= 0)
         own = self._voltages + self._grid.bias_state[biased] - len(self._grid.row)
-        return np.append(row, biased), np.append(column, own), np.append(value, 1.0 + 0 * own), count
+        return (
+            np.append(row, biased),
+            np.append(column, own),
+            np.append(value, 1.0 + 0 * own),
+            count,
+        )
 
-    def _units(self, column: Ints) -> tuple[Ints, Ints]:
-        """Each column's unit and its twin. Common factors and offsets are eliminated last."""
-        kept, nodes = np.arange(self._kept), self._voltages // 2
-        own = np.where(kept < self._voltages, kept // 2, kept - nodes)
-        offsets = own[-1] + 1 + np.arange(self._drift.system.network.island_count)
+    def _units(self, column: Ints) -> tuple[Ints, Ints, Ints]:
+        """Each column's unit and its twin, and the pairs of units that must share a clique.
+
+        An island's source is in all of its cliques, or they would forget that their voltages rise
+        and fall together. It is eliminated last, with the common factors and the offsets.
+        """
+        network, kept = self._drift.system.network, np.arange(self._kept)
+        own = np.where(kept < self._voltages, kept // 2, kept - network.size)
+        offsets = own[-1] + 1 + np.arange(network.island_count)
         unit, count = np.concatenate([own, own, offsets]), offsets[-1] + 1
-        is_last = np.isin(np.arange(count), np.append(nodes + np.arange(len(self._grid.common)), offsets))
+        sources = np.append(network.angle_reference, network.followers)
+        common = network.size + np.arange(len(self._grid.common))
+        is_last = np.isin(np.arange(count), np.concatenate([sources, common, offsets]))
         pattern = sparse.csr_array((1.0 * ~is_last[unit[column]], unit[column], self._start.copy()))
         pattern.sum_duplicates()
         pattern.eliminate_zeros()
         rank = minimum_degree_rank(pattern.indptr, pattern.indices, count)
+        rank = np.argsort(np.lexsort((rank, is_last)))
+        node, source = np.nonzero(network.island[:, None] == network.island[sources])
         twin = np.append(kept + self._kept, np.full(len(unit) - self._kept, -1))
-        return np.argsort(np.lexsort((rank, is_last)))[unit], twin
+        return rank[unit], twin, rank[np.array([node, sources[source]])]
 
     def _constraint_weights(self) -> Floats:
         given, system = self._drift.specification, self._drift.system
         exact = max(system.exact_sigma, _EXACT_SHARE * system.network.typical_load)
         weight = np.where(given.is_power, 1 / exact, 1 / _PINNED_SIGMA)
         is_angle = given.equations.rows.form == forms.HOLD_ANGLE
-        return np.where(given.node < system.network.size, weight, is_angle / _OFFSET_SIGMA)[self._fixed]
+        return np.where(given.node < system.network.size, weight, is_angle / _OFFSET_SIGMA)[
+            self._fixed
+        ]
 
-    def topology(self) -> Topology:
+    def _describe_places(self, own_state: Ints) -> None:
         """Only a source's set point moves everything; a generator's belongs to its bus."""
         network, meters = self._drift.system.network, self._drift.system.meters
         ends = np.sort(network.bus_of[np.column_stack([network.from_node, network.to_node])])
         links, of_closed = np.unique(ends[network.closed], axis=0, return_inverse=True)
         link = np.full(len(ends) + 1, -1)
         link[np.flatnonzero(network.closed)] = of_closed.ravel()
-        node, bus = self._drift.specification.node[self._grid.row], np.full(len(self._prior.scale), -1)
+        node, bus = (
+            self._drift.specification.node[self._grid.row],
+            np.full(len(self._prior.scale), -1),
+        )
         bus[: len(node)] = np.where(np.isin(node, network.ref), -1, network.bus_of[node])
-        return Topology(
+        self.meter_node, self.source_states = meters.node, np.flatnonzero(bus[: len(node)] < 0)
+        members, group_of = self._prior.members, np.full(len(bus) + 1, -1)
+        group_of[members], group_of[-1] = np.arange(len(members))[:, None], -1
+        #: For each meter, the group whose injection it reads; or -1.
+        self.group_read = group_of[own_state]
+        self.topology = Topology(
             buses=int(network.bus_of.max()) + 1,
             links=np.ascontiguousarray(links),
             meter_bus=network.bus_of[meters.node],
@@ -148,12 +182,16 @@ class CliqueProblem:
             group_bus=bus[self._prior.members[:, 0]],
         )
 
-    def _evaluate(self, rows: Rows, chosen: Ints, target: Floats, at: Solution, first: Ints) -> Floats:
+    def _evaluate(
+        self, rows: Rows, chosen: Ints, target: Floats, at: Solution, first: Ints
+    ) -> Floats:
         residual, jacobian = np.empty(len(chosen)), self.problem.jacobian
         linearise_rows(rows, chosen, target, at.voltage, self._lanes, first, jacobian, residual)
         return residual
 
-    def residuals(self, meters: Ints, value: Floats, at: Solution, linearise: bool = False) -> Floats:
+    def residuals(
+        self, meters: Ints, value: Floats, at: Solution, linearise: bool = False
+    ) -> Floats:
         """z − h(x) of these meters. If they are linearised, all else is too."""
         bias_state, first = self._grid.bias_state[meters], self._start[self.measurements]
         target = value - np.where(bias_state >= 0, at.states[bias_state], 0)
@@ -182,10 +220,14 @@ class CliqueProblem:
         write_transitions(self.layout, prediction, last, at.states, self.problem)
         return passes.solve(self.tree, self.problem, prior, self._work, self.found)
 
-    @property
-    def voltage_step(self) -> Floats:
-        return self.found.step[: self._voltages]
+    def stepped(self, at: Solution) -> Solution:
+        """The states that the last solve gives, with voltages that nearly solve their flow."""
+        voltage = at.voltage.copy()
+        take_step(voltage[: self._voltages], self.found.step[: self._voltages], 0.0)
+        return Solution(at.states + self.found.fitted[self.states], voltage)
 
     def reported_variances(self) -> Floats:
         """Of the voltages, and then of the derived quantities."""
-        return np.append(self.found.column_variance[: self._voltages], self.found.variance[self.derived])
+        return np.append(
+            self.found.column_variance[: self._voltages], self.found.variance[self.derived]
+        )

@@ -21,7 +21,7 @@ from pydsse.estimation.results import Estimate, Fit, Residuals, failure_of
 from pydsse.estimation.two_step import TwoStep
 from pydsse.estimation.variances import aged_variance
 from pydsse.estimation.weighted import WeightedSolver
-from pydsse.estimation.wls import TOLERANCE
+from pydsse.estimation.wls import tolerance_of
 from pydsse.kernels.coordinates import move_specification, specification_gradient
 from pydsse.kernels.equations import make_scratch
 from pydsse.kernels.qr import make_factor
@@ -115,7 +115,7 @@ class CorrelatedSolver:
         """For a state too far from the operating point: linearise where it is."""
         step: Floats = np.ones(1)  # the length of the last one
         for _ in range(_OWN_LINEARISATIONS):
-            if step[0] < TOLERANCE or not np.isfinite(nodes).all():
+            if step[0] < tolerance_of(self.system) or not np.isfinite(nodes).all():
                 break
             gain = Gain.of(self.drift, gain.weight, self.drift.sensitivity(nodes).matrices())
             step = self._iterate(value, nodes, [(slice(0, 1), gain)], _OWN_ITERATIONS)
@@ -141,7 +141,7 @@ class CorrelatedSolver:
                 specification_gradient(measured, own_scratch, *solver, voltage, weighted, gradient)
                 change = _times_each(gradient, groups, "covariance")
                 move_specification(*solver, given.at_zero, change, voltage, length)
-                if not (length >= TOLERANCE).any():
+                if not (length >= tolerance_of(self.system)).any():
                     break
         return length[:, 0]
 
@@ -159,7 +159,7 @@ class CorrelatedSolver:
             normalised = weighted * scale[which]
             variance = (1 / own_weight)[which]
         estimate = Estimate.of(
-            failure=failure_of(step, TOLERANCE),
+            failure=failure_of(step, tolerance_of(self.system)),
             voltage=nodes[:, : system.network.size],
             state_variance=np.array([gain.state_variance for gain in gains])[which],
             derived=system.derived_equations.values(nodes),

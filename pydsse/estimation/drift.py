@@ -9,9 +9,8 @@ from pydsse.estimation.propagation import Propagation
 from pydsse.estimation.sensitivity import Sensitivity, Specification
 from pydsse.estimation.system import System
 from pydsse.grid.powerflow import solve_power_flow
-from pydsse.kernels.least_squares import solve_linear
 from pydsse.loads.model import LoadModel
-from pydsse.metering.equations import Equations, planned, stack_rows, with_offsets
+from pydsse.metering.equations import with_offsets
 
 _TYPICAL_STATES = 6
 

@@ -18,7 +18,7 @@ from pydsse.estimation.results import Action, Failure, Fit, Residuals, Suspect
 from pydsse.estimation.system import ASYMMETRY_SIGMA, System
 from pydsse.estimation.two_step import TwoStep
 from pydsse.estimation.weighted import WeightedSolver
-from pydsse.estimation.wls import TOLERANCE, solve_wls
+from pydsse.estimation.wls import solve_wls, tolerance_of
 from pydsse.kernels.residuals import LEAST_REDUNDANCY
 from pydsse.metering.holding import Held
 from pydsse.metering.meters import CURRENTS
@@ -69,7 +69,7 @@ def solve_lav(system: System, value: Floats, weight: Floats, nodes: Complexes) -
             return None
         step[abs(jacobian).sum(axis=0) == 0] = 0
         nodes = nodes * (1 + step[::2]) * np.exp(1j * step[1::2])
-        if (length := np.abs(step).max()) < TOLERANCE:
+        if (length := np.abs(step).max()) < tolerance_of(system):
             return nodes
         if step @ last < 0 and length > np.abs(last).max() / 2:  # between two corners of the LP
             radius = length / 4

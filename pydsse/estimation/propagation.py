@@ -32,7 +32,9 @@ class Propagation:
         """
         start = 2 * self._both.rows.start[self._count :]
         pair, entries = spans(start[rows], np.diff(start)[rows])
-        jacobian[:, entries] -= shares[pair] * jacobian[:, entries + (start[others] - start[rows])[pair]]
+        jacobian[:, entries] -= (
+            shares[pair] * jacobian[:, entries + (start[others] - start[rows])[pair]]
+        )
 
     def variances(self, jacobian: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """Of a and b at each node, and of the equations, for each row of `variance`."""

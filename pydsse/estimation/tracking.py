@@ -3,21 +3,18 @@
 import numpy as np
 
 from pydsse.arrays import Bools
-from pydsse.errors import InputError
+from pydsse.estimation.clique_filter import CliqueFilter
 from pydsse.estimation.detection import DETECTORS, largest_limit
+from pydsse.estimation.exact_filter import ExactFilter
+from pydsse.estimation.filter_choice import CLIQUES, choose_filter
 from pydsse.estimation.identification import dominant_errors
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Diagnosis, Misfit, Options, Step
 from pydsse.estimation.results import Action, Estimate, Failure, Fit, Residuals, Suspect
 from pydsse.estimation.tracking_filter import FilterState
-from pydsse.estimation.clique_filter import CliqueFilter
-from pydsse.estimation.exact_filter import ExactFilter
 from pydsse.kernels.tracking.steps import Results, Series
 from pydsse.kernels.tracking.update import ABSURD
 from pydsse.metering.holding import Held
-
-MOST_BUSES = 1_200
-MOST_READINGS = 10_000
 
 
 class Tracker:
@@ -29,15 +26,11 @@ class Tracker:
 
     def __init__(self, model: FeederModel, options: Options) -> None:
         self._model, self._options = model, options
-        meters, network = model.system.meters, model.network
-        if options.filter != "cliques" and (network.size > MOST_BUSES or len(meters) > MOST_READINGS):
-            raise InputError(
-                f"The method tracking takes at most {MOST_BUSES:,} buses and {MOST_READINGS:,} "
-                f"readings, not {network.size:,} and {len(meters):,}. Use the method aged."
-            )
+        self.choice = choose_filter(model, options.filter)
         self._threshold = float(largest_limit(len(model.meters), options.confidence))
         self._rejects = options.action != Action.FLAGGED
-        self.filter = (CliqueFilter if options.filter == "cliques" else ExactFilter)(model, self._threshold, self._rejects)
+        kind = CliqueFilter if self.choice.filter == CLIQUES else ExactFilter
+        self.filter = kind(model, self._threshold, self._rejects)
 
     def initial_state(self) -> FilterState:
         return self.filter.initial_state()

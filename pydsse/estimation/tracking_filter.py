@@ -7,12 +7,9 @@ import numpy as np
 
 from pydsse.arrays import Floats
 from pydsse.estimation.model import FeederModel
-from pydsse.estimation.sensitivity import Sensitivity
 from pydsse.estimation.tracking_prior import TrackingPrior
-from pydsse.kernels.equations import make_scratch
 from pydsse.kernels.tracking import steps
-from pydsse.kernels.tracking.dense import Gaussian, resolved_share
-from pydsse.kernels.tracking.flow import Linearisation, Solution
+from pydsse.kernels.tracking.flow import Solution
 from pydsse.kernels.tracking.hypotheses import GROSS_ERROR_ODDS, Hypotheses, Screening
 from pydsse.kernels.tracking.learning import set_spread
 from pydsse.kernels.tracking.process import Prior
@@ -45,7 +42,9 @@ def _copied(record: Any) -> Any:
 class Filter(ABC):
     """A measurement fails the test at `threshold`, and is then left out if the filter `rejects`."""
 
-    def __init__(self, model: FeederModel, threshold: float, rejects: bool, nonlinearity: Floats) -> None:
+    def __init__(
+        self, model: FeederModel, threshold: float, rejects: bool, nonlinearity: Floats
+    ) -> None:
         self._model, meters = model, model.system.meters
         bias_sd = np.pad(model.additions.bias_sd * model.sigma, (0, len(meters) - len(model.sigma)))
         self._start = start = TrackingPrior(model.drift, bias_sd**2)

@@ -7,7 +7,6 @@ import numpy as np
 from pydsse.arrays import Floats, Ints
 from pydsse.estimation.drift import Drift
 from pydsse.kernels import equations as forms
-from pydsse.kernels.tracking.dense import Gaussian
 from pydsse.kernels.tracking.flow import Grid
 from pydsse.kernels.tracking.learning import Evidence
 from pydsse.kernels.tracking.process import JUMP_SIZES, Noise, Parameters, Prior

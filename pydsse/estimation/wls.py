@@ -25,6 +25,11 @@ _WEAKENED = 1e6
 _ROUGH_TOLERANCE = 1e-4
 
 
+def tolerance_of(system: System) -> float:
+    """For solvers that cannot tell when their steps have become rounding noise."""
+    return max(TOLERANCE, 10 * system.network.resolution)
+
+
 def solve_wls(
     system: System, value: Floats, variance: Floats, start: Complexes, warm: bool = True
 ) -> Fit:

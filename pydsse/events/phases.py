@@ -24,6 +24,7 @@ from pydsse.metering.meters import ANGLES, INJECTIONS, TOTAL, Meters
 _MOST_MOVES, _MOST_SUSPECTS = 4, 3
 #: Meters are tried on other phases if that would leave at most this share of their misfit.
 _LEFT_SHARE = 0.3
+_AS_GOOD = 6.0  # a misfit within this of the least makes a move a twentieth as likely
 #: Two injections are opposite if, held so, they take this share off J of what they would if free.
 _OPPOSITE_SHARE = 0.9
 
@@ -159,9 +160,9 @@ class PhaseSearch:
         for group in groups.values():
             if moves := list(rewiring.meter_moves(self._network, self._mended.meters, group)):
                 before, *after = self._misfits(group, moves)
-                if min(after) < _LEFT_SHARE * before:
-                    best = moves[int(np.argmin(after))]
-                    yield tuple(f._replace(which=int(self._mended.used[f.which])) for f in best)
+                most = min(_LEFT_SHARE * before, min(after) + _AS_GOOD)
+                for move in (move for move, left in zip(moves, after, strict=True) if left < most):
+                    yield tuple(f._replace(which=int(self._mended.used[f.which])) for f in move)
 
     def rewirings(self, suspects: list[int], least: float) -> list[Faults]:
         """`suspects` are meters, the likeliest first. A screened move must take `least` off J."""

@@ -64,6 +64,10 @@ def _is_tangled(findings: list[Finding]) -> bool:
     return len(findings) > max(1, freedom // _FREEDOM_FOR_EACH)
 
 
+def _frees_the_same(one: Finding, other: Finding) -> bool:
+    return one.faults[0].kind == H.CONDUCTANCE and one.faults[0][:2] == other.faults[0][:2]
+
+
 def _is_within_accuracy(fault: Fault, snapshots: Snapshots) -> bool:
     if fault.kind not in (H.GAIN, H.OFFSET):
         return False
@@ -104,6 +108,10 @@ class Search:
             finding = self._next(self._with(findings), rounds, meter, shifted.rounds[meter])
             undecided = finding is not None and not self._is_decided(finding)
             if finding is None or undecided:
+                break
+            if any(is_same := [_frees_the_same(each, finding) for each in findings]):
+                findings = findings[: is_same.index(True)]  # that one has mended nothing
+                rounds = self._after(findings)
                 break
             if _is_tangled([*findings, finding]):
                 return Outcome([], self._rounds, False, False)

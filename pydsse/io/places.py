@@ -49,6 +49,7 @@ def usual_phase(text: str) -> str | None:
     """Such as "a" for 1, 1.0 or L1, and "bc" for 2.3 or B-C. "an" stays; None if it is no phase."""
     plain = re.sub(r"^phase_?|_0$", "", tidy(text))
     plain = re.sub(r"[l_]", "", plain.removeprefix("total")).translate(_LETTERS)
+    plain = re.sub(r"^([abc])g$", r"\1n", plain)
     if plain in ("", "abc"):
         return ""
     return plain if re.fullmatch(r"([abc])(?!\1)[abcn]?", plain) else None
@@ -229,6 +230,8 @@ class PhasePlaces:
                 or name in (labels[end.branch], labels[end.branch].partition(".")[2])
             )
         ]
+        if not ends and name.startswith(("capacitor.", "reactor.")):
+            raise BadMeterError(f"{name} is no branch; set a shunt's state in the case")
         if not ends:
             raise _no_branch(place)
         own = [end for end in ends if place.phase[:1] in ("", end.phase)]

@@ -125,7 +125,8 @@ def _power(rows: Rows, row: int, voltage: View, jacobian: View, as_current: bool
     c_re, c_im = (at[0], -at[1]) if rows.form[row] == ACTIVE else (at[1], at[0])
     _differentiate(rows, row, c_re, c_im, jacobian)
     value, quadrature = _product(c_re, c_im, i_re, i_im)
-    if not as_current:
+    is_power = rows.conductance[anchor] != 0 or rows.susceptance[anchor] != 0  # or else an angle
+    if not (as_current and is_power):
         jacobian[2 * anchor] += value
         jacobian[2 * anchor + 1] += quadrature
     return value

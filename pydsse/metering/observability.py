@@ -2,7 +2,7 @@
 
 The analysis uses a stand-in network that is lossless, unloaded and evenly scaled, so that
 nothing counts as observable through a second-order effect. Every state gets a very weak prior; a
-quantity is unobservable if its variance stays of the prior's size.
+quantity is unobservable if its variance is vast, and shrinks with the prior's.
 """
 
 from dataclasses import dataclass, replace
@@ -37,7 +37,8 @@ from pydsse.metering.meters import (
 )
 
 _PRIOR_SIGMA = 1e10
-_UNOBSERVABLE_VARIANCE = 1e11
+#: On thousands of nodes, what is observable can have such a variance too.
+_VAST_VARIANCE = 1e11
 _CRITICAL = 1e-8
 _TRIALS = 8  # random errors that tell critical sets apart
 
@@ -108,11 +109,14 @@ class Observability:
         return jacobian
 
     def _solve(self, present: Bools | None = None, error: Floats | None = None) -> LinearSolution:
+        """Without an `error`, there is a second solution whose prior is ten times as narrow."""
         root_weight = self._root_weight.copy()
         if present is not None:
             root_weight[: len(present)] = present
+        weights = np.tile(root_weight, (2 if error is None else 1, 1))
+        weights[1:, -2 * node_count(self.network) :] *= 10
         residual = np.zeros((1, len(root_weight))) if error is None else error
-        return solve_linear(self._rows, self._symbolic, self._jacobian, residual, root_weight[None])
+        return solve_linear(self._rows, self._symbolic, self._jacobian, residual, weights)
 
     @cached_property
     def _whole(self) -> LinearSolution:
@@ -121,13 +125,11 @@ class Observability:
     def unobservable(self, present: Bools | None = None) -> Bools:
         """The shown nodes whose voltage is undetermined by all meters, or by the `present`."""
         solution = self._whole if present is None else self._solve(present)
-        variance = solution.state_variance[0].reshape(-1, 2)[: self.network.shown]
-        return ~(variance.max(axis=1) < _UNOBSERVABLE_VARIANCE)
+        return ~_is_seen(solution.state_variance)[: self.network.shown]
 
     def flows_seen(self) -> Bools:
         """For each closed branch, whether its P and its Q are determined."""
-        variance = self._whole.fitted_variance[0, self._flow_rows].reshape(-1, 2)
-        return variance.max(axis=1, initial=0) < _UNOBSERVABLE_VARIANCE
+        return _is_seen(self._whole.fitted_variance[:, self._flow_rows])
 
     def islands(self) -> Ints:
         """A label for each node. Within an observable island every branch flow is determined."""
@@ -155,7 +157,8 @@ class Observability:
     def restoring_meters(self) -> Meters:
         """Meters that would make the network observable, with none that is redundant.
 
-        The candidates are the reference voltages and the flows that join islands.
+        The candidates are the reference voltages and the flows that join islands; and if those are
+        not enough, the voltage phasors that are still unseen.
         """
         network, label = self.network, self.islands()
         flows = sending_flows(network)
@@ -166,6 +169,9 @@ class Observability:
         candidates = Meters.at([Kind.VM], network.head[is_leading], SYNTHETIC) + crossing
         counted = self.meters[~self.directionless]
         trial = Observability(network, counted + candidates, self._zero_nodes)
+        if len(unseen := np.flatnonzero(trial.unobservable())):
+            candidates += Meters.at([Kind.VM, Kind.VA], np.append(unseen, network.head), SYNTHETIC)
+            trial = Observability(network, counted + candidates, self._zero_nodes)
         return candidates[trial._needed(np.arange(len(candidates)) + len(counted))]
 
     @property
@@ -187,6 +193,12 @@ class Observability:
             while len(spare) > 1 and self.unobservable(_without(present, candidates[spare])).any():
                 spare = spare[len(spare) // 2 :]
             present = _without(present, candidates[spare])
+
+
+def _is_seen(variance: Floats) -> Bools:
+    """For each pair of quantities, from their variances under the two priors."""
+    wide, narrow = variance.reshape(2, -1, 2)
+    return np.asarray(((wide < _VAST_VARIANCE) | (wide < 3 * narrow)).all(axis=1))
 
 
 def lone_magnitudes(meters: Meters) -> Bools:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pydsse.arrays import Floats
 from pydsse.errors import InputError
 from pydsse.grid.circuit import GROUND, Circuit, Device, added_shunts
 from pydsse.opendss.cases import BASE_VA, class_of, read_script
@@ -24,6 +25,10 @@ def new_load(
         f"new load.{name} phases=1 bus1={circuit.buses.name[bus]}.{place} kv={kv:.17g} "
         f"kw={kva.real:.17g} kvar={kva.imag:.17g} status=fixed"
     )
+
+
+def _lower_triangle(matrix: Floats) -> str:
+    return " | ".join(" ".join(f"{n:.17g}" for n in row[: i + 1]) for i, row in enumerate(matrix))
 
 
 def _not_in_opendss(name: str, what: str) -> InputError:
@@ -54,9 +59,27 @@ class Editor:
             for key, each in numbers.items()
         )
 
+    def _line(self, name: str, factor: float) -> str:
+        """OpenDSS ignores a new length of a line with a geometry, so that gets its matrices."""
+        self._engine.circuit.SetActiveElement(name)
+        element = self._engine.circuit.ActiveCktElement
+        if not any(element.Properties[key].Val for key in ("geometry", "spacing")):
+            return self._scaled(name, factor, "length")
+        count, omega = element.NumConductors, 2 * np.pi * self._engine.circuit.Solution.Frequency
+        y = np.asarray(element.Yprim, dtype=float).view(complex).reshape(2 * count, -1)[:count]
+        ohms, charging = np.linalg.inv(-y[:, count:]), 2 * (y[:, :count] + y[:, count:])
+        matrices = {"r": ohms.real, "x": ohms.imag, "c": 1e9 * charging.imag / omega}
+        return (
+            f"phases={count} units=none "
+            + " ".join(
+                f"{key}matrix=[{_lower_triangle(matrix)}]" for key, matrix in matrices.items()
+            )
+            + f" length={factor:.17g}"
+        )
+
     def _impedance(self, name: str, factor: float) -> str:
         if class_of(name) == "line":
-            return self._scaled(name, factor, "length")
+            return self._line(name, factor)
         if class_of(name) != "transformer":
             raise _not_in_opendss(name, "impedance")
         core = self._scaled(name, 1 / factor, "%imag", "%noloadloss", "ppm_antifloat")

@@ -10,7 +10,18 @@ from pydsse.errors import DivergedError, listing
 from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.metering.equations import Equations, with_offsets
-from pydsse.metering.meters import ANGLES, FLOWS, INJECTIONS, POSITIONS, POWERS, Kind, Meters
+from pydsse.metering.meters import (
+    ANGLES,
+    CURRENTS,
+    FLOWS,
+    INJECTIONS,
+    OWN,
+    PHASE,
+    POSITIONS,
+    POWERS,
+    Kind,
+    Meters,
+)
 
 #: How many times too large or too small the readings of a kind must be, and a single one.
 _OF_KIND, _OF_ONE = 30.0, 200.0
@@ -106,7 +117,8 @@ class _Comparison:
                 )
 
     def voltages(self) -> Iterator[str]:
-        left = self._meters.are(Kind.VM)
+        """A high leg of a delta is at 1.73 pu in the case too."""
+        left = self._meters.are(Kind.VM) & ~(np.abs(self._value / self._expected - 1) < 0.15)
         for low, high, slip in _VOLTAGE_SLIPS:
             if (off := left & (low < self._value) & (self._value <= high)).any():
                 left = left & ~off
@@ -182,3 +194,27 @@ def suspicious_values(network: Network, meters: Meters, value: Floats, sigma: Fl
     known = ~meters.are(*POSITIONS) & ~np.isnan(value)
     own = _Comparison(network, meters[known], value[known], sigma[known])
     return [*own.sizes(), *own.signs(), *own.voltages(), *own.angles(), *own.sigmas()]
+
+
+def phase_notes(network: Network, meters: Meters) -> list[str]:
+    """On readings that may mean something else than the user thinks."""
+    if not network.has_phases:
+        return []
+    to_ground = (meters.across == PHASE) | (meters.across == OWN) & (
+        network.is_plain[meters.node] | ~meters.reads_port
+    )
+    is_floating = network.is_ungrounded[meters.node] & to_ground & ~meters.are(*CURRENTS)
+    at_source = np.isin(network.bus_of, network.bus_of[network.head])
+    is_shared = (at_source & ((network.load != 0) | network.has_generator))[meters.node]
+    causes = {
+        "has no ground, so a single phase's voltage or power there is taken against the mean of "
+        "the phases. Readings between phases, and totals, do not depend on that": is_floating,
+        "has a source and a load or a generator, so an injection there is taken as their sum": (
+            is_shared & meters.are(*INJECTIONS)
+        ),
+    }
+    return [
+        f"Bus {listing(dict.fromkeys(network.bus_label[meters.node[own]]))} {cause}."
+        for cause, own in causes.items()
+        if own.any()
+    ]

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from pydsse.arrays import Floats
+from pydsse.estimation.filter_choice import choice_of
 from pydsse.estimation.methods import Method
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import StateEstimator
@@ -44,6 +45,8 @@ class Setups:
         self.options = make_options(method, settings)
         self._mended = lru_cache(maxsize=2)(self._built)
         self.of_case = self._built(())
+        if choice := choice_of(self.of_case.estimator):  # so that all states are of one type
+            self.options = replace(self.options, filter=choice.filter)
 
     def _built(self, faults: Faults) -> Setup:
         mended = Mended(self._network, self._meters, faults)

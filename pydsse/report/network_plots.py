@@ -111,7 +111,7 @@ def _draw_branches(axes: Axes, network: Network, layout: _Layout, width: float) 
     for number, (name, colour) in enumerate([("", GREY), *PHASE_COLOURS.items()], -1):
         own = fed[phase[fed] == number] if network.has_phases else fed[: None if number < 0 else 0]
         if paths := [layout.path(parent[bus], bus) for bus in own.tolist()]:
-            label = f"phase {name}" if name else None
+            label = f"phase {name}" if name else "more phases" if network.has_phases else None
             axes.add_collection(LineCollection(paths, colors=colour, linewidths=width, label=label))
     loops = ends[(parent[ends[:, 0]] != ends[:, 1]) & (parent[ends[:, 1]] != ends[:, 0])]
     if len(loops):

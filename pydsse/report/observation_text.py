@@ -9,12 +9,16 @@ from pydsse.report.tables import TextTable, text_table
 _MOST_ROWS = 40
 
 
+def node_names(buses: pd.DataFrame) -> pd.Series:
+    return buses["bus"].astype(str) + ("." + buses["phase"] if "phase" in buses else "")
+
+
 def observation_tables(
     buses: pd.DataFrame, meters: pd.DataFrame, add: pd.DataFrame
 ) -> list[TextTable]:
     """Only those with something to say have rows."""
     observable, named = buses["observable"].all(), meters.assign(reading=meter_names(meters))
-    islands = buses.groupby("island")["bus"].agg(listing).reset_index(name="buses")
+    islands = node_names(buses).groupby(buses["island"]).agg(listing).reset_index(name="buses")
     sets = named.groupby("critical_set")["reading"].agg(listing).reset_index(name="readings")
     weakest = named[~named["critical"]].dropna(subset="innovation_index")
     weakest = weakest.nsmallest(5, "innovation_index")[["reading", "innovation_index"]]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pydsse.errors import listing
+from pydsse.estimation.filter_choice import filter_notes
 from pydsse.estimation.linear import truncation_error
 from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flows
@@ -82,6 +83,23 @@ def truncation_table(study: Study) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def _filters(study: Study, notes: list[str]) -> dict[str, Any]:
+    """Which filter `tracking` took for each plan."""
+    choices = {
+        scenario.instruments.plan.name: each.choice
+        for scenario in study.scenarios
+        for each in scenario.runs
+        if each.choice
+    }
+    for plan, choice in choices.items():
+        notes = notes + [
+            f"Plan {plan}: {n}" for n in filter_notes(choice, study.simulation.network.size)
+        ]
+    return (
+        {"notes": notes, "filter": {p: c._asdict() for p, c in choices.items()}} if choices else {}
+    )
+
+
 def gather(study: Study) -> dict[str, Any]:
     """The fields of `StudyFindings`."""
     simulation = study.simulation
@@ -92,6 +110,7 @@ def gather(study: Study) -> dict[str, Any]:
     for each in (each for scenario in study.scenarios for each in scenario.runs):
         seconds[each.method.name] += each.seconds
     run["timings"] |= {f"{name}_s": round(s, 3) for name, s in seconds.items()}
+    run |= _filters(study, run["notes"])
     run["timings"]["wall_s"] = round(study.seconds, 3)
     fresh, deviation = study.synchronised.runs[0].score, simulation.truth.tally.deviation
     middles = (np.arange(len(deviation)) + 0.5) / len(deviation) * simulation.ticks / TICKS_PER_S

@@ -6,6 +6,7 @@ import numpy as np
 
 from pydsse.arrays import Bools
 from pydsse.errors import InputError
+from pydsse.estimation.filter_choice import choice_of
 from pydsse.estimation.methods import Method
 from pydsse.estimation.model import FeederModel
 from pydsse.metering.holding import Held, Reports, hold
@@ -36,6 +37,7 @@ class MethodRun:
     ) -> None:
         self.method, self.options = method, make_options(method, settings)
         estimator = method.factory(model, self.options)
+        self.choice = choice_of(estimator)
         self.state, self.seconds = estimator.initial_state(), 0.0
         trials = ForkedTrials if method.capabilities.recursive else SnapshotTrials
         self.trials, self.score = trials(estimator, campaigns), Score(wanted, model.network)

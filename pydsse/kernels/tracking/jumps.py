@@ -80,7 +80,9 @@ def unabsorbed(prior: Prior, scores: Scores, group: int, size: int) -> float:
 
 
 @allocating_routine
-def jump_odds(prior: Prior, scores: Scores, pending: Floats, region: Ints, regions: int) -> JumpOdds:
+def jump_odds(
+    prior: Prior, scores: Scores, pending: Floats, region: Ints, regions: int
+) -> JumpOdds:
     """`pending` holds the prior odds.
 
     Only the excess of the posterior over the prior is summed. Otherwise the loads that the

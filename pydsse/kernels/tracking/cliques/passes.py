@@ -80,7 +80,9 @@ def _add_updates(tree: Tree, work: Work, clique: int, vectors: int) -> int:
     """Each of these three puts rows into the block, and returns how many it then has."""
     entries, rows, width = work.block.entries, 0, _width(tree, clique)
     for child in tree.children[tree.child_start[clique] : tree.child_start[clique + 1]]:
-        places = tree.place_in_parent[tree.start[child] + tree.pivots[child] : tree.start[child + 1]]
+        places = tree.place_in_parent[
+            tree.start[child] + tree.pivots[child] : tree.start[child + 1]
+        ]
         for i in range(len(places)):
             update = work.updates[tree.update_at[child] + i * (len(places) + 1) :]
             if update[i] != 0:
@@ -92,7 +94,9 @@ def _add_updates(tree: Tree, work: Work, clique: int, vectors: int) -> int:
 
 
 @routine
-def _add_prior(tree: Tree, prior: Floats, block: Block, clique: int, rows: int, vectors: int) -> int:
+def _add_prior(
+    tree: Tree, prior: Floats, block: Block, clique: int, rows: int, vectors: int
+) -> int:
     before, pivots = tree.kept_in_separator[clique], tree.kept_pivots[clique]
     for j in range(before + pivots):
         block.members[j] = tree.twin_place[tree.start[clique] + _kept_place(tree, clique, j)]
@@ -105,7 +109,9 @@ def _add_prior(tree: Tree, prior: Floats, block: Block, clique: int, rows: int, 
 
 
 @routine
-def _add_rows(tree: Tree, problem: Problem, block: Block, clique: int, rows: int, vectors: int) -> int:
+def _add_rows(
+    tree: Tree, problem: Problem, block: Block, clique: int, rows: int, vectors: int
+) -> int:
     for own in tree.row[tree.row_start[clique] : tree.row_start[clique + 1]]:
         root_weight = problem.root_weight[own]
         if root_weight > 0:
@@ -156,10 +162,13 @@ def _root_of_separator(tree: Tree, work: Work, clique: int) -> None:
     """Take the separator's rows of the parent's root, and turn them into a triangle."""
     block, first, parent = work.block, tree.start[clique], tree.parent[clique]
     width, its_width = _width(tree, clique), _width(tree, parent) if parent >= 0 else 0
-    places, its_stride = tree.by_role[first : first + width - tree.pivots[clique]], WIDTH * vectors_for(its_width)
+    places, its_stride = (
+        tree.by_role[first : first + width - tree.pivots[clique]],
+        WIDTH * vectors_for(its_width),
+    )
     vectors = vectors_for(len(places))
-    for row in range(its_width):
-        blank_row(block.entries, row, vectors)
+    for source in range(its_width):
+        blank_row(block.entries, source, vectors)
     for j, place in enumerate(places):
         its_row = tree.root_at[parent] + tree.place_in_parent[first + place] * its_stride
         _as_column(block, j, vectors, work.roots[its_row:], its_width)
@@ -182,7 +191,10 @@ def _squares(row: View, vectors: int) -> float:
 @routine
 def _solve_pivots(tree: Tree, work: Work, clique: int, out: Posterior) -> None:
     """Back-substitute for the step, and for the pivots' rows of the root."""
-    columns, root = tree.column[tree.start[clique] : tree.start[clique + 1]], work.roots[tree.root_at[clique] :]
+    columns, root = (
+        tree.column[tree.start[clique] : tree.start[clique + 1]],
+        work.roots[tree.root_at[clique] :],
+    )
     width, step = len(columns), work.block.vector
     vectors = vectors_for(width)
     for place in range(tree.pivots[clique], width):
@@ -231,8 +243,8 @@ def _project(tree: Tree, work: Work, clique: int, prior: Floats) -> None:
     block, before, width = work.block, tree.kept_in_separator[clique], _width(tree, clique)
     count = before + tree.kept_pivots[clique]
     vectors, stride = vectors_for(count), WIDTH * vectors_for(width)
-    for row in range(width):
-        blank_row(block.entries, row, vectors)
+    for source in range(width):
+        blank_row(block.entries, source, vectors)
     for j in range(count):
         own = tree.root_at[clique] + _kept_place(tree, clique, j) * stride
         _as_column(block, j, vectors, work.roots[own:], width)

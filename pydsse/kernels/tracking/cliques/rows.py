@@ -61,7 +61,9 @@ def linearise_rows(
         view(lanes.voltage)[part] = voltage[part]
     for i, row in enumerate(chosen):
         own = view(lanes.row) + (1 - 2 * rows.start[row])
-        view(lanes.row)[0] = row_residual(rows, row, view(lanes.voltage), splat(target[i]), own, False)
+        view(lanes.row)[0] = row_residual(
+            rows, row, view(lanes.voltage), splat(target[i]), own, False
+        )
         residual[i] = lanes.row[0, 0]
         if len(first_entry):
             for entry in range(2 * (rows.start[row + 1] - rows.start[row])):
@@ -117,7 +119,9 @@ def write_transitions(
 
 
 @allocating_routine
-def _independent_scores(layout: Layout, problem: Problem, found: Posterior) -> tuple[Floats, Floats]:
+def _independent_scores(
+    layout: Layout, problem: Problem, found: Posterior
+) -> tuple[Floats, Floats]:
     gradient, information = np.empty(len(layout.transition)), np.empty(len(layout.transition))
     for state, row in enumerate(layout.transition):
         weight = problem.root_weight[row] ** 2

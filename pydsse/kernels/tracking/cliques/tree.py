@@ -123,15 +123,21 @@ def _root_stack(parent: Ints, sizes: Ints) -> Ints:
     return at
 
 
-def plan_tree(entry_start: Ints, entry_column: Ints, unit: Ints, twin: Ints) -> Tree:
-    """`unit` numbers each column's unit in the order of elimination. `twin` is -1 unless kept."""
+def plan_tree(entry_start: Ints, entry_column: Ints, unit: Ints, twin: Ints, joined: Ints) -> Tree:
+    """`unit` numbers each column's unit in the order of elimination. `twin` is -1 unless kept.
+
+    `joined` has `(2, pairs)` units that must share a clique although no row has both.
+    """
     pattern = sparse.csr_array((np.ones(len(entry_column)), unit[entry_column], entry_start))
     unit_width, by_unit = np.bincount(unit), np.argsort(unit, kind="stable")
-    graph = sparse.triu(pattern.T @ pattern, 1).tocsr()
+    links = sparse.coo_array((np.ones(joined.shape[1]), np.sort(joined, 0)), (len(unit_width),) * 2)
+    graph = sparse.triu(pattern.T @ pattern + links, 1).tocsr()
     cliques, parent = _postorder(_eliminate(graph, unit_width.tolist()))
     units = np.array(list(chain(*(sorted(c.pivots) + sorted(c.separator) for c in cliques))))
     column = by_unit[spans(_bounds(unit_width)[units], unit_width[units])[1]]
-    width, pivots = (np.array([getattr(c, name) for c in cliques]) for name in ("width", "pivot_width"))
+    width, pivots = (
+        np.array([getattr(c, name) for c in cliques]) for name in ("width", "pivot_width")
+    )
     start, owner = _bounds(width), np.repeat(np.arange(len(cliques)), width)
     place, position = np.arange(len(column)) - start[owner], np.argsort(by_unit)
     keys = owner * len(unit) + position[column]

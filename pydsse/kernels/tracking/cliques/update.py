@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pydsse.arrays import Bools, Floats, Ints
-from pydsse.kernels.compiler import allocating_kernel, allocating_routine, routine
+from pydsse.kernels.compiler import allocating_kernel, allocating_routine
 from pydsse.kernels.residuals import LEAST_REDUNDANCY
 from pydsse.kernels.tracking import jumps
 from pydsse.kernels.tracking.cliques.regions import Regions, basins
@@ -23,7 +23,6 @@ from pydsse.kernels.tracking.process import (
     decay,
     transition,
 )
-
 
 
 class Arrivals(NamedTuple):
@@ -139,7 +138,7 @@ def _apply(now: Update, scores: Scores, odds: JumpOdds, of_meter: Floats, may_ju
     jumps.raise_to_posterior(odds, winner, now.posterior)
     if jumped.any():
         _admit(now, scores, odds, jumped, basin)
-    return jumped.any() or worst.max() >= 0
+    return bool(jumped.any() or worst.max() >= 0)
 
 
 @allocating_kernel

@@ -1,0 +1,56 @@
+"""Chooses between the two filters of `tracking`."""
+
+from typing import NamedTuple
+
+from pydsse.errors import InputError
+from pydsse.estimation.model import FeederModel
+
+EXACT, CLIQUES = "exact", "cliques"
+#: The exact filter is the quicker up to about this many nodes, and cannot go beyond those limits.
+_FEW_NODES, _MOST_NODES, _MOST_READINGS = 100, 1_200, 10_000
+#: With this many readings for each unknown, most are of flows, and cliques lose next to nothing.
+_WELL_METERED = 1.5
+
+
+class Choice(NamedTuple):
+    filter: str
+    reason: str
+
+
+def choose_filter(model: FeederModel, asked: str) -> Choice:
+    nodes, readings = model.network.size, len(model.system.meters)
+    fits = nodes <= _MOST_NODES and readings <= _MOST_READINGS
+    if asked == EXACT and not fits:
+        raise InputError(
+            f"The exact filter takes at most {_MOST_NODES:,} nodes and {_MOST_READINGS:,} "
+            f"readings, not {nodes:,} and {readings:,}. Leave out --filter."
+        )
+    if asked != "auto":
+        return Choice(asked, "as the setting filter asks")
+    if fits and nodes <= _FEW_NODES:
+        return Choice(EXACT, f"as the network has at most {_FEW_NODES} nodes")
+    unknowns = model.network.state_count - 2 * len(model.system.zero_nodes)
+    if len(model.meters) >= _WELL_METERED * unknowns:
+        return Choice(CLIQUES, "as the network is large and most of its flows are metered")
+    if fits:
+        return Choice(
+            EXACT, "as few flows are metered; --filter cliques is quicker, and less right"
+        )
+    return Choice(
+        CLIQUES,
+        "as the network is too large for the exact one. Few flows are metered, so its error bars "
+        "may be too narrow",
+    )
+
+
+def choice_of(estimator: object) -> Choice | None:
+    """What an estimator has chosen, if it has a choice."""
+    return getattr(estimator, "choice", None)
+
+
+def filter_notes(choice: Choice | None, nodes: int) -> list[str]:
+    """A small network's exact filter needs no mention."""
+    if choice is None or (choice.filter == EXACT and nodes <= _FEW_NODES):
+        return []
+    name = "the exact filter" if choice.filter == EXACT else "the filter on cliques"
+    return [f"tracking uses {name}, {choice.reason}."]
