@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import pydsse
-from benchmarks.estimators import seconds_each, with_a_peer
+from benchmarks.estimators import seconds_each
 from benchmarks.events import FIRST_SEED, WORLDS, in_parallel
 from benchmarks.phases import feeder
 from benchmarks.studies import command

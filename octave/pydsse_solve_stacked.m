@@ -8,23 +8,26 @@ function V = pydsse_solve_stacked(model, V0, Sbus, scale)
 %   tick that does not converge is NaN in V.
 %
 %   Ticks are stacked as the islands of one network, so that Octave interprets
-%   NEWTONPF once for a whole stack. A stack that fails is solved tick by tick.
+%   NEWTONPF once for a whole stack. A stack that fails is solved tick by tick,
+%   from V0.
 %
-%   See also NEWTONPF, PYDSSE_TRUTH_STACKED, PYDSSE_TRUTH_3P.
+%   See also NEWTONPF, PYDSSE_STARTS, PYDSSE_TRUTH_STACKED, PYDSSE_TRUTH_3P.
 BUSES_PER_STACK = 4000;
 [nb, ticks] = size(Sbus);
 depth = max(1, floor(BUSES_PER_STACK / nb));
-V = NaN(nb, ticks);
-start = V0;
+V = with_setpoints(model, V0, scale);
+middle = ceil(ticks / 2);
+near = solve_stack(model, Sbus(:, middle), V(:, middle));
+if ~isnan(near(1))
+    V = pydsse_starts(model, near, with_setpoints(model, near, scale), Sbus);
+end
 for first = 1:depth:ticks
     stack = first:min(first + depth - 1, ticks);
-    V(:, stack) = solve_stack(model, Sbus(:, stack), with_setpoints(model, start, scale(:, stack)));
+    V(:, stack) = solve_stack(model, Sbus(:, stack), V(:, stack));
     if isnan(V(1, first))
         for tick = stack
             V(:, tick) = solve_stack(model, Sbus(:, tick), with_setpoints(model, V0, scale(:, tick)));
         end
-    else
-        start = V(:, stack(end));
     end
 end
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,11 @@ Texts = NDArray[Any]
 Progress = Callable[[int, int], None]
 
 
+@cache
+def _names(kind: Any) -> list[str]:
+    return [field.name for field in fields(kind)]
+
+
 @dataclass(frozen=True, eq=False)
 class Columns:
     """A dataclass whose fields are arrays of one length, or `Columns` themselves.
@@ -25,13 +31,13 @@ class Columns:
     """
 
     def _columns(self) -> list[Any]:
-        return [getattr(self, field.name) for field in fields(self)]
+        return [getattr(self, name) for name in _names(type(self))]
 
     def __len__(self) -> int:
-        return len(getattr(self, fields(self)[0].name))
+        return len(getattr(self, _names(type(self))[0]))
 
     def __getitem__(self, rows: Ints | Bools | slice) -> Self:
-        return type(self)(*(column[rows] for column in self._columns()))
+        return type(self)(*[getattr(self, name)[rows] for name in _names(type(self))])
 
     def __add__(self, other: Self) -> Self:
         return self.joined([self, other])

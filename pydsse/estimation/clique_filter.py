@@ -12,13 +12,13 @@ from pydsse.estimation.clique_update import Cliques, CliqueUpdate, predicted, re
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.propagation import Propagation
 from pydsse.estimation.tracking_filter import Filter, FilterState
+from pydsse.kernels.lanes import WIDTH
 from pydsse.kernels.tracking import steps
 from pydsse.kernels.tracking.cliques.passes import independent_prior
 from pydsse.kernels.tracking.process import Noise, pending_noise
 from pydsse.kernels.tracking.steps import Memory, Results, Series
 
 _FAR = 0.02  # pu from the anchor, which then moves
-_TIMES_AT_ONCE = 64
 
 
 class AnchorPoint(NamedTuple):
@@ -82,7 +82,7 @@ class CliqueFilter(Filter):
                 if (row := series.row[t]) >= 0:
                     unseen[row] = self._report(model, anchor, memory, series.time[t], results, row)
                 t += 1
-            if unseen and (len(unseen) == _TIMES_AT_ONCE or reason or t == len(series.time)):
+            if unseen and (len(unseen) == WIDTH or reason or t == len(series.time)):
                 pending = map(np.array, zip(*unseen.values(), strict=True))
                 results.variance[list(unseen)] += anchor.reported_variances(model.prior, *pending)
                 unseen.clear()

@@ -51,6 +51,8 @@ def _largest(fit: Fit) -> Floats:
 def astray(fit: Fit, held: Held) -> Ints:
     """The rows that failed, and those that no correction of a reading could bring back."""
     rows = np.flatnonzero(~(fit.residuals.j_wls < _ABSURD**2 / 2))
+    if not len(rows):
+        return rows
     is_vast = (np.abs(held.value[rows]) > _LARGEST_PU).any(axis=1)
     return rows[is_vast | (_largest(fit[rows]) > _BEYOND_CORRECTION)]
 

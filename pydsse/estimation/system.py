@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -124,6 +125,11 @@ class System:
         """Each CURVATURE row with the current magnitude that it belongs to."""
         currents = np.flatnonzero(self.meters.are(Kind.I_MAG))
         return np.column_stack([self.derived_rows.stop + np.arange(len(currents)), currents])
+
+    @cached_property
+    def spare_buffers(self) -> list[Any]:
+        """The solver's, between its calls."""
+        return []
 
     @cached_property
     def ordered(self) -> Ordered:

@@ -1,15 +1,18 @@
 """Weighted least squares (WLS): batched, sparse, compiled, with the CME analytics."""
 
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
 import numpy as np
 
 from pydsse.arrays import Complexes, Floats
 from pydsse.estimation.results import Estimate, Fit, Residuals, failure_of
 from pydsse.estimation.system import System
-from pydsse.kernels.chord import make_chord
-from pydsse.kernels.equations import make_scratch
+from pydsse.kernels.chord import Chord, make_chord
+from pydsse.kernels.equations import Scratch, make_scratch
 from pydsse.kernels.gauss_newton import Problem, Solution, solve
 from pydsse.kernels.lanes import buffer
-from pydsse.kernels.qr import make_factor
+from pydsse.kernels.qr import Factor, make_factor
 from pydsse.kernels.residuals import TOTALS
 from pydsse.kernels.transfer import pairs
 from pydsse.metering.meters import CURRENTS
@@ -23,6 +26,7 @@ _ROUNDING_IN_ESTIMATES = 100.0
 #: Variance factor that weakens currents while the other measurements settle the direction of flow.
 _WEAKENED = 1e6
 _ROUGH_TOLERANCE = 1e-4
+_MOST_ENTRIES_KEPT = 20_000  # in the factor, for its buffers to wait for the next call
 
 
 def tolerance_of(system: System) -> float:
@@ -62,9 +66,10 @@ def _problem(
     system: System, value: Floats, variance: Floats, start: Complexes, warm: bool
 ) -> Problem:
     value = np.require(value, float, ("C", "W"))
-    variance = np.require(np.broadcast_to(variance, value.shape), float, ("C", "W"))
+    variance = variance if np.shape(variance) == value.shape else np.broadcast_to(variance, value.shape)
+    variance = np.require(variance, float, ("C", "W"))
     nodes = system.aligned(start, value)
-    if not warm:
+    if not warm and len(nodes) != len(value):
         nodes = np.broadcast_to(nodes, (len(value), nodes.shape[1])).copy()
     limits = TOLERANCE, _ROUNDING_IN_ESTIMATES * system.network.resolution, _MOST_ITERATIONS
     place = system.ordered.place
@@ -73,20 +78,40 @@ def _problem(
     )
 
 
-def _iterate(system: System, problem: Problem) -> Solution:
-    (rows, symbolic, place), nodes = system.ordered, system.equations.nodes
-    scratch, factor, chord = make_scratch(rows, nodes), make_factor(symbolic), make_chord(symbolic)
+class _Buffers(NamedTuple):
+    scratch: Scratch
+    factor: Factor
+    chord: Chord
+    group: Solution
+
+
+def _widths(system: System) -> tuple[int, ...]:
+    """Of the parts of a `Solution`."""
+    states, reported = 2 * system.equations.nodes, system.derived_rows.stop
+    return states, 1, states, len(system.derived), reported, len(system.meters), TOTALS
+
+
+def _new_buffers(system: System) -> _Buffers:
+    rows, symbolic, place = system.ordered
+    scratch, factor = make_scratch(rows, system.equations.nodes), make_factor(symbolic)
     factor.root_weight[place] = system.fixed_root_weight[:, None]
-    states, reported = 2 * nodes, system.derived_rows.stop
-    widths = (states, 1, states, len(system.derived), reported, len(system.meters), TOTALS)
-    group = Solution(*map(buffer, widths))._replace(
-        voltage=scratch.voltage, derived=scratch.residual
-    )
+    group = Solution(*map(buffer, _widths(system)))
+    group = group._replace(voltage=scratch.voltage, derived=scratch.residual)
+    return _Buffers(scratch, factor, make_chord(symbolic), group)
+
+
+def _iterate(system: System, problem: Problem) -> Solution:
+    (rows, symbolic, _), widths, count = system.ordered, _widths(system), len(problem.value)
+    try:
+        buffers = system.spare_buffers.pop()
+    except IndexError:  # another thread may have them
+        buffers = _new_buffers(system)
     # One large block gets huge pages, which spares a tenth of the time in page faults.
-    count = len(problem.value)
-    parts = np.split(np.empty(count * sum(widths)), count * np.cumsum(widths[:-1]))
-    solution = Solution(*(part.reshape(count, -1) for part in parts))
-    solve(rows, symbolic, problem, scratch, factor, chord, group, solution)
+    block, ends = np.empty(count * sum(widths)), pairwise(accumulate(widths, initial=0))
+    solution = Solution(*(block[count * a : count * b].reshape(count, b - a) for a, b in ends))
+    solve(rows, symbolic, problem, *buffers, solution)
+    if len(symbolic.factor_column) <= _MOST_ENTRIES_KEPT:
+        system.spare_buffers.append(buffers)
     return solution
 
 

@@ -67,6 +67,8 @@ class Monitor:
     def _applied(self, stated: Stated, log: EventLog, now: float = np.inf) -> Faults:
         """A meter that is found bad `now` is still the estimator's own to judge at that time."""
         acted = [event for event in log.lasting if event.acted_on]
+        if not acted:
+            return stated.faults(self._in_case)
         settled = as_handled(event.fault for event in acted if event.raised < now)
         # A shunt's Q goes with V², so with its bus's meter an inexact size would skew V.
         shunted = [fault.which for fault in settled if fault.kind == H.SUSCEPTANCE]
@@ -80,8 +82,10 @@ class Monitor:
 
     def advance(self, state: MonitorState, reports: Reports) -> tuple[MonitorState, Noticed]:
         """Take in reports in the order of their arrival. They must not end within one time."""
+        noticed = Noticed([Change(-np.inf, self._applied(state.stated, state.memory.log))], [])
+        if not self._policy.raises and len(self.measuring) == len(self._meters):
+            return state, noticed
         stated, memory = state.stated, state.memory.copy()
-        noticed = Noticed([Change(-np.inf, self._applied(stated, memory.log))], [])
         is_position = reports.meter >= len(self.measuring)
         moved = list(moves(stated, self._meters, reports[is_position]))
         rounds, looks = state.rounds, list[Look]()

@@ -24,6 +24,8 @@ class Stated(NamedTuple):
 
     def faults(self, in_case: "Stated") -> Faults:
         """How these positions differ from the case's."""
+        if self is in_case:
+            return ()
         ratio = self.ratio / in_case.ratio
         switched, tapped = np.flatnonzero(self.status != in_case.status), np.flatnonzero(ratio != 1)
         return (

@@ -12,6 +12,7 @@ from pydsse.grid.network import Network
 from pydsse.io.assembly import Assembly, AssemblyState
 from pydsse.io.exports import ListedExport
 from pydsse.io.meter_list import MeterList
+from pydsse.io.plain_frames import PlainFrames
 from pydsse.io.readings import distinct_times
 from pydsse.io.tables import TableLike
 from pydsse.io.timed_tables import Dialect
@@ -35,6 +36,7 @@ class BatchReader:
 
     def __init__(self, listed: MeterList, network: Network, dialect: Dialect) -> None:
         self._listed, self._dialect = listed, dialect
+        self._plain = PlainFrames(listed, dialect)
         self._assembly = Assembly(listed, network, network.has_phases)
         every = self._assembly.meters(network)
         order = every.standard_order()
@@ -45,9 +47,11 @@ class BatchReader:
 
     def read(self, source: TableLike, clock: Clock | None, state: AssemblyState) -> Batch:
         """`clock` and `state` are those after the earlier batches."""
-        nothing = Batch(Reports.before_any(0), np.zeros(0), clock, state)
-        if isinstance(source, pd.DataFrame) and source.empty:
-            return nothing
+        if isinstance(source, pd.DataFrame):
+            if source.empty:
+                return Batch(Reports.before_any(0), np.zeros(0), clock, state)
+            if clock and (rows := self._plain.reports(source, clock)):
+                return self._assembled(rows, clock, state, Counter())
         export, parts = ListedExport(source, self._listed, self._dialect, False), []
         if clock and isinstance(clock.origin, float):
             export.table.times.unit_s = 1.0
@@ -65,12 +69,16 @@ class BatchReader:
                 replace(reports, sampled=reports.sampled + shift, arrived=reports.arrived + shift)
             )
         if not parts:
-            return replace(nothing, unknown=export.unknown)
-        rows = Reports.joined(parts)
+            return Batch(Reports.before_any(0), np.zeros(0), clock, state, unknown=export.unknown)
+        return self._assembled(Reports.joined(parts), clock, state, export.unknown)
+
+    def _assembled(
+        self, rows: Reports, clock: Clock | None, state: AssemblyState, unknown: Counter[str]
+    ) -> Batch:
         order, is_missed = np.argsort(rows.arrived, kind="stable"), np.isnan(rows.value)
         state, reports = self._assembly.apply(state, rows[order[~is_missed[order]]])
         reports, times = (
             replace(reports, meter=self._number[reports.meter]),
             distinct_times(rows.arrived),
         )
-        return Batch(reports, times, clock, state, len(rows), int(is_missed.sum()), export.unknown)
+        return Batch(reports, times, clock, state, len(rows), int(is_missed.sum()), unknown)

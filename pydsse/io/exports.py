@@ -206,24 +206,26 @@ class ListedExport:
 
     def _meter(self, tag: str) -> int:
         """A tag may differ from its listed name in case and punctuation, if that is unique."""
-        if tag not in self._meter_of:
-            loose = self._loose.get(tidy(tag), self._loose.get(tidy(split_unit(tag)[0]), -1))
-            self._meter_of[tag] = self._exact.get(tag, loose)
+        if tag in self._exact:
+            self._meter_of[tag] = self._exact[tag]
+        elif tag not in self._meter_of:
+            without_unit = self._loose.get(tidy(split_unit(tag)[0]), -1)
+            self._meter_of[tag] = self._loose.get(tidy(tag), without_unit)
         return self._meter_of[tag]
 
     def _check_tags(self) -> None:
         listed, name, taken = self._listed, self.table.name, dict[int, str]()
         for tag, meter in ((t, m) for t, m in self._meter_of.items() if m >= 0):
-            if (
-                tidy(other := taken.setdefault(meter, tag)) == tidy(tag)
-                and other.casefold() != tag.casefold()
-            ):
+            other = taken.setdefault(meter, tag)
+            if other.casefold() != tag.casefold() and tidy(other) == tidy(tag):
                 raise InputError(
                     f"In {name}, both {other!r} and {tag!r} could be the listed meter "
                     f"{listed.name[meter]!r}. List each under its exact name."
                 )
-            own = find_unit(listed.unit[meter]) or default_unit(listed.kind[meter])
-            for text in self._export.units[tag] if listed.kind[meter] not in POSITIONS else ():
+            for text in self._export.units.get(tag, ()):
+                if listed.kind[meter] in POSITIONS:
+                    break
+                own = find_unit(listed.unit[meter]) or default_unit(listed.kind[meter])
                 unit = find_unit(text)
                 is_same = unit == own or (unit and own and own.name == f"{unit.name} LN")
                 if text and not is_same and (unit or not listed.unit[meter]):

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NoReturn, TypeAlias
 from unicodedata import normalize
@@ -73,7 +74,12 @@ class Chunk:
 
 def tidy(name: Any) -> str:
     """Lower case, with one underscore for each run of spaces and punctuation."""
-    return re.sub(r"[\W_]+", "_", normalize("NFKC", str(name)).casefold()).strip("_")
+    return _tidied(str(name))
+
+
+@lru_cache(2**14)
+def _tidied(text: str) -> str:
+    return re.sub(r"[\W_]+", "_", normalize("NFKC", text).casefold()).strip("_")
 
 
 def _plain(column: pd.Series) -> Texts:

@@ -30,7 +30,7 @@ _NAMED_ZONE = re.compile(r" ?\b([A-Z]{3,4})([+-]\d{1,2})?(:?\d\d)?$")
 _ZONE_HOURS = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
 _ZONE_HOURS |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _AT_CLOCK_CHANGE = "this local time is skipped or repeated when the clocks change; add its offset"
-_LATEST_SECONDS = 1e11
+LATEST_SECONDS = 1e11
 _DAY_S, _DAY_ZERO = 86_400.0, pd.Timestamp("1899-12-30")
 #: Seconds since 1970 that a recording may have: the years 1990 to 2100.
 _EPOCH = (6.3e8, 4.1e9)
@@ -260,7 +260,7 @@ class Times:
         seconds = numbers * self.unit_s
         earliest = seconds[finite].min()
         is_epoch = self.unit_s < 1 and seconds[finite].max() > _EPOCH[0]
-        least, most = _EPOCH if is_epoch else (-_LATEST_SECONDS, _LATEST_SECONDS)
+        least, most = _EPOCH if is_epoch else (-LATEST_SECONDS, LATEST_SECONDS)
         outside = finite & ((seconds < least) | (seconds > most))
         cause = "time is out of range; give all as seconds, or all as ms, μs or ns since 1970"
         self._faults.add(rows[outside], cause)

@@ -57,6 +57,7 @@ def find_unit(text: str) -> Unit | None:
     return _BY_KEY.get(key)
 
 
+@lru_cache(16)
 def default_unit(kind: int) -> Unit | None:
     return PER_UNIT if kind == Kind.VM else next((u for u in UNITS if kind in u.kinds), None)
 

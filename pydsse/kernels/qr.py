@@ -31,16 +31,18 @@ class Factor(NamedTuple):
 
 
 def make_factor(symbolic: SymbolicFactor) -> Factor:
+    """The inverse takes the place of the fronts, which are done with by then."""
     entries = len(symbolic.factor_column)
+    pool = buffer(max(symbolic.pool_size, 2 * entries))
     return Factor(
         root_weight=buffer(len(symbolic.entry_start) - 1),
         upper=buffer(entries),
         solution=buffer(len(symbolic.state_column)),
-        pool=buffer(symbolic.pool_size),
+        pool=pool,
         filled=np.zeros(symbolic.pool_size, dtype=bool),
         work=buffer(symbolic.widest + 1),
-        inverse_high=buffer(entries),
-        inverse_low=buffer(entries),
+        inverse_high=pool[:entries],
+        inverse_low=pool[entries : 2 * entries],
         positions=np.zeros((symbolic.widest, symbolic.widest), dtype=np.int64),
     )
 

@@ -20,6 +20,9 @@ from pydsse.arrays import Bools, Ints
 
 Nodes = tuple[int, ...]
 
+#: A front of more nodes takes all that waits. Many such fronts would wait on, and fill the memory.
+_WIDE = 16
+
 
 class SymbolicFactor(NamedTuple):
     """The factorisation as flat arrays. Columns are numbered in elimination order."""
@@ -52,7 +55,7 @@ class _Inbox:
 
 
 def minimum_degree_rank(start: Ints, node: Ints, nodes: int) -> Ints:
-    """Minimum-degree position of each node, from SuperLU, whose postorder keeps fronts in cache."""
+    """Minimum-degree position of each node, from SuperLU."""
     pattern = sparse.csr_array((np.ones(len(node)), node, start), shape=(len(start) - 1, nodes))
     graph = pattern.T @ pattern
     graph.setdiag(2 * graph.diagonal() + len(node))  # dominant, so that no pivot is zero
@@ -70,6 +73,27 @@ def _elimination_rank(start: Ints, node: Ints, group: Ints) -> Ints:
         return minimum_degree_rank(start, node, len(group))
     rank = minimum_degree_rank(start, merged[node], len(first))[merged]
     return np.argsort(np.lexsort((rank, np.isin(np.arange(len(group)), first))))
+
+
+def _in_postorder(start: Ints, node: Ints, rank: Ints) -> Ints:
+    """The same elimination with each subtree in one run, so that few fronts wait at any time."""
+    count, ranked = len(rank), rank[node]
+    first = np.repeat(np.minimum.reduceat(ranked, start[:-1]), np.diff(start))
+    parent, ancestor = [count] * count, list(range(count))
+    for later, earlier in zip(*(a.tolist() for a in np.divmod(np.unique(ranked * count + first), count)), strict=True):
+        while earlier != later:  # Liu's algorithm
+            above, ancestor[earlier] = ancestor[earlier], later
+            if above == earlier:
+                parent[earlier], above = later, later
+            earlier = above
+    size, end = [1] * (count + 1), [0] * count + [count]
+    for child, above in enumerate(parent):
+        size[above] += size[child]
+    position = np.empty(count, dtype=int)
+    for child in reversed(range(count)):
+        position[child] = end[child] = end[parent[child]] - 1
+        end[parent[child]] -= size[child]
+    return position[rank]
 
 
 def _columns(nodes: Ints) -> Ints:
@@ -110,6 +134,8 @@ class _Planner:
             busy = [key for key, inbox in waiting.items() if inbox.rows or len(inbox.fronts) > 1]
             narrowest: Nodes = min(busy or waiting, key=len, default=())
             touched.update(narrowest)
+            if len(touched) > _WIDE:
+                touched.update(*waiting)
             merged = [waiting.pop(key) for key in list(waiting) if touched.issuperset(key)]
             previous = self._add_front(tuple(sorted(touched)), merged, previous, not waiting)
         return self.front_nodes[previous]
@@ -174,6 +200,7 @@ def analyse(
     `group` has the same number for nodes between which there is next to no impedance.
     """
     rank = _elimination_rank(start, node, np.arange(nodes) if group is None else group)
+    rank = _in_postorder(start, node, rank)
     row_of_term = np.repeat(np.arange(len(start) - 1), np.diff(start))
     by_column = np.lexsort((rank[node], row_of_term))
     ranked = rank[node][by_column]

@@ -28,6 +28,9 @@ def _repeated(reports: Reports, known: Reports) -> Bools:
 
 def admit(reports: Reports, known: Reports, newest: float) -> Admitted:
     """`known` has each meter's newest report, and `newest` is the last time that was passed."""
+    is_new = reports.sampled.min(initial=np.inf) > max(newest, known.sampled.max()) + SAME_TIME_S
+    if is_new and np.bincount(reports.meter).max(initial=0) <= 1:  # the usual batch of a stream
+        return Admitted(reports, reports[:0], 0, 0)
     repeated = _repeated(reports, known)
     late = ~repeated & (reports.arrived < newest - SAME_TIME_S / 2)
     held_since = np.full(int(known.meter.max()) + 1, -np.inf)

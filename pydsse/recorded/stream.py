@@ -118,14 +118,15 @@ class Stream:
     ) -> StreamState:
         """Take in a batch. `times` are its distinct times in order, with missed reports'."""
         admitted = admit(reports, state.after.kept + state.waiting, state.newest)
-        state = replace(
-            state,
-            waiting=newest_of_each(state.waiting + admitted.late),
-            n_late=state.n_late + admitted.n_late,
-            n_repeated=state.n_repeated + admitted.n_repeated,
-        )
+        if admitted.n_late or admitted.n_repeated:
+            state = replace(
+                state,
+                waiting=newest_of_each(state.waiting + admitted.late),
+                n_late=state.n_late + admitted.n_late,
+                n_repeated=state.n_repeated + admitted.n_repeated,
+            )
         reports, times = admitted.on_time, times[times > state.newest + _HALF]
-        if len(times):
+        if len(times) and len(state.waiting):
             reports += replace(state.waiting, arrived=np.full(len(state.waiting), times[0]))
             state = replace(state, waiting=state.waiting[:0])
         if (reports.arrived <= state.newest + _HALF).any():
@@ -199,6 +200,8 @@ class Stream:
     def _run(
         self, position: Position, reports: Reports, steps: Floats, wanted: Bools, receive: Receiver
     ) -> Position:
+        if not len(steps):
+            return position
         reports, taken = reports[np.argsort(reports.arrived, kind="stable")], 0
         for first in range(0, len(steps), self._chunk_times):
             rows = slice(first, first + self._chunk_times)

@@ -49,7 +49,7 @@ class Tables:
         angle = mended.network.angle_deg(estimate.voltage).round(12) + 0.0
 
         def column(values: Floats) -> Floats:
-            return mended.at_nodes(values)[:, : network.shown].ravel()
+            return mended.at_nodes(values)[:, : network.shown].flatten()
 
         columns = {
             "time": self._times(chunk, network.shown),
@@ -61,7 +61,7 @@ class Tables:
             "energised": np.tile(mended.node_of[: network.shown] >= 0, len(estimate)).astype(int),
             **unbalance_column(network, mended.at_nodes(estimate.voltage)),
         }
-        return pd.DataFrame(columns)
+        return pd.DataFrame(columns, copy=False)
 
     def flows(self, chunk: Estimates) -> pd.DataFrame:
         """At the from end of each branch that is closed, in the case or at that time."""
@@ -82,7 +82,7 @@ class Tables:
             "p_sigma_mw": column(estimate.derived_sigma[:, ::2]),
             "q_sigma_mvar": column(estimate.derived_sigma[:, 1::2]),
         }
-        return pd.DataFrame(columns)
+        return pd.DataFrame(columns, copy=False)
 
     def events(self, events: Iterable[Event]) -> pd.DataFrame:
         return event_table(events, self._network, self._meters, self._clock)
