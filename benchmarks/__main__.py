@@ -11,8 +11,14 @@ from benchmarks import calibration, estimators, events, phases, scaling, studies
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(estimators.wls, estimators.snapshot, estimators.methods, estimators.size),
-        *(studies.truth, studies.start, studies.workers, studies.paper),
+        *(
+            estimators.wls,
+            estimators.snapshot,
+            estimators.kept,
+            estimators.methods,
+            estimators.size,
+        ),
+        *(studies.truth, studies.start, studies.marginal, studies.workers, studies.paper),
         *(events.healthy, events.bias, events.meters, events.switches, events.parameters),
         *(calibration.intervals, calibration.services, calibration.robust),
         *(scaling.scaling, scaling.cliques, scaling.series),

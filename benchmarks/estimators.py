@@ -1,13 +1,15 @@
 """The estimators against their peers, and against each other."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from power_grid_model.errors import PowerGridError
 
 import pydsse
-from benchmarks.peers import Pandapower, PowerGridModel
+from benchmarks.peers import AsymmetricPowerGridModel, Pandapower, PowerGridModel, three_phase_case
 from benchmarks.workloads import Workload, best_times, report, require_agreement
 from pydsse.estimation.results import Fit
 from pydsse.estimation.system import System
@@ -16,50 +18,91 @@ from pydsse.io.meters import meter_table
 from pydsse.metering.meters import POWERS
 
 
+def peer_of(work):
+    """power-grid-model and its input. If it fails on the plan's σ, all powers get the largest."""
+    system = work.system
+    kind = AsymmetricPowerGridModel if system.network.has_phases else PowerGridModel
+    try:
+        peer = kind(system.network, system.meters, work.sigma)
+        peer.estimate(peer.batch(work.value))
+    except PowerGridError:
+        report("  the peer finds the plan's σ singular", "so all powers have one σ")
+        powers = system.meters.are(*POWERS)
+        work.sigma = np.where(powers, work.sigma[powers].max(), work.sigma)
+        peer = kind(system.network, system.meters, work.sigma)
+    return peer, peer.batch(work.value)
+
+
 def _race(label, work, warm, threads, method, target):
-    system, snapshots = work.system, len(work.value)
-    peer = PowerGridModel(system.network, system.meters, work.sigma)
-    batch, flat = peer.batch(work.value), system.network.flat_voltage
+    system, snapshots, (peer, batch) = work.system, len(work.value), peer_of(work)
     values, variances = (np.array_split(each, threads) for each in (work.value, work.variance))
+    solve = partial(solve_wls, system, start=system.network.flat_voltage, warm=warm)
 
     def ours():
         with ThreadPoolExecutor(threads) as pool:
-            return list(
-                pool.map(partial(solve_wls, system, start=flat, warm=warm), values, variances)
-            )
+            return list(pool.map(solve, values, variances))
 
     times, (fits, theirs) = best_times(ours, lambda: peer.estimate(batch, method, threads))
     limit = 1e-6 if method == "newton_raphson" else np.inf  # the other one is no exact WLS
-    gap = require_agreement(Fit.joined(fits).estimate.voltage, peer.voltage(theirs), limit)
+    voltage = Fit.joined(fits).estimate.voltage
+    gap = require_agreement(voltage, peer.voltage(theirs), limit)
     mine, its = 1e6 * times / snapshots
-    report(
-        label, f"{mine:.1f} µs against {its:.1f} µs: {its / mine:.1f}×, {gap:.0e} pu apart", target
-    )
+    figure = f"{mine:.1f} µs against {its:.1f} µs: {its / mine:.1f}×, {gap:.0e} pu apart"
+    report(label, figure, target)
 
 
-def _against_pgm(case, snapshots, independent, threads, target):
-    work = Workload.of(case, snapshots, independent)
-    label = f"{case}, {'independent' if independent else '60 Hz series'}, {threads} thread(s)"
-    race = partial(_race, work=work, warm=not independent, threads=threads)
-    try:
-        race(label, method="newton_raphson", target=target)
-    except PowerGridError:
-        report(label, "the peer finds the matrix singular with the plan's σ")
-        powers = work.system.meters.are(*POWERS)
-        work.sigma = np.where(powers, work.sigma[powers].max(), work.sigma)
-        race("  with one σ for all powers", method="newton_raphson", target=target)
-    if independent and threads == 1:
-        race("  against iterative_linear", method="iterative_linear", target="")
+def _against_pgm(case, snapshots, threads, targets):
+    for independent, target in zip((True, False), targets, strict=True):
+        work = Workload.of(case, snapshots, independent)
+        name, kind = work.system.network.case.name, "independent" if independent else "60 Hz series"
+        race = partial(_race, work=work, warm=not independent, threads=threads)
+        race(f"{name}, {kind}, {threads} thread(s)", method="newton_raphson", target=target)
+        if independent and threads == 1 and isinstance(case, str):
+            race("  against iterative_linear", method="iterative_linear", target="")
 
 
 def wls():
     """WLS with analytics against power-grid-model without."""
     for threads in (1, 2):
-        _against_pgm("case33bw", 8000, True, threads, "3×")
-        _against_pgm("case33bw", 8000, False, threads, "5×, go for 10×")
-    for case, snapshots in (("case141", 1600), ("case533mt_hi", 400), ("case1197", 200)):
-        _against_pgm(case, snapshots, True, 1, "2×")
-        _against_pgm(case, snapshots, False, 1, "2×")
+        _against_pgm("case33bw", 8000, threads, ("6×", "8×"))
+    _against_pgm("case141", 1600, 1, ("", ""))
+    _against_pgm("case533mt_hi", 400, 1, ("", ""))
+    _against_pgm("case1197", 200, 1, ("4×", "5×"))
+    # With mutual coupling, the peer stops short of the optimum.
+    _against_pgm(three_phase_case(pydsse.load_case("case33bw"), 1.0), 1600, 1, ("4×", "4×"))
+
+
+def _tables(work):
+    """A meter list, and the values of each snapshot in its units."""
+    network, meters = work.system.network, work.system.meters
+    scale, names = meters.unit_scale(network), [f"M{number}" for number in range(len(meters))]
+    table = meter_table(network, meters).drop(columns=["source", "branch"])
+    return table.assign(meter=names, sigma=work.sigma * scale), work.value * scale
+
+
+def kept():
+    """A further snapshot through a kept Estimator, DataFrame to DataFrame, against pandapower."""
+    work = Workload.of("case33bw", 600, False)
+    (meters, values), system = _tables(work), work.system
+    frames = [
+        pd.DataFrame({"time": 2.0 * number, "meter": meters["meter"], "value": value})
+        for number, value in enumerate(values)
+    ]
+    peer = Pandapower(system.network, system.meters, work.value[-1], work.sigma)
+    (its,), (theirs,) = best_times(peer.estimate, repeats=10)
+    for label, settings in (
+        ("wls, without events", {"method": "wls", "events": False}),
+        ("wls", {"method": "wls"}),
+        ("tracking, the default", {}),
+    ):
+        live = pydsse.Estimator(system.network.case, meters, **settings)
+        live.update(pd.concat(frames[:100]))
+        began = time.perf_counter()
+        for frame in frames[100:]:
+            states = live.update(frame).states
+        mine = (time.perf_counter() - began) / len(frames[100:])
+        require_agreement(states["vm_pu"], np.abs(theirs), 1e-6 if settings else 0.01)
+        report(label, f"{1e3 * mine:.2f} ms against {1e3 * its:.0f} ms: {its / mine:.0f}×", "50×")
 
 
 def snapshot():
@@ -67,9 +110,8 @@ def snapshot():
     work = Workload.of("case33bw", 1, True)
     network, meters, zero = work.system.network, work.system.meters, work.system.zero_nodes
     peer = Pandapower(network, meters, work.value[0], work.sigma)
-    scale = meters.unit_scale(network)
-    table = meter_table(network, meters).drop(columns=["source", "meter", "branch"])
-    table = table.assign(value=work.value[0] * scale, sigma=work.sigma * scale)
+    table, (value,) = _tables(work)
+    table = table.assign(value=value)
 
     def solver():
         system = System(network, meters, zero)
@@ -86,7 +128,13 @@ def snapshot():
     ):
         (mine,), (ours,) = best_times(job, repeats=10)
         require_agreement(ours, expected)
-        report(label, f"{1e3 * mine:.1f} ms against {1e3 * its:.0f} ms: {its / mine:.0f}×", "30×")
+        report(label, f"{1e3 * mine:.1f} ms against {1e3 * its:.0f} ms: {its / mine:.0f}×")
+
+
+def peer_seconds(case, snapshots):
+    """Of one of power-grid-model's estimates."""
+    peer, batch = peer_of(Workload.of(case, snapshots, False))
+    return best_times(lambda: peer.estimate(batch), repeats=3)[0][0] / snapshots
 
 
 def seconds_each(**settings):
@@ -107,7 +155,6 @@ def methods():
         ("case33bw, plan phasor", {"duration_s": 20, "plan": "phasor"}, ""),
         ("case33bw, plan ami", {"duration_s": 20, "plan": "ami"}, ""),
         ("case141", {"case": "case141", "duration_s": 10}, ""),
-        ("case533mt_hi", {"case": "case533mt_hi", "duration_s": 2.3}, ""),
     ):
         cost = seconds_each(method=names, **settings)
         for name in names[1:]:

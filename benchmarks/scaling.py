@@ -1,4 +1,4 @@
-"""`tracking` on large networks: its cost, its memory, and the filter on cliques beside the exact."""
+"""`tracking` on large networks: its cost, its memory, and its two filters side by side."""
 
 import tempfile
 import warnings
@@ -8,16 +8,11 @@ import numpy as np
 import pandas as pd
 
 import pydsse
-from benchmarks.estimators import seconds_each
+from benchmarks.estimators import peer_seconds, seconds_each
 from benchmarks.events import FIRST_SEED, WORLDS, in_parallel
 from benchmarks.phases import feeder
 from benchmarks.studies import command
-from benchmarks.workloads import Workload, best_times, report
-
-
-def _peer_seconds(case):
-    peer, batch = with_a_peer(Workload.of(case, 100, False))
-    return best_times(lambda: peer.estimate(batch), repeats=3)[0][0] / 100
+from benchmarks.workloads import report
 
 
 def scaling():
@@ -25,7 +20,7 @@ def scaling():
     for case in ("case51he", "case118zh"):
         seconds_each(case=case, method="tracking", duration_s=3)
     for small, large in (("case51he", "case533mt_hi"), ("case118zh", "case1197")):
-        theirs = _peer_seconds(large)
+        theirs = peer_seconds(large, 100)
         for world, loads in WORLDS.items():
             few, many = (
                 seconds_each(case=case, method="tracking", duration_s=20, **loads)["tracking"]

@@ -11,6 +11,7 @@ import numpy as np
 import psutil
 
 import pydsse
+from benchmarks.estimators import peer_seconds
 from benchmarks.workloads import best_times, report, require_agreement
 from pydsse.grid.network import Network
 from pydsse.matpower.session import Session
@@ -76,7 +77,7 @@ def command(*arguments, out=None):
                 family = [parent, *parent.children(recursive=True)]
                 peak = max(peak, sum(each.memory_info().rss for each in family))
             with suppress(subprocess.TimeoutExpired):
-                process.wait(0.25)
+                process.wait(0.1)
                 break
         assert process.poll() == 0
         return time.perf_counter() - began, peak / 1e9
@@ -91,6 +92,25 @@ def start():
         ("pydsse estimate, series", ["estimate", "case33bw", examples / "series.csv"], "3 s"),
     ):
         report(label, f"{min(command(*arguments)[0] for _ in range(5)):.2f} s", target)
+
+
+def marginal():
+    """One more estimate of `proposed` in a whole study, against power-grid-model's bare one."""
+    theirs, study = (
+        peer_seconds("case33bw", 4000),
+        "study --truth python --method proposed --jobs 1",
+    )
+    for label, more, scenarios, seconds in (
+        ("two plans and three periods", "", 6, 600),
+        ("one plan and one period", "--plan full --scada-period 2", 1, 1800),
+    ):
+        short, long = (
+            min(command(*f"{study} {more} --duration {s}".split())[0] for _ in range(2))
+            for s in (100, 100 + seconds)
+        )
+        each = (long - short) / (60 * seconds * scenarios)
+        figure = f"{1e6 * each:.0f} µs against {1e6 * theirs:.0f} µs: {theirs / each:.1f}×"
+        report(label, figure, "4×")
 
 
 def workers():
@@ -117,6 +137,6 @@ def paper():
     _, tenth = command("study", "--preset", "paper", "--duration", "2160")
     seconds, memory = command("study", "--preset", "paper", "--overwrite", out="results/paper")
     figure = f"{seconds / 60:.1f} min against {stock / 3600:.0f} h: {stock / seconds:.0f}×"
-    report("--preset paper against the stock runpf loop alone", figure, "200×")
+    report("--preset paper against the stock runpf loop alone", figure, "250×")
     report("its peak memory", f"{memory:.2f} GB", "2 GB")
     report("against a tenth of its duration", f"{memory / tenth - 1:+.1%}", "+10%")

@@ -18,9 +18,7 @@ Texts = NDArray[Any]
 Progress = Callable[[int, int], None]
 
 
-@cache
-def _names(kind: Any) -> list[str]:
-    return [field.name for field in fields(kind)]
+_names: Callable[[Any], list[str]] = cache(lambda kind: [field.name for field in fields(kind)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -302,3 +302,21 @@ def test_the_state_does_not_grow(tmp_path, method):
     assert sizes[2] <= sizes[0]
     # The state is over 2 kB, so keeping each would add 200 kB. The libraries' caches add some 15.
     assert memory[2] - memory[1] < 50_000
+
+
+@pytest.mark.parametrize("origin", [0.0, 1.7e9, "2026-03-01 10:00", "2026-03-01 10:00+01:00"])
+def test_plain_batches_read_as_any_other_table_does(origin):
+    """A further column sends a batch through the reader of exports."""
+    table = pd.read_csv(EXAMPLES / "stream.csv")[:600]
+    table.loc[250, "value"] = np.nan
+    if isinstance(origin, str):
+        table["time"] = pd.Timestamp(origin) + pd.to_timedelta(table["time"], "s").dt.round("us")
+    else:
+        table["time"] += origin
+    results = []
+    for rows in (table, table.assign(quality="good")):
+        live = pydsse.Estimator("case33bw", EXAMPLES / "meters.csv", "aged")
+        parts = [live.update(rows[first : first + 200]).states for first in (0, 200, 400)]
+        results.append((pd.concat(parts), live.counts))
+    pd.testing.assert_frame_equal(results[0][0], results[1][0], rtol=1e-6, atol=1e-9)
+    assert results[0][1] == results[1][1] and results[0][1]["missed"] == 1

@@ -1,5 +1,6 @@
 """Cases with phases, and their power flow against MATPOWER's and OpenDSS's."""
 
+import subprocess
 import sys
 from pathlib import Path
 
@@ -206,3 +207,23 @@ def test_a_three_phase_case_is_checked_and_edited_as_a_dictionary(octave):
         pydsse.InputError, match=r"(?s)load3p row 2: its bus.*line3p row 1: its line"
     ):
         load_case(mpc)
+
+
+@pytest.mark.parametrize("first", ["import dss", "pass"])
+def test_opendss_keeps_the_folder_and_survives_a_changed_environment(tmp_path, first):
+    """New variables move the environment, whose old address a new thread in OpenDSS would read."""
+    code = f"""
+import os, pydsse
+os.environ["FIRST"] = "1"
+{first}
+os.chdir({str(tmp_path)!r})
+for number in range(3):
+    os.environ.update({{f"MORE_{{number}}_{{n}}": n * "x" for n in range(300)}})
+    pydsse.simulate({str(VILLAGE)!r}, duration_s=0.1, scada_period_s=0.05)
+import dss
+dss.DSS.NewContext()
+print(os.getcwd())
+"""
+    assert tmp_path.samefile(
+        subprocess.check_output([sys.executable, "-c", code], text=True).strip()
+    )

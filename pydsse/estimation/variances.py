@@ -55,7 +55,8 @@ def meter_variance(readings: HeldReadings) -> Floats:
 def empirical_variance(readings: HeldReadings) -> Floats:
     """(z/100)², but never below the meter's own variance. An angle keeps the meter's variance."""
     share = np.where(readings.is_angle, 0.0, 0.01)
-    return np.fmax((share * readings.value) ** 2, readings.sigma**2)
+    sigma = np.abs(share * readings.value)
+    return np.square(np.fmax(sigma, readings.sigma, out=sigma), out=sigma)
 
 
 def recursion(start: Floats, readings: HeldReadings) -> Floats:
@@ -65,9 +66,11 @@ def recursion(start: Floats, readings: HeldReadings) -> Floats:
     """
     if not readings.age_s.any():
         return start
-    gained = np.expm1(-2 * readings.theta * readings.age_s)
-    gained *= np.minimum(start - readings.stationary_variance, 0)
-    return start + gained
+    variance, below = -2 * readings.theta * readings.age_s, start - readings.stationary_variance
+    np.expm1(variance, out=variance)
+    variance *= np.minimum(below, 0, out=below)
+    variance += start
+    return variance
 
 
 def proposed_variance(readings: HeldReadings) -> Floats:

@@ -66,7 +66,9 @@ def _problem(
     system: System, value: Floats, variance: Floats, start: Complexes, warm: bool
 ) -> Problem:
     value = np.require(value, float, ("C", "W"))
-    variance = variance if np.shape(variance) == value.shape else np.broadcast_to(variance, value.shape)
+    variance = (
+        variance if np.shape(variance) == value.shape else np.broadcast_to(variance, value.shape)
+    )
     variance = np.require(variance, float, ("C", "W"))
     nodes = system.aligned(start, value)
     if not warm and len(nodes) != len(value):
@@ -109,7 +111,16 @@ def _iterate(system: System, problem: Problem) -> Solution:
     # One large block gets huge pages, which spares a tenth of the time in page faults.
     block, ends = np.empty(count * sum(widths)), pairwise(accumulate(widths, initial=0))
     solution = Solution(*(block[count * a : count * b].reshape(count, b - a) for a, b in ends))
-    solve(rows, symbolic, problem, *buffers, solution)
+    solve(
+        rows,
+        symbolic,
+        problem,
+        buffers.scratch,
+        buffers.factor,
+        buffers.chord,
+        buffers.group,
+        solution,
+    )
     if len(symbolic.factor_column) <= _MOST_ENTRIES_KEPT:
         system.spare_buffers.append(buffers)
     return solution

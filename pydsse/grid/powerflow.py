@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from pydsse.arrays import Complexes, Floats, Ints
+from pydsse.arrays import Bools, Complexes, Floats, Ints
 from pydsse.errors import DivergedError
 from pydsse.grid.case import with_scaled_powers
 from pydsse.grid.circuit import GROUND
@@ -48,6 +48,13 @@ def _free_angles(network: Network) -> Ints:
     return np.concatenate([network.pv, network.pq])
 
 
+def _unknowns(network: Network) -> Ints:
+    """The column of each node's angle and magnitude, or -1. They are the rows of its P and Q."""
+    free, pq, columns = _free_angles(network), network.pq, np.full((network.size, 2), -1)
+    columns[free, 0], columns[pq, 1] = np.arange(len(free)), len(free) + np.arange(len(pq))
+    return columns
+
+
 def _drawn(network: Network, load: Complexes, across: Complexes) -> Complexes:
     return network.dependence.drawn(load, np.abs(across)) if network.dependence else load
 
@@ -74,14 +81,11 @@ def _factorised_jacobian(network: Network, voltage: Complexes, load: Complexes) 
     terms = network.across(voltage)[y_port.row] * np.conj(y_port.data * voltage[y_port.col])
     others = y_port.row, y_port.col, -1j * terms, terms
     i, k, by_angle, by_magnitude = map(np.append, others, _own_terms(network, voltage, load))
-    # The row of a node's P is the column of its angle, and likewise for Q and the magnitude.
-    free, pq = _free_angles(network), network.pq
-    angle, magnitude = np.full((2, network.size), -1)
-    angle[free], magnitude[pq] = np.arange(len(free)), len(free) + np.arange(len(pq))
+    angle, magnitude = _unknowns(network).T
     rows = np.concatenate([angle[i], angle[i], magnitude[i], magnitude[i]])
     columns = np.concatenate([angle[k], magnitude[k], angle[k], magnitude[k]])
     entries = np.concatenate([by_angle.real, by_magnitude.real, by_angle.imag, by_magnitude.imag])
-    kept, size = (rows >= 0) & (columns >= 0), len(free) + len(pq)
+    kept, size = (rows >= 0) & (columns >= 0), len(network.pv) + 2 * len(network.pq)
     return splu(sparse.csc_array((entries[kept], (rows[kept], columns[kept])), (size, size)))
 
 
@@ -144,6 +148,27 @@ def with_feasible_loads(network: Network) -> tuple[Network, list[str]]:
     return network, []
 
 
+def _with_one_jacobian(
+    network: Network, near: Complexes, loads: Complexes, voltage: Complexes
+) -> Bools:
+    """Move the `(ticks, nodes)` voltages in place, and say which have converged."""
+    factor = _factorised_jacobian(network, near, network.load)
+    limits = tolerance, _ = max(_TOLERANCE, float(network.resolution)), _MOST_ITERATIONS
+    if not network.dependence:
+        from pydsse.kernels.flows import solve_flows  # a single power flow need not load numba
+
+        injection = np.ascontiguousarray(network.generation - loads)
+        length = solve_flows(network.y_port, factor, _unknowns(network), injection, voltage, limits)
+        return length < tolerance
+    by_node, load = voltage.T.copy(), np.ascontiguousarray(loads.T)
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_ITERATIONS):
+            if (done := _improve(network, factor, load, by_node) < tolerance).all():
+                break
+    voltage[:] = by_node.T
+    return done
+
+
 def solve_power_flows(
     network: Network, near: Complexes, loads: Complexes, source_scale: Floats
 ) -> Complexes:
@@ -152,18 +177,12 @@ def solve_power_flows(
     `source_scale` `(ticks, sources)` multiplies the reference voltages. All ticks share
     the Jacobian at `near`; one that this leaves unconverged gets Newton's method to itself.
     """
-    start = np.repeat(near[:, None], len(loads), axis=1)
-    start[network.ref] *= source_scale.T[network.source_of]
-    voltage, load = start.copy(), np.ascontiguousarray(loads.T)
-    factor = _factorised_jacobian(network, near, network.load)
-    with np.errstate(all="ignore"):
-        for _ in range(_MOST_ITERATIONS):
-            done = _improve(network, factor, load, voltage) < max(_TOLERANCE, network.resolution)
-            if done.all():
-                break
-    for tick in np.flatnonzero(~done):
+    start = np.tile(near, (len(loads), 1))
+    start[:, network.ref] *= source_scale[:, network.source_of]
+    voltage = start.copy()
+    for tick in np.flatnonzero(~_with_one_jacobian(network, near, loads, voltage)):
         try:
-            voltage[:, tick] = solve_power_flow(network, loads[tick], start[:, tick])
+            voltage[tick] = solve_power_flow(network, loads[tick], start[tick])
         except DivergedError:
-            voltage[:, tick] = np.nan
-    return np.ascontiguousarray(voltage.T)
+            voltage[tick] = np.nan
+    return voltage

@@ -14,7 +14,7 @@ _COLUMNS = {"time", "meter", "value"}
 
 
 class PlainFrames:
-    """Whatever needs a second look is left to the reader of exports, which gives the same reports."""
+    """Whatever needs a second look is left to the reader of exports."""
 
     def __init__(self, listed: MeterList, dialect: Dialect) -> None:
         self._listed, self._has_zone = listed, bool(dialect.timezone)
@@ -28,7 +28,9 @@ class PlainFrames:
 
     def _meters(self, column: pd.Series) -> Ints | None:
         try:
-            return np.fromiter(map(self._number.__getitem__, column.tolist()), np.int64, len(column))
+            return np.fromiter(
+                map(self._number.__getitem__, column.tolist()), np.int64, len(column)
+            )
         except (KeyError, TypeError):
             return None
 

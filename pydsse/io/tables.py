@@ -5,8 +5,8 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain, islice
 from functools import lru_cache
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NoReturn, TypeAlias
 from unicodedata import normalize

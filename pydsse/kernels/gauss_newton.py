@@ -6,10 +6,21 @@ import numpy as np
 
 from pydsse.arrays import Floats, Ints
 from pydsse.kernels.chord import Chord, chord_step, step_to_new_targets
-from pydsse.kernels.compiler import kernel, routine
+from pydsse.kernels.compiler import inline, kernel, routine
 from pydsse.kernels.equations import Rows, Scratch, linearise
 from pydsse.kernels.inverse import invert, row_variances, state_variances
-from pydsse.kernels.lanes import WIDTH, Lanes, fma, if_less, lane_max, magnitude, splat, sqrt, view
+from pydsse.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    View,
+    fma,
+    if_less,
+    lane_max,
+    magnitude,
+    splat,
+    sqrt,
+    view,
+)
 from pydsse.kernels.qr import Factor, back_substitute, factorise, row_times_solution
 from pydsse.kernels.residuals import analyse_residuals
 from pydsse.kernels.symbolic import SymbolicFactor
@@ -64,32 +75,38 @@ def _load_measurements(problem: Problem, first: int, scratch: Scratch, factor: F
         target[row], root_weight[row] = target[measurement], root_weight[measurement]
 
 
+@inline
+def longer(length: Lanes, entry: Lanes) -> Lanes:
+    """The greater of a length and an entry's size; NaN if either is."""
+    size = magnitude(entry)
+    return if_less(size, length, length, fma(length, 0.0, size))
+
+
 @routine
 def _longest(factor: Factor) -> Lanes:
-    """The largest entry of the step; NaN if any is NaN."""
-    longest, nan_or_zero = splat(0.0), splat(0.0)
+    length = splat(0.0)
     for column in range(len(factor.solution)):
-        size = magnitude(view(factor.solution)[column])
-        longest = if_less(longest, size, size, longest)
-        nan_or_zero = fma(size, 0.0, nan_or_zero)
-    return longest + nan_or_zero
+        length = longer(length, view(factor.solution)[column])
+    return length
+
+
+@inline
+def move_voltage(voltage: View, a: Lanes, b: Lanes) -> None:
+    """V ← V (1 + a)(1 + jb/2)/(1 − jb/2): a polar update without sines."""
+    quarter = 0.25 * b * b
+    stretch = (1.0 + a) / (1.0 + quarter)
+    turn_re, turn_im, re, im = stretch * (1.0 - quarter), stretch * b, voltage[0], voltage[1]
+    voltage[0], voltage[1] = fma(re, turn_re, -im * turn_im), fma(re, turn_im, im * turn_re)
 
 
 @routine
 def take_step(symbolic: SymbolicFactor, factor: Factor, voltages: Floats) -> Lanes:
-    """V ← V (1 + a)(1 + jb/2)/(1 − jb/2): a polar update without sines. Returns its length."""
-    voltage, step = view(voltages), view(factor.solution)
-    longest = _longest(factor)
+    """Returns its length."""
+    step, longest = view(factor.solution), _longest(factor)
     scale = if_less(_LONGEST_STEP, longest, _LONGEST_STEP / longest, 1.0)
     for state in range(0, len(symbolic.state_column), 2):
         column = symbolic.state_column[state]
-        a, b = scale * step[column], scale * step[column + 1]
-        quarter = 0.25 * b * b
-        stretch = (1.0 + a) / (1.0 + quarter)
-        turn_re, turn_im = stretch * (1.0 - quarter), stretch * b
-        re, im = voltage[state], voltage[state + 1]
-        voltage[state] = fma(re, turn_re, -im * turn_im)
-        voltage[state + 1] = fma(re, turn_im, im * turn_re)
+        move_voltage(view(voltages) + state, scale * step[column], scale * step[column + 1])
     return longest
 
 

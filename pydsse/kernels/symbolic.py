@@ -80,7 +80,9 @@ def _in_postorder(start: Ints, node: Ints, rank: Ints) -> Ints:
     count, ranked = len(rank), rank[node]
     first = np.repeat(np.minimum.reduceat(ranked, start[:-1]), np.diff(start))
     parent, ancestor = [count] * count, list(range(count))
-    for later, earlier in zip(*(a.tolist() for a in np.divmod(np.unique(ranked * count + first), count)), strict=True):
+    for later, earlier in zip(
+        *(a.tolist() for a in np.divmod(np.unique(ranked * count + first), count)), strict=True
+    ):
         while earlier != later:  # Liu's algorithm
             above, ancestor[earlier] = ancestor[earlier], later
             if above == earlier:

@@ -91,6 +91,7 @@ def hold(kept: Reports, reports: Reports, times: Floats) -> tuple[Reports, Held]
     sampled = np.where(
         np.isfinite(known.sampled), known.sampled - _AGE_OF_MEAN * known.interval, np.inf
     )
-    age = np.maximum(times[:, None] - sampled[newest], 0)
-    held = Held(times, known.value[newest], known.sigma[newest], age)
+    age = sampled.take(newest)
+    np.subtract(times[:, None], age, out=age).clip(min=0, out=age)
+    held = Held(times, known.value.take(newest), known.sigma.take(newest), age)
     return known[newest[-1]] + known[row == len(times)], held

@@ -27,7 +27,8 @@ from pydsse.grid.conductors import supplied_nodes
 from pydsse.grid.dependence import Model, drawn_shares
 from pydsse.opendss import elements as passive
 from pydsse.opendss.elements import NodeName, Raw
-from pydsse.opendss.engine import Engine, on_own_thread
+from pydsse.opendss.engine import Engine
+from pydsse.opendss.thread import on_own_thread
 
 BASE_VA = 1e6  # of one phase
 GENERATORS = ("generator", "pvsystem", "storage")

@@ -11,7 +11,8 @@ from pydsse.errors import InputError
 from pydsse.grid.circuit import GROUND, Circuit, Device, added_shunts
 from pydsse.opendss.cases import BASE_VA, class_of, read_script
 from pydsse.opendss.elements import NodeName, nodes_of
-from pydsse.opendss.engine import Engine, on_own_thread, quoted
+from pydsse.opendss.engine import Engine, quoted
+from pydsse.opendss.thread import on_own_thread
 
 
 def new_load(

@@ -1,15 +1,9 @@
 """One OpenDSS of its own, with a script run and its controls frozen."""
 
-import os
 import tempfile
-import threading
 import weakref
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from functools import cache, wraps
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -22,33 +16,8 @@ _TOLERANCES = (1e-11, 1e-10, 1e-9, 1e-8, 1e-7)
 _MOST_ITERATIONS = 200
 _QUOTES = (('"', '"'), ("'", "'"), ("[", "]"), ("{", "}"), ("(", ")"))
 _SNAPSHOT, _CONTROLS_OFF = 0, -1
-_THREAD_NAME = "pydsse-opendss"
-
-P = ParamSpec("P")
-T = TypeVar("T")
-
-
-@cache
-def _thread(process: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(1, _THREAD_NAME)
-
-
-def on_own_thread(function: Callable[P, T]) -> Callable[P, T]:
-    """All use of an `Engine` goes through this. OpenDSS crashes if threads come and go."""
-
-    @wraps(function)
-    def call(*args: P.args, **keywords: P.kwargs) -> T:
-        if threading.current_thread().name.startswith(_THREAD_NAME):
-            return function(*args, **keywords)
-        return _thread(os.getpid()).submit(function, *args, **keywords).result()
-
-    return call
-
-
-def _free(context: Any) -> None:
-    """dss-python keeps every context for good, so at least its circuit should go."""
-    with suppress(RuntimeError):  # Python is ending
-        _thread(os.getpid()).submit(context.ClearAll)
+#: The contexts of engines that are gone. dss-python keeps them for good, but their circuits can go.
+_ABANDONED: list[Any] = []
 
 
 def quoted(path: Path) -> str:
@@ -68,9 +37,12 @@ class Engine:
         except ImportError:
             raise InputError(f"Only OpenDSS can load {script.name}. {INSTALL}") from None
         self.error: type[Exception] = dss.DSSException
+        dss.DSS.AllowChangeDir = False  # or a new context goes back to the folder of the import
         self._own = own = dss.DSS.NewContext()
-        own.AllowForms = own.AllowEditor = own.AllowChangeDir = own.AllowDOScmd = False
-        weakref.finalize(self, _free, own)
+        own.AllowForms = own.AllowEditor = own.AllowDOScmd = False
+        weakref.finalize(self, _ABANDONED.append, own)
+        while _ABANDONED:
+            _ABANDONED.pop().ClearAll()
         self.circuit: Any = own.ActiveCircuit
         self.version, self.notes = dss.__version__, list[str]()
         with tempfile.TemporaryDirectory(prefix="pydsse-") as folder:  # for Show and Export

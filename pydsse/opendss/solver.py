@@ -14,7 +14,8 @@ from pydsse.grid.network import Network
 from pydsse.grid.powerflow import ReferenceFlow
 from pydsse.opendss.cases import BASE_VA, class_of
 from pydsse.opendss.edits import Editor, new_load
-from pydsse.opendss.engine import Engine, on_own_thread
+from pydsse.opendss.engine import Engine
+from pydsse.opendss.thread import on_own_thread
 
 _CONSTANT_POWER = "model=1 vlowpu=0.01 vminpu=0.02 vmaxpu=100"
 _TICK_TOLERANCE = 1e-9  # the tighter one of the first solution may have been reached by chance

@@ -71,9 +71,12 @@ class Instruments:
         own = [self._true_values(truth.voltage[rows], faults) for rows, faults in parts]
         true, flows = own[0] if len(own) == 1 else map(np.concatenate, zip(*own, strict=True))
         purpose, dof = f"noise {self.plan.name}", settings.world.noise_dof
-        error = noise(settings.seed, purpose, truth.span, len(self.sigma), dof) + self._bias
-        value = true + self.sigma * error
-        np.abs(value, out=value, where=self.plan.meters.are(Kind.I_MAG))
+        value = noise(settings.seed, purpose, truth.span, len(self.sigma), dof)
+        value += self._bias
+        value *= self.sigma
+        value += true
+        magnitudes = self.plan.meters.are(Kind.I_MAG)
+        value[:, magnitudes] = np.abs(value[:, magnitudes])
         return Sampled(truth, true, value, flows)
 
     def meter_incidents(self) -> MeterIncidents:

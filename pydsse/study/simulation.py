@@ -22,7 +22,7 @@ from pydsse.metering.plans import PLANS, Plan
 from pydsse.metering.schedule import ticks
 from pydsse.settings.schema import StudySettings
 from pydsse.study.instruments import Instruments, Sampled
-from pydsse.study.truth import Truth, choose_engine
+from pydsse.study.truth import Solved, Truth, choose_engine
 from pydsse.study.world import Demand, LoadFunction, World
 
 _CHUNK_TICKS = 1_200
@@ -97,8 +97,8 @@ class Simulation:
         for first in range(self.position.tick, self.ticks, size):
             yield range(first, min(first + size, self.ticks))
 
-    def _sample(self, demand: Demand) -> list[Sampled]:
-        solved = self.truth.solve(demand)
+    def _sample(self, demand: Demand, solved: Solved | None) -> list[Sampled]:
+        solved = solved or self.truth.solve(demand)
         return [each.sample(solved) for each in self.instruments]
 
     @contextmanager
@@ -120,8 +120,9 @@ class Simulation:
         spans = self._spans()
         while True:
             while len(ahead) <= self.jobs and (span := next(spans, None)):
-                future = pool.submit(self._sample, self.world.demand(span))
-                ahead.append((future, self.world.deviation))
+                demand = self.world.demand(span)
+                solved = None if self.truth.runs_on_any_thread else self.truth.solve(demand)
+                ahead.append((pool.submit(self._sample, demand, solved), self.world.deviation))
             if not ahead:
                 return
             future, deviation = ahead.popleft()

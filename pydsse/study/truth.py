@@ -26,6 +26,7 @@ from pydsse.matpower.solver import TickSolver
 from pydsse.metering.meters import NO_METERS
 from pydsse.metering.schedule import ticks
 from pydsse.opendss.solver import ScriptSolver
+from pydsse.opendss.thread import serves_any_thread
 from pydsse.settings.schema import StudySettings
 from pydsse.study.incidents import stages
 from pydsse.study.world import Demand, World
@@ -82,7 +83,7 @@ class TruthTally:
 
 
 class Truth:
-    """`solve` may run on any thread; `record` keeps the tally and belongs to the caller's."""
+    """`solve` may be free to run on any thread. `record` keeps the tally, on the caller's."""
 
     def __init__(self, world: World, engine: str, settings: StudySettings) -> None:
         self._world, self.engine = world, engine
@@ -91,6 +92,7 @@ class Truth:
         self.solver: TickSolver | ScriptSolver = ScriptSolver()
         if self.reference == "MATPOWER":
             self.solver = TickSolver(engine == "matpower", settings.octave_timeout_s)
+        self.runs_on_any_thread = engine != "opendss" or serves_any_thread()
         self._mended = lru_cache(maxsize=2)(partial(Mended, world.network, NO_METERS))
         self._ticks = max(1, int(ticks(settings.duration_s)))
         deviation = np.zeros(min(_BINS, self._ticks))

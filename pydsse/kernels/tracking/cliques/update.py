@@ -24,6 +24,11 @@ from pydsse.kernels.tracking.process import (
     transition,
 )
 
+#: Jumps that are admitted together blur each other's ratio of P to Q, which is so left a margin.
+_MOST_CORRELATION = 0.9
+#: After a jump, a rejected meter is tested again unless e² is this many times the jump's fit.
+_REOPENED = 200.0
+
 
 class Arrivals(NamedTuple):
     """The measurements of an update. All from `is_rejected` on is changed in place."""
@@ -113,12 +118,14 @@ def _worst_meters(of_meter: Floats, basin: Ints, basins: int) -> Ints:
 
 @allocating_routine
 def _admit(now: Update, scores: Scores, odds: JumpOdds, jumped: Bools, basin: Ints) -> None:
-    """Beside a new jump, the meters that were rejected get another test."""
     noise = jumps.admit_jumps(now.prior, scores, odds, jumped, now.pending, now.counts)
+    for group in range(len(noise.covariance)):
+        noise.covariance[group] *= _MOST_CORRELATION
     step = Transition(decay(now.parameters, noise), noise)
     move(now.prediction, now.prior.members, now.parameters.level, step)
     for i, own in enumerate(basin):
-        now.arrivals.is_rejected[i] &= not jumped[own]
+        could_explain = now.arrivals.normalised[i] ** 2 < _REOPENED * odds.log_scale[own]
+        now.arrivals.is_rejected[i] &= not (jumped[own] and could_explain)
     for group, own in enumerate(odds.region):
         for size in range(now.posterior.shape[1] if jumped[own] else 0):
             now.posterior[group, size] = 0.0

@@ -1,0 +1,54 @@
+"""Decides on which thread OpenDSS runs.
+
+Its library keeps the address that the environment variables had when it was imported, and reads
+them whenever a new thread enters it. Once a variable has been added, that can crash the process. So
+a thread must enter right after the import, or never.
+"""
+
+import os
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, wraps
+from typing import ParamSpec, TypeVar
+
+_NAME = "pydsse-opendss"
+_ONE_AT_A_TIME = threading.RLock()
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+@cache
+def _own_thread(process: int) -> ThreadPoolExecutor | None:
+    """None if it is too late for one, or if there is no OpenDSS."""
+    if "dss" in sys.modules:
+        return None
+    try:
+        import dss
+    except ImportError:
+        return None
+    thread = ThreadPoolExecutor(1, _NAME)
+    thread.submit(getattr, dss.DSS, "Version").result()
+    return thread
+
+
+def serves_any_thread() -> bool:
+    """If not, only the thread that called pydsse may use OpenDSS."""
+    return _own_thread(os.getpid()) is not None
+
+
+def on_own_thread(function: Callable[P, T]) -> Callable[P, T]:
+    """All use of an `Engine` goes through this."""
+
+    @wraps(function)
+    def call(*args: P.args, **keywords: P.kwargs) -> T:
+        if threading.current_thread().name.startswith(_NAME):
+            return function(*args, **keywords)
+        with _ONE_AT_A_TIME:
+            if thread := _own_thread(os.getpid()):
+                return thread.submit(function, *args, **keywords).result()
+            return function(*args, **keywords)
+
+    return call
