@@ -307,8 +307,9 @@ def test_the_state_does_not_grow(tmp_path, method):
 @pytest.mark.parametrize("origin", [0.0, 1.7e9, "2026-03-01 10:00", "2026-03-01 10:00+01:00"])
 def test_plain_batches_read_as_any_other_table_does(origin):
     """A further column sends a batch through the reader of exports."""
-    table = pd.read_csv(EXAMPLES / "stream.csv")[:600]
-    table.loc[250, "value"] = np.nan
+    table = pd.read_csv(EXAMPLES / "stream.csv")
+    times = pd.to_datetime(table["time"], format="ISO8601")
+    table["time"], table.loc[250, "value"] = (times - times[0]).dt.total_seconds(), np.nan
     if isinstance(origin, str):
         table["time"] = pd.Timestamp(origin) + pd.to_timedelta(table["time"], "s").dt.round("us")
     else:
@@ -316,7 +317,7 @@ def test_plain_batches_read_as_any_other_table_does(origin):
     results = []
     for rows in (table, table.assign(quality="good")):
         live = pydsse.Estimator("case33bw", EXAMPLES / "meters.csv", "aged")
-        parts = [live.update(rows[first : first + 200]).states for first in (0, 200, 400)]
+        parts = [live.update(rows[first : first + 100]).states for first in (0, 100, 200)]
         results.append((pd.concat(parts), live.counts))
     pd.testing.assert_frame_equal(results[0][0], results[1][0], rtol=1e-6, atol=1e-9)
-    assert results[0][1] == results[1][1] and results[0][1]["missed"] == 1
+    assert results[0][1] == results[1][1] and results[0][1]["missed"] == table["value"].isna().sum()

@@ -108,11 +108,10 @@ def test_both_follow_a_load_level_far_from_the_cases(load_scale):
 
 def test_the_size_limits(network_of):
     case = network_of("case1354pegase").case
-    for method in ("correlated", "tracking"):
-        with pytest.raises(
-            pydsse.InputError, match=f"{method} takes at most .* Use the method aged"
-        ):
-            quick_study(case=case, method=method)
+    with pytest.raises(pydsse.InputError, match=r"correlated takes at most .* Use the method aged"):
+        quick_study(case=case, method="correlated")
+    with pytest.raises(pydsse.InputError, match="The exact filter takes at most"):
+        quick_study(case=case, method="tracking", filter="exact")
 
 
 def test_allowing_for_bias_restores_the_calibration():
