@@ -142,6 +142,8 @@ def seconds_each(**settings):
     result = pydsse.run_study(**usual | settings)
     assert not result.summary["n_failed"].any()
     counts = result.summary.set_index("method")["n_estimates"]
+    if "tracking" in counts:  # it also works through the ticks before its first estimate
+        counts["tracking"] = result.run["ticks"]
     return {name: result.run["timings"][f"{name}_s"] / count for name, count in counts.items()}
 
 

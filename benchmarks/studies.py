@@ -117,11 +117,11 @@ def workers():
     """Two workers against one, and the default study."""
     command("study", "--duration", "5")
     one, two = (
-        command("study", "--preset", "paper", "--duration", "1200", "--jobs", jobs)[0]
+        command("study", "--preset", "paper", "--duration", "3600", "--jobs", jobs)[0]
         for jobs in "12"
     )
     report(
-        "20 minutes of the paper's study, 2 workers against 1",
+        "an hour of the paper's study, 2 workers against 1",
         f"{two:.0f} s against {one:.0f} s: {one / two:.2f}×",
         "1.7×",
     )

@@ -7,11 +7,25 @@ import numpy as np
 from pydsse.arrays import Complexes, Floats, Ints
 from pydsse.estimation.drift import Drift
 from pydsse.estimation.propagation import Propagation
-from pydsse.kernels.tracking.flow import Grid, Solution, mismatch_of, take_step
+from pydsse.estimation.sensitivity import Sensitivity
+from pydsse.kernels.lanes import WIDTH, buffer
+from pydsse.kernels.tracking.cliques import anchored
+from pydsse.kernels.tracking.flow import Grid, Solution
 from pydsse.kernels.tracking.process import Prior
+from pydsse.kernels.triangles import compressed, triangles
 
-_MOST_ITERATIONS, _HALVINGS = 25, 4
-_PROBES, _MOST_FOR_EXACT = 3, 16
+_HALVINGS = 4
+
+
+def _factors_of(sensitivity: Sensitivity) -> anchored.Factors | None:
+    if not (own := sensitivity.factors):
+        return None
+    jacobian = compressed(sensitivity.measurement_jacobian)
+    jacobian = jacobian._replace(column=own.perm_c[jacobian.column].astype(np.uint32))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(jacobian.start) - 1, WIDTH))
+    probes = np.vstack([np.eye(WIDTH), signs / np.sqrt(WIDTH)])
+    both = triangles(own.L, own.U), triangles(own.U.T, own.L.T)
+    return anchored.Factors(*both, own.perm_r, own.perm_c, jacobian, probes)
 
 
 class Anchor:
@@ -30,16 +44,11 @@ class Anchor:
         self._grid, self._nodes, self._sensitivity = grid, nodes, drift.sensitivity(nodes)
         self._reported, self._drift = reported, drift
         self._voltages = 2 * drift.system.network.size
-        self._signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(grid.offset), _PROBES))
-        self._signs /= np.sqrt(_PROBES)
+        self._factors, self._lanes = _factors_of(self._sensitivity), buffer(len(grid.given))
 
     def solve_flow(self, solution: Solution) -> bool:
-        """Solve the power flow of the states in place, by Newton's method with this Jacobian."""
-        for _ in range(_MOST_ITERATIONS):
-            step = self._sensitivity.of_voltages(mismatch_of(self._grid, solution))
-            if take_step(solution.voltage, step, self._grid.tolerance):
-                return True
-        return False
+        """Solve the power flow of the states in place. A singular Jacobian solves none."""
+        return bool(self._factors and anchored.solve_flow(self._grid, self._factors, solution))
 
     def towards(self, point: Solution, goal: Floats) -> Solution | None:
         """As far from the point towards the states `goal` as this Jacobian reaches."""
@@ -52,20 +61,11 @@ class Anchor:
         return None
 
     def noise_information(self, meters: Ints, root_weight: Floats, states: int) -> Floats:
-        """The diagonal of HᵀR⁻¹H, without the angles, which say nothing alone.
-
-        For many meters it is the mean square of HᵀR^−½s over a few vectors s of signs. That is
-        exact for a state that one measurement sees far better than all others.
-        """
-        grid, is_used = self._grid, self._grid.offset[meters] < 0
-        meters, root_weight = meters[is_used], root_weight[is_used]
-        mixing = np.eye(len(meters), _MOST_FOR_EXACT)[:, : len(meters) + 1]
-        mixing = mixing if len(meters) <= _MOST_FOR_EXACT else self._signs[meters]
-        probes = np.zeros((len(grid.offset), mixing.shape[1]))
-        probes[meters] = root_weight[:, None] * mixing
-        gradient = self._sensitivity.transposed(probes)
-        seen = np.vstack([gradient[grid.row], grid.common @ gradient])
-        return np.append(np.einsum("ij,ij->i", seen, seen), np.zeros(states - len(seen)))
+        """As in `Scores`, without the angles, which say nothing alone."""
+        assert self._factors
+        is_used = self._grid.offset[meters] < 0
+        used = meters[is_used], root_weight[is_used]
+        return anchored.noise_information(self._grid, self._factors, *used, self._lanes, states)
 
     @cached_property
     def _of_common_factors(self) -> tuple[Floats, Floats]:

@@ -128,16 +128,18 @@ class CliqueProblem:
     def _units(self, column: Ints) -> tuple[Ints, Ints, Ints]:
         """Each column's unit and its twin, and the pairs of units that must share a clique.
 
-        An island's source is in all of its cliques, or they would forget that their voltages rise
-        and fall together. It is eliminated last, with the common factors and the offsets.
+        The magnitude of an island's source is in all of its cliques, or they would forget that
+        their voltages rise and fall together. It is eliminated last, with the common factors and
+        the offsets.
         """
         network, kept = self._drift.system.network, np.arange(self._kept)
         own = np.where(kept < self._voltages, kept // 2, kept - network.size)
-        offsets = own[-1] + 1 + np.arange(network.island_count)
-        unit, count = np.concatenate([own, own, offsets]), offsets[-1] + 1
         sources = np.append(network.angle_reference, network.followers)
+        own[2 * sources] = levels = own[-1] + 1 + np.arange(len(sources))
+        offsets = levels[-1] + 1 + np.arange(network.island_count)
+        unit, count = np.concatenate([own, own, offsets]), offsets[-1] + 1
         common = network.size + np.arange(len(self._grid.common))
-        is_last = np.isin(np.arange(count), np.concatenate([sources, common, offsets]))
+        is_last = np.isin(np.arange(count), np.concatenate([levels, common, offsets]))
         pattern = sparse.csr_array((1.0 * ~is_last[unit[column]], unit[column], self._start.copy()))
         pattern.sum_duplicates()
         pattern.eliminate_zeros()
@@ -145,7 +147,7 @@ class CliqueProblem:
         rank = np.argsort(np.lexsort((rank, is_last)))
         node, source = np.nonzero(network.island[:, None] == network.island[sources])
         twin = np.append(kept + self._kept, np.full(len(unit) - self._kept, -1))
-        return rank[unit], twin, rank[np.array([node, sources[source]])]
+        return rank[unit], twin, rank[np.array([node, levels[source]])]
 
     def _constraint_weights(self) -> Floats:
         given, system = self._drift.specification, self._drift.system

@@ -1,7 +1,5 @@
 """The power flow's specification, and the derivatives of everything else by it."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -76,32 +74,28 @@ class Sensitivity:
     def __init__(self, system: System, specification: Specification, nodes: Complexes) -> None:
         jacobian = specification.equations.jacobian(nodes).tocsc()
         try:
-            self._factors = splu(jacobian)
+            self.factors = splu(jacobian)
         except RuntimeError:  # singular: every result is NaN, and its estimate counts as failed
-            self._factors = None
+            self.factors = None
         self._size, self._count = jacobian.shape[0], len(system.meters)
         self._reported: sparse.csr_array = system.equations.jacobian(nodes)[
             : system.derived_rows.stop
         ]
 
+    @property
+    def measurement_jacobian(self) -> sparse.csr_array:
+        """H, by the voltages."""
+        return self._reported[: self._count]
+
     def of_voltages(self, change: Floats) -> Floats:
         """F⁻¹·change: dVm/Vm and dθ of each node, for each column of `change`."""
-        return self._factors.solve(change) if self._factors else np.full(change.shape, np.nan)
+        return self.factors.solve(change) if self.factors else np.full(change.shape, np.nan)
 
     def apply(self, change: Floats) -> tuple[Floats, Floats, Floats]:
         """The changes of the voltages, of the measurements and of the derived quantities."""
         voltages = self.of_voltages(change)
         reported = self._reported @ voltages
         return voltages, reported[: self._count], reported[self._count :]
-
-    @cached_property
-    def _measured_transposed(self) -> sparse.csr_array:
-        return self._reported[: self._count].T.tocsr()
-
-    def transposed(self, weights: Floats) -> Floats:
-        """Aᵀ·weights: for each column, the gradient of that sum of the measurements."""
-        gradient = self._measured_transposed @ weights
-        return self._factors.solve(gradient, "T") if self._factors else np.nan * gradient
 
     def matrices(self) -> tuple[Floats, Floats, Floats]:
         """The three operators of `apply` written out, for methods that are dense anyway."""

@@ -37,7 +37,9 @@ _WEAK = 1e-4
 #: σ in pu of a loop node, whose current no meter may read. That is about five times its load.
 LOOP_SIGMA = 0.5
 #: σ in radians of the angles between a source's phases, where μPMUs can tell them.
-ASYMMETRY_SIGMA, _UNKNOWN_ANGLE_SIGMA = np.radians(1.0), 0.5
+ASYMMETRY_SIGMA = np.radians(1.0)
+#: The same where they are read at the source: as weak as still counts as determined.
+_UNKNOWN_ANGLE_SIGMA = 0.9
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,22 +11,13 @@ from pydsse.kernels.compiler import kernel, routine
 from pydsse.kernels.gauss_newton import longer, move_voltage
 from pydsse.kernels.lanes import WIDTH, Lanes, View, buffer, fma, lane_max, splat, view
 from pydsse.kernels.transfer import load, pairs, store
-
-
-class _Rows(NamedTuple):
-    """A sparse matrix in compressed rows."""
-
-    start: Ints
-    column: Ints
-    value: Floats
+from pydsse.kernels.triangles import CompressedRows, Triangles, compressed, substitute, triangles
 
 
 class _Flow(NamedTuple):
-    conductance: _Rows
+    conductance: CompressedRows
     susceptance: Floats  # beside the conductances
-    lower: _Rows  # of the Jacobian's factors, without their diagonals
-    upper: _Rows
-    diagonal: Floats
+    factors: Triangles  # of the Jacobian
     row: Ints  # (nodes, 2): of each node's P and Q in the factors; past their end if it is free
     column: Ints  # the same of its angle and its magnitude
 
@@ -46,22 +37,12 @@ def _mismatch(flow: _Flow, voltage: View, injection: View, step: View) -> None:
 
 
 @routine
-def _less_row(matrix: _Rows, row: int, step: View) -> Lanes:
-    total = step[row]
-    for entry in range(matrix.start[row], matrix.start[row + 1]):
-        total = fma(-matrix.value[entry], step[matrix.column[entry]], total)
-    return total
-
-
-@routine
 def _newton_step(flow: _Flow, voltage: View, injection: View, step: View) -> Lanes:
     """Returns the size of its largest entry, or NaN if any is."""
-    size, length = len(flow.diagonal), splat(0.0)
+    size, length = len(flow.factors.reciprocals[0]), splat(0.0)
     _mismatch(flow, voltage, injection, step)
+    substitute(flow.factors, step)
     for row in range(size):
-        step[row] = _less_row(flow.lower, row, step)
-    for row in range(size - 1, -1, -1):
-        step[row] = _less_row(flow.upper, row, step) * (1.0 / flow.diagonal[row])
         length = longer(length, step[row])
     step[size] = 0.0
     for node in range(len(flow.row)):
@@ -92,11 +73,6 @@ def _solve(
         store(own_voltage, voltage, first)
 
 
-def _rows(matrix: sparse.sparray) -> _Rows:
-    own = sparse.csr_array(matrix)
-    return _Rows(own.indptr.astype(np.int64), own.indices.astype(np.int64), own.data.real.copy())
-
-
 def solve_flows(
     y_bus: sparse.csr_array,
     factor: SuperLU,
@@ -112,8 +88,9 @@ def solve_flows(
     """
     size = factor.shape[0]
     row, column = (np.append(own, size)[unknown] for own in (factor.perm_r, factor.perm_c))
-    factors = _rows(sparse.tril(factor.L, -1)), _rows(sparse.triu(factor.U, 1)), factor.U.diagonal()
-    flow = _Flow(_rows(y_bus), y_bus.data.imag.copy(), *factors, row, column)
+    flow = _Flow(
+        compressed(y_bus), y_bus.data.imag.copy(), triangles(factor.L, factor.U), row, column
+    )
     lanes, length = (
         (buffer(2 * len(row)), buffer(2 * len(row)), buffer(size + 1)),
         np.empty((len(voltage), 1)),

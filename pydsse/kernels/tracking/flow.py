@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pydsse.arrays import Floats, Ints
-from pydsse.kernels.compiler import allocating_kernel, allocating_routine, inline, kernel, routine
+from pydsse.kernels.compiler import allocating_routine, inline, kernel, routine
 from pydsse.kernels.equations import ACTIVE, MAGNITUDE, REACTIVE, Rows, Scratch, linearise_row
 from pydsse.kernels.lanes import view
 
-_MOST_ITERATIONS = 25
+MOST_ITERATIONS = 25
 _HALVINGS = 4
 
 
@@ -63,7 +63,7 @@ def _set_voltage(scratch: Scratch, voltage: Floats) -> None:
 
 
 @allocating_routine
-def _specified(grid: Grid, states: Floats) -> Floats:
+def specified(grid: Grid, states: Floats) -> Floats:
     target = grid.given.copy()
     for factor in range(len(grid.common)):
         for row in range(len(target)):
@@ -100,7 +100,7 @@ def _power(rows: Rows, row: int, voltage: Floats) -> complex:
 
 
 @routine
-def _mismatch(rows: Rows, target: Floats, voltage: Floats, mismatch: Floats) -> None:
+def fill_mismatch(rows: Rows, target: Floats, voltage: Floats, mismatch: Floats) -> None:
     """The specification's residuals at one voltage, without the Jacobian that `linearise` adds."""
     for row, form in enumerate(rows.form):
         if form <= REACTIVE:
@@ -110,13 +110,6 @@ def _mismatch(rows: Rows, target: Floats, voltage: Floats, mismatch: Floats) -> 
             mismatch[row] = target[row] - abs(_phasor(rows, row, voltage))
         else:
             mismatch[row] = 0.0
-
-
-@allocating_kernel
-def mismatch_of(grid: Grid, solution: Solution) -> Floats:
-    mismatch = np.empty(len(grid.given))
-    _mismatch(grid.specification, _specified(grid, solution.states), solution.voltage, mismatch)
-    return mismatch
 
 
 @kernel
@@ -134,9 +127,9 @@ def take_step(voltage: Floats, step: Floats, tolerance: float) -> bool:
 @allocating_routine
 def solve_flow(grid: Grid, at: Linearisation, solution: Solution) -> bool:
     """Solve the power flow of the states in place, by Newton's method with a fixed Jacobian."""
-    target, mismatch = _specified(grid, solution.states), np.empty(len(grid.given))
-    for _ in range(_MOST_ITERATIONS):
-        _mismatch(grid.specification, target, solution.voltage, mismatch)
+    target, mismatch = specified(grid, solution.states), np.empty(len(grid.given))
+    for _ in range(MOST_ITERATIONS):
+        fill_mismatch(grid.specification, target, solution.voltage, mismatch)
         if take_step(solution.voltage, np.dot(at.inverse_jacobian, mismatch), grid.tolerance):
             return True
     return False

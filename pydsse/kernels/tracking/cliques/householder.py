@@ -12,8 +12,10 @@ import numpy as np
 from pydsse.arrays import Floats, Ints
 from pydsse.kernels.compiler import inline, routine
 from pydsse.kernels.lanes import WIDTH, buffer, fma, splat, view
+from pydsse.kernels.tracking.cliques.pointers import at
 
-_NEGLIGIBLE = 1e-100  # its square must not vanish
+_NEGLIGIBLE = 1e-200  # the square of an entry
+_SHIFT = WIDTH.bit_length() - 1  # divides by it
 
 
 class Block(NamedTuple):
@@ -22,8 +24,8 @@ class Block(NamedTuple):
     entries: Floats
     pivot: Ints  # the row of the triangle that starts in each column, or -1
     waiting: Ints  # the rows that are no pivot yet
-    members: Ints  # those of them that the present reflection mixes, and
-    vector: Floats  # its Householder vector
+    members: Ints  # the first vector of each of them that the present reflection mixes, and
+    vector: Floats  # its entry in the column
 
 
 def flat_buffer(length: int) -> Floats:
@@ -37,7 +39,7 @@ def make_block(rows: int, entries: int) -> Block:
 
 @inline
 def vectors_for(columns: int) -> int:
-    return (columns + WIDTH - 1) // WIDTH
+    return (columns + WIDTH - 1) >> _SHIFT
 
 
 @inline
@@ -49,50 +51,57 @@ def blank_row(entries: Floats, row: int, vectors: int) -> int:
 
 
 @inline
-def _find_members(block: Block, waiting: int, column: int) -> tuple[int, int]:
-    """How many waiting rows have an entry in the column, and where the largest one waits."""
-    count, best, largest = 0, 0, 0.0
-    for i in range(waiting):
-        row = np.uint64(block.waiting[np.uint64(i)])
-        entry = block.entries[row + np.uint64(column)]
-        block.members[np.uint64(count)], block.vector[np.uint64(count)] = row, entry
-        count += abs(entry) > _NEGLIGIBLE
-        best = i if abs(entry) > largest else best
-        largest = max(largest, abs(entry))
-    return count, best
+def _find_members(block: Block, count: int, column: int) -> tuple[int, int, float]:
+    """Of so many waiting rows: how many have an entry in the column, the largest, and Σ entry²."""
+    entries, waiting = at(block.entries, column), at(block.waiting, 0)
+    members, vector = at(block.members, 0), at(block.vector, 0)
+    found, best, largest, squares = 0, 0, 0.0, 0.0
+    for i in range(count):
+        entry = entries[waiting[i]]
+        members[found], vector[found], square = waiting[i] >> _SHIFT, entry, entry * entry
+        found += square > _NEGLIGIBLE
+        best = i if square > largest else best
+        largest, squares = square if square > largest else largest, squares + square
+    return found, best, squares
 
 
 @inline
-def _reflect(block: Block, count: int, pivot: int, column: int, vectors: int) -> None:
-    """Leave the members' entries in the column to the pivot. What stays behind is never read."""
-    squares, own = 0.0, 0
-    for i in range(count):
-        squares += block.vector[i] * block.vector[i]
-        own = i if block.members[i] == pivot else own
-    diagonal = -math.copysign(math.sqrt(squares), block.vector[own])
-    block.vector[own] -= diagonal
-    scale = 1.0 / (diagonal * block.vector[own])
-    for vector in range(column // WIDTH, vectors):
-        rows, total = view(block.entries) + vector, splat(0.0)
+def _reflect(
+    block: Block, count: int, pivot: int, squares: float, column: int, vectors: int
+) -> None:
+    """Leave the members' entries in the column to the pivot. What stays behind is never read.
+
+    The Householder vector is the column, less the new diagonal at the pivot.
+    """
+    members, vector, entry = (
+        at(block.members, 0),
+        at(block.vector, 0),
+        block.entries[pivot + column],
+    )
+    diagonal, own = -math.copysign(math.sqrt(squares), entry), pivot >> _SHIFT
+    scale = 1.0 / (diagonal * (entry - diagonal))
+    for part in range(column >> _SHIFT, vectors):
+        rows, total = view(block.entries) + part, splat(0.0)
         for i in range(count):
-            total = fma(block.vector[i], rows[block.members[i] // WIDTH], total)
-        total *= scale
+            total = fma(vector[i], rows[members[i]], total)
+        total = fma(-diagonal, rows[own], total) * scale
         for i in range(count):
-            at = block.members[i] // WIDTH
-            rows[at] = fma(block.vector[i], total, rows[at])
+            rows[members[i]] = fma(vector[i], total, rows[members[i]])
+        rows[own] = fma(-diagonal, total, rows[own])
 
 
 @routine
 def triangularise(block: Block, rows: int, columns: int, vectors: int) -> int:
     """Fill `block.pivot`. Returns how many rows are still waiting, and so are all zero."""
+    waiting, pivot = at(block.waiting, 0), at(block.pivot, 0)
     for row in range(rows):
-        block.waiting[row] = row * vectors * WIDTH
+        waiting[row] = row * vectors * WIDTH
     for column in range(columns):
-        count, best = _find_members(block, rows, column)
-        block.pivot[column] = block.waiting[best] if count else -1
+        count, best, squares = _find_members(block, rows, column)
+        pivot[column] = waiting[best] if count else -1
         if count > 1:
-            _reflect(block, count, block.waiting[best], column, vectors)
+            _reflect(block, count, waiting[best], squares, column, vectors)
         if count:
             rows -= 1
-            block.waiting[best] = block.waiting[rows]
+            waiting[best] = waiting[rows]
     return rows

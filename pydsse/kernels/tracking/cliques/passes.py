@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pydsse.arrays import Bools, Floats, spans
-from pydsse.kernels.compiler import inline, kernel, routine
+from pydsse.kernels.compiler import inline, kernel
 from pydsse.kernels.lanes import WIDTH, View, fma, lane_sum, splat, view
 from pydsse.kernels.tracking.cliques.householder import (
     Block,
@@ -21,6 +21,7 @@ from pydsse.kernels.tracking.cliques.householder import (
     triangularise,
     vectors_for,
 )
+from pydsse.kernels.tracking.cliques.pointers import Pointer, at
 from pydsse.kernels.tracking.cliques.tree import Tree
 
 
@@ -72,69 +73,85 @@ def _kept_place(tree: Tree, clique: int, number: int) -> int:
     """The separator's kept columns come first, and then the kept pivots."""
     of_separator = tree.kept_in_separator[clique]
     others = _width(tree, clique) - tree.pivots[clique] - of_separator
-    return tree.by_role[tree.start[clique] + number + others * (number >= of_separator)]
+    return at(tree.by_role, tree.start[clique])[number + others * (number >= of_separator)]
 
 
-@routine
+@inline
+def _new_row(block: Block, row: int, vectors: int) -> Pointer:
+    return at(block.entries, blank_row(block.entries, row, vectors))
+
+
+@inline
 def _add_updates(tree: Tree, work: Work, clique: int, vectors: int) -> int:
     """Each of these three puts rows into the block, and returns how many it then has."""
-    entries, rows, width = work.block.entries, 0, _width(tree, clique)
-    for child in tree.children[tree.child_start[clique] : tree.child_start[clique + 1]]:
-        places = tree.place_in_parent[
-            tree.start[child] + tree.pivots[child] : tree.start[child + 1]
-        ]
-        for i in range(len(places)):
-            update = work.updates[tree.update_at[child] + i * (len(places) + 1) :]
+    rows, width = 0, _width(tree, clique)
+    for number in range(tree.child_start[clique], tree.child_start[clique + 1]):
+        child = tree.children[number]
+        places = at(tree.place_in_parent, tree.start[child] + tree.pivots[child])
+        shared = _width(tree, child) - tree.pivots[child]
+        for i in range(shared):
+            update = at(work.updates, tree.update_at[child] + i * (shared + 1))
             if update[i] != 0:
-                row, rows = entries[blank_row(entries, rows, vectors) :], rows + 1
-                for j in range(i, len(places)):
+                row, rows = _new_row(work.block, rows, vectors), rows + 1
+                for j in range(i, shared):
                     row[places[j]] = update[j]
-                row[width] = update[len(places)]
+                row[width] = update[shared]
     return rows
 
 
-@routine
+@inline
 def _add_prior(
     tree: Tree, prior: Floats, block: Block, clique: int, rows: int, vectors: int
 ) -> int:
-    before, pivots = tree.kept_in_separator[clique], tree.kept_pivots[clique]
+    before, pivots, twins = (
+        tree.kept_in_separator[clique],
+        tree.kept_pivots[clique],
+        at(block.members, 0),
+    )
     for j in range(before + pivots):
-        block.members[j] = tree.twin_place[tree.start[clique] + _kept_place(tree, clique, j)]
+        twins[j] = at(tree.twin_place, tree.start[clique])[_kept_place(tree, clique, j)]
     for i in range(pivots):
-        row = block.entries[blank_row(block.entries, rows + i, vectors) :]
-        own = prior[tree.prior_at[clique] + i * (before + pivots) :]
+        row = _new_row(block, rows + i, vectors)
+        own = at(prior, tree.prior_at[clique] + i * (before + pivots))
         for j in range(before + i + 1):
-            row[block.members[j]] = own[j]
+            row[twins[j]] = own[j]
     return rows + pivots
 
 
-@routine
+@inline
+def _entries_of(tree: Tree, problem: Problem, row: int) -> tuple[Pointer, Pointer, int]:
+    """A row's places and derivatives, and their number."""
+    first, end = at(tree.entry_start, row)[0], at(tree.entry_start, row)[1]
+    return at(tree.entry_place, first), at(problem.jacobian, first), end - first
+
+
+@inline
 def _add_rows(
     tree: Tree, problem: Problem, block: Block, clique: int, rows: int, vectors: int
 ) -> int:
-    for own in tree.row[tree.row_start[clique] : tree.row_start[clique + 1]]:
-        root_weight = problem.root_weight[own]
+    for number in range(tree.row_start[clique], tree.row_start[clique + 1]):
+        own = at(tree.row, 0)[number]
+        root_weight = at(problem.root_weight, 0)[own]
         if root_weight > 0:
-            row, rows = block.entries[blank_row(block.entries, rows, vectors) :], rows + 1
-            for entry in range(tree.entry_start[own], tree.entry_start[own + 1]):
-                row[tree.entry_place[entry]] += root_weight * problem.jacobian[entry]
+            row, rows = _new_row(block, rows, vectors), rows + 1
+            places, derivatives, count = _entries_of(tree, problem, own)
+            for i in range(count):
+                row[places[i]] += root_weight * derivatives[i]
             row[_width(tree, clique)] = root_weight * problem.residual[own]
     return rows
 
 
 @inline
-def _keep_triangle(block: Block, first: int, end: int, width: int, target: Floats) -> None:
+def _keep_triangle(block: Block, first: int, end: int, width: int, target: Pointer) -> None:
     """The pivots of the columns from `first` to `end`. A missing one has a zero diagonal."""
     for column in range(first, end):
-        row = target[(column - first) * (width + 1 - first) :]
-        row[column - first] = 0.0
-        if block.pivot[column] >= 0:
-            source, own = block.entries[block.pivot[column] + column :], row[column - first :]
-            for j in range(width + 1 - column):
-                own[j] = source[j]
+        row, pivot = (column - first) * (width + 1 - first) - first, block.pivot[column]
+        target[row + column] = 0.0
+        for j in range(column, width + 1 if pivot >= 0 else 0):
+            target[row + j] = at(block.entries, pivot)[j]
 
 
-@routine
+@inline
 def _eliminate(tree: Tree, problem: Problem, prior: Floats, work: Work, clique: int) -> float:
     """Returns the squares of the residuals that no column can take up."""
     block, width, pivots = work.block, _width(tree, clique), tree.pivots[clique]
@@ -143,41 +160,38 @@ def _eliminate(tree: Tree, problem: Problem, prior: Floats, work: Work, clique: 
     rows = _add_prior(tree, prior, block, clique, rows, vectors)
     rows = _add_rows(tree, problem, block, clique, rows, vectors)
     squares = 0.0
-    for row in block.waiting[: triangularise(block, rows, width, vectors)]:
-        squares += block.entries[row + width] ** 2
-    _keep_triangle(block, 0, pivots, width, work.upper[tree.upper_at[clique] :])
-    _keep_triangle(block, pivots, width, width, work.updates[tree.update_at[clique] :])
+    for left in range(triangularise(block, rows, width, vectors)):
+        squares += block.entries[block.waiting[left] + width] ** 2
+    _keep_triangle(block, 0, pivots, width, at(work.upper, tree.upper_at[clique]))
+    _keep_triangle(block, pivots, width, width, at(work.updates, tree.update_at[clique]))
     return squares
 
 
 @inline
-def _as_column(block: Block, column: int, vectors: int, values: Floats, count: int) -> None:
-    target = block.entries[column:]
+def _as_column(block: Block, column: int, vectors: int, values: Pointer, count: int) -> None:
+    target = at(block.entries, column)
     for row in range(count):
         target[row * vectors * WIDTH] = values[row]
 
 
-@routine
+@inline
 def _root_of_separator(tree: Tree, work: Work, clique: int) -> None:
     """Take the separator's rows of the parent's root, and turn them into a triangle."""
-    block, first, parent = work.block, tree.start[clique], tree.parent[clique]
-    width, its_width = _width(tree, clique), _width(tree, parent) if parent >= 0 else 0
-    places, its_stride = (
-        tree.by_role[first : first + width - tree.pivots[clique]],
-        WIDTH * vectors_for(its_width),
-    )
-    vectors = vectors_for(len(places))
+    block, parent, width = work.block, tree.parent[clique], _width(tree, clique)
+    places, shared = at(tree.by_role, tree.start[clique]), width - tree.pivots[clique]
+    its_width, vectors = _width(tree, parent) if parent >= 0 else 0, vectors_for(shared)
     for source in range(its_width):
         blank_row(block.entries, source, vectors)
-    for j, place in enumerate(places):
-        its_row = tree.root_at[parent] + tree.place_in_parent[first + place] * its_stride
-        _as_column(block, j, vectors, work.roots[its_row:], its_width)
-    triangularise(block, its_width, len(places), vectors)
-    root = work.roots[tree.root_at[clique] :]
-    for j, place in enumerate(places):
-        row = root[blank_row(root, place, vectors_for(width)) :]
+    for j in range(shared):
+        its_place = tree.place_in_parent[tree.start[clique] + places[j]]
+        its_row = tree.root_at[parent] + its_place * WIDTH * vectors_for(its_width)
+        _as_column(block, j, vectors, at(work.roots, its_row), its_width)
+    triangularise(block, its_width, shared, vectors)
+    root, pivot = work.roots[tree.root_at[clique] :], at(block.pivot, 0)
+    for j in range(shared):
+        row, column = at(root, blank_row(root, places[j], vectors_for(width))), at(block.entries, j)
         for k in range(j + 1):
-            row[k] = block.entries[block.pivot[k] + j] if block.pivot[k] >= 0 else 0.0
+            row[k] = column[pivot[k]] if pivot[k] >= 0 else 0.0
 
 
 @inline
@@ -188,48 +202,55 @@ def _squares(row: View, vectors: int) -> float:
     return lane_sum(total)
 
 
-@routine
-def _solve_pivots(tree: Tree, work: Work, clique: int, out: Posterior) -> None:
-    """Back-substitute for the step, and for the pivots' rows of the root."""
-    columns, root = (
-        tree.column[tree.start[clique] : tree.start[clique + 1]],
-        work.roots[tree.root_at[clique] :],
-    )
-    width, step = len(columns), work.block.vector
-    vectors = vectors_for(width)
-    for place in range(tree.pivots[clique], width):
-        step[place] = out.step[columns[place]]
-    for place in range(tree.pivots[clique] - 1, -1, -1):
-        upper = work.upper[tree.upper_at[clique] + place * (width + 1) :]
-        reciprocal, rest = 1.0 / upper[place], upper[width]
+@inline
+def _solve_step(tree: Tree, work: Work, clique: int, out: Posterior) -> None:
+    """Back-substitute, and leave the clique's step in the block's vector."""
+    columns, width = at(tree.column, tree.start[clique]), _width(tree, clique)
+    step, pivots, whole = at(work.block.vector, 0), tree.pivots[clique], at(out.step, 0)
+    for place in range(pivots, width):
+        step[place] = whole[columns[place]]
+    for place in range(pivots - 1, -1, -1):
+        upper = at(work.upper, tree.upper_at[clique] + place * (width + 1))
+        rest, reciprocal = upper[width], 1.0 / upper[place]
         for later in range(width - 1, place, -1):
             rest -= upper[later] * step[later]
-        out.step[columns[place]] = step[place] = rest * reciprocal
-        blank_row(root, place, vectors)
-        for vector in range(vectors_for(width - 1 - place)):  # the later rows end before that
+        whole[columns[place]] = step[place] = rest * reciprocal
+
+
+@inline
+def _root_of_pivots(tree: Tree, work: Work, clique: int, out: Posterior) -> None:
+    """Back-substitute likewise. Each pivot brings one more source of error, and so one column."""
+    root, width = work.roots[tree.root_at[clique] :], _width(tree, clique)
+    vectors, columns = vectors_for(width), at(tree.column, tree.start[clique])
+    for place in range(tree.pivots[clique] - 1, -1, -1):
+        upper = at(work.upper, tree.upper_at[clique] + place * (width + 1))
+        row, reciprocal = at(root, blank_row(root, place, vectors)), 1.0 / upper[place]
+        for vector in range(vectors_for(width - 1 - place)):
             rows, total = view(root) + vector, splat(0.0)
-            for later in range(width - 1, place, -1):
+            # Only pivots reach beyond the separator's columns of the root.
+            is_beyond = vector * WIDTH >= width - tree.pivots[clique]
+            for later in range(width - 1 - is_beyond * vector * WIDTH, place, -1):
                 total = fma(upper[later], rows[later * vectors], total)
             rows[place * vectors] = total * -reciprocal
-        root[place * vectors * WIDTH + width - 1 - place] = reciprocal
+        row[width - 1 - place] = reciprocal
     for place in range(tree.pivots[clique]):
         out.column_variance[columns[place]] = _squares(view(root) + place * vectors, vectors)
 
 
-@routine
+@inline
 def _fit_rows(tree: Tree, problem: Problem, work: Work, clique: int, out: Posterior) -> None:
     root, last = view(work.roots[tree.root_at[clique] :]), view(work.combination)
-    vectors, step = vectors_for(_width(tree, clique)), work.block.vector
-    for row in tree.row[tree.row_start[clique] : tree.row_start[clique + 1]]:
-        if problem.root_weight[row] > 0 or problem.is_asked[row]:
-            first, end = tree.entry_start[row], tree.entry_start[row + 1]
-            places, derivatives = tree.entry_place[first:end], problem.jacobian[first:end]
+    vectors, step = vectors_for(_width(tree, clique)), at(work.block.vector, 0)
+    for number in range(tree.row_start[clique], tree.row_start[clique + 1]):
+        row = at(tree.row, 0)[number]
+        if at(problem.root_weight, 0)[row] > 0 or problem.is_asked[row]:
+            places, derivatives, count = _entries_of(tree, problem, row)
             fitted, squares, products = 0.0, splat(0.0), splat(0.0)
-            for i in range(len(places)):
+            for i in range(count):
                 fitted += derivatives[i] * step[places[i]]
             for vector in range(vectors):
                 total = splat(0.0)
-                for i in range(len(places)):
+                for i in range(count):
                     total = fma(derivatives[i], root[places[i] * vectors + vector], total)
                 squares, products = fma(total, total, squares), fma(total, last[vector], products)
                 last[vector] = total
@@ -237,7 +258,25 @@ def _fit_rows(tree: Tree, problem: Problem, work: Work, clique: int, out: Poster
             out.covariance[row] = lane_sum(products)
 
 
-@routine
+@inline
+def _invert_transposed(work: Work, count: int, vectors: int) -> None:
+    """Of the block's triangle."""
+    pivot = at(work.block.pivot, 0)
+    for j in range(count):
+        column, row = (
+            at(work.block.entries, j),
+            at(work.inverse, blank_row(work.inverse, j, vectors)),
+        )
+        reciprocal = 1.0 / column[pivot[j]] if pivot[j] >= 0 else np.nan
+        for vector in range(vectors_for(j)):
+            rows, total = view(work.inverse) + vector, splat(0.0)
+            for k in range(vector * WIDTH, j):
+                total = fma(column[max(pivot[k], 0)], rows[k * vectors], total)
+            rows[j * vectors] = total * -reciprocal
+        row[j] = reciprocal
+
+
+@inline
 def _project(tree: Tree, work: Work, clique: int, prior: Floats) -> None:
     """With the kept columns' covariance UᵀU, the prior's rows are the pivots' rows of U⁻ᵀ."""
     block, before, width = work.block, tree.kept_in_separator[clique], _width(tree, clique)
@@ -246,23 +285,14 @@ def _project(tree: Tree, work: Work, clique: int, prior: Floats) -> None:
     for source in range(width):
         blank_row(block.entries, source, vectors)
     for j in range(count):
-        own = tree.root_at[clique] + _kept_place(tree, clique, j) * stride
-        _as_column(block, j, vectors, work.roots[own:], width)
+        own = at(work.roots, tree.root_at[clique] + _kept_place(tree, clique, j) * stride)
+        _as_column(block, j, vectors, own, j + 1 if j < before else width)
     triangularise(block, width, count, vectors)
-    for j in range(count):
-        reciprocal = 1.0 / block.entries[block.pivot[j] + j] if block.pivot[j] >= 0 else np.nan
-        row = work.inverse[blank_row(work.inverse, j, vectors) :]
-        for vector in range(vectors_for(j)):
-            rows, total = view(work.inverse) + vector, splat(0.0)
-            for k in range(vector * WIDTH, j):
-                total = fma(block.entries[block.pivot[k] + j], rows[k * vectors], total)
-            rows[j * vectors] = total * -reciprocal
-        row[j] = reciprocal
+    _invert_transposed(work, count, vectors)
     for j in range(before, count):
-        own_row = prior[tree.prior_at[clique] + (j - before) * count :]
-        row = work.inverse[j * vectors * WIDTH :]
+        row = at(prior, tree.prior_at[clique] + (j - before) * count)
         for k in range(j + 1):
-            own_row[k] = row[k]
+            row[k] = at(work.inverse, j * vectors * WIDTH)[k]
 
 
 @kernel
@@ -273,7 +303,8 @@ def solve(tree: Tree, problem: Problem, prior: Floats, work: Work, out: Posterio
         minimum += _eliminate(tree, problem, prior, work, clique)
     for clique in range(len(tree.pivots) - 1, -1, -1):
         _root_of_separator(tree, work, clique)
-        _solve_pivots(tree, work, clique, out)
+        _root_of_pivots(tree, work, clique, out)
+        _solve_step(tree, work, clique, out)
         _fit_rows(tree, problem, work, clique, out)
         _project(tree, work, clique, out.prior)
     return minimum
