@@ -1,6 +1,5 @@
 """The estimators against their peers, and against each other."""
 
-import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -89,18 +88,19 @@ def kept():
         for number, value in enumerate(values)
     ]
     peer = Pandapower(system.network, system.meters, work.value[-1], work.sigma)
-    (its,), (theirs,) = best_times(peer.estimate, repeats=10)
     for label, settings in (
         ("wls, without events", {"method": "wls", "events": False}),
         ("wls", {"method": "wls"}),
         ("tracking, the default", {}),
     ):
         live = pydsse.Estimator(system.network.case, meters, **settings)
-        live.update(pd.concat(frames[:100]))
-        began = time.perf_counter()
-        for frame in frames[100:]:
-            states = live.update(frame).states
-        mine = (time.perf_counter() - began) / len(frames[100:])
+        hundreds = (frames[first : first + 100] for first in range(0, len(frames), 100))
+
+        def further(live=live, hundreds=hundreds):
+            return [live.update(frame).states for frame in next(hundreds)][-1]
+
+        (mine, its), (_, theirs) = best_times(further, peer.estimate, repeats=4)
+        mine, states = mine / 100, further()
         require_agreement(states["vm_pu"], np.abs(theirs), 1e-6 if settings else 0.01)
         report(label, f"{1e3 * mine:.2f} ms against {1e3 * its:.0f} ms: {its / mine:.0f}×", "50×")
 

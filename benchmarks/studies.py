@@ -96,18 +96,22 @@ def start():
 
 def marginal():
     """One more estimate of `proposed` in a whole study, against power-grid-model's bare one."""
-    theirs, study = (
-        peer_seconds("case33bw", 4000),
-        "study --truth python --method proposed --jobs 1",
-    )
+    study = "study --truth python --method proposed --jobs 1"
     for label, more, scenarios, seconds in (
         ("two plans and three periods", "", 6, 600),
         ("one plan and one period", "--plan full --scada-period 2", 1, 1800),
     ):
-        short, long = (
-            min(command(*f"{study} {more} --duration {s}".split())[0] for _ in range(2))
-            for s in (100, 100 + seconds)
-        )
+        turns = [
+            (
+                *(
+                    command(*f"{study} {more} --duration {s}".split())[0]
+                    for s in (100, 100 + seconds)
+                ),
+                peer_seconds("case33bw", 4000),
+            )
+            for _ in range(3)
+        ]
+        short, long, theirs = np.min(turns, axis=0)
         each = (long - short) / (60 * seconds * scenarios)
         figure = f"{1e6 * each:.0f} µs against {1e6 * theirs:.0f} µs: {theirs / each:.1f}×"
         report(label, figure, "4×")

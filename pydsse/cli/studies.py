@@ -8,6 +8,7 @@ from typer import Argument
 import pydsse
 from pydsse.cli import options as opt
 from pydsse.cli import terminal
+from pydsse.cli.memory import keep_freed_memory
 from pydsse.errors import ComputationError, InputError, PydsseError
 
 
@@ -107,6 +108,7 @@ def study(
     if scheduler and not is_sweep:
         raise InputError("--scheduler is for sweeps. Add a table [sweep] to the settings file.")
     flags |= {"out": out, "overwrite": overwrite, "resume": resume}
+    keep_freed_memory()
     try:
         with terminal.progress_bar("Simulating") as flags["progress"]:
             result: Any = (

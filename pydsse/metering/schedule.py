@@ -102,5 +102,8 @@ class Schedule:
     def last_arrival(self, meter: int, tick: int) -> int:
         """When the report that is held at `tick` arrived; -1 if not within ten periods."""
         end = tick + 1 - self.latency[meter]
+        if not (self.jitter[meter] or self.dropout[meter] or len(self.outages)):
+            last = end - 1 - (end - 1 - self.offset[meter]) % self.period[meter]
+            return int(last + self.latency[meter]) if last >= self.offset[meter] else -1
         sampled, _ = self.samples(end - 10 * self.period[meter], end, np.array([meter]))
         return int(sampled.max() + self.latency[meter]) if len(sampled) else -1

@@ -48,9 +48,10 @@ class Campaign:
         spacing = max(-(-TICKS_PER_S // wanted.step), -(-len(wanted) // _MOST_TRIALS))
         lasting = 0 if fault.kind == "spike" else int(ticks(fault.duration_s))
         self.trials: list[Trial] = []
+        candidates = np.flatnonzero(eligible)
         for first in range(0, len(wanted), spacing):
             tick = wanted[random.integers(first, min(first + spacing, len(wanted)))]
-            meters = random.choice(np.flatnonzero(eligible), fault.count, replace=False)
+            meters = random.choice(candidates, fault.count, replace=False)
             signs = random.choice([-1, 1], fault.count)
             onsets = np.array([schedule.last_arrival(m, tick - lasting) for m in meters])
             last = np.array([schedule.last_arrival(m, tick) for m in meters])
