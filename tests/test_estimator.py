@@ -321,3 +321,11 @@ def test_plain_batches_read_as_any_other_table_does(origin):
         results.append((pd.concat(parts), live.counts))
     pd.testing.assert_frame_equal(results[0][0], results[1][0], rtol=1e-6, atol=1e-9)
     assert results[0][1] == results[1][1] and results[0][1]["missed"] == table["value"].isna().sum()
+
+
+def test_an_update_may_be_a_list_of_tables():
+    table = pd.read_csv(EXAMPLES / "stream.csv")
+    whole, split = (pydsse.Estimator("case33bw", EXAMPLES / "meters.csv", "aged") for _ in range(2))
+    states = split.update([table[1::2], table[:0], table[::2]]).states
+    pd.testing.assert_frame_equal(states, whole.update(table).states, rtol=1e-6, atol=1e-9)
+    assert split.counts == whole.counts

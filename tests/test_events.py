@@ -15,11 +15,13 @@ from pydsse.events.cadence import Cadence
 from pydsse.events.directions import Linearised
 from pydsse.events.faults import PARAMETERS, Fault, H
 from pydsse.events.fitting import Fitter
-from pydsse.events.mending import mended_case
+from pydsse.events.mending import Mended, mended_case
 from pydsse.events.snapshots import History, Snapshots
+from pydsse.events.supply import Signs, regained_supply
 from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.metering.holding import Reports
+from pydsse.metering.meters import SCADA, Kind, Meters
 from tests.helpers import (
     changed,
     every_meter,
@@ -423,3 +425,12 @@ def test_a_load_meter_that_sends_a_code_is_stuck_and_no_new_load(code):
     table.loc[table.eval("kind == 'p_inj' and bus == 5 and time >= 20"), "value"] = code
     events = pydsse.estimate(CASE, table).events
     assert events[["cause", "kind", "bus"]].to_numpy().tolist() == [["stuck", "p_inj", 5]]
+
+
+def test_a_dead_part_stays_dead_while_its_voltage_is_zero_whatever_its_means_still_read(feeder):
+    buses = np.array([19, 20, 21])
+    meters = Meters.at([Kind.P_INJ], buses, SCADA) + Meters.at([Kind.VM], buses[:1], SCADA)
+    mended = Mended(feeder, meters, (Fault(H.SWITCH, 18, 0.0),))
+    for voltage, found in ((0.0, []), (1.0, [18])):
+        signs = Signs.of(meters, np.array([1, 1, 1, voltage]), np.full(4, 0.01), np.ones(4, bool))
+        assert [each.fault.which for each in regained_supply(mended, meters, signs)] == found

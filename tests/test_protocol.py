@@ -209,3 +209,16 @@ def test_the_cause_of_a_filters_failure_reaches_the_checks():
     assert any("no power flow" in str(each.message) for each in caught)
     assert set(checks["cause"][checks["converged"] == 0]) == {"no power flow"}
     assert (checks["cause"][checks["converged"] == 1] == "").all()
+
+
+def test_slips_in_ones_own_method_are_named(feeder):
+    twins = [pydsse.Method("mine", lambda held, n=n: n * held.sigma**2) for n in (1, 2)]
+    with pytest.raises(pydsse.InputError, match="mine is taken"):
+        pydsse.run_study(method=twins)
+    with pytest.raises(pydsse.InputError, match="bare function"):
+        pydsse.run_study(method=twins[0].variance)
+    with pytest.raises(pydsse.InputError, match="must be a function"):
+        pydsse.Method("mine", "aged")
+    drift, value, sigma = plan_drift(feeder)
+    with pytest.raises(ValueError, match="195 measurements, not 15"):
+        solve_wls(drift.system, value[None, :15], sigma[:15] ** 2, drift.voltage)

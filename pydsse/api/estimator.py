@@ -26,6 +26,7 @@ from pydsse.io.exports import unknown_tags
 from pydsse.io.meter_list import MeterList, read_meter_list
 from pydsse.io.numbers import Decimal
 from pydsse.io.output import PathLike, input_files, refuse_inputs
+from pydsse.io.readings import Sources
 from pydsse.io.states import Tree, load_tree, restored, save_tree
 from pydsse.io.tables import TableLike
 from pydsse.io.text import check_file
@@ -179,14 +180,14 @@ class Estimator:
     def _tables(self, clock: Clock | None) -> Tables:
         return Tables(self._stream.setups.of_case, self._reader.meters, clock or Clock())
 
-    def update(self, readings: TableLike) -> Update:
+    def update(self, readings: Sources) -> Update:
         """Take in more readings, and estimate at their times.
 
         Args:
             readings: A DataFrame, or a file, with `time` (seconds or date-times), `meter` and
                 `value` (in the meter's unit; NaN is a missed report), in any order of rows. It may
                 have `quality`, `sigma`, and `received` for the time at which a report arrived. Or
-                it is wide, with a column for each meter.
+                it is wide, with a column for each meter. A list of tables is read as one.
 
         A report older than the newest time so far is late: no past estimate changes, but the next
         one uses it if its meter has nothing newer. A report with the time of its meter's

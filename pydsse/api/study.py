@@ -86,12 +86,15 @@ def read_study(given: Mapping[str, Any]) -> tuple[Case, StudySettings, list[Meth
     elif isinstance(case, os.PathLike):
         given["case"] = os.fspath(case)
     methods = given.get("method")
-    methods = [methods] if isinstance(methods, Method) else methods
+    methods = [methods] if isinstance(methods, Method) or callable(methods) else methods
     own = []
     if isinstance(methods, list | tuple):
         own = [method for method in methods if isinstance(method, Method)]
+        if any(map(callable, methods)):
+            raise InputError("A method cannot be a bare function. Pass Method(name, function).")
         given["method"] = [m.name if isinstance(m, Method) else m for m in methods]
-    if taken := [method.name for method in own if method.name in METHODS]:
+    names = [method.name for method in dict.fromkeys(own)]
+    if taken := sorted({name for name in names if name in METHODS or names.count(name) > 1}):
         raise InputError(f"The method name {listing(taken)} is taken. Choose another.")
     settings = StudySettings.read(given)
     return case if isinstance(case, Case) else load_case(settings.case), settings, own

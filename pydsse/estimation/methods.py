@@ -46,6 +46,8 @@ class Method:
     capabilities: Capabilities = field(default=Capabilities(), repr=False)
 
     def __post_init__(self) -> None:
+        if not callable(self.variance):
+            raise InputError(f"The variance of '{self.name}' must be a function of HeldReadings.")
         if self.detector not in DETECTORS:
             raise InputError(
                 f"Unknown detector '{self.detector}'. Choose from {listing(DETECTORS)}."

@@ -66,6 +66,11 @@ def _problem(
     system: System, value: Floats, variance: Floats, start: Complexes, warm: bool
 ) -> Problem:
     value = np.require(value, float, ("C", "W"))
+    if value.shape[1] != len(system.meters):
+        raise ValueError(
+            f"The system has {len(system.meters)} measurements, not {value.shape[1]}. "
+            "`FeederModel.complete` adds the pseudo-measurements and the synthetic ones."
+        )
     variance = (
         variance if np.shape(variance) == value.shape else np.broadcast_to(variance, value.shape)
     )

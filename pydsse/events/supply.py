@@ -103,6 +103,8 @@ def regained_supply(mended: Mended, meters: Meters, signs: Signs) -> list[Openin
     for branch in usable[border].tolist():
         gained = supplied(original, closed | (np.arange(len(closed)) == branch)) & is_dead
         inside = signs.loaded & gained[meters.node]
+        if (signs.dark & gained[meters.node]).any():
+            continue  # a smart meter's mean may still hold some of the time with supply
         if inside.sum() > 1 or (inside & meters.are(Kind.VM)).any():
             feeding.append(Fault(H.SWITCH, branch, 1.0))
     return [Opening(feeding[0], feeding[1:])] if feeding else []

@@ -1,6 +1,7 @@
 """Reads one batch of a stream: a long or a wide table, whose meters are in a list."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,8 +14,7 @@ from pydsse.io.assembly import Assembly, AssemblyState
 from pydsse.io.exports import ListedExport
 from pydsse.io.meter_list import MeterList
 from pydsse.io.plain_frames import PlainFrames
-from pydsse.io.readings import distinct_times
-from pydsse.io.tables import TableLike
+from pydsse.io.readings import Sources, distinct_times
 from pydsse.io.timed_tables import Dialect
 from pydsse.io.times import Clock
 from pydsse.metering.holding import Reports
@@ -45,14 +45,8 @@ class BatchReader:
         self._number = np.full(len(listed), -1)
         self._number[kept] = np.arange(len(kept))
 
-    def read(self, source: TableLike, clock: Clock | None, state: AssemblyState) -> Batch:
-        """`clock` and `state` are those after the earlier batches."""
-        if isinstance(source, pd.DataFrame):
-            if source.empty:
-                return Batch(Reports.before_any(0), np.zeros(0), clock, state)
-            if clock and (rows := self._plain.reports(source, clock)):
-                return self._assembled(rows, clock, state, Counter())
-        export, parts = ListedExport(source, self._listed, self._dialect, False), []
+    def _parts(self, export: ListedExport, clock: Clock | None) -> Iterator[tuple[Reports, Clock]]:
+        """The reports in pieces, on the stream's clock; or on their own if they are the first."""
         if clock and isinstance(clock.origin, float):
             export.table.times.unit_s = 1.0
         for reports, own in list(export.reports()):
@@ -65,12 +59,26 @@ class BatchReader:
                     f"{clock.kind}. Keep to one kind."
                 )
             shift = own.seconds_after(clock)
-            parts.append(
-                replace(reports, sampled=reports.sampled + shift, arrived=reports.arrived + shift)
-            )
+            sampled, arrived = reports.sampled + shift, reports.arrived + shift
+            yield replace(reports, sampled=sampled, arrived=arrived), clock
+
+    def read(self, sources: Sources, clock: Clock | None, state: AssemblyState) -> Batch:
+        """`clock` and `state` are those after the earlier batches."""
+        parts, unknown = list[Reports](), Counter[str]()
+        for source in sources if isinstance(sources, list | tuple) else [sources]:
+            if isinstance(source, pd.DataFrame):
+                if source.empty:
+                    continue
+                if clock and (rows := self._plain.reports(source, clock)):
+                    parts.append(rows)
+                    continue
+            export = ListedExport(source, self._listed, self._dialect, False)
+            if pieces := list(self._parts(export, clock)):
+                parts, clock = parts + [reports for reports, _ in pieces], pieces[0][1]
+            unknown += export.unknown
         if not parts:
-            return Batch(Reports.before_any(0), np.zeros(0), clock, state, unknown=export.unknown)
-        return self._assembled(Reports.joined(parts), clock, state, export.unknown)
+            return Batch(Reports.before_any(0), np.zeros(0), clock, state, unknown=unknown)
+        return self._assembled(Reports.joined(parts), clock, state, unknown)
 
     def _assembled(
         self, rows: Reports, clock: Clock | None, state: AssemblyState, unknown: Counter[str]
