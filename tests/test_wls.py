@@ -9,6 +9,7 @@ import pydsse
 from benchmarks.peers import Pandapower, PowerGridModel
 from pydsse.estimation.system import System
 from pydsse.estimation.wls import solve_wls
+from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.matpower.solver import run_power_flow
 from pydsse.metering.equations import Equations, with_offsets
@@ -24,6 +25,7 @@ from pydsse.metering.meters import (
 )
 from pydsse.metering.plans import meter_sigma
 from tests.helpers import (
+    changed,
     dense_wls,
     every_meter,
     mpc,
@@ -253,6 +255,21 @@ def test_stale_readings_beside_microohm_switches_and_a_stiff_regulator(feeder):
     assert merged[5] == pytest.approx(merged[6], abs=1e-7)
     study = quick_study(case=case, method="proposed", plan="full", duration_s=4)
     assert study.summary["n_failed"].sum() == 0
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_variances_beside_microohm_switches_are_the_limit_of_short_lines(feeder, seed):
+    """The lines are 1e-4 pu long, which is 2% of the feeder's shortest."""
+    switches, fits = np.random.default_rng(seed).choice(32, 8, replace=False), []
+    for resistance in (1e-8, 1e-4):
+        case = changed(feeder.case.to_dict(), "branch", switches, 2, resistance)
+        case["branch"][switches, 3] = 0
+        drift, value, sigma = plan_drift(Network(pydsse.load_case(case)))
+        fits.append(solve_wls(drift.system, value[None], sigma**2, drift.voltage))
+    switch, line = fits
+    assert switch.residuals.leverage.sum() == pytest.approx(2 * 33 - 1, abs=1e-6)
+    np.testing.assert_allclose(switch.residuals.leverage, line.residuals.leverage, atol=0.02)
+    np.testing.assert_allclose(switch.estimate.vm_sigma, line.estimate.vm_sigma, rtol=0.02)
 
 
 @pytest.mark.parametrize("zero_nodes", [[], [4, 5, 11]])

@@ -139,7 +139,7 @@ def stack_rows(*parts: Rows) -> Rows:
 def planned(network: Network, rows: Rows, factored: Bools) -> SymbolicFactor:
     """The plan for factoring those of the rows that are `factored`."""
     nodes, group = node_count(network), None
-    if network.has_phases and len(network.closed):
+    if len(network.closed):
         branches = np.arange(len(network.closed))
         is_stiff = np.abs(network.y_from[branches, network.to_node]) > _STIFF
         ends = network.from_node[is_stiff], network.to_node[is_stiff]
