@@ -99,7 +99,7 @@ def _summary(settings):
 
 
 def ieee123():
-    """The paper's experiment on IEEE 123, and `tracking`: 2 seeds of 5 minutes, by OpenDSS."""
+    """The paper's experiment on IEEE 123, and `tracking`: 6 seeds of 5 minutes, by OpenDSS."""
     common = {"duration_s": 300, "faults": [{"size_pct": 5}]}
     papers = {"method": ["ideal", "traditional", "proposed"], "every_s": 7 * _TICK_S}
     runs = {"the paper's": papers} | {
@@ -109,9 +109,10 @@ def ieee123():
     columns = ["fpr_pct", "se_error_cut_pct", "detected_of_5_pct", "named_of_5_pct"]
     columns += ["flow_error_rms_mw", "vm_coverage_pct", "flow_coverage_pct", "n_failed"]
     for label, own in runs.items():
-        jobs = [common | own | {"seed": FIRST_SEED + number} for number in range(2)]
+        jobs = [common | own | {"seed": FIRST_SEED + number} for number in range(6)]
         table = pd.concat(in_parallel(_summary, jobs))
         means = table.groupby(["scada_period_s", "method"], sort=False)[columns].mean()
+        means["fpr_sd"] = table.groupby(["scada_period_s", "method"], sort=False)["fpr_pct"].std()
         print(label, means.round(5).to_string(), sep="\n")
 
 

@@ -106,6 +106,13 @@ def test_with_a_single_clique_it_is_the_exact_filter(monkeypatch, settings):
     assert_alike(*both(case, data.readings, **settings), 0.05)
 
 
+def test_microohm_switches_lend_it_no_knowledge_of_the_voltage_level(feeder):
+    case = feeder.case.to_dict()
+    case["branch"][[4, 9, 20, 26], 2:4] = 1e-8, 0
+    data = pydsse.simulate(case, duration_s=3, truth="python")
+    assert_alike(*both(case, data.readings), 0.1)
+
+
 @pytest.mark.parametrize(
     ("case", "settings"),
     [

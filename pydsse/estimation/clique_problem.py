@@ -10,7 +10,7 @@ from pydsse.kernels import equations as forms
 from pydsse.kernels.equations import Rows
 from pydsse.kernels.lanes import buffer
 from pydsse.kernels.ordering import picked_rows
-from pydsse.kernels.symbolic import minimum_degree_rank
+from pydsse.kernels.symbolic import elimination_rank
 from pydsse.kernels.tracking.cliques import passes
 from pydsse.kernels.tracking.cliques.regions import Topology
 from pydsse.kernels.tracking.cliques.rows import (
@@ -22,6 +22,7 @@ from pydsse.kernels.tracking.cliques.rows import (
 )
 from pydsse.kernels.tracking.cliques.tree import plan_tree
 from pydsse.kernels.tracking.flow import Solution, take_step
+from pydsse.metering.equations import stiff_groups
 from pydsse.metering.meters import INJECTIONS
 
 #: In each update, a state gains at least this share of the square of its scale.
@@ -143,7 +144,7 @@ class CliqueProblem:
         pattern = sparse.csr_array((1.0 * ~is_last[unit[column]], unit[column], self._start.copy()))
         pattern.sum_duplicates()
         pattern.eliminate_zeros()
-        rank = minimum_degree_rank(pattern.indptr, pattern.indices, count)
+        rank = elimination_rank(pattern.indptr, pattern.indices, stiff_groups(network, count))
         rank = np.argsort(np.lexsort((rank, is_last)))
         node, source = np.nonzero(network.island[:, None] == network.island[sources])
         twin = np.append(kept + self._kept, np.full(len(unit) - self._kept, -1))

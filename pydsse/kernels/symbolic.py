@@ -54,7 +54,7 @@ class _Inbox:
     fronts: list[int] = field(default_factory=list)
 
 
-def minimum_degree_rank(start: Ints, node: Ints, nodes: int) -> Ints:
+def _minimum_degree_rank(start: Ints, node: Ints, nodes: int) -> Ints:
     """Minimum-degree position of each node, from SuperLU."""
     pattern = sparse.csr_array((np.ones(len(node)), node, start), shape=(len(start) - 1, nodes))
     graph = pattern.T @ pattern
@@ -62,7 +62,7 @@ def minimum_degree_rank(start: Ints, node: Ints, nodes: int) -> Ints:
     return splu(graph, "MMD_AT_PLUS_A", diag_pivot_thresh=0).perm_c.astype(int)
 
 
-def _elimination_rank(start: Ints, node: Ints, group: Ints) -> Ints:
+def elimination_rank(start: Ints, node: Ints, group: Ints) -> Ints:
     """Each group counts as its first node, and all its others are eliminated before any else.
 
     Beside a switch, a pivot on any node but one of its two would be tiny against the rest of its
@@ -70,8 +70,8 @@ def _elimination_rank(start: Ints, node: Ints, group: Ints) -> Ints:
     """
     _, first, merged = np.unique(group, return_index=True, return_inverse=True)
     if len(first) == len(group):
-        return minimum_degree_rank(start, node, len(group))
-    rank = minimum_degree_rank(start, merged[node], len(first))[merged]
+        return _minimum_degree_rank(start, node, len(group))
+    rank = _minimum_degree_rank(start, merged[node], len(first))[merged]
     return np.argsort(np.lexsort((rank, np.isin(np.arange(len(group)), first))))
 
 
@@ -201,7 +201,7 @@ def analyse(
     A row that is not `factored` only adds its pattern to R, so that its variance can be computed.
     `group` has the same number for nodes between which there is next to no impedance.
     """
-    rank = _elimination_rank(start, node, np.arange(nodes) if group is None else group)
+    rank = elimination_rank(start, node, np.arange(nodes) if group is None else group)
     rank = _in_postorder(start, node, rank)
     row_of_term = np.repeat(np.arange(len(start) - 1), np.diff(start))
     by_column = np.lexsort((rank[node], row_of_term))

@@ -136,15 +136,19 @@ def stack_rows(*parts: Rows) -> Rows:
     return rows._replace(start=ends[0], product_start=ends[1])
 
 
+def stiff_groups(network: Network, count: int) -> Ints:
+    """A number for each of so many nodes, shared by those with a switch between them."""
+    if not len(network.closed):
+        return np.arange(count)
+    is_stiff = np.abs(network.y_from[np.arange(len(network.closed)), network.to_node]) > _STIFF
+    ends = network.from_node[is_stiff], network.to_node[is_stiff]
+    return components(count, *map(np.append, ends, (network.ref, network.head)))
+
+
 def planned(network: Network, rows: Rows, factored: Bools) -> SymbolicFactor:
     """The plan for factoring those of the rows that are `factored`."""
-    nodes, group = node_count(network), None
-    if len(network.closed):
-        branches = np.arange(len(network.closed))
-        is_stiff = np.abs(network.y_from[branches, network.to_node]) > _STIFF
-        ends = network.from_node[is_stiff], network.to_node[is_stiff]
-        group = components(nodes, *map(np.append, ends, (network.ref, network.head)))
-    return analyse(rows.start, rows.node, nodes, factored, group)
+    nodes = node_count(network)
+    return analyse(rows.start, rows.node, nodes, factored, stiff_groups(network, nodes))
 
 
 @dataclass(frozen=True, eq=False)
