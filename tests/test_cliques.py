@@ -168,6 +168,16 @@ def test_the_choice_is_told_and_may_be_overruled(chain, tmp_path):
     assert small.run["filter"]["filter"] == "exact"
 
 
+def test_late_reports_bring_a_note_on_what_cliques_miss(chain):
+    case, table = chain[0], chain[1].query("time < 1.1")
+    runs = [
+        pydsse.estimate(case, table).run,
+        pydsse.estimate(case, table.assign(received=table["time"] + 0.1)).run,
+        quick_study(case=case, method="tracking", duration_s=2.5, latency_s=0.1).run,
+    ]
+    assert ["arrive late" in " ".join(run["notes"]) for run in runs] == [False, True, True]
+
+
 def test_the_exact_filter_refuses_what_the_other_takes():
     case = mpc([0] + [1e-4] * 1_300, [(bus // 2, bus, 0.01, 0.01) for bus in range(2, 1_302)])
     loads = pd.DataFrame({"kind": "p_inj", "bus": np.arange(2, 1_302), "value": -1e-4})

@@ -48,9 +48,13 @@ def choice_of(estimator: object) -> Choice | None:
     return getattr(estimator, "choice", None)
 
 
-def filter_notes(choice: Choice | None, nodes: int) -> list[str]:
+def filter_notes(choice: Choice | None, nodes: int, has_late: bool) -> list[str]:
     """A small network's exact filter needs no mention."""
     if choice is None or (choice.filter == EXACT and nodes <= _FEW_NODES):
         return []
     name = "the exact filter" if choice.filter == EXACT else "the filter on cliques"
-    return [f"tracking uses {name}, {choice.reason}."]
+    notes = [f"tracking uses {name}, {choice.reason}."]
+    if has_late and choice.filter == CLIQUES:
+        remedy = " --filter exact is slower, and finds more." if nodes <= _MOST_NODES else ""
+        notes.append(f"Some reports arrive late. This filter misses many errors in those.{remedy}")
+    return notes

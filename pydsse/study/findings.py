@@ -85,19 +85,14 @@ def truncation_table(study: Study) -> pd.DataFrame:
 
 def _filters(study: Study, notes: list[str]) -> dict[str, Any]:
     """Which filter `tracking` took for each plan."""
-    choices = {
-        scenario.instruments.plan.name: each.choice
-        for scenario in study.scenarios
-        for each in scenario.runs
-        if each.choice
-    }
-    for plan, choice in choices.items():
-        notes = notes + [
-            f"Plan {plan}: {n}" for n in filter_notes(choice, study.simulation.network.size)
-        ]
-    return (
-        {"notes": notes, "filter": {p: c._asdict() for p, c in choices.items()}} if choices else {}
-    )
+    choices, nodes = {}, study.simulation.network.size
+    for scenario in study.scenarios:
+        plan, has_late = scenario.instruments.plan.name, bool(scenario.schedule.latency.any())
+        for choice in (each.choice for each in scenario.runs if each.choice):
+            if plan not in choices:
+                notes = notes + [f"Plan {plan}: {n}" for n in filter_notes(choice, nodes, has_late)]
+            choices[plan] = choice._asdict()
+    return {"notes": notes, "filter": choices} if choices else {}
 
 
 def gather(study: Study) -> dict[str, Any]:
