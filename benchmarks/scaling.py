@@ -40,7 +40,7 @@ def _summary(settings):
 
 
 def cliques():
-    """Both filters on the same readings; each figure is the mean of two seeds of a minute."""
+    """Both filters on the same readings; each figure is the mean of six seeds."""
     studies = [("case141", plan, {}) for plan in ("full", "phasor", "ami", "sparse")]
     studies += [("case33bw", plan, {"duration_s": 240}) for plan in ("ami", "sparse")]
     studies += [("case33bw_meshed", "full", {}), ("case118", "full", {"load_sd": 0.05})]
@@ -50,7 +50,7 @@ def cliques():
             jobs = [
                 {"case": case, "plan": plan, "filter": name, "seed": seed} | own | loads
                 for name in ("exact", "cliques")
-                for seed in (FIRST_SEED, FIRST_SEED + 1)
+                for seed in range(FIRST_SEED, FIRST_SEED + 6)
             ]
             table = pd.concat(in_parallel(_summary, jobs))
             both = table.groupby("filter").mean(numeric_only=True).loc[["exact", "cliques"]]
