@@ -1,6 +1,6 @@
 """The estimator interface: a new kind needs no change in any caller, and there is room for more."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -209,6 +209,18 @@ def test_the_cause_of_a_filters_failure_reaches_the_checks():
     assert any("no power flow" in str(each.message) for each in caught)
     assert set(checks["cause"][checks["converged"] == 0]) == {"no power flow"}
     assert (checks["cause"][checks["converged"] == 1] == "").all()
+
+
+def test_a_variance_may_be_an_object_that_cannot_be_hashed():
+    @dataclass
+    class Scaled:
+        factor: float
+
+        def __call__(self, held):
+            return self.factor * held.sigma**2
+
+    study = quick_study(method=pydsse.Method("mine", Scaled(2)), duration_s=3)
+    assert study.summary[["method", "n_failed"]].to_numpy().tolist() == [["mine", 0]]
 
 
 def test_slips_in_ones_own_method_are_named(feeder):

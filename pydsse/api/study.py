@@ -93,8 +93,8 @@ def read_study(given: Mapping[str, Any]) -> tuple[Case, StudySettings, list[Meth
         if any(map(callable, methods)):
             raise InputError("A method cannot be a bare function. Pass Method(name, function).")
         given["method"] = [m.name if isinstance(m, Method) else m for m in methods]
-    names = [method.name for method in dict.fromkeys(own)]
-    if taken := sorted({name for name in names if name in METHODS or names.count(name) > 1}):
+    owner = {method.name: method for method in own}
+    if taken := sorted({m.name for m in own if m.name in METHODS or owner[m.name] != m}):
         raise InputError(f"The method name {listing(taken)} is taken. Choose another.")
     settings = StudySettings.read(given)
     return case if isinstance(case, Case) else load_case(settings.case), settings, own
