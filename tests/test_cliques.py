@@ -178,6 +178,16 @@ def test_late_reports_bring_a_note_on_what_cliques_miss(chain):
     assert ["arrive late" in " ".join(run["notes"]) for run in runs] == [False, True, True]
 
 
+@pytest.mark.parametrize(("most_readings", "is_advised"), [(10_000, True), (100, False)])
+def test_the_note_advises_the_exact_filter_only_if_that_takes_the_readings(
+    chain, monkeypatch, most_readings, is_advised
+):
+    monkeypatch.setattr("pydsse.estimation.filter_choice._MOST_READINGS", most_readings)
+    table = chain[1].query("time < 1.1").eval("received = time + 0.1")
+    notes = " ".join(pydsse.estimate(chain[0], table).run["notes"])
+    assert "arrive late" in notes and ("--filter exact" in notes) == is_advised
+
+
 def test_the_exact_filter_refuses_what_the_other_takes():
     case = mpc([0] + [1e-4] * 1_300, [(bus // 2, bus, 0.01, 0.01) for bus in range(2, 1_302)])
     loads = pd.DataFrame({"kind": "p_inj", "bus": np.arange(2, 1_302), "value": -1e-4})

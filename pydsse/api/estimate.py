@@ -127,7 +127,7 @@ def _notes(stream: Stream, recording: Recording, start: float) -> list[str]:
     if zero := network.node_names(idle[~network.always_zero[idle]]):
         notes.append(f"Injection held at zero, as in the case, at bus {listing(zero)}.")
     has_late = bool((recording.typical.arrived > recording.typical.sampled).any())
-    notes += filter_notes(choice_of(stream.setups.of_case.estimator), network.size, has_late)
+    notes += filter_notes(choice_of(stream.setups.of_case.estimator), model, has_late)
     notes += phase_notes(network, model.meters)
     for name, meters in (("pseudo", model.pseudo), ("synthetic", model.synthetic)):
         if len(meters):

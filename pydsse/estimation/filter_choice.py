@@ -17,9 +17,13 @@ class Choice(NamedTuple):
     reason: str
 
 
+def _fits_exact(model: FeederModel) -> bool:
+    return model.network.size <= _MOST_NODES and len(model.system.meters) <= _MOST_READINGS
+
+
 def choose_filter(model: FeederModel, asked: str) -> Choice:
     nodes, readings = model.network.size, len(model.system.meters)
-    fits = nodes <= _MOST_NODES and readings <= _MOST_READINGS
+    fits = _fits_exact(model)
     if asked == EXACT and not fits:
         raise InputError(
             f"The exact filter takes at most {_MOST_NODES:,} nodes and {_MOST_READINGS:,} "
@@ -48,13 +52,13 @@ def choice_of(estimator: object) -> Choice | None:
     return getattr(estimator, "choice", None)
 
 
-def filter_notes(choice: Choice | None, nodes: int, has_late: bool) -> list[str]:
+def filter_notes(choice: Choice | None, model: FeederModel, has_late: bool) -> list[str]:
     """A small network's exact filter needs no mention."""
-    if choice is None or (choice.filter == EXACT and nodes <= _FEW_NODES):
+    if choice is None or (choice.filter == EXACT and model.network.size <= _FEW_NODES):
         return []
     name = "the exact filter" if choice.filter == EXACT else "the filter on cliques"
     notes = [f"tracking uses {name}, {choice.reason}."]
     if has_late and choice.filter == CLIQUES:
-        remedy = " --filter exact is slower, and finds more." if nodes <= _MOST_NODES else ""
+        remedy = " --filter exact is slower, and finds more." if _fits_exact(model) else ""
         notes.append(f"Some reports arrive late. This filter misses many errors in those.{remedy}")
     return notes

@@ -85,12 +85,13 @@ def truncation_table(study: Study) -> pd.DataFrame:
 
 def _filters(study: Study, notes: list[str]) -> dict[str, Any]:
     """Which filter `tracking` took for each plan."""
-    choices, nodes = {}, study.simulation.network.size
+    choices = {}
     for scenario in study.scenarios:
         plan, has_late = scenario.instruments.plan.name, bool(scenario.schedule.latency.any())
         for choice in (each.choice for each in scenario.runs if each.choice):
             if plan not in choices:
-                notes = notes + [f"Plan {plan}: {n}" for n in filter_notes(choice, nodes, has_late)]
+                own = filter_notes(choice, scenario.model, has_late)
+                notes = notes + [f"Plan {plan}: {note}" for note in own]
             choices[plan] = choice._asdict()
     return {"notes": notes, "filter": choices} if choices else {}
 
