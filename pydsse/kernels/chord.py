@@ -15,7 +15,7 @@ import numpy as np
 
 from pydsse.arrays import Floats
 from pydsse.kernels.compiler import inline, routine
-from pydsse.kernels.equations import Rows, Scratch, row_residual
+from pydsse.kernels.equations import Rows, Scratch, row_residual, transposed_product
 from pydsse.kernels.lanes import buffer, fma, view
 from pydsse.kernels.qr import Factor, back_substitute, forward_substitute, row_times_solution
 from pydsse.kernels.symbolic import SymbolicFactor
@@ -66,16 +66,14 @@ def chord_step(
 
 @routine
 def step_to_new_targets(
-    symbolic: SymbolicFactor, factor: Factor, scratch: Scratch, change: Floats
+    rows: Rows, symbolic: SymbolicFactor, factor: Factor, scratch: Scratch, change: Floats
 ) -> None:
-    """The step from an optimum to that of targets that differ by `change`, at the same weights."""
-    jacobian, gradient = view(scratch.jacobian), view(factor.solution)
-    for column in range(len(factor.solution)):
-        gradient[column] = 0.0
+    """The step from an optimum to that of targets that differ by `change`, at the same weights.
+
+    `change` is overwritten.
+    """
     for row in range(len(change)):
-        weighted = view(factor.root_weight)[row] * view(factor.root_weight)[row] * view(change)[row]
-        for entry in range(symbolic.entry_start[row], symbolic.entry_start[row + 1]):
-            column, slot = symbolic.entry_column[entry], symbolic.entry_slot[entry]
-            gradient[column] = fma(jacobian[slot], weighted, gradient[column])
+        view(change)[row] *= view(factor.root_weight)[row] * view(factor.root_weight)[row]
+    transposed_product(rows, scratch, change, symbolic.state_column, factor.solution)
     forward_substitute(symbolic, factor)
     back_substitute(symbolic, factor)

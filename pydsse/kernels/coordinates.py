@@ -5,8 +5,8 @@ voltages.
 """
 
 from pydsse.arrays import Bools, Floats
-from pydsse.kernels.compiler import kernel, routine
-from pydsse.kernels.equations import Rows, Scratch, linearise
+from pydsse.kernels.compiler import kernel
+from pydsse.kernels.equations import Rows, Scratch, linearise, transposed_product
 from pydsse.kernels.gauss_newton import take_step
 from pydsse.kernels.lanes import WIDTH, view
 from pydsse.kernels.qr import (
@@ -18,22 +18,6 @@ from pydsse.kernels.qr import (
 )
 from pydsse.kernels.symbolic import SymbolicFactor
 from pydsse.kernels.transfer import load, store
-
-
-@routine
-def _transposed_product(
-    rows: Rows, scratch: Scratch, symbolic: SymbolicFactor, factor: Factor
-) -> None:
-    """solution ← Hᵀ·target."""
-    total, jacobian = view(factor.solution), view(scratch.jacobian)
-    for column in range(len(factor.solution)):
-        total[column] = 0.0
-    for row in range(len(rows.form)):
-        weighted = view(scratch.target)[row]
-        for term in range(rows.start[row], rows.start[row + 1]):
-            column = symbolic.state_column[2 * rows.node[term]]
-            total[column] += weighted * jacobian[2 * term]
-            total[column + 1] += weighted * jacobian[2 * term + 1]
 
 
 @kernel
@@ -56,7 +40,8 @@ def specification_gradient(
         linearise(measurements, measurement_scratch, False)
         linearise(specification, scratch, False)
         factorise(symbolic, factor, jacobian, result)
-        _transposed_product(measurements, measurement_scratch, symbolic, factor)
+        weighted, columns = measurement_scratch.target, symbolic.state_column
+        transposed_product(measurements, measurement_scratch, weighted, columns, factor.solution)
         forward_substitute(symbolic, factor)
         back_substitute(symbolic, factor)
         for row in range(len(specification.form)):

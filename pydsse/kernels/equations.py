@@ -214,6 +214,22 @@ def linearise(rows: Rows, scratch: Scratch, as_current: bool) -> None:
         linearise_row(rows, row, scratch, as_current)
 
 
+@routine
+def transposed_product(
+    rows: Rows, scratch: Scratch, vector: Floats, state_column: Ints, out: Floats
+) -> None:
+    """out ← Hᵀ·vector, over as many rows as the vector has, with each state in its column."""
+    total, jacobian = view(out), view(scratch.jacobian)
+    for column in range(len(out)):
+        total[column] = 0.0
+    for row in range(len(vector)):
+        weighted = view(vector)[row]
+        for term in range(rows.start[row], rows.start[row + 1]):
+            column = state_column[2 * rows.node[term]]
+            total[column] += weighted * jacobian[2 * term]
+            total[column + 1] += weighted * jacobian[2 * term + 1]
+
+
 @kernel
 def linearise_batch(
     rows: Rows,

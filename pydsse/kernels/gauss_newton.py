@@ -205,7 +205,12 @@ def _analyse(symbolic: SymbolicFactor, scratch: Scratch, factor: Factor, group: 
 
 @routine
 def _anticipate(
-    symbolic: SymbolicFactor, problem: Problem, first: int, scratch: Scratch, factor: Factor
+    rows: Rows,
+    symbolic: SymbolicFactor,
+    problem: Problem,
+    first: int,
+    scratch: Scratch,
+    factor: Factor,
 ) -> None:
     """Move each lane towards its next snapshot with the factorisation that it still holds.
 
@@ -217,7 +222,7 @@ def _anticipate(
     for row in range(len(change)):
         own = view(change)[row] - view(scratch.target)[row]
         view(change)[row] = if_less(magnitude(own), np.inf, own, 0.0)
-    step_to_new_targets(symbolic, factor, scratch, change)
+    step_to_new_targets(rows, symbolic, factor, scratch, change)
     longest, step = _longest(factor), view(factor.solution)
     for column in range(len(factor.solution)):
         step[column] = if_less(longest, _LONGEST_ANTICIPATION, step[column], 0.0)
@@ -254,7 +259,7 @@ def solve(
         if first == 0 or len(problem.start) > 1:
             load(problem.start, first, scratch.voltage)
         else:
-            _anticipate(symbolic, problem, first, scratch, factor)
+            _anticipate(rows, symbolic, problem, first, scratch, factor)
             _restart_failed(problem, scratch, group.last_step)
         _load_measurements(problem, first, scratch, factor)
         view(group.last_step)[0] = _iterate(rows, symbolic, problem, scratch, factor, chord)
