@@ -72,13 +72,13 @@ def _run(run):
     return run
 
 
-def _outcome(result, tables, **facts):
+def outcome(result, tables, **facts):
     if hasattr(result, "run"):
         facts["run"] = _run(result.run)
     return {"tables": {name: digest(getattr(result, name)) for name in tables}, "facts": facts}
 
 
-def _table(table):
+def table_outcome(table):
     return {"tables": {"table": digest(table)}, "facts": {}}
 
 
@@ -136,14 +136,14 @@ def meter_only(held):
 
 def _estimate(readings, **settings):
     result = pydsse.estimate("case33bw", readings() if callable(readings) else readings, **settings)
-    return _outcome(result, ["states", "flows", "checks", "suspects", "meters"])
+    return outcome(result, ["states", "flows", "checks", "suspects", "meters"])
 
 
 def _study(*file, **settings):
     """A plan file is stored by its name, since its folder depends on the machine."""
     result = pydsse.run_study(*file, truth="python", **settings)
     result.run["settings"]["plan"] = [Path(plan).name for plan in result.run["settings"]["plan"]]
-    outcome = _outcome(result, ["summary", "detection", "roc", "traces", "meters"])
+    outcome = outcome(result, ["summary", "detection", "roc", "traces", "meters"])
     for method, rows in result.summary.groupby("method"):
         outcome["tables"][f"summary of {method}"] = digest(rows)
     for method, rows in result.detection.groupby("method"):
@@ -154,12 +154,12 @@ def _study(*file, **settings):
 def _observe(readings, **settings):
     seen = pydsse.observe("case33bw", readings(), **settings)
     facts = {"observable": bool(seen.observable), "grl": seen.grl}
-    return _outcome(seen, ["buses", "meters", "add"], **facts)
+    return outcome(seen, ["buses", "meters", "add"], **facts)
 
 
 def _simulate(**settings):
     data = pydsse.simulate("case33bw", truth="python", duration_s=4, **settings)
-    return _outcome(data, ["readings", "truth"])
+    return outcome(data, ["readings", "truth"])
 
 
 def _case():
@@ -254,11 +254,11 @@ JOBS = {
     "observe with pseudo": partial(_observe, partial(_few, SNAPSHOT), pseudo=True),
     "simulate": _simulate,
     "simulate late reports": partial(_simulate, plan="phasor", seed=2, **_LATE),
-    "fit_loads": lambda: _table(pydsse.fit_loads(ou_record())),
+    "fit_loads": lambda: table_outcome(pydsse.fit_loads(ou_record())),
     "load_case": _case,
-    "power_flow": lambda: _table(pydsse.power_flow("case33bw")),
-    "place_pmus": lambda: _table(pydsse.place_pmus("case33bw")),
-    "place_pmus with limits": lambda: _table(
+    "power_flow": lambda: table_outcome(pydsse.power_flow("case33bw")),
+    "place_pmus": lambda: table_outcome(pydsse.place_pmus("case33bw")),
+    "place_pmus with limits": lambda: table_outcome(
         pydsse.place_pmus("case33bw", existing=[1], forbidden=[2, 3])
     ),
 }
