@@ -20,6 +20,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::pydsse.PydsseWarning")
 
 INTERFACE = json.loads((HERE / "interface.json").read_text("utf-8"))
 RESULTS = json.loads(lzma.decompress((HERE / "results.json.xz").read_bytes()))
+#: The arguments of `Method` that its docstring does not promise.
+INTERNAL = ("factory", "capabilities")
 
 
 def test_the_public_names_and_their_attributes():
@@ -32,7 +34,8 @@ def test_the_public_names_and_their_attributes():
 
 @pytest.mark.parametrize("name", INTERFACE["arguments"])
 def test_the_arguments(name):
-    compare.assert_arguments(arguments(attrgetter(name)(pydsse)), INTERFACE["arguments"][name])
+    released = [each for each in INTERFACE["arguments"][name] if each[0] not in INTERNAL]
+    compare.assert_arguments(arguments(attrgetter(name)(pydsse)), released)
 
 
 @pytest.mark.parametrize("command", jobs.COMMANDS)

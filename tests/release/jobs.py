@@ -143,12 +143,12 @@ def _study(*file, **settings):
     """A plan file is stored by its name, since its folder depends on the machine."""
     result = pydsse.run_study(*file, truth="python", **settings)
     result.run["settings"]["plan"] = [Path(plan).name for plan in result.run["settings"]["plan"]]
-    outcome = outcome(result, ["summary", "detection", "roc", "traces", "meters"])
+    found = outcome(result, ["summary", "detection", "roc", "traces", "meters"])
     for method, rows in result.summary.groupby("method"):
-        outcome["tables"][f"summary of {method}"] = digest(rows)
+        found["tables"][f"summary of {method}"] = digest(rows)
     for method, rows in result.detection.groupby("method"):
-        outcome["tables"][f"detection of {method}"] = digest(rows)
-    return outcome
+        found["tables"][f"detection of {method}"] = digest(rows)
+    return found
 
 
 def _observe(readings, **settings):
