@@ -10,7 +10,7 @@ import pydsse
 from benchmarks.events import FIRST_SEED, WORLDS, in_parallel, visible_incidents
 from benchmarks.workloads import report
 from pydsse.api.study import read_study
-from pydsse.io.meters import meter_table
+from pydsse.io.meters.columns import meter_table
 from pydsse.settings.sources import given_settings
 from pydsse.study.simulation import Simulation
 

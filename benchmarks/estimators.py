@@ -10,10 +10,10 @@ from power_grid_model.errors import PowerGridError
 import pydsse
 from benchmarks.peers import AsymmetricPowerGridModel, Pandapower, PowerGridModel, three_phase_case
 from benchmarks.workloads import Workload, best_times, report, require_agreement
+from pydsse.estimation.equations.system import System
 from pydsse.estimation.results import Fit
-from pydsse.estimation.system import System
-from pydsse.estimation.wls import solve_wls
-from pydsse.io.meters import meter_table
+from pydsse.estimation.wls.solver import solve_wls
+from pydsse.io.meters.columns import meter_table
 from pydsse.metering.meters import POWERS
 
 

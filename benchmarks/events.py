@@ -13,12 +13,12 @@ import pandas as pd
 
 import pydsse
 from benchmarks.workloads import report
-from pydsse.estimation.system import System
-from pydsse.estimation.wls import solve_wls
-from pydsse.events.mending import Mended
-from pydsse.events.switches import closable, loop_of
+from pydsse.estimation.equations.system import System
+from pydsse.estimation.wls.solver import solve_wls
+from pydsse.events.search.switches import closable, loop_of
+from pydsse.faults.mending import Mended
+from pydsse.grid.build import build_network
 from pydsse.grid.case import TAP
-from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.metering.equations import Equations, with_offsets
 from pydsse.settings.schema import StudySettings
@@ -132,7 +132,7 @@ def _carries_its_load(incidents):
 
 def switches():
     """Each tie closed, alone and with each branch of its loop opened; `tracking` estimates."""
-    alone, transfers = _switchings(Network(pydsse.load_case("case33bw")))
+    alone, transfers = _switchings(build_network(pydsse.load_case("case33bw")))
     feasible = [each for each in transfers if _carries_its_load(each)]
     tracked = {"method": "tracking", "every_s": 0.35}
     report("transfers that the feeder can carry", f"{len(feasible)} of {len(transfers)}")

@@ -16,8 +16,8 @@ from benchmarks.events import FIRST_SEED, WORLDS, in_parallel
 from benchmarks.studies import command
 from benchmarks.workloads import report
 from pydsse.grid import case as mp
+from pydsse.grid.build import build_network
 from pydsse.grid.circuit import Device
-from pydsse.grid.network import Network
 
 _SCRIPTS = {
     "IEEE 13": "13Bus/IEEE13Nodeckt.dss",
@@ -166,7 +166,7 @@ def balanced():
     number_of = {name: number for number, name in enumerate(names, 1)}
     for label, model, readings in (
         ("three phases", case, data.readings),
-        ("balanced", balanced_case(Network(case)), _totals(data.readings, number_of)),
+        ("balanced", balanced_case(build_network(case)), _totals(data.readings, number_of)),
     ):
         result = pydsse.estimate(model, readings, method="wls", bad_data="flag", events=False)
         states = result.states

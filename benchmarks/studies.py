@@ -13,7 +13,7 @@ import psutil
 import pydsse
 from benchmarks.estimators import peer_seconds
 from benchmarks.workloads import best_times, report, require_agreement
-from pydsse.grid.network import Network
+from pydsse.grid.build import build_network
 from pydsse.matpower.session import Session
 from pydsse.matpower.solver import TickSolver, as_mpc
 from pydsse.settings.schema import StudySettings
@@ -45,7 +45,7 @@ def _stock_runpf(network, loads):
 
 
 def _demand():
-    network = Network(pydsse.load_case("case33bw"))
+    network = build_network(pydsse.load_case("case33bw"))
     return network, World(network, StudySettings()).demand(range(1200))
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import pydsse
-from pydsse.estimation.system import System
+from pydsse.estimation.equations.system import System
 from pydsse.metering.meters import PMU, Kind, Meters
 from pydsse.settings.schema import StudySettings
 from pydsse.study.simulation import Simulation

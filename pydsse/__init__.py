@@ -29,9 +29,9 @@ if TYPE_CHECKING:
     from pydsse.api.study import StudyResult, run_study
     from pydsse.api.sweep import SweepResult, run_sweep
     from pydsse.api.validate import validate
-    from pydsse.estimation.methods import Method
-    from pydsse.estimation.variances import HeldReadings
+    from pydsse.estimation.wls.variances import HeldReadings
     from pydsse.grid.case import Case
+    from pydsse.methods import Method
 
 # Imported on first use, so that `pydsse --help` need not wait for numba and pandas.
 _LAZY = {
@@ -46,8 +46,8 @@ _LAZY = {
     "api.study": ("StudyResult", "run_study"),
     "api.sweep": ("SweepResult", "run_sweep"),
     "api.validate": ("validate",),
-    "estimation.methods": ("Method",),
-    "estimation.variances": ("HeldReadings",),
+    "methods": ("Method",),
+    "estimation.wls.variances": ("HeldReadings",),
     "grid.case": ("Case",),
 }
 

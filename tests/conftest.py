@@ -5,8 +5,8 @@ from hypothesis import settings
 
 import pydsse
 from pydsse.cli.main import main
-from pydsse.grid.network import Network
-from pydsse.io.cases import load_case
+from pydsse.grid.build import build_network
+from pydsse.io.cases.loading import load_case
 from pydsse.matpower.session import Session
 
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
@@ -28,12 +28,12 @@ def octave():
 
 @pytest.fixture(scope="session")
 def network_of(octave):
-    return lambda name: Network(load_case(name, octave))
+    return lambda name: build_network(load_case(name, octave))
 
 
 @pytest.fixture(scope="session")
 def feeder():
-    return Network(load_case("case33bw"))
+    return build_network(load_case("case33bw"))
 
 
 @pytest.fixture

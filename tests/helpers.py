@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 import pydsse
-from pydsse.estimation.drift import Drift
-from pydsse.estimation.system import System
+from pydsse.estimation.equations.drift import Drift
+from pydsse.estimation.equations.system import System
+from pydsse.grid.build import build_network
 from pydsse.grid.case import case_from_dict
-from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flow
-from pydsse.io.meters import meter_table
+from pydsse.io.meters.columns import meter_table
 from pydsse.loads.model import LoadModel
 from pydsse.metering.meters import SCADA, Kind, Meters, branch_ends
 from pydsse.metering.placement import place_pmus
@@ -52,7 +52,7 @@ def random_network(seed):
     case["gen"] = np.vstack([case["gen"], [size, 0.05, 0, 9, -9, 0.99, 1, 1, 9, 0]])
     for matrix, columns in (("bus", 1), ("gen", 1), ("branch", 2)):
         case[matrix][:, :columns] = 100 - 7 * case[matrix][:, :columns]
-    return Network(case_from_dict(case, "random"))
+    return build_network(case_from_dict(case, "random"))
 
 
 def every_meter(network):
@@ -135,13 +135,13 @@ def recording(case, meters, changes=(), count=30, step_s=2.0, seed=0, share=0.00
     `changes` pairs the number of a snapshot with the `mpc` that holds from it on.
     """
     random, tables, truth = np.random.default_rng(seed), [], []
-    believed, later = Network(pydsse.load_case(case)), dict(changes)
+    believed, later = build_network(pydsse.load_case(case)), dict(changes)
     nominal = textbook_values(believed, meters, solve_power_flow(believed))
     sigma = share * np.maximum(np.abs(nominal), believed.typical_load / 2)
     sigma[meters.are(Kind.VM)], sigma[meters.are(Kind.VA, Kind.I_ANG)] = 1e-3, 3e-4
     network = believed
     for number in range(count):
-        network = Network(pydsse.load_case(later[number])) if number in later else network
+        network = build_network(pydsse.load_case(later[number])) if number in later else network
         voltage = solve_power_flow(network, network.load * random.normal(1, load_sd, network.size))
         value = textbook_values(network, meters, voltage) + random.normal(0, sigma)
         tables.append(readings_table(believed, meters, value, sigma).assign(time=number * step_s))
@@ -162,6 +162,6 @@ def looped_feeder():
     ends = [(1, 2), (2, 3), (3, 4), (4, 5), (2, 6), (6, 7), (7, 8), (5, 8)]
     case = mpc(loads, [(*pair, 0.02, 0.03) for pair in ends])
     case["branch"][7, 10], case["branch"][4, 8] = 0, 1
-    network = Network(pydsse.load_case(case))
+    network = build_network(pydsse.load_case(case))
     voltmeters = Meters.at([Kind.VM], np.array([2, 4, 5, 7]), SCADA)
     return case, PLANS["full"](network, np.zeros(0, dtype=int)) + voltmeters

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import pydsse
-from pydsse.estimation.detection import DETECTORS, largest_limit
-from pydsse.estimation.wls import solve_wls
+from pydsse.estimation.bad_data.detection import DETECTORS, largest_limit
+from pydsse.estimation.wls.solver import solve_wls
 from tests.helpers import by_method, mpc, plan_drift, quick_study, readings_table, rows
 
 

@@ -10,10 +10,10 @@ from scipy.io import savemat
 from scipy.stats import binom
 
 import pydsse
-from pydsse.events.faults import Prior
-from pydsse.events.selection import Quadratic, Selection
-from pydsse.grid.network import Network
-from pydsse.io.plans import read_plan
+from pydsse.events.calibration.selection import Quadratic, Selection
+from pydsse.faults.kind import FaultPrior
+from pydsse.grid.build import build_network
+from pydsse.io.meters.plans import read_plan
 from tests.helpers import EXAMPLES, changed, looped_feeder, recording
 
 pytestmark = pytest.mark.filterwarnings("ignore::pydsse.PydsseWarning")
@@ -109,7 +109,7 @@ def test_it_keeps_to_the_positions_that_were_stated_longest():
 
 def test_five_wrong_taps_and_a_missing_shunt(octave):
     case = pydsse.load_case("case11_services")
-    meters = read_plan(str(EXAMPLES / "services_plan.csv"), Network(case)).meters
+    meters = read_plan(str(EXAMPLES / "services_plan.csv"), build_network(case)).meters
     taps = [1.025, 0.9875, 0.975, 1.0125, 0.975]
     true = changed(changed(case.to_dict(), "branch", slice(5, 10), 8, taps), "bus", 3, 5, 0.3)
     table, _ = recording(case, meters, [(0, true)], count=400, step_s=60, load_sd=0.3)
@@ -159,7 +159,7 @@ def test_taps_are_chosen_where_no_single_exchange_leads_to_them():
     residual = np.array([0.025, 0.025]) @ signatures[:2]
     misfit = residual @ residual + 900
     problem = Quadratic(misfit, signatures @ residual, signatures @ signatures.T, 1000)
-    priors = [Prior(10.0, 0.025)] * 2 + [Prior(1.0, 0.01)] * 2
+    priors = [FaultPrior(10.0, 0.025)] * 2 + [FaultPrior(1.0, 0.01)] * 2
     selection = Selection(problem, priors, np.repeat([[-0.2], [0.2]], 4, axis=1))
     every = (choice for size in range(5) for choice in combinations(range(4), size))
     assert selection.best((), 10) == max(every, key=selection.log_odds) == (0, 1)
@@ -177,5 +177,5 @@ def test_a_reversed_meter_is_no_shunt(kind):
 
 def test_equal_candidates_of_vast_weight_are_not_singular():
     problem = Quadratic(1e30, np.full(2, 1e30), np.full((2, 2), 1e30), 100)
-    selection = Selection(problem, [Prior(1.0, 0.05)] * 2, np.repeat([[-9], [9]], 2, axis=1))
+    selection = Selection(problem, [FaultPrior(1.0, 0.05)] * 2, np.repeat([[-9], [9]], 2, axis=1))
     assert selection.sizes((0, 1)).sum() == pytest.approx(1)

@@ -5,7 +5,7 @@ import pytest
 from scipy.io import savemat
 
 import pydsse
-from pydsse.io.cases import load_case
+from pydsse.io.cases.loading import load_case
 from tests.helpers import mpc
 
 MATRICES = """

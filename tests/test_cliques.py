@@ -8,8 +8,8 @@ import pytest
 from scipy import sparse
 
 import pydsse
-from pydsse.estimation.drift import Drift
-from pydsse.kernels.tracking.cliques import passes, tree
+from pydsse.estimation.equations.drift import Drift
+from pydsse.tracking.cliques import passes, tree
 from tests.helpers import EXAMPLES, mpc, quick_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::pydsse.PydsseWarning")
@@ -28,7 +28,7 @@ def two_time_problem(seed, nodes=30):
     unit = np.tile(np.repeat(np.arange(nodes)[::-1], 2), 2)
     twin = np.append(kept + np.arange(kept), np.full(kept, -1))
     rows, normal = pattern.shape[0], random.standard_normal
-    problem = passes.Problem(
+    problem = passes.SparseProblem(
         normal(len(column)), normal(rows), np.exp(2 * normal(rows)), np.zeros(rows, dtype=bool)
     )
     dense = sparse.csr_array((problem.jacobian, column, start)).toarray()
@@ -182,7 +182,7 @@ def test_late_reports_bring_a_note_on_what_cliques_miss(chain):
 def test_the_note_advises_the_exact_filter_only_if_that_takes_the_readings(
     chain, monkeypatch, most_readings, is_advised
 ):
-    monkeypatch.setattr("pydsse.estimation.filter_choice._MOST_READINGS", most_readings)
+    monkeypatch.setattr("pydsse.tracking.choice._MOST_READINGS", most_readings)
     table = chain[1].query("time < 1.1").eval("received = time + 0.1")
     notes = " ".join(pydsse.estimate(chain[0], table).run["notes"])
     assert "arrive late" in notes and ("--filter exact" in notes) == is_advised

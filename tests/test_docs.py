@@ -14,7 +14,13 @@ import pytest
 
 import pydsse
 from pydsse.io.toml import read_toml
-from pydsse.settings.schema import EstimatorSettings, Fault, Incident, StudySettings, World
+from pydsse.settings.schema import (
+    EstimatorSettings,
+    GrossError,
+    Incident,
+    StudySettings,
+    WorldSettings,
+)
 from pydsse.study.sweep import expand
 from tests.helpers import EXAMPLES, ROOT
 
@@ -94,7 +100,7 @@ def test_links_lead_somewhere():
 
 def test_every_setting_is_in_the_reference():
     page = (ROOT / "docs/reference.md").read_text("utf-8")
-    for section in (StudySettings, Fault, Incident, World):
+    for section in (StudySettings, GrossError, Incident, WorldSettings):
         assert [key for key in section.model_fields if f"`{key}`" not in page] == []
 
 

@@ -11,14 +11,14 @@ from numpy.testing import assert_allclose
 
 import pydsse
 from pydsse.estimation.model import Additions
-from pydsse.events.cadence import Cadence
-from pydsse.events.directions import Linearised
-from pydsse.events.faults import PARAMETERS, Fault, H
-from pydsse.events.fitting import Fitter
-from pydsse.events.mending import Mended, mended_case
-from pydsse.events.snapshots import History, Snapshots
-from pydsse.events.supply import Signs, regained_supply
-from pydsse.grid.network import Network
+from pydsse.events.fit.directions import Linearised
+from pydsse.events.fit.fitter import Fitter
+from pydsse.events.monitor.supply import Signs, regained_supply
+from pydsse.events.rounds.cadence import Cadence
+from pydsse.events.rounds.snapshots import History, Snapshots
+from pydsse.faults.kind import PARAMETERS, Fault, H
+from pydsse.faults.mending import Mended, mended_case
+from pydsse.grid.build import build_network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import SCADA, Kind, Meters
@@ -63,7 +63,9 @@ def test_each_direction_is_the_derivative_of_the_readings(seed, kind):
     found = Fitter(network, meters, Additions()).fit((), snapshots)
     which = seed % 3
     up, down = (
-        textbook_values(Network(mended_case(network, [Fault(kind, which, step)])), meters, voltage)
+        textbook_values(
+            build_network(mended_case(network, [Fault(kind, which, step)])), meters, voltage
+        )
         for step in (1e-7, -1e-7)
     )
     direction = Linearised.of(found).directions([Fault(kind, which)])[0, 0, : len(meters)]

@@ -10,16 +10,17 @@ from numpy.testing import assert_allclose
 from openpyxl import Workbook
 
 import pydsse
-from pydsse.grid.network import Network
-from pydsse.io import spool, tables
-from pydsse.io.readings import read_readings
-from pydsse.io.timed_tables import Dialect
+from pydsse.grid.build import build_network
+from pydsse.io.readings import spool
+from pydsse.io.readings.recording import read_readings
+from pydsse.io.tables import table as tables
+from pydsse.io.tables.timed import Dialect
 from tests.helpers import EXAMPLES, mpc, quick_study
 
 pytestmark = pytest.mark.filterwarnings("error:(?!The model):pydsse.PydsseWarning")
 
 CASE = mpc([0, 0.4 + 0.1j, 0.2 + 0.1j], [(1, 2, 0.01, 0.02), (2, 3, 0.02, 0.02)])
-NETWORK = Network(pydsse.load_case(CASE))
+NETWORK = build_network(pydsse.load_case(CASE))
 METERS = pd.DataFrame(
     {
         "meter": ["S.V", "L2.P", "L2.Q", "L3.P", "L3.Q"],

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from scipy.stats import norm, poisson
 
 import pydsse
-from pydsse.io.fitted import fits_as_toml, fits_of_table
+from pydsse.io.loads.fitted import fits_as_toml, fits_of_table
 from pydsse.kernels.ou_filter import jump_cost, ou_restricted
 from pydsse.loads.fitting import fit_ou
 from pydsse.loads.model import FittedLoad, LoadModel

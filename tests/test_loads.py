@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pydsse
-from pydsse.estimation.covariance import held_covariance
-from pydsse.estimation.drift import Drift
-from pydsse.estimation.variances import empirical_variance, recursion
+from pydsse.estimation.equations.drift import Drift
+from pydsse.estimation.snapshot.covariance import held_covariance
+from pydsse.estimation.wls.variances import empirical_variance, recursion
 from pydsse.grid.powerflow import solve_power_flows
 from pydsse.loads.fitting import fit_ou
 from pydsse.loads.model import LoadModel, ou_path

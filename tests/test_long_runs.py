@@ -15,7 +15,7 @@ import psutil
 import pytest
 
 import pydsse
-from pydsse.io import checkpoint
+from pydsse.io.output import checkpoint
 from pydsse.matpower import session
 from pydsse.study import runner
 from tests.helpers import ROOT, quick_study

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pydsse
-from pydsse.grid.network import Network
-from pydsse.io.plans import read_plan
+from pydsse.grid.build import build_network
+from pydsse.io.meters.plans import read_plan
 from pydsse.metering.holding import Reports, hold
 from pydsse.metering.meters import FLOWS, INJECTIONS, PMU, SCADA, Kind, Meters, branch_ends
 from pydsse.metering.observability import Observability
@@ -174,7 +174,7 @@ def test_a_very_long_feeder_is_observable_from_its_injections():
     """Its voltages' variances in the analysis exceed 1e11, as those of unseen buses do."""
     buses = 9_000
     lines = [(bus, bus + 1, 1e-6, 1e-6) for bus in range(1, buses)]
-    network = Network(pydsse.load_case(mpc([0] + [1e-4] * (buses - 1), lines)))
+    network = build_network(pydsse.load_case(mpc([0] + [1e-4] * (buses - 1), lines)))
     meters = Meters.at([Kind.VM], np.array([0]), SCADA)
     meters += Meters.at(INJECTIONS, np.arange(1, buses), SCADA)
     assert not Observability(network, meters, np.zeros(0, int)).unobservable().any()

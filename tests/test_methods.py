@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import pydsse
-from pydsse.estimation.correlated import CorrelatedSolver
-from pydsse.estimation.covariance import held_covariance
-from pydsse.estimation.linear import truncation_error
+from pydsse.estimation.snapshot.correlated import CorrelatedSolver
+from pydsse.estimation.snapshot.covariance import held_covariance
+from pydsse.estimation.snapshot.linear import truncation_error
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.metering.equations import with_offsets
 from pydsse.metering.holding import Held

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pydsse
-from pydsse.grid.network import Network
+from pydsse.grid.build import build_network
 from pydsse.grid.powerflow import solve_power_flow, solve_power_flows
-from pydsse.io.cases import load_case, matpower_case_files
+from pydsse.io.cases.loading import load_case, matpower_case_files
 from pydsse.matpower.solver import TickSolver, run_power_flow
 from tests.helpers import mpc, random_network
 
@@ -49,7 +49,7 @@ def test_validate_fails_when_the_flows_differ(octave, cli, monkeypatch):
 
 
 def test_the_bundled_feeder_is_matpowers(octave, feeder):
-    theirs = Network(load_case(matpower_case_files()["case33bw"], octave))
+    theirs = build_network(load_case(matpower_case_files()["case33bw"], octave))
     assert abs(feeder.y_bus - theirs.y_bus).max() < 1e-11
     np.testing.assert_allclose(feeder.load, theirs.load, rtol=1e-14)
     np.testing.assert_allclose(feeder.case.branch[:, :11], theirs.case.branch[:, :11], rtol=1e-14)

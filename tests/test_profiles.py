@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import kurtosis
 
 import pydsse
-from pydsse.io.profiles import read_profiles
+from pydsse.io.loads.profiles import read_profiles
 from pydsse.io.toml import read_toml
 from pydsse.loads.appliances import appliance_profiles
 from pydsse.loads.stretches import ProfileLoads

@@ -8,18 +8,17 @@ import pandas as pd
 import pytest
 
 import pydsse
-from pydsse.estimation.detection import Check
-from pydsse.estimation.methods import METHODS
 from pydsse.estimation.protocol import Capabilities, Diagnosis, Step
-from pydsse.estimation.results import CAUSES, Action, Element, Suspect
-from pydsse.estimation.wls import solve_wls
+from pydsse.estimation.results import CAUSES, Action, Check, Element, Suspect
+from pydsse.estimation.wls.solver import solve_wls
+from pydsse.grid.build import build_network
 from pydsse.grid.case import BR_STATUS
-from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flow
-from pydsse.io.states import load_tree, restored, save_tree
+from pydsse.io.output.states import load_tree, restored, save_tree
 from pydsse.metering.equations import Equations, with_offsets
 from pydsse.metering.holding import Held
 from pydsse.metering.meters import FLOWS, SCADA, Meters
+from pydsse.methods import METHODS
 from pydsse.settings.build import make_model, make_options
 from pydsse.settings.schema import EstimatorSettings
 from tests.helpers import EXAMPLES, by_method, plan_drift, quick_study, textbook_values
@@ -143,7 +142,7 @@ def test_a_bus_may_have_several_nodes(feeder, name):
         second[:, :columns] += 100
         both[matrix] = np.vstack([both[matrix], second])
     both["bus"][33:, 2:4] *= 0.5
-    network = Network(pydsse.load_case(both))
+    network = build_network(pydsse.load_case(both))
     network.bus_label = network.bus_label % 100
     estimator, held = built(network, name)
     estimate = estimator.step(estimator.initial_state(), held, np.ones(6, dtype=bool))[1].estimate
@@ -156,7 +155,7 @@ def test_meters_keep_their_branches_when_switches_change(feeder):
     """Tie 21-8 closes and branch 7-8 opens."""
     case = feeder.case.to_dict()
     case["branch"][[32, 6], BR_STATUS] = 1, 0
-    switched = Network(pydsse.load_case(case))
+    switched = build_network(pydsse.load_case(case))
     branches = np.array([6, 7, 32])
     meters = Meters.at(FLOWS, feeder.from_node[branches], SCADA, branches)
     assert meters.labels(feeder) == meters.labels(switched)

@@ -9,7 +9,7 @@ import pytest
 from scipy.io import savemat
 
 import pydsse
-from pydsse.io import folders
+from pydsse.io.output import folders
 from tests.helpers import EXAMPLES, changed
 from tests.release import jobs
 

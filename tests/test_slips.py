@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pydsse
-from pydsse.grid.network import Network
+from pydsse.grid.build import build_network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.metering.meters import SCADA, Kind, Meters
 from tests.helpers import (
@@ -23,12 +23,12 @@ from tests.helpers import (
 )
 
 CASE, METERS = looped_feeder()
-NETWORK = Network(pydsse.load_case(CASE))
+NETWORK = build_network(pydsse.load_case(CASE))
 METHODS = ["wls", "proposed", "linear", "correlated", "tracking", "lav"]
 
 
 def exact(case=CASE, meters=METERS, sigma=2e-3):
-    network = Network(pydsse.load_case(case))
+    network = build_network(pydsse.load_case(case))
     voltage = solve_power_flow(network)
     value = textbook_values(network, meters, voltage)
     sigma = np.where(meters.are(Kind.VA), sigma / 10, sigma)

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 import pydsse
-from pydsse.grid.network import Network
+from pydsse.grid.build import build_network
 from pydsse.matpower.locate import find_octave
 from pydsse.study import clusters
-from tests.helpers import EXAMPLES, changed, mpc, quick_study
+from tests.helpers import EXAMPLES, ROOT, changed, mpc, quick_study
 
 SCRIPT = """% a case without a function line
 mpc.version = '2'; mpc.baseMVA = 1;
@@ -40,7 +40,7 @@ def python(code, folder, **variables):
     ],
 )
 def test_a_script_loads_as_a_case(octave, tmp_path, text):
-    from pydsse.io.cases import load_case
+    from pydsse.io.cases.loading import load_case
 
     (tmp_path / "script.m").write_text(text)
     assert load_case(tmp_path / "script.m", octave).bus[1, 2] == 0.25
@@ -104,7 +104,7 @@ print(compiled(21), len(compiled.stats.cache_hits))
 
 @pytest.fixture
 def kernel(tmp_path):
-    """Runs a small kernel of a package that lies, like ours, under the kernels' folder."""
+    """Runs a small kernel as if it were one of the package's."""
     from pydsse.kernels import cache
 
     code = "def twice(x):\n    return 2 * x\n"
@@ -123,6 +123,18 @@ def test_a_damaged_kernel_cache_is_built_again(kernel, tmp_path):
         ended = kernel(tmp_path / "cache")
         assert ended.stdout.split() == ["42", "0"] and "was damaged" in ended.stderr
     assert kernel(tmp_path / "cache").stdout.split() == ["42", "1"]
+
+
+def test_a_kernel_is_compiled_again_after_an_edit_to_any_file_that_it_calls_into():
+    """Python's own import machinery is the oracle for the files that a module needs."""
+    from pydsse.kernels import cache
+
+    for name in ("tracking.exact.update", "tracking.cliques.contest", "kernels.gauss_newton"):
+        listing = "[m.__file__ for n, m in sys.modules.items() if n.startswith('pydsse.')]"
+        code = f"import sys, pydsse.{name}; print(*{listing}, sep='\\n')"
+        loaded = {Path(line) for line in python(code, ROOT).stdout.splitlines()}
+        needed = {path for path in loaded if path.name not in ("__init__.py", "version.py")}
+        assert cache._sources(ROOT / f"pydsse/{name.replace('.', '/')}.py") == needed
 
 
 def test_nothing_is_cached_elsewhere_if_the_folder_cannot_be_written(kernel, tmp_path):
@@ -153,7 +165,7 @@ def test_place_returns_the_best_found_and_says_so(is_interrupted):
         ]
     signal.signal(signal.SIGINT, handler)
     chosen = np.isin(np.arange(1, 626), buses)
-    assert (Network(pydsse.load_case(case)).adjacency @ chosen).all() and not chosen[1]
+    assert (build_network(pydsse.load_case(case)).adjacency @ chosen).all() and not chosen[1]
     assert chosen.sum() < 625 / 2
 
 

@@ -8,15 +8,15 @@ import pydsse
 from benchmarks.peers import AsymmetricPowerGridModel, three_phase_case
 from benchmarks.workloads import Workload
 from pydsse.estimation.model import Additions
-from pydsse.estimation.wls import solve_wls
-from pydsse.events.directions import Linearised
-from pydsse.events.faults import Fault, H
-from pydsse.events.fitting import Fitter
-from pydsse.events.mending import Mended
-from pydsse.events.snapshots import Snapshots
-from pydsse.grid.network import Network
-from pydsse.io.readings import read_readings
-from pydsse.io.timed_tables import Dialect
+from pydsse.estimation.wls.solver import solve_wls
+from pydsse.events.fit.directions import Linearised
+from pydsse.events.fit.fitter import Fitter
+from pydsse.events.rounds.snapshots import Snapshots
+from pydsse.faults.kind import Fault, H
+from pydsse.faults.mending import Mended
+from pydsse.grid.build import build_network
+from pydsse.io.readings.recording import read_readings
+from pydsse.io.tables.timed import Dialect
 from pydsse.metering.equations import Equations, with_offsets
 from tests.helpers import by_method, quick_study
 from tests.scripts import (
@@ -120,7 +120,7 @@ def test_an_ungrounded_feeder_behind_switches_is_estimated_with_honest_bars(tmp_
 
 
 def _meters(village, table):
-    network = Network(village)
+    network = build_network(village)
     return network, read_readings(table, network, Dialect()).meters
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import pydsse
-from pydsse.grid.network import Network
-from pydsse.io.cases import load_case
+from pydsse.grid.build import build_network
+from pydsse.io.cases.loading import load_case
 from tests.helpers import quick_study
 from tests.scripts import VILLAGE, gap, random_feeder, script, solved
 
@@ -200,7 +200,7 @@ def test_matpower_gives_the_truth_of_a_three_phase_study(octave):
 def test_a_three_phase_case_is_checked_and_edited_as_a_dictionary(octave):
     mpc = load_case("case8_unbalanced", octave).to_dict()
     heavier = mpc | {"load3p": mpc["load3p"] * [1, 1, 1, 2, 2, 2, 1, 1, 1]}
-    loads = [Network(load_case(each)).load for each in (mpc, heavier)]
+    loads = [build_network(load_case(each)).load for each in (mpc, heavier)]
     assert loads[0].real.sum() == pytest.approx(2.22) and np.allclose(loads[1], 2 * loads[0])
     mpc["line3p"][0, 4], mpc["load3p"][1, 1] = 9, 77
     with pytest.raises(

@@ -8,24 +8,24 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pydsse
-from pydsse.estimation.methods import METHODS
-from pydsse.estimation.tracking import Tracker
-from pydsse.grid.network import Network
+from pydsse.grid.build import build_network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.kernels.compiler import allocating_routine
-from pydsse.kernels.tracking import jumps
-from pydsse.kernels.tracking.process import JUMP_SIZES, Prior, Scores
 from pydsse.metering.equations import with_offsets
 from pydsse.metering.holding import Held
 from pydsse.metering.meters import FLOWS, INJECTIONS, SCADA, Kind, Meters, sending_flows
+from pydsse.methods import METHODS
 from pydsse.settings.build import make_model, make_options
 from pydsse.settings.schema import EstimatorSettings
+from pydsse.tracking.dynamics import jumps
+from pydsse.tracking.dynamics.process import JUMP_SIZES, Scores, StatePrior
+from pydsse.tracking.tracker import Tracker
 from tests.helpers import EXAMPLES, by_method, mpc, quick_study, readings_table
 
 Z95 = stats.norm.ppf(0.975)
 LOADS = np.array([0, 0.04 + 0.015j, 0.06 + 0.02j, 0.05 + 0.02j, 0.08 + 0.03j, 0.03 + 0.01j])
 LINES = [(1, 2, 0.03, 0.05), (2, 3, 0.05, 0.05), (3, 4, 0.08, 0.06), (4, 5, 0.1, 0.07)]
-SMALL = Network(pydsse.load_case(mpc(LOADS, [*LINES, (3, 6, 0.08, 0.05)])))
+SMALL = build_network(pydsse.load_case(mpc(LOADS, [*LINES, (3, 6, 0.08, 0.05)])))
 INJECTED = Meters.at(INJECTIONS, np.arange(1, 6), SCADA)
 HEAD = Meters.at(FLOWS, np.array([0]), SCADA, np.array([0]))
 SOURCE = Meters.at([Kind.VM], np.array([0]), SCADA)
@@ -43,7 +43,9 @@ def fresh(time, value, sigma):
 
 def test_without_jumps_and_learning_it_is_the_textbooks_kalman_filter():
     """Two loads on lossless lines, with a head flow that sees their sum."""
-    network = Network(pydsse.load_case(mpc([0, 0.5, 0.3], [(1, 2, 0, 1e-5), (2, 3, 0, 1e-5)])))
+    network = build_network(
+        pydsse.load_case(mpc([0, 0.5, 0.3], [(1, 2, 0, 1e-5), (2, 3, 0, 1e-5)]))
+    )
     meters = SOURCE + Meters.at([Kind.P_INJ], np.array([1, 2]), SCADA) + HEAD[:1]
     random, sigma, theta = np.random.default_rng(0), np.array([1e-3, 0.01, 0.02, 0.015]), 0.1
     own = tracker(network, meters, sigma, theta=theta, confidence=1 - 1e-9)
@@ -99,7 +101,7 @@ def test_a_jumps_odds_and_moments_against_two_normal_densities(weigh_jump, seed,
     information = jacobian.T @ weighted
     scores = Scores(innovation @ weighted, information.diagonal().copy(), information[0, 1:], scale)
     members, pool = np.array([[0, 1]]), np.zeros(2, dtype=int)
-    prior = Prior(scale, scale, scale, pool, members, correlation, np.ones((1, 7)))
+    prior = StatePrior(scale, scale, scale, pool, members, correlation, np.ones((1, 7)))
     jump = weigh_jump(prior, scores, size)
 
     sd = JUMP_SIZES[size] * scale
@@ -118,7 +120,7 @@ def learnt(load, step_s, seed):
     """The parameters after a record of independent lossless loads, each with its own meters."""
     count = load.shape[1]
     lines = [(1, to, 0, 1e-6) for to in range(2, count + 2)]
-    network = Network(pydsse.load_case(mpc([0] + [1 + 1j] * count, lines)))
+    network = build_network(pydsse.load_case(mpc([0] + [1 + 1j] * count, lines)))
     meters = SOURCE + Meters.at(INJECTIONS, np.arange(1, count + 1), SCADA)
     own, random = tracker(network, meters, np.full(len(meters), 0.002)), np.random.default_rng(seed)
     value = np.column_stack([np.ones(len(load)), -load.view(float)])

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 import pydsse
 from benchmarks.peers import Pandapower, PowerGridModel
-from pydsse.estimation.system import System
-from pydsse.estimation.wls import solve_wls
-from pydsse.grid.network import Network
+from pydsse.estimation.equations.system import System
+from pydsse.estimation.wls.solver import solve_wls
+from pydsse.grid.build import build_network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.matpower.solver import run_power_flow
 from pydsse.metering.equations import Equations, with_offsets
@@ -264,7 +264,7 @@ def test_variances_beside_microohm_switches_are_the_limit_of_short_lines(feeder,
     for resistance in (1e-8, 1e-4):
         case = changed(feeder.case.to_dict(), "branch", switches, 2, resistance)
         case["branch"][switches, 3] = 0
-        drift, value, sigma = plan_drift(Network(pydsse.load_case(case)))
+        drift, value, sigma = plan_drift(build_network(pydsse.load_case(case)))
         fits.append(solve_wls(drift.system, value[None], sigma**2, drift.voltage))
     switch, line = fits
     assert switch.residuals.leverage.sum() == pytest.approx(2 * 33 - 1, abs=1e-6)

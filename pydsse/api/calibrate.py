@@ -9,26 +9,26 @@ import pandas as pd
 
 from pydsse.api.inputs import open_inputs, warn
 from pydsse.errors import ComputationError, InputError, listing
-from pydsse.events.calibration import POOR_FIT, Calibrated, Change, calibrated
-from pydsse.events.faults import REWIRINGS, H
-from pydsse.events.fitting import Fitter
-from pydsse.events.labels import label
-from pydsse.events.mending import Mended, mended_case
-from pydsse.events.snapshots import Snapshots
+from pydsse.events.calibration.changes import POOR_FIT, Calibrated, Change, calibrated
+from pydsse.events.fit.fitter import Fitter
+from pydsse.events.rounds.snapshots import Snapshots
+from pydsse.faults.kind import REWIRINGS, H
+from pydsse.faults.labels import label
+from pydsse.faults.mending import Mended, mended_case
 from pydsse.grid.case import Case
 from pydsse.grid.network import Network
 from pydsse.grid.three_phase_case import any_case_from_dict, matrices_of
-from pydsse.io.case_files import check_case_name, write_case
-from pydsse.io.cases import CaseLike
-from pydsse.io.meter_list import list_table
-from pydsse.io.meters import meter_table
-from pydsse.io.numbers import Decimal
-from pydsse.io.output import PathLike, claim_file, write_csv
-from pydsse.io.provenance import provenance
-from pydsse.io.readings import Recording, Sources
-from pydsse.io.tables import TableLike
-from pydsse.io.timed_tables import Dialect
-from pydsse.io.times import DateOrder
+from pydsse.io.cases.loading import CaseLike
+from pydsse.io.cases.writing import check_case_name, write_case
+from pydsse.io.meters.columns import meter_table
+from pydsse.io.meters.meter_list import list_table
+from pydsse.io.output.files import PathLike, claim_file, write_csv
+from pydsse.io.output.provenance import provenance
+from pydsse.io.readings.recording import Recording, Sources
+from pydsse.io.tables.numbers import Decimal
+from pydsse.io.tables.table import TableLike
+from pydsse.io.tables.timed import Dialect
+from pydsse.io.tables.times import DateOrder
 from pydsse.metering.meters import POSITIONS
 from pydsse.recorded.event_table import fault_row, fault_table
 from pydsse.recorded.sampling import Sample, sample_of

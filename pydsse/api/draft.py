@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pydsse.errors import InputError, listing
-from pydsse.io.exports import Export
-from pydsse.io.numbers import Decimal
-from pydsse.io.readings import Sources, as_list
-from pydsse.io.tables import TableLike, tidy
-from pydsse.io.timed_tables import Dialect
-from pydsse.io.times import DateOrder
-from pydsse.io.units import find_unit
-from pydsse.io.values import Values
+from pydsse.io.readings.exports import Export
+from pydsse.io.readings.recording import Sources, as_list
+from pydsse.io.tables.numbers import Decimal
+from pydsse.io.tables.table import TableLike, tidy
+from pydsse.io.tables.timed import Dialect
+from pydsse.io.tables.times import DateOrder
+from pydsse.io.tables.units import find_unit
+from pydsse.io.tables.values import Values
 from pydsse.metering.meters import KIND_NAMES, Kind
 
 _TO_FILL = ("bus", "to_bus", "sigma", "accuracy_pct", "scale")
@@ -60,7 +60,7 @@ def _row(tag: str, unit_text: str, sample: list[pd.Series]) -> dict[str, Any]:
 def _rows(source: TableLike, dialect: Dialect) -> list[dict[str, Any]]:
     export, samples = Export(source, dialect), defaultdict[str, list[pd.Series]](list)
     table, counts = export.table, defaultdict[str, int](int)
-    values, first = Values(table.faults, table.numbers, False, True), None
+    values, first = Values(table.errors, table.numbers, False, True), None
     for chunk, entries in export.entries():
         rows, (sampled, _, clock) = chunk.rows[entries.at], table.seconds(chunk)
         first = first or clock
@@ -70,7 +70,7 @@ def _rows(source: TableLike, dialect: Dialect) -> list[dict[str, Any]]:
             if counts[tag := entries.tags[code]] < _SAMPLE:
                 samples[tag].append(own.iloc[:_SAMPLE])
                 counts[tag] += own.count()
-    table.faults.raise_if_any()
+    table.errors.raise_if_any()
     return [
         _row(tag, max(export.units[tag], default=""), own) for tag, own in samples.items() if tag
     ]

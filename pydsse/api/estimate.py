@@ -12,17 +12,16 @@ from pydsse.api.inputs import open_inputs, warn
 from pydsse.api.streams import Streams
 from pydsse.arrays import Progress
 from pydsse.errors import ComputationError, listing
-from pydsse.estimation.filter_choice import choice_of, filter_notes
-from pydsse.estimation.methods import SERIES_DEFAULT, SNAPSHOT_DEFAULT, Method, find_method
-from pydsse.events.log import Event
-from pydsse.io.cases import CaseLike
-from pydsse.io.numbers import Decimal
-from pydsse.io.output import RUN_FILE, PathLike, append_csv, input_files, write_json
-from pydsse.io.provenance import provenance
-from pydsse.io.readings import Recording, Sources
-from pydsse.io.tables import TableLike
-from pydsse.io.timed_tables import Dialect
-from pydsse.io.times import DateOrder
+from pydsse.events.monitor.log import Event
+from pydsse.io.cases.loading import CaseLike
+from pydsse.io.output.files import RUN_FILE, PathLike, append_csv, input_files, write_json
+from pydsse.io.output.provenance import provenance
+from pydsse.io.readings.recording import Recording, Sources
+from pydsse.io.tables.numbers import Decimal
+from pydsse.io.tables.table import TableLike
+from pydsse.io.tables.timed import Dialect
+from pydsse.io.tables.times import DateOrder
+from pydsse.methods import SERIES_DEFAULT, SNAPSHOT_DEFAULT, Method, find_method
 from pydsse.recorded.directions import uncertain_directions
 from pydsse.recorded.findings import EstimateFindings
 from pydsse.recorded.overview import Overview
@@ -33,6 +32,7 @@ from pydsse.recorded.verdicts import Verdicts
 from pydsse.settings.loads import warn_of_left_out_loads
 from pydsse.settings.schema import EstimatorSettings
 from pydsse.settings.sources import given_settings
+from pydsse.tracking.choice import choice_of, filter_notes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,27 +12,27 @@ import pandas as pd
 from pydsse.api.inputs import warn
 from pydsse.api.streams import joined
 from pydsse.errors import InputError
-from pydsse.estimation.methods import METHODS, SERIES_DEFAULT, Method, find_method
-from pydsse.events.log import Event
+from pydsse.events.monitor.log import Event
+from pydsse.grid.build import build_network, with_feasible_loads
 from pydsse.grid.case import case_from_dict, case_of_circuit
 from pydsse.grid.circuit import Circuit
 from pydsse.grid.network import Network
-from pydsse.grid.powerflow import with_feasible_loads
-from pydsse.io.assembly import AssemblyState
-from pydsse.io.batches import Batch, BatchReader
-from pydsse.io.cases import CaseLike, load_case
-from pydsse.io.doubts import several_on_a_bus
-from pydsse.io.exports import unknown_tags
-from pydsse.io.meter_list import MeterList, read_meter_list
-from pydsse.io.numbers import Decimal
-from pydsse.io.output import PathLike, input_files, refuse_inputs
-from pydsse.io.readings import Sources
-from pydsse.io.states import Tree, load_tree, restored, save_tree
-from pydsse.io.tables import TableLike
-from pydsse.io.text import check_file
-from pydsse.io.timed_tables import Dialect
-from pydsse.io.times import Clock, DateOrder
+from pydsse.io.cases.loading import CaseLike, load_case
+from pydsse.io.meters.meter_list import MeterList, read_meter_list
+from pydsse.io.output.files import PathLike, input_files, refuse_inputs
+from pydsse.io.output.states import Tree, load_tree, restored, save_tree
+from pydsse.io.readings.assembly import AssemblyState
+from pydsse.io.readings.batches import Batch, BatchReader
+from pydsse.io.readings.doubts import several_on_a_bus
+from pydsse.io.readings.exports import unknown_tags
+from pydsse.io.readings.recording import Sources
+from pydsse.io.tables.numbers import Decimal
+from pydsse.io.tables.table import TableLike
+from pydsse.io.tables.text import check_file
+from pydsse.io.tables.timed import Dialect
+from pydsse.io.tables.times import Clock, DateOrder
 from pydsse.metering.holding import Reports
+from pydsse.methods import METHODS, SERIES_DEFAULT, Method, find_method
 from pydsse.recorded.directions import uncertain_directions
 from pydsse.recorded.plausibility import suspicious_values
 from pydsse.recorded.stream import Estimates, Receiver, Stream, StreamState
@@ -140,7 +140,7 @@ class Estimator:
     ) -> None:
         checked = EstimatorSettings.read(given_settings(None, settings))
         dialect = Dialect(decimal, date_order, timezone)
-        network, messages = with_feasible_loads(Network(load_case(case)))
+        network, messages = with_feasible_loads(build_network(load_case(case)))
         listed = read_meter_list(meters, network, decimal)
         self._open(network, listed, find_method(method or SERIES_DEFAULT), checked, dialect)
         self._inputs = [path.resolve() for path in input_files(case, meters)]
@@ -322,7 +322,7 @@ class Estimator:
         listed = MeterList(*(saved["meters"][each.name] for each in fields(MeterList)))
         about["settings"].setdefault("filter", "exact")  # the only one before that setting
         settings, dialect = EstimatorSettings.read(about["settings"]), Dialect(**about["dialect"])
-        self._open(Network(case), listed, method, settings, dialect)
+        self._open(build_network(case), listed, method, settings, dialect)
         self._state = restored(self._state, saved["state"])
         self._assembly = restored(self._assembly, saved["assembly"])
         self._counts = restored(self._counts, saved["counts"])

@@ -6,13 +6,13 @@ import pandas as pd
 
 from pydsse.api.inputs import warn
 from pydsse.errors import InputError
-from pydsse.grid.network import Network
-from pydsse.io.cases import CaseLike, load_case
-from pydsse.io.numbers import Decimal
-from pydsse.io.readings import Sources, read_series
-from pydsse.io.tables import TableLike
-from pydsse.io.timed_tables import Dialect
-from pydsse.io.times import DateOrder
+from pydsse.grid.build import build_network
+from pydsse.io.cases.loading import CaseLike, load_case
+from pydsse.io.readings.recording import Sources, read_series
+from pydsse.io.tables.numbers import Decimal
+from pydsse.io.tables.table import TableLike
+from pydsse.io.tables.timed import Dialect
+from pydsse.io.tables.times import DateOrder
 from pydsse.loads.record import Record
 from pydsse.loads.selection import fit_load
 from pydsse.metering.holding import Reports
@@ -70,7 +70,7 @@ def fit_loads(
         >>> readings = pydsse.simulate(theta=1, duration_s=30, scada_period_s=0.5).readings
         >>> loads = pydsse.fit_loads(readings[readings["bus"] == 18])
     """
-    network = None if case is None else Network(load_case(case))
+    network = None if case is None else build_network(load_case(case))
     series, doubts = read_series(readings, network, Dialect(decimal, date_order, timezone), meters)
     warn(doubts)
     places = [place for place in series if place.kind in INJECTIONS]

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from pydsse.errors import PydsseWarning
+from pydsse.grid.build import build_network, with_feasible_loads
 from pydsse.grid.network import Network
-from pydsse.grid.powerflow import with_feasible_loads
-from pydsse.io.cases import CaseLike, load_case
-from pydsse.io.readings import Recording, Sources, read_readings
-from pydsse.io.tables import TableLike
-from pydsse.io.timed_tables import Dialect
+from pydsse.io.cases.loading import CaseLike, load_case
+from pydsse.io.readings.recording import Recording, Sources, read_readings
+from pydsse.io.tables.table import TableLike
+from pydsse.io.tables.timed import Dialect
 from pydsse.recorded.plausibility import suspicious_values
 
 
@@ -35,7 +35,7 @@ def open_inputs(
     judge: bool = True,
 ) -> Inputs:
     """With `judge`, the values are held against the case."""
-    given = Network(load_case(case))
+    given = build_network(load_case(case))
     network, messages = with_feasible_loads(given)
     recording = read_readings(readings, network, dialect, meters)
     messages += recording.warnings

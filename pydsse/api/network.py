@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pydsse.errors import InputError, PydsseWarning
+from pydsse.grid.build import build_network
 from pydsse.grid.case import BUS_I, Case
 from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flow
-from pydsse.io import cases
-from pydsse.io.cases import CaseLike
-from pydsse.io.meters import node_columns, unbalance_column
+from pydsse.io.cases import loading as cases
+from pydsse.io.cases.loading import CaseLike
+from pydsse.io.meters.columns import node_columns, unbalance_column
 from pydsse.metering import placement
 
 
@@ -33,7 +34,7 @@ def load_case(case: CaseLike) -> Case:
 
 
 def _network(case: CaseLike) -> Network:
-    network = Network(load_case(case))
+    network = build_network(load_case(case))
     for note in network.case.notes:
         warnings.warn(note, PydsseWarning, stacklevel=3)
     return network

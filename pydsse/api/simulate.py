@@ -12,9 +12,9 @@ from pydsse.api.study import read_study
 from pydsse.arrays import Floats, Progress
 from pydsse.errors import InputError
 from pydsse.grid.network import Network
-from pydsse.io.cases import CaseLike
-from pydsse.io.meters import meter_table, node_columns, unbalance_column
-from pydsse.io.output import RUN_FILE, PathLike, write_json
+from pydsse.io.cases.loading import CaseLike
+from pydsse.io.meters.columns import meter_table, node_columns, unbalance_column
+from pydsse.io.output.files import RUN_FILE, PathLike, write_json
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import Kind, Meters
 from pydsse.metering.schedule import TICKS_PER_S

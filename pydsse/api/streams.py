@@ -11,8 +11,8 @@ from typing import IO, Any
 
 import pandas as pd
 
-from pydsse.io.folders import ResultFolder
-from pydsse.io.output import PathLike, append_csv
+from pydsse.io.output.files import PathLike, append_csv
+from pydsse.io.output.folders import ResultFolder
 
 _IN_MEMORY_BYTES = 4_000_000
 

@@ -12,12 +12,12 @@ import numpy as np
 
 from pydsse.arrays import Progress
 from pydsse.errors import InputError, PydsseWarning, listing
-from pydsse.estimation.methods import METHODS, Method
 from pydsse.grid.case import Case
-from pydsse.io import checkpoint
-from pydsse.io.cases import load_case
-from pydsse.io.folders import ResultFolder
-from pydsse.io.output import RUN_FILE, PathLike, append_csv, rounded, write_json
+from pydsse.io.cases.loading import load_case
+from pydsse.io.output import checkpoint
+from pydsse.io.output.files import RUN_FILE, PathLike, append_csv, rounded, write_json
+from pydsse.io.output.folders import ResultFolder
+from pydsse.methods import METHODS, Method
 from pydsse.settings.schema import StudySettings
 from pydsse.settings.sources import given_settings, study_inputs
 from pydsse.study.findings import StudyFindings, gather

@@ -12,10 +12,8 @@ import pandas as pd
 from pydsse.api.study import check_unchanged
 from pydsse.arrays import Progress
 from pydsse.errors import InputError, PydsseWarning
-from pydsse.estimation.methods import find_method
-from pydsse.io import checkpoint
-from pydsse.io.folders import ResultFolder
-from pydsse.io.output import (
+from pydsse.io.output import checkpoint
+from pydsse.io.output.files import (
     RUN_FILE,
     PathLike,
     append_csv,
@@ -23,7 +21,9 @@ from pydsse.io.output import (
     rounded,
     write_json,
 )
-from pydsse.io.provenance import provenance
+from pydsse.io.output.folders import ResultFolder
+from pydsse.io.output.provenance import provenance
+from pydsse.methods import find_method
 from pydsse.settings.schema import StudySettings, plain_name
 from pydsse.settings.sources import given_settings, study_inputs
 from pydsse.study import sweep

@@ -11,11 +11,12 @@ import pandas as pd
 
 from pydsse.arrays import Complexes, Progress
 from pydsse.errors import ComputationError, DivergedError
+from pydsse.grid.build import build_network
 from pydsse.grid.case import Case
 from pydsse.grid.network import Network
 from pydsse.grid.powerflow import ReferenceFlow, completed, solve_power_flow
-from pydsse.io import cases
-from pydsse.io.cases import CaseLike
+from pydsse.io.cases import loading as cases
+from pydsse.io.cases.loading import CaseLike
 from pydsse.matpower.session import OctaveCallError, Session
 from pydsse.matpower.solver import run_power_flow
 from pydsse.opendss.solver import run_script
@@ -49,7 +50,7 @@ def _gaps(network: Network, voltage: Complexes, theirs: ReferenceFlow) -> list[f
 
 
 def _compare(case: Case, session: Callable[[], Session]) -> dict[str, Any]:
-    network = Network(case)
+    network = build_network(case)
     theirs, buses = (
         _reference(network, session),
         len(case.circuit.buses if case.circuit else case.bus),

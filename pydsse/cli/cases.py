@@ -25,7 +25,7 @@ _EXTRAS = {
 
 
 def _deliver(title: str, table: "pd.DataFrame", out: Path | None) -> None:
-    from pydsse.io.output import write_csv
+    from pydsse.io.output.files import write_csv
     from pydsse.report.tables import text_table
 
     if out:
@@ -45,8 +45,8 @@ def validate(
 ) -> None:
     """Check pydsse's power flow against MATPOWER's or OpenDSS's. Exits 1 on a mismatch."""
     from pydsse.api.validate import AGREES, MISMATCH, NO_REFERENCE
-    from pydsse.io.cases import find_case, matpower_case_files
-    from pydsse.io.output import claim_file
+    from pydsse.io.cases.loading import find_case, matpower_case_files
+    from pydsse.io.output.files import claim_file
 
     claim_file(out, overwrite, cases)
     files = matpower_case_files().values() if every_case else ()
@@ -79,7 +79,7 @@ def powerflow(
     case: opt.CaseArgument, out: opt.OutFile = None, overwrite: opt.Overwrite = False
 ) -> None:
     """Solve a case with pydsse's own AC power flow."""
-    from pydsse.io.output import claim_file
+    from pydsse.io.output.files import claim_file
 
     claim_file(out, overwrite, case)
     _deliver("Bus voltages", pydsse.power_flow(case), out)
@@ -94,7 +94,7 @@ def place(
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Find the fewest μPMUs that see every bus. Ctrl-C gives the best found so far."""
-    from pydsse.io.output import claim_file
+    from pydsse.io.output.files import claim_file
 
     claim_file(out, overwrite, case)
     table = pydsse.place_pmus(

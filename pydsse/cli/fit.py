@@ -22,8 +22,8 @@ def fit(
     timezone: opt.Timezone = None,
 ) -> None:
     """Fit each load's mean, θ, spread and jumps to its recorded injections."""
-    from pydsse.io.fitted import fits_as_toml, fits_of_table
-    from pydsse.io.output import claim_file, replacing
+    from pydsse.io.loads.fitted import fits_as_toml, fits_of_table
+    from pydsse.io.output.files import claim_file, replacing
     from pydsse.report import fit_text
 
     claim_file(out, overwrite, readings, meters, case)

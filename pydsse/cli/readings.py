@@ -82,7 +82,7 @@ def observe(
     timezone: opt.Timezone = None,
 ) -> None:
     """Show observability, critical readings and where to add meters. Exits 1 if unobservable."""
-    from pydsse.io.output import claim_file, write_csv
+    from pydsse.io.output.files import claim_file, write_csv
     from pydsse.report.observation_text import node_names, observation_tables
 
     claim_file(out, overwrite, case, readings, meters)
@@ -118,7 +118,7 @@ def meters(
     timezone: opt.Timezone = None,
 ) -> None:
     """Draft a meter list from the tags and units of your exports, for you to complete."""
-    from pydsse.io.output import claim_file, csv_text, rounded, write_csv
+    from pydsse.io.output.files import claim_file, csv_text, rounded, write_csv
 
     claim_file(out, overwrite, readings)
     dialect: dict[str, Any] = {"decimal": decimal, "date_order": date_order, "timezone": timezone}

@@ -13,7 +13,7 @@ from pydsse.errors import ComputationError, InputError, PydsseError
 
 
 def _latest_unfinished() -> Path:
-    from pydsse.io.output import UNFINISHED
+    from pydsse.io.output.files import UNFINISHED
 
     found = sorted(Path("results").glob(f"study-*/{UNFINISHED}"))
     if not found:
@@ -22,8 +22,8 @@ def _latest_unfinished() -> Path:
 
 
 def _is_sweep(given: dict[str, Any], out: Path, resume: bool) -> bool:
-    from pydsse.io.checkpoint import load_header
-    from pydsse.io.output import UNFINISHED
+    from pydsse.io.output.checkpoint import load_header
+    from pydsse.io.output.files import UNFINISHED
 
     saved = load_header(out / UNFINISHED)["settings"] if resume else {}
     return bool({"sweep", "variants"} & (given.keys() | saved.keys()))
@@ -93,7 +93,7 @@ def study(
 ) -> None:
     """Simulate a feeder with MATPOWER or OpenDSS as the truth, and score the methods (600 s)."""
     flags = locals() | {"pseudo": pseudo or None, "ami_means": ami_means or None}
-    from pydsse.io.output import UNFINISHED
+    from pydsse.io.output.files import UNFINISHED
     from pydsse.settings.sources import given_settings
 
     for name in ("file", "overwrite", "resume", "scheduler"):

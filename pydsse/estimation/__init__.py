@@ -1,1 +1,1 @@
-"""Estimators, bad-data analytics and the pipeline that joins them."""
+"""What all estimators share, and those that treat each time as a snapshot."""

@@ -7,12 +7,12 @@ import numpy as np
 
 from pydsse.arrays import Floats, Ints
 from pydsse.errors import NotObservableError, listing
-from pydsse.estimation.drift import Drift
+from pydsse.estimation.equations.drift import Drift
+from pydsse.estimation.equations.system import System
 from pydsse.estimation.supplements import pseudo_meters, synthetic_meters, with_columns
-from pydsse.estimation.system import System
-from pydsse.estimation.variances import aged_variance
-from pydsse.estimation.weighted import WeightedSolver
-from pydsse.estimation.wls import solve_wls
+from pydsse.estimation.wls.solver import solve_wls
+from pydsse.estimation.wls.variances import aged_variance
+from pydsse.estimation.wls.weighted import WeightedSolver
 from pydsse.grid.network import Network
 from pydsse.loads.model import LoadModel
 from pydsse.metering.holding import Held

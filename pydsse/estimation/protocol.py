@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 from pydsse.arrays import Bools, Floats
-from pydsse.estimation.detection import Check
 from pydsse.estimation.model import FeederModel
-from pydsse.estimation.results import Action, Estimate, Residuals, Suspect
-from pydsse.estimation.variances import VarianceModel
+from pydsse.estimation.results import Action, Check, Estimate, Residuals, Suspect
+from pydsse.estimation.wls.variances import VarianceModel
 from pydsse.metering.holding import Held
 
 State = TypeVar("State")
@@ -89,6 +88,14 @@ class StateEstimator(Protocol[State]):
 
     def diagnose(self, step: Step) -> Diagnosis:
         """Name what caused the step's alarms, and deal with it as the options ask."""
+
+
+@runtime_checkable
+class Adaptable(Protocol[State]):
+    """An estimator whose memory outlasts a change of the network's parameters."""
+
+    def carried_over(self, state: State, earlier: Any) -> State:
+        """Its state, from that of the same method on a network with other values."""
 
 
 Factory = Callable[[FeederModel, Options], StateEstimator]

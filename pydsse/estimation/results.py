@@ -146,6 +146,18 @@ class Fit(Columns):
         return np.flatnonzero(self.estimate.failure)
 
 
+@dataclass(frozen=True, eq=False)
+class Check(Columns):
+    """The test for bad data at each time. It is NaN for a failed estimate, and raises no alarm."""
+
+    statistic: Floats
+    threshold: Floats  # NaN also where no measurement is redundant
+
+    @property
+    def alarm(self) -> Bools:
+        return self.statistic >= self.threshold
+
+
 class Element(Enum):
     """The kinds of thing that can be a suspect."""
 

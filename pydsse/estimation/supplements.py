@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pydsse.arrays import Floats, Ints
-from pydsse.estimation.system import System
+from pydsse.estimation.equations.system import System
 from pydsse.grid.network import Network
 from pydsse.metering.holding import Held
 from pydsse.metering.meters import (

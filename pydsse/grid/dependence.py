@@ -16,7 +16,7 @@ from pydsse.grid.circuit import Loads
 _CUT_OFF_SLOPE = 500.0
 
 
-class Model(IntEnum):
+class VoltageModel(IntEnum):
     POWER = 1
     IMPEDANCE = 2
     MOTOR = 3  # constant P, and the Q of an impedance
@@ -47,19 +47,19 @@ def _shares(model: int, loads: Loads, voltage: Floats) -> tuple[Floats, Floats]:
         return _within_limits(loads, voltage, inside, exponent)
 
     match model:
-        case Model.IMPEDANCE:
+        case VoltageModel.IMPEDANCE:
             return square, square
-        case Model.MOTOR:
+        case VoltageModel.MOTOR:
             return limited(voltage**0), limited(square)
-        case Model.EXPONENTIAL:
+        case VoltageModel.EXPONENTIAL:
             return limited(voltage ** shape[0]), limited(voltage ** shape[1])
-        case Model.CURRENT:
+        case VoltageModel.CURRENT:
             return (current := limited(voltage, 1)), current
-        case Model.FIXED_Q | Model.FIXED_REACTANCE:
+        case VoltageModel.FIXED_Q | VoltageModel.FIXED_REACTANCE:
             held = np.where(voltage <= low, 1, voltage.clip(least, most))
-            is_fixed = (held == voltage) & (model == Model.FIXED_Q)
+            is_fixed = (held == voltage) & (model == VoltageModel.FIXED_Q)
             return square / held**2, np.where(is_fixed, 1, square)
-        case Model.ZIP:
+        case VoltageModel.ZIP:
             parts = np.array([square, limited(voltage, 1), limited(voltage**0)])
             is_on = np.where(
                 shape[6] > 0, (1 + np.tanh(_CUT_OFF_SLOPE * (voltage - shape[6]))) / 2, 1

@@ -27,7 +27,7 @@ _ROUNDING_MARGIN = 10.0
 
 
 class Network:
-    """Topology, admittances and scheduled powers. `Network(case)` gives the kind that fits.
+    """Topology, admittances and scheduled powers. `build_network` gives the kind for a case.
 
     An open branch keeps its index and has no admittance, so a list of meters stays valid when a
     switch changes.
@@ -95,13 +95,6 @@ class Network:
     dependence: Dependence | None = None  # of the loads on their voltage
     start_is_own = False  # whether `stored_voltage` is no longer the case's
     resolution = 0.0  # the step in pu that rounding alone can cause, if that matters
-
-    def __new__(cls, case: Case | None = None) -> "Network":
-        from pydsse.grid.balanced import BalancedNetwork
-        from pydsse.grid.unbalanced import UnbalancedNetwork
-
-        kind = UnbalancedNetwork if case and case.circuit else BalancedNetwork
-        return super().__new__(kind if cls is Network else cls)
 
     def __init__(self, case: Case) -> None:
         self.case = case

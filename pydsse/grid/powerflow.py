@@ -8,7 +8,6 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from pydsse.arrays import Bools, Complexes, Floats, Ints
 from pydsse.errors import DivergedError
-from pydsse.grid.case import with_scaled_powers
 from pydsse.grid.circuit import GROUND
 from pydsse.grid.network import Network
 
@@ -17,7 +16,6 @@ from pydsse.grid.network import Network
 _TOLERANCE = 1e-10
 _MOST_ITERATIONS = 30
 _NUDGE = 1e-7  # of a voltage, to find the slope of its load
-_LEAST_VOLTAGE, _MOST_HALVINGS = 0.6, 24
 
 
 class ReferenceFlow(NamedTuple):
@@ -118,34 +116,6 @@ def solve_power_flow(
         f"The power flow of {network.case.name} does not converge. Check that loads are in MW "
         "and impedances in pu, and that the network can carry its load."
     )
-
-
-def _carries_its_loads(network: Network) -> bool:
-    """A phase without a wye load may lie near ground, as the corner of a grounded delta does."""
-    is_used = ~network.zero_injection | (not network.has_phases)
-    try:
-        return bool(
-            np.abs(network.across(solve_power_flow(network)))[is_used].min() > _LEAST_VOLTAGE
-        )
-    except DivergedError:
-        return False
-
-
-def with_feasible_loads(network: Network) -> tuple[Network, list[str]]:
-    """The network itself, or a copy with its powers halved until it can carry them, and a warning.
-
-    Estimators start from the case's power flow, so there must be one, even if the loads are wrong.
-    """
-    if _carries_its_loads(network):
-        return network, []
-    for halvings in range(1, _MOST_HALVINGS):
-        if _carries_its_loads(lighter := Network(with_scaled_powers(network.case, 0.5**halvings))):
-            return lighter, [
-                f"{network.case.name} cannot carry its own loads, so 1/{2**halvings} of them "
-                "stands in as the starting point and as any forecast. Check that the case's loads "
-                "are in MW, and its impedances in pu."
-            ]
-    return network, []
 
 
 def _with_one_jacobian(

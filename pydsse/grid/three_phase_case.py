@@ -48,7 +48,7 @@ def any_case_from_dict(mpc: Mapping[str, Any], name: str) -> Case:
             "the whole network three phases (`mp.case_utils.convert_1p_to_3p`), or keep one part."
         )
     matrices = _checked(mpc, name)
-    circuit, notes = _Reader(matrices).circuit(), []
+    circuit, notes = _MatrixReader(matrices).circuit(), []
     if extra := sorted(present - _HARMLESS):
         notes.append(f"Not modelled, and left out on both sides of any check: {listing(extra)}.")
     dead, types = ~supplied_nodes(circuit)[::3], matrices["bus3p"][:, 1]
@@ -126,7 +126,7 @@ def _two_ports(own: Complexes, mutual: Complexes) -> Complexes:
     return np.block([[own, mutual], [mutual, own]]).astype(complex)
 
 
-class _Reader:
+class _MatrixReader:
     def __init__(self, matrices: dict[str, Floats]) -> None:
         self._matrices, self._bus = matrices, matrices["bus3p"]
         self._kva, self._row = (
@@ -209,7 +209,7 @@ def load_rows(numbers: Ints, kva: Complexes) -> Floats:
 
 def matrices_of(circuit: Circuit) -> dict[str, Floats]:
     """MATPOWER's matrices for a circuit that came from such, with the changes made since."""
-    given = _Reader(circuit.matrices).circuit()
+    given = _MatrixReader(circuit.matrices).circuit()
     matrices = {key: own.copy() for key, own in given.matrices.items()}
     line, transformer, kva = matrices["line3p"], matrices["xfmr3p"], matrices["basekVA"].item()
     lines, transformers = (circuit.elements[circuit.elements.device == d] for d in list(Device)[:2])

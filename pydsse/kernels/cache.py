@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,23 +18,32 @@ from platformdirs import user_cache_path
 from pydsse.errors import PydsseWarning
 
 _DIGEST_BYTES = 32
+_PACKAGE = Path(__file__).parent.parent
+_IMPORT = re.compile(r"^from pydsse([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+
+CACHE_FOLDER = Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("pydsse"))
 
 
 @cache
-def _cache_folder(package: Path) -> Path:
-    """One folder for each state of a package's source, inside that of the package above it.
+def _sources(path: Path) -> frozenset[Path]:
+    """A file, and all of the package's files that it imports, directly or not."""
+    found = {path}
+    for module, names in _IMPORT.findall(path.read_text("utf-8")):
+        own = _PACKAGE.joinpath(*module.split("."))
+        inner = (own / f"{name}.py" for name in re.findall(r"\w+", names))
+        for each in (own.with_suffix(".py"), *inner):
+            found |= _sources(each) if each.is_file() else set()
+    return frozenset(found)
+
+
+@cache
+def _cache_folder(path: Path) -> Path:
+    """One folder for each state of a file's sources.
 
     Numba notices an edit to a function's own file, but not to a file that it calls into.
     """
-    sources = b"".join(path.read_bytes() for path in sorted(package.glob("*.py")))
-    if package == Path(__file__).parent:
-        root = Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("pydsse"))
-    else:
-        root = _cache_folder(package.parent)
-    return root / hashlib.sha256(sources).hexdigest()[:16]
-
-
-CACHE_FOLDER = _cache_folder(Path(__file__).parent)
+    sources = b"".join(each.read_bytes() for each in sorted(_sources(path)))
+    return CACHE_FOLDER / hashlib.sha256(sources).hexdigest()[:16]
 
 
 @cache
@@ -94,7 +104,7 @@ def keep_compiled(compiled: Any) -> None:
 
     Numba would then choose a folder of its own, which an edit to the source does not replace.
     """
-    folder = _cache_folder(Path(compiled.py_func.__code__.co_filename).parent)
+    folder = _cache_folder(Path(compiled.py_func.__code__.co_filename))
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
         own = _Cache(compiled.py_func)

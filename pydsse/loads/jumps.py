@@ -28,7 +28,7 @@ class Jumps:
     count: float  # expected in the record
 
 
-class _Likelihood:
+class _JumpLikelihood:
     """−log likelihood in the logarithms of the jumps' rate, their sd and the diffusion."""
 
     def __init__(self, record: Record, whole: OuFit) -> None:
@@ -83,7 +83,7 @@ def fit_jumps(record: Record, whole: OuFit) -> Jumps | None:
     The jumps' sd is scaled so that their variance per second is a share of `whole`'s σ².
     Example: `fit_jumps(record, fit_ou(record.time, record.value, record.sigma)).rate`.
     """
-    likelihood = _Likelihood(record, whole)
+    likelihood = _JumpLikelihood(record, whole)
     point = likelihood.maximise()
     if likelihood.without_jumps() - likelihood(point) < _EVIDENCE:
         return None

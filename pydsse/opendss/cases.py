@@ -24,7 +24,7 @@ from pydsse.grid.circuit import (
     table_of,
 )
 from pydsse.grid.conductors import supplied_nodes
-from pydsse.grid.dependence import Model, drawn_shares
+from pydsse.grid.dependence import VoltageModel, drawn_shares
 from pydsse.opendss import elements as passive
 from pydsse.opendss.elements import NodeName, Raw
 from pydsse.opendss.engine import Engine
@@ -53,12 +53,12 @@ def class_of(name: str) -> str:
 def read_script(script: Path) -> Case:
     engine = Engine(script)
     try:
-        return _Reader(engine, script).case()
+        return _ScriptReader(engine, script).case()
     except engine.error as error:
         raise InputError(f"OpenDSS could not describe the circuit of {script}: {error}") from None
 
 
-class _Reader:
+class _ScriptReader:
     def __init__(self, engine: Engine, script: Path) -> None:
         self._engine, self._script, self._dss = engine, script, engine.circuit
         self._element = engine.circuit.ActiveCktElement
@@ -154,14 +154,18 @@ class _Reader:
         loads = self._dss.Loads
         for name in self._of_class("load"):
             loads.Name = name.partition(".")[2]
-            phases, model = self._element.NumPhases, loads.Model
+            phases, model = self._element.NumPhases, loads.VoltageModel
             power = 1e3 * complex(loads.kW, loads.kvar) / phases / BASE_VA
             factor = self._dss.Solution.LoadMult if loads.Status == _VARIABLE else 1.0
-            is_fixed = model in (Model.FIXED_Q, Model.FIXED_REACTANCE)
+            is_fixed = model in (VoltageModel.FIXED_Q, VoltageModel.FIXED_REACTANCE)
             power = complex(factor * power.real, power.imag * (1 if is_fixed else factor))
             volts = 1e3 * loads.kV / (1 if loads.IsDelta or phases == 1 else np.sqrt(3))
             limits = float(self._property("vlowpu")), loads.Vminpu, loads.Vmaxpu
-            shape = loads.ZIPV if model == Model.ZIP else (loads.CVRwatts, loads.CVRvars, *[0] * 5)
+            shape = (
+                loads.ZIPV
+                if model == VoltageModel.ZIP
+                else (loads.CVRwatts, loads.CVRvars, *[0] * 5)
+            )
             for pair in self._legs():
                 place, voltages = self._leg_row(name, pair, volts)
                 yield *place, power, False, *voltages, model, limits, tuple(shape)

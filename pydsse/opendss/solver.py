@@ -9,7 +9,7 @@ import numpy as np
 from pydsse.arrays import Complexes, Floats, Ints
 from pydsse.errors import ComputationError
 from pydsse.grid.circuit import Circuit, Loads
-from pydsse.grid.dependence import Model
+from pydsse.grid.dependence import VoltageModel
 from pydsse.grid.network import Network
 from pydsse.grid.powerflow import ReferenceFlow
 from pydsse.opendss.cases import BASE_VA, class_of
@@ -58,7 +58,7 @@ def run_script(network: Network) -> ReferenceFlow:
 def _model_of(loads: Loads, row: int) -> str:
     shape, limits = loads.shape[row].tolist(), loads.limits[row].tolist()
     own = f"cvrwatts={shape[0]!r} cvrvars={shape[1]!r}"
-    own = f"zipv={shape!r}" if loads.model[row] == Model.ZIP else own
+    own = f"zipv={shape!r}" if loads.model[row] == VoltageModel.ZIP else own
     return "model={} vlowpu={!r} vminpu={!r} vmaxpu={!r} {}".format(loads.model[row], *limits, own)
 
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydsse.events.faults import FACTORS, OF_BRANCH, OF_METER, REWIRINGS, Fault, H
-from pydsse.events.labels import place_of
-from pydsse.events.log import Event
-from pydsse.events.rewiring import recorded_and_true
+from pydsse.events.monitor.log import Event
+from pydsse.faults.kind import FACTORS, OF_BRANCH, OF_METER, REWIRINGS, Fault, H
+from pydsse.faults.labels import place_of
+from pydsse.faults.rewiring import recorded_and_true
 from pydsse.grid.network import Network
-from pydsse.io.meters import default_units
-from pydsse.io.times import Clock
+from pydsse.io.meters.columns import default_units
+from pydsse.io.tables.times import Clock
 from pydsse.metering.meters import ANGLES, KIND_NAMES, Meters
 
 _KINDS = {H.TAP: "tap", H.IMPEDANCE: "z", H.RESISTANCE: "r", H.REACTANCE: "x"}

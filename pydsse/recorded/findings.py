@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from pydsse.grid.network import Network
-from pydsse.io.times import Clock
+from pydsse.io.tables.times import Clock
 from pydsse.recorded.overview import Overview
 from pydsse.recorded.verdicts import Verdicts
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydsse.events.faults import Faults
-from pydsse.events.fitting import Fitter
-from pydsse.events.positions import Stated, moves
-from pydsse.events.rounds import Rounds
-from pydsse.events.snapshots import Snapshots
-from pydsse.io.readings import Recording
+from pydsse.events.fit.fitter import Fitter
+from pydsse.events.monitor.positions import Stated, moves
+from pydsse.events.rounds.cutting import Rounds
+from pydsse.events.rounds.snapshots import Snapshots
+from pydsse.faults.kind import Faults
+from pydsse.io.readings.recording import Recording
 from pydsse.metering.holding import SAME_TIME_S
 from pydsse.metering.meters import ANGLES
 

@@ -6,17 +6,17 @@ from functools import lru_cache
 import numpy as np
 
 from pydsse.arrays import Floats
-from pydsse.estimation.filter_choice import choice_of
-from pydsse.estimation.methods import Method
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import StateEstimator
-from pydsse.events.faults import Faults, H
-from pydsse.events.mending import Mended, left_out, of_network
+from pydsse.faults.kind import Faults, H
+from pydsse.faults.mending import Mended, left_out, of_network
 from pydsse.grid.network import Network
 from pydsse.metering.holding import Held
 from pydsse.metering.meters import Meters
+from pydsse.methods import Method
 from pydsse.settings.build import make_model, make_options
 from pydsse.settings.schema import EstimatorSettings
+from pydsse.tracking.choice import choice_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,14 +10,14 @@ import numpy as np
 
 from pydsse.arrays import Bools, Floats
 from pydsse.errors import InputError
-from pydsse.estimation.methods import Method
 from pydsse.estimation.protocol import Diagnosis, Step
-from pydsse.events.log import Event
-from pydsse.events.monitor import Change, Monitor, MonitorState
+from pydsse.events.monitor.log import Event
+from pydsse.events.monitor.monitor import Assumption, Monitor, MonitorState
 from pydsse.grid.network import Network
-from pydsse.io.readings import Recording
+from pydsse.io.readings.recording import Recording
 from pydsse.metering.holding import SAME_TIME_S, Held, Reports, hold
 from pydsse.metering.meters import POSITIONS, Meters
+from pydsse.methods import Method
 from pydsse.recorded.admission import admit, newest_of_each
 from pydsse.recorded.setups import Setup, Setups
 from pydsse.settings.build import make_policy
@@ -38,7 +38,7 @@ class Estimates(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Position:
+class StreamPoint:
     """The estimator's state and the held reports, after all steps up to `time`."""
 
     time: float
@@ -53,8 +53,8 @@ class StreamState:
     """A batch may end in the middle of a time, so the newest time can be estimated again."""
 
     newest: float  # the latest time in any batch
-    before: Position  # without that time
-    after: Position  # with it
+    before: StreamPoint  # without that time
+    after: StreamPoint  # with it
     at_newest: Reports  # the reports that came with it
     waiting: Reports  # late reports, which the next time will use
     start: float  # when the network became observable; infinite until then
@@ -98,7 +98,7 @@ class Stream:
     def initial_state(self) -> StreamState:
         kept = Reports.before_any(len(self.meters))
         setup, monitor = self.setups.of_case, self._monitor.initial_state()
-        position = Position(-np.inf, setup.estimator.initial_state(), setup.key, monitor, kept)
+        position = StreamPoint(-np.inf, setup.estimator.initial_state(), setup.key, monitor, kept)
         return StreamState(-np.inf, position, position, kept[:0], kept[:0], np.inf, 0, 0)
 
     def estimates_until(self, state: StreamState, time: float) -> int:
@@ -198,8 +198,13 @@ class Stream:
         return steps[order], order < len(grid)
 
     def _run(
-        self, position: Position, reports: Reports, steps: Floats, wanted: Bools, receive: Receiver
-    ) -> Position:
+        self,
+        position: StreamPoint,
+        reports: Reports,
+        steps: Floats,
+        wanted: Bools,
+        receive: Receiver,
+    ) -> StreamPoint:
         if not len(steps):
             return position
         reports, taken = reports[np.argsort(reports.arrived, kind="stable")], 0
@@ -217,12 +222,12 @@ class Stream:
 
     def _estimate(
         self,
-        position: Position,
+        position: StreamPoint,
         held: Held,
         wanted: Bools,
-        changes: list[Change],
+        changes: list[Assumption],
         receive: Receiver,
-    ) -> Position:
+    ) -> StreamPoint:
         """Each stretch of time under its own assumptions. Another network starts a new state."""
         firsts = np.searchsorted(held.time, [change.time - _HALF for change in changes])
         for change, (first, end) in zip(changes, pairwise([*firsts, len(held)]), strict=True):

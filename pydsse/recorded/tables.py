@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pydsse.arrays import Floats, Ints
-from pydsse.estimation.detection import Check
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Diagnosis, Step
-from pydsse.estimation.results import CAUSES, Element, Estimate, Suspect
-from pydsse.events.log import Event
-from pydsse.io.meters import meter_table, node_columns, unbalance_column
-from pydsse.io.times import Clock
+from pydsse.estimation.results import CAUSES, Check, Element, Estimate, Suspect
+from pydsse.events.monitor.log import Event
+from pydsse.io.meters.columns import meter_table, node_columns, unbalance_column
+from pydsse.io.tables.times import Clock
 from pydsse.metering.holding import Held, Reports
 from pydsse.metering.meters import Kind, Meters
 from pydsse.recorded.event_table import event_table

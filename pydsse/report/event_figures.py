@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from pydsse.events.faults import CAUSES, OF_METER
+from pydsse.faults.kind import CAUSES, OF_METER
 from pydsse.recorded.findings import EstimateFindings
 from pydsse.report.estimate_text import voltage_limits
 from pydsse.report.event_text import by_importance

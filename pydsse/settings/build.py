@@ -1,15 +1,15 @@
 """Turns settings into the objects that estimate."""
 
 from pydsse.arrays import Floats
-from pydsse.estimation.methods import Method
 from pydsse.estimation.model import Additions, FeederModel
 from pydsse.estimation.protocol import Options
 from pydsse.estimation.results import Action
-from pydsse.estimation.variances import meter_variance
-from pydsse.events.inspection import Policy
+from pydsse.estimation.wls.variances import meter_variance
+from pydsse.events.monitor.inspection import Policy
 from pydsse.grid.network import Network
 from pydsse.loads.model import FittedLoad, LoadModel
 from pydsse.metering.meters import NO_METERS, Meters, sending_flows
+from pydsse.methods import Method
 from pydsse.settings.schema import EstimatorSettings
 
 _ACTIONS = {"correct": Action.CORRECTED, "remove": Action.REMOVED, "flag": Action.FLAGGED}

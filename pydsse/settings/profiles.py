@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from pydsse.errors import InputError, suggestion
-from pydsse.io.profiles import FRAME_NAME, read_profiles
+from pydsse.io.loads.profiles import FRAME_NAME, read_profiles
 from pydsse.loads import appliances
 from pydsse.loads.profiles import Profiles
 from pydsse.settings.schema import StudySettings

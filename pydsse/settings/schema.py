@@ -23,10 +23,10 @@ from pydantic import (
 from pydantic_core import PydanticCustomError
 
 from pydsse.errors import InputError, listing, suggestion
-from pydsse.io.numbers import Decimal
-from pydsse.io.places import usual_phase
-from pydsse.io.profiles import FRAME_NAME
-from pydsse.io.times import DateOrder
+from pydsse.io.loads.profiles import FRAME_NAME
+from pydsse.io.meters.places import usual_phase
+from pydsse.io.tables.numbers import Decimal
+from pydsse.io.tables.times import DateOrder
 from pydsse.loads.model import USUAL_THETA
 from pydsse.loads.profiles import Profiles
 
@@ -193,7 +193,7 @@ class CalibrationSettings(_Section):
     pseudo: bool = False
 
 
-class Fault(_Section):
+class GrossError(_Section):
     """Gross errors to try against the detectors."""
 
     kind: Literal["spike", "bias", "stuck", "reversed"] = "spike"
@@ -253,7 +253,7 @@ class Incident(_Section):
         return self
 
 
-class World(_Section):
+class WorldSettings(_Section):
     """How the simulated truth differs from what the estimators believe."""
 
     theta_factor: Positive = 1.0
@@ -284,9 +284,9 @@ class StudySettings(EstimatorSettings):
     latency_s: NotNegative = 0.0
     dropout: Share = 0.0
     outages: list[Outage] = []
-    faults: list[Fault] = [Fault()]
+    faults: list[GrossError] = [GrossError()]
     incidents: list[Incident] = []
-    world: World = World()
+    world: WorldSettings = WorldSettings()
     profiles: ProfileSource = None
     profiles_per_bus: Annotated[int, Field(ge=1, le=100_000)] | None = None
     decimal: Decimal | None = None

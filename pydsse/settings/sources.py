@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from pydsse.io.fitted import fits_of_table, read_fits
-from pydsse.io.output import input_files
+from pydsse.io.loads.fitted import fits_of_table, read_fits
+from pydsse.io.output.files import input_files
 from pydsse.io.toml import read_toml
 from pydsse.settings.schema import FLAG_NAMES, PRESETS
 

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from pydsse.estimation.methods import Method
-from pydsse.events.log import Event
+from pydsse.events.monitor.log import Event
 from pydsse.grid.network import Network
 from pydsse.metering.holding import SAME_TIME_S, Reports
 from pydsse.metering.schedule import TICKS_PER_S, ticks
+from pydsse.methods import Method
 from pydsse.recorded.stream import Estimates, Receiver, Stream
 from pydsse.settings.schema import StudySettings
 from pydsse.study.instruments import Instruments, Sampled

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from pydsse.arrays import Ints
-from pydsse.events.faults import Fault, H
-from pydsse.events.labels import label
-from pydsse.events.log import Event
-from pydsse.io.times import Clock
+from pydsse.events.monitor.log import Event
+from pydsse.faults.kind import Fault, H
+from pydsse.faults.labels import label
+from pydsse.io.tables.times import Clock
 from pydsse.metering.schedule import TICKS_PER_S
 from pydsse.recorded.event_table import event_table, fault_row, fault_table
 from pydsse.study.event_run import EventRun

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pydsse.errors import listing
-from pydsse.estimation.filter_choice import filter_notes
-from pydsse.estimation.linear import truncation_error
+from pydsse.estimation.snapshot.linear import truncation_error
 from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flows
-from pydsse.io.provenance import provenance
+from pydsse.io.output.provenance import provenance
 from pydsse.metering.equations import with_offsets
 from pydsse.metering.meters import POWERS
 from pydsse.metering.schedule import TICKS_PER_S
@@ -19,6 +18,7 @@ from pydsse.study import tables
 from pydsse.study.draws import generator
 from pydsse.study.runner import Study
 from pydsse.study.simulation import Simulation
+from pydsse.tracking.choice import filter_notes
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,9 +9,9 @@ import numpy as np
 
 from pydsse.arrays import Bools, Floats, Ints, Texts
 from pydsse.errors import InputError
-from pydsse.events.faults import Fault, Faults, H, may_inject
-from pydsse.events.rewiring import beside, branch_moves, load_moves, meter_moves, recorded_and_true
-from pydsse.events.switches import closable
+from pydsse.events.search.switches import closable
+from pydsse.faults.kind import Fault, Faults, H, may_inject
+from pydsse.faults.rewiring import beside, branch_moves, load_moves, meter_moves, recorded_and_true
 from pydsse.grid.network import Network
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import ANGLES, KIND_NAMES, NO_METERS, POWERS, Meters

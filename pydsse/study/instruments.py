@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 from pydsse.arrays import Complexes, Floats
-from pydsse.events.faults import Faults
-from pydsse.events.mending import Mended
+from pydsse.faults.kind import Faults
+from pydsse.faults.mending import Mended
 from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.metering.equations import Equations, with_offsets

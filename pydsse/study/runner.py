@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from pydsse.arrays import Progress
-from pydsse.estimation.methods import DENSE_METHODS, PAPERS_METHODS, Method, find_method
-from pydsse.io.states import Tree, restored
+from pydsse.io.output.states import Tree, restored
+from pydsse.methods import DENSE_METHODS, PAPERS_METHODS, Method, find_method
 from pydsse.settings.build import make_model
 from pydsse.study.scenario import Saved, Scenario
 from pydsse.study.simulation import Simulation

@@ -6,19 +6,19 @@ import numpy as np
 
 from pydsse.arrays import Bools
 from pydsse.errors import InputError
-from pydsse.estimation.filter_choice import choice_of
-from pydsse.estimation.methods import Method
 from pydsse.estimation.model import FeederModel
 from pydsse.metering.holding import Held, Reports, hold
 from pydsse.metering.schedule import TICKS_PER_S, Schedule, ticks
+from pydsse.methods import Method
 from pydsse.settings.build import make_options
 from pydsse.settings.schema import StudySettings
 from pydsse.study.event_run import EventRun
-from pydsse.study.faults import Campaign
+from pydsse.study.gross_errors import Campaign
 from pydsse.study.instruments import Instruments, Sampled
 from pydsse.study.means import IntervalMeans
 from pydsse.study.scores import Score
 from pydsse.study.trials import ForkedTrials, SnapshotTrials
+from pydsse.tracking.choice import choice_of
 
 #: An object, and the name of an attribute of it that a checkpoint must hold.
 Saved = tuple[object, str]

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from pydsse.arrays import Complexes, Floats, Ints
-from pydsse.estimation.detection import Check
 from pydsse.estimation.protocol import Step
+from pydsse.estimation.results import Check
 from pydsse.grid.network import Network
 from pydsse.metering.schedule import ticks
 from pydsse.study.instruments import Sampled

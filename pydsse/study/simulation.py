@@ -13,9 +13,10 @@ from threadpoolctl import threadpool_limits
 
 from pydsse.arrays import Floats, Ints
 from pydsse.errors import InputError, listing, suggestion
+from pydsse.grid.build import build_network
 from pydsse.grid.case import Case
 from pydsse.grid.network import Network
-from pydsse.io.plans import read_plan
+from pydsse.io.meters.plans import read_plan
 from pydsse.metering.meters import PMU
 from pydsse.metering.placement import Placement
 from pydsse.metering.plans import PLANS, Plan
@@ -43,7 +44,7 @@ def file_plan(name: str, network: Network) -> Plan:
     )
 
 
-class Position(NamedTuple):
+class Bookmark(NamedTuple):
     """How far a simulation has got."""
 
     tick: int
@@ -54,7 +55,7 @@ class Simulation:
     def __init__(
         self, case: Case, settings: StudySettings, load_function: LoadFunction | None = None
     ) -> None:
-        self.settings, self.network = settings, Network(case)
+        self.settings, self.network = settings, build_network(case)
         self.notes = list(case.notes)
         self.ticks = max(1, int(ticks(settings.duration_s)))
         self.jobs = settings.jobs or min(available_cores(), 8)
@@ -67,7 +68,7 @@ class Simulation:
         self.truth = Truth(self.world, engine, settings)
         self.notes += [*notes, *self.world.notes]
         self.notes += [f"Plan {plan.name}: {note}" for plan in plans for note in plan.notes]
-        self.position = Position(0, None)
+        self.position = Bookmark(0, None)
 
     @cached_property
     def pmus(self) -> Ints:
@@ -128,5 +129,5 @@ class Simulation:
             future, deviation = ahead.popleft()
             samples = future.result()
             self.truth.record(samples[0].truth)
-            self.position = Position(samples[0].truth.span.stop, deviation)
+            self.position = Bookmark(samples[0].truth.span.stop, deviation)
             yield samples

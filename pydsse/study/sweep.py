@@ -22,9 +22,9 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from pydsse.errors import ComputationError, InputError, PydsseWarning
+from pydsse.grid.build import build_network
 from pydsse.grid.case import Case
-from pydsse.grid.network import Network
-from pydsse.io.cases import load_case
+from pydsse.io.cases.loading import load_case
 from pydsse.loads.profiles import Profiles
 from pydsse.metering.plans import PLANS
 from pydsse.settings.loads import left_out_loads
@@ -132,7 +132,7 @@ def jobs_of(points: Sequence[Point]) -> list[Job]:
     cases = {name: load_case(name) for name in {point.settings.case for point in points}}
     files = {plan for point in points for plan in point.settings.plan if plan not in PLANS}
     for plan, case in {(n, p.settings.case) for p in points for n in files & set(p.settings.plan)}:
-        file_plan(plan, Network(cases[case]))  # a faulty one is refused before any work
+        file_plan(plan, build_network(cases[case]))  # a faulty one is refused before any work
     plans = {name: Path(name).read_bytes() for name in files}
     return [
         Job(cases[own.case], own, {name: plans[name] for name in own.plan if name in plans})
@@ -208,7 +208,7 @@ def run_point(job: Job) -> Rows:
 def warn_of_left_out_loads(jobs: Iterable[Job]) -> None:
     """Once for the whole sweep, since nobody hears a worker's warnings."""
     fitted = [job for job in jobs if job.settings.loads or job.settings.loads_left_out]
-    networks = {case: Network(case) for case in {job.case for job in fitted}}
+    networks = {case: build_network(case) for case in {job.case for job in fitted}}
     each = (left_out_loads(networks[job.case], job.settings) for job in fitted)
     for sentence in dict.fromkeys(chain.from_iterable(each)):
         warnings.warn(sentence, PydsseWarning, stacklevel=4)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pydsse.arrays import Floats
-from pydsse.io.meters import meter_table, node_columns
+from pydsse.io.meters.columns import meter_table, node_columns
 from pydsse.metering.schedule import TICKS_PER_S
 from pydsse.study.event_tables import Scored
 from pydsse.study.runner import Study

@@ -15,7 +15,7 @@ from pydsse.estimation.protocol import StateEstimator, Step
 from pydsse.estimation.results import Action, Element
 from pydsse.metering.holding import Held
 from pydsse.metering.schedule import ticks
-from pydsse.study.faults import Campaign
+from pydsse.study.gross_errors import Campaign
 from pydsse.study.scores import RATIO_EDGES, ratio_counts
 
 

@@ -16,8 +16,8 @@ from pydsse.errors import (
     OctaveMissingError,
     PydsseWarning,
 )
-from pydsse.events.faults import Faults
-from pydsse.events.mending import Mended
+from pydsse.faults.kind import Faults
+from pydsse.faults.mending import Mended
 from pydsse.grid.case import Case
 from pydsse.grid.network import Network
 from pydsse.grid.powerflow import completed, solve_power_flow, solve_power_flows

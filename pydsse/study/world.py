@@ -8,6 +8,7 @@ import numpy as np
 from pydsse.arrays import Bools, Complexes, Floats
 from pydsse.errors import InputError, listing
 from pydsse.grid import case as mp
+from pydsse.grid.build import build_network
 from pydsse.grid.case import case_from_dict
 from pydsse.grid.circuit import Device
 from pydsse.grid.network import Network
@@ -96,10 +97,10 @@ class World:
             is_usual = [name.startswith(("line", "transformer", "xfmr3p")) for name in own.name]
             length = own.length * np.where(is_usual & (own.device != Device.SHUNT), factor[:, 0], 1)
             circuit = replace(case.circuit, elements=replace(own, length=length))
-            return Network(replace(case, circuit=circuit))
+            return build_network(replace(case, circuit=circuit))
         mpc = case.to_dict()
         mpc["branch"][:, [mp.BR_R, mp.BR_X]] *= factor
-        return Network(case_from_dict(mpc, case.name))
+        return build_network(case_from_dict(mpc, case.name))
 
     def demand(self, span: range) -> Demand:
         """The loads and source voltages at the ticks of `span`. Call it for consecutive spans."""

@@ -1,0 +1,1 @@
+"""Whether any reading is bad, and which."""

@@ -1,0 +1,1 @@
+"""The estimators that solve each time from the held readings alone."""

@@ -1,0 +1,1 @@
+"""Weighted least squares, and the variances by which it weighs held readings."""

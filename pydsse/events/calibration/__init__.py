@@ -1,0 +1,1 @@
+"""The wrong parameters of a case, from a whole recording."""

@@ -1,0 +1,176 @@
+"""Estimates a case's wrong parameters, and meters' gains, from the snapshots of a recording."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from pydsse.arrays import Floats
+from pydsse.events.calibration.selection import Quadratic, Selection
+from pydsse.events.fit.directions import Linearised
+from pydsse.events.fit.fitter import Fitted, Fitter
+from pydsse.events.fit.sizes import Sized, bounds, fit_sizes, priors, size_signatures
+from pydsse.events.rounds.snapshots import Snapshots
+from pydsse.events.search.candidates import meter_faults, network_faults, screen
+from pydsse.events.search.explanations import Explainer
+from pydsse.faults.kind import REWIRINGS, Fault, Faults, H
+
+#: J over its degrees of freedom, above which the changes do not explain the readings.
+POOR_FIT = 1.5
+_MOST_CANDIDATES = 400
+_MOST_ENTRIES = 4_000_000  # candidates × snapshots × equations that are held at once
+_MOST_PASSES = 8
+_WILD, _WILD_IN_A_SNAPSHOT = 5.0, 3  # robust standard deviations, and readings
+_BATCHES, _LEAST_FOR_BATCHES = 20, 40
+_SWITCH_SNAPSHOTS, _SWITCH_LOG_ODDS, _MOST_SWITCHINGS = 16, 20.0, 5
+
+
+class Change(NamedTuple):
+    fault: Fault
+    low: float  # the interval of its size, within its bounds
+    high: float
+    evidence: float  # in standard deviations
+    rivals: list[Fault]
+
+    @property
+    def is_at_bound(self) -> bool:
+        return self.fault.size in bounds([self.fault])
+
+
+class Calibrated(NamedTuple):
+    changes: list[Change]
+    n_snapshots: int  # those that were used
+    n_wild: int  # readings that were left out
+    misfit_before: float  # J over its degrees of freedom; NaN if there are none
+    misfit_after: float
+
+
+def _without_wild(fitter: Fitter, faults: Faults, given: Snapshots) -> tuple[Snapshots, int]:
+    """Leave out the readings that are far from their meter's usual residual, which may be large.
+
+    A snapshot goes as a whole if a few of those do not mend it.
+    """
+    snapshots, count = replace(given, value=given.value.copy()), 0
+    for remaining in reversed(range(_WILD_IN_A_SNAPSHOT + 1)):
+        found = fitter.fit(faults, snapshots)
+        off = np.abs(found.normalised - np.median(found.normalised, axis=0))
+        off[
+            (off < _WILD * np.maximum(1.48 * np.median(off, axis=0), 1)) | (found.normalised == 0)
+        ] = 0
+        if not remaining or not len(wild := np.flatnonzero(off.any(axis=1))):
+            break
+        snapshots.value[wild, off[wild].argmax(axis=1)] = np.nan
+        count += len(wild)
+    is_bad = off.any(axis=1) | np.isinf(found.misfit)
+    is_bad |= ~found.converged & (found.converged.mean() > 0.5)
+    return snapshots[~is_bad], count + int(
+        np.sum(snapshots.fresh[is_bad] & (snapshots.value[is_bad] == given.value[is_bad]))
+    )
+
+
+def _misfit(found: Fitted) -> float:
+    freedom = found.redundancy.sum()
+    return float(found.misfit.sum() / freedom) if freedom > 0.5 else np.nan
+
+
+def _switches_and_signs(fitter: Fitter, assumed: Faults, snapshots: Snapshots) -> list[Change]:
+    """Switches, signs and phases that are wrong throughout. No linear fit reaches those."""
+    few, changes = snapshots[:: -(-len(snapshots) // _SWITCH_SNAPSHOTS)], list[Change]()
+    for _ in range(_MOST_SWITCHINGS):
+        own = assumed + tuple(change.fault for change in changes)
+        worst = int(np.abs(fitter.fit(own, few).normalised.sum(axis=0)).argmax())
+        explainer = Explainer(fitter, own, few, np.zeros(len(fitter.meters), dtype=bool))
+        ranking = explainer.rank(worst, _SWITCH_LOG_ODDS)
+        if not ranking or ranking.best.faults[0].kind not in (H.SWITCH, H.REVERSED, *REWIRINGS):
+            break
+        if ranking.best.log_odds < _SWITCH_LOG_ODDS:
+            break
+        rivals = [f for each in ranking.rivals for f in each.faults if f not in ranking.best.faults]
+        evidence = float(np.sqrt(ranking.best.reductions.sum()))
+        changes += [Change(f, f.size, f.size, evidence, rivals) for f in ranking.best.faults]
+    return changes
+
+
+def _candidates(fitter: Fitter, found: Fitted, chosen: Faults) -> list[Fault]:
+    """The chosen faults, and then the others that look likeliest on the mean of the snapshots."""
+    assumed, taken = found.assumed, {fault[:2] for fault in chosen}
+    everywhere = np.ones(assumed.mended.network.size, dtype=bool)
+    others = [*network_faults(assumed, everywhere), *meter_faults(assumed, found.tested, (H.GAIN,))]
+    others = [fault for fault in others if fault[:2] not in taken]
+    if len(others) > _MOST_CANDIDATES:
+        mean, step = (
+            Linearised.of(found).mean(),
+            max(1, _MOST_ENTRIES // len(assumed.system.equations)),
+        )
+        parts = (screen(mean, others[at : at + step]) for at in range(0, len(others), step))
+        order = np.argsort(-np.concatenate([each.reduction for each in parts]), kind="stable")
+        others = [others[number] for number in np.sort(order[:_MOST_CANDIDATES])]
+    return [*chosen, *others]
+
+
+def _quadratic(found: Fitted, candidates: list[Fault]) -> Quadratic:
+    """J as a function of the whole sizes, from its expansion around those that are assumed."""
+    at, size = Linearised.of(found), np.array([fault.size for fault in candidates])
+    step = max(1, _MOST_ENTRIES // (len(candidates) * at.residual.shape[1]))
+    misfit, gradient, information = 0.0, np.zeros(len(size)), np.zeros((len(size), len(size)))
+    for first in range(0, len(at), step):
+        signatures, residual = size_signatures(at[first : first + step], candidates)
+        flat = signatures.reshape(len(size), -1)
+        residual = residual.ravel() + size @ flat
+        misfit, gradient = misfit + float(residual @ residual), gradient + flat @ residual
+        information += flat @ flat.T
+    return Quadratic(misfit, gradient, information, max(found.redundancy.sum(), 1))
+
+
+def _half_widths(sized: Sized, confidence: float, by_model: bool) -> Floats:
+    """From the scatter between batches of time, if there are enough snapshots for that.
+
+    That holds even if the meters' σ are wrong, or neighbouring snapshots are alike.
+    """
+    count, covariance = sized.scores.shape[1], sized.covariance
+    if by_model or count < _LEAST_FOR_BATCHES:
+        variance = np.fmax(_misfit(sized.found), 1) * np.diag(covariance)
+        return stdtrit(np.inf, (1 + confidence) / 2) * np.sqrt(variance)
+    batches = np.add.reduceat(sized.scores, np.arange(_BATCHES) * count // _BATCHES, axis=1)
+    scatter = _BATCHES * np.atleast_2d(np.cov(batches)) + np.diag(sized.prior_precision)
+    variance = np.diag(covariance @ scatter @ covariance)
+    return stdtrit(_BATCHES - 1, (1 + confidence) / 2) * np.sqrt(variance)
+
+
+@np.errstate(all="ignore")
+def calibrated(
+    fitter: Fitter, stated: Faults, given: Snapshots, most: int, confidence: float
+) -> Calibrated:
+    """Choose in the linearised problem, fit the choice in full, and repeat until it stays."""
+    snapshots, n_wild = _without_wild(fitter, stated, given)
+    if not len(snapshots) or np.isnan(before := _misfit(fitter.fit(stated, snapshots))):
+        return Calibrated([], len(snapshots), n_wild, np.nan, np.nan)
+    discrete = _switches_and_signs(fitter, stated, snapshots)
+    assumed, chosen = stated + tuple(change.fault for change in discrete), Faults()
+    for _ in range(_MOST_PASSES):
+        snapshots, n_wild = _without_wild(fitter, assumed + chosen, given)
+        weighed = snapshots.with_bias(fitter.bias_sd)
+        found = fitter.fit(assumed + chosen, weighed)
+        candidates = _candidates(fitter, found, chosen)
+        own_priors = priors(fitter, candidates, weighed)
+        selection = Selection(_quadratic(found, candidates), own_priors, bounds(candidates))
+        earlier = tuple(range(len(chosen)))
+        choice = selection.best(earlier, most)
+        sizes = selection.sizes(choice).tolist()
+        chosen = tuple(candidates[n]._replace(size=s) for n, s in zip(choice, sizes, strict=True))
+        if chosen:
+            sized = fit_sizes(fitter, assumed, chosen, weighed)
+            chosen = sized.faults
+        if choice == earlier:
+            break
+    changes = list(discrete)
+    half_widths = _half_widths(sized, confidence, fitter.bias_sd > 0) if chosen else np.zeros(0)
+    for member, fault, half in zip(choice, chosen, half_widths, strict=True):
+        low, high = np.clip([fault.size - half, fault.size + half], *bounds([fault]))
+        others = tuple(each for each in choice if each != member)
+        evidence = np.sqrt(max(selection.misfit(others) - selection.misfit(choice), 0))
+        rivals = [candidates[each] for each in selection.rivals(choice, member)]
+        changes.append(Change(fault, low, high, evidence, rivals))
+    after = _misfit(fitter.fit(assumed + chosen, snapshots))
+    return Calibrated(changes, len(snapshots), n_wild, before, after)

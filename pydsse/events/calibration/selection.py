@@ -1,0 +1,105 @@
+"""Chooses the fewest parameters that explain a misfit, in the linearised problem."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from pydsse.arrays import Floats
+from pydsse.events.search.explanations import RIVAL_LOG_ODDS
+from pydsse.faults.kind import FaultPrior
+
+#: Indices of candidates, in ascending order.
+Choice = tuple[int, ...]
+
+_FALSE_CHANGES = 0.05  # the prior odds that any one of all the candidates is wrong
+_RIDGE_SCALES = 3.0
+_ROUNDING = 1e-12  # a prior that is lost in rounding could not separate two equal candidates
+_MOST_AT_START = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """J(p) = misfit − 2 gradientᵀp + pᵀ information p, for the sizes p of all candidates."""
+
+    misfit: float
+    gradient: Floats
+    information: Floats
+    freedom: float
+
+
+class Selection:
+    """`bounds` are each candidate's least and greatest size, as `(2, candidates)`."""
+
+    def __init__(self, problem: Quadratic, priors: list[FaultPrior], bounds: Floats) -> None:
+        self._problem, self._bounds = problem, bounds
+        self._odds, self._scale = np.array(priors).T[:2]
+        self.log_odds = cache(self._log_odds)
+
+    def _solved(self, choice: Choice) -> tuple[Floats, Floats, float]:
+        """The sizes within their bounds, the information on them, and the J that they leave."""
+        own, problem = list(choice), self._problem
+        information, gradient = problem.information[np.ix_(own, own)], problem.gradient[own]
+        prior = (_RIDGE_SCALES * self._scale[own]) ** -2
+        posterior = information + np.diag(np.maximum(prior, _ROUNDING * np.diag(information)))
+        size = np.clip(np.linalg.solve(posterior, gradient), *self._bounds[:, own])
+        return size, posterior, problem.misfit - size @ (2 * gradient - information @ size)
+
+    def sizes(self, choice: Choice) -> Floats:
+        return self._solved(choice)[0]
+
+    def misfit(self, choice: Choice) -> float:
+        return self._solved(choice)[2]
+
+    def _log_odds(self, choice: Choice) -> float:
+        """Laplace's approximation. A J above its expected value counts as noisier meters."""
+        (size, posterior, misfit), own = self._solved(choice), list(choice)
+        ratio, scale = misfit / self._problem.freedom, self._scale[own]
+        fit = -self._problem.freedom / 2 * (ratio if ratio < 1 else 1 + np.log(ratio))
+        density = self._odds[own] * scale / (np.pi * (scale**2 + size**2))
+        volume = -np.linalg.slogdet(posterior / (2 * np.pi * max(ratio, 1)))[1] / 2
+        return float(fit + np.log(density * _FALSE_CHANGES / len(self._odds)).sum() + volume)
+
+    def _added(self, choice: Choice) -> Iterator[Choice]:
+        others = (each for each in range(len(self._odds)) if each not in choice)
+        return (tuple(sorted((*choice, each))) for each in others)
+
+    def _dropped(self, choice: Choice) -> Iterator[Choice]:
+        return (choice[:at] + choice[at + 1 :] for at in range(len(choice)))
+
+    def _swapped(self, choice: Choice) -> Iterator[Choice]:
+        return (each for fewer in self._dropped(choice) for each in self._added(fewer))
+
+    def best(self, start: Choice, most: int) -> Choice:
+        """The best of three searches: two more begin with every transformer's tap in.
+
+        Several wrong taps can pass for one error upstream and a few others, and no single
+        exchange leads from there to the truth.
+        """
+        first = self._climb(start, most)
+        taps = np.flatnonzero(self._odds > 1).tolist()
+        if not first or not 0 < len(taps) <= _MOST_AT_START:
+            return first
+        others = (self._climb(tuple(sorted({*own, *taps})), most) for own in (first, ()))
+        return max([first, *(each for each in others if len(each) <= most)], key=self.log_odds)
+
+    def _climb(self, start: Choice, most: int) -> Choice:
+        """Drop, add or exchange one candidate at a time, while that raises the odds."""
+        choice = start
+        while True:
+            moves = [self._dropped, *[self._added] * (len(choice) < most), self._swapped]
+            for move in moves:
+                better = max([choice, *move(choice)], key=self.log_odds)
+                if better != choice:
+                    break
+            else:
+                return choice
+            choice = better
+
+    def rivals(self, choice: Choice, member: int) -> list[int]:
+        """The candidates that could stand in for a member of the choice, the likeliest first."""
+        fewer, least = tuple(set(choice) - {member}), self.log_odds(choice) - RIVAL_LOG_ODDS
+        close = [each for each in self._added(fewer) if self.log_odds(each) > least]
+        ordered = sorted(close, key=self.log_odds, reverse=True)
+        return [new for each in ordered for new in each if new not in choice]

@@ -1,0 +1,1 @@
+"""Least squares on snapshots, with faults assumed, and the sizes of those faults."""

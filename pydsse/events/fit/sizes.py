@@ -1,0 +1,70 @@
+"""The sizes of faults that fit some snapshots best, by Gauss-Newton on their signatures."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pydsse.arrays import Floats
+from pydsse.events.fit.directions import Linearised
+from pydsse.events.fit.fitter import LEAST_GAIN, Fitted, Fitter
+from pydsse.events.rounds.snapshots import Snapshots
+from pydsse.faults.kind import BOUNDS, FACTORS, OF_METER, Fault, FaultPrior, Faults, H, prior_of
+
+_MOST_STEPS = 8
+_SETTLED = 0.05  # what another step would take off J
+
+
+class Sized(NamedTuple):
+    faults: Faults
+    found: Fitted  # with these faults assumed
+    covariance: Floats  # of the sizes
+    scores: Floats  # (faults, snapshots): each snapshot's part of the gradient
+    prior_precision: Floats
+
+
+def priors(fitter: Fitter, faults: Sequence[Fault], snapshots: Snapshots) -> list[FaultPrior]:
+    reading, sigma = np.nan_to_num(typical_readings(snapshots)), np.sqrt(snapshots.noise[-1])
+    rows = [fault.which if fault.kind in OF_METER else 0 for fault in faults]
+    return [
+        prior_of(fault, fitter.network, fitter.meters, reading[row], sigma[row])
+        for fault, row in zip(faults, rows, strict=True)
+    ]
+
+
+def typical_readings(snapshots: Snapshots) -> Floats:
+    """Each meter's median value; NaN if it has none."""
+    ordered, count = np.sort(snapshots.value, axis=0), (~np.isnan(snapshots.value)).sum(axis=0)
+    return ordered[count // 2, np.arange(len(count))]
+
+
+def size_signatures(at: Linearised, faults: Sequence[Fault]) -> tuple[Floats, Floats]:
+    """As `Linearised.signatures`, by the sizes themselves of faults that are assumed already."""
+    signatures, residual = at.signatures(faults)
+    factor = np.array([1 + fault.size if fault.kind in FACTORS else 1.0 for fault in faults])
+    factor = np.copysign(np.maximum(np.abs(factor), LEAST_GAIN), factor)
+    return signatures / factor[:, None, None], residual
+
+
+def bounds(faults: Sequence[Fault]) -> Floats:
+    """The least and the greatest size of each fault, as `(2, faults)`."""
+    return np.array([BOUNDS.get(H(f.kind), (-np.inf, np.inf)) for f in faults]).reshape(-1, 2).T
+
+
+def fit_sizes(fitter: Fitter, assumed: Faults, faults: Faults, snapshots: Snapshots) -> Sized:
+    """The likeliest sizes within their bounds, starting from those that the faults have."""
+    scale = np.array([prior.scale for prior in priors(fitter, faults, snapshots)])
+    for remaining in reversed(range(_MOST_STEPS)):
+        found = fitter.fit(assumed + faults, snapshots)
+        signatures, residual = size_signatures(Linearised.of(found), faults)
+        size, flat = np.array([fault.size for fault in faults]), signatures.reshape(len(faults), -1)
+        precision = 2 / (scale**2 + size**2)  # the normal prior that pulls as the Cauchy one does
+        information = flat @ flat.T + np.diag(precision)
+        scores = np.einsum("fse,se->fs", signatures, residual)
+        covariance = np.linalg.pinv(information * np.outer(scale, scale)) * np.outer(scale, scale)
+        step = covariance @ (scores.sum(axis=1) - precision * size)
+        step = np.clip(size + step, *bounds(faults)) - size
+        if not remaining or not step @ information @ step > _SETTLED:
+            break
+        faults = tuple(f._replace(size=float(s)) for f, s in zip(faults, size + step, strict=True))
+    return Sized(faults, found, covariance, scores, precision)

@@ -1,0 +1,1 @@
+"""Follows a stream of reports, and raises and ends its events."""

@@ -1,0 +1,331 @@
+"""What the monitor does with each round: it ends the events that are over, and raises new ones."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from itertools import chain, repeat
+from typing import NamedTuple
+
+import numpy as np
+
+from pydsse.arrays import Floats, Ints
+from pydsse.events.calibration.changes import POOR_FIT, calibrated
+from pydsse.events.fit.fitter import LEAST_GAIN, Fitter
+from pydsse.events.fit.sizes import typical_readings
+from pydsse.events.monitor import supply
+from pydsse.events.monitor.batches import RoundFits
+from pydsse.events.monitor.log import Event, EventLog
+from pydsse.events.monitor.positions import Move
+from pydsse.events.monitor.recovery import RECOVERED, Errors, recovery_after
+from pydsse.events.monitor.spikes import AtPeaks, spikes
+from pydsse.events.rounds.cutting import Look
+from pydsse.events.rounds.snapshots import Snapshots
+from pydsse.events.search.candidates import most_nodes
+from pydsse.events.search.evidence import Round, Scatter, best_snapshots, mean_square, shifts
+from pydsse.events.search.search import TRIGGER_MARGIN, Evidence, Finding, Outcome, Search
+from pydsse.faults.kind import OF_METER, Fault, Faults, H
+from pydsse.faults.labels import label
+from pydsse.faults.mending import left_out
+from pydsse.metering.meters import INJECTIONS
+
+_HOUR_S = 3_600.0
+#: An hour counts as at least so many rounds, so that slow records and snapshots stay quiet too.
+_LEAST_ROUNDS_AN_HOUR, _SNAPSHOTS_AN_HOUR = 200.0, 20.0
+_GROWTH = 1.25  # a shift that nothing explained is looked into again once it has grown by this
+_LEAST_PATIENCE, _MOST_PATIENCE = 4, 2_048  # or after this many rounds
+_DIFFUSE_GROWTH, _DIFFUSE_PATIENCE = 4.0, 64  # the same after a misfit that is everywhere
+#: A misfit matters if its residuals have this mean square, or one meter's this mean. It must last
+#: for some rounds unless the readings are simultaneous, and is over after some more without it.
+_MISFIT_SQUARE, _MISFIT_SHIFT, _MISFIT_ROUNDS, _QUIET_ROUNDS = 2.5, 5.0, 4, 10
+_CLEAR = 1.5  # thresholds, which a misfit without a cause must reach
+_OVER = 0.8  # of what matters: below this share a round counts as quiet
+_UNTANGLED_AFTER = (8, 64)  # rounds
+_JUST_NOW_ROUNDS = 4
+
+
+class Policy(NamedTuple):
+    raises: bool
+    false_events_per_hour: float
+    most_at_once: int
+    acts: bool  # False: events are only reported
+
+
+@dataclass(eq=False)
+class MonitorMemory:
+    """What an inspection changes. It replaces arrays, so a shallow copy is a safe one."""
+
+    log: EventLog
+    rounds: dict[str, Round]  # the recent ones, since the assumptions last changed
+    scatter: Scatter
+    fruitless: Floats  # each meter's largest shift for which no cause was found
+    loaded_at: Floats  # when each meter last read far more than nothing
+    doubted: Ints  # branches that seemed to have cut off or restored the supply in the last round
+    idle: int = 0  # rounds since the last search
+    patience: int = _LEAST_PATIENCE
+    valid_from: float = -np.inf  # earlier snapshots are of other switch or tap positions
+
+    def copy(self) -> "MonitorMemory":
+        return replace(self, log=self.log.copy())
+
+    def keep(self, rounds: list[Round]) -> None:
+        self.rounds = defaultdict(Round.blank, {str(n): each for n, each in enumerate(rounds)})
+
+    def start_afresh(self, rounds: list[Round]) -> None:
+        self.keep(rounds)
+        self.fruitless, self.patience = 0 * self.fruitless, _LEAST_PATIENCE
+
+
+class Inspection:
+    """Changes `memory`, and appends each event that it raises, changes or ends to `told`."""
+
+    def __init__(
+        self,
+        fitter: Fitter,
+        policy: Policy,
+        memory: MonitorMemory,
+        looks: list[Look],
+        told: list[Event],
+    ) -> None:
+        self._fitter, self._policy, self._memory, self._log = fitter, policy, memory, memory.log
+        self._looks, self._told = looks, told
+        self._fits: RoundFits | None = None
+        #: The positions that readings have stated.
+        self.stated: Faults = ()
+
+    @property
+    def _assumed(self) -> Faults:
+        return self.stated + self._log.assumed
+
+    def _current_fits(self) -> RoundFits:
+        if self._fits is None or self._fits.assumed != self._assumed:
+            self._fits = RoundFits(self._fitter, self._assumed, self._looks)
+        return self._fits
+
+    def moved(self, move: Move, stated: Faults) -> None:
+        """A stated position replaces one that was found."""
+        self.stated, self._memory.valid_from = stated, move.sampled
+        for event in self._log.find(move.kind, move.branch):
+            self._told.append(self._log.close(event, move.sampled))
+        self._memory.start_afresh([])
+
+    def look(self, look: Look) -> None:
+        self._follow_silence(look)
+        self._follow_frozen(look)
+        if not look.snapshots or not look.is_after(self._memory.valid_from):
+            return
+        if self._follow_supply(look, look.snapshots):
+            return
+        newest, errors, at_peaks = self._current_fits().of(look)
+        if self._follow_recovery(look, newest, errors):
+            self._memory.start_afresh([])
+            return
+        rounds = [*self._memory.rounds.values(), newest][-self._fitter.memory :]
+        self._memory.keep(self._follow_spikes(look, at_peaks, rounds))
+        self._follow_shifts(look)
+        self._untangle(look)
+
+    def _threshold(self, tests_an_hour: float) -> float:
+        """The log odds that chance reaches at most as often as the policy allows."""
+        return float(np.log(max(tests_an_hour / self._policy.false_events_per_hour, 100)))
+
+    def _follow_silence(self, look: Look) -> None:
+        silent = look.cadence.silent(look.round_s)
+        for event in self._log.find(H.SILENT):
+            if not silent[meter := event.fault.which]:
+                self._told.append(self._log.close(event, look.cadence.newest[meter]))
+            silent[meter] = False
+        for meter in np.flatnonzero(silent).tolist():
+            last = look.cadence.newest[meter]
+            start = last if np.isfinite(last) else look.time - look.cadence.silence[meter]
+            self._told += self._log.enter(Event(Fault(H.SILENT, meter), start, look.time))
+
+    def _follow_frozen(self, look: Look) -> None:
+        """A meter that seemed biased, and has repeated one value since then, is stuck."""
+        for event in [each for each in self._log.lasting if each.fault.cause == "bias"]:
+            fault, cadence = event.fault, look.cadence
+            if (
+                cadence.frozen[fault.which]
+                and cadence.same_since[fault.which] <= event.start + look.round_s
+            ):
+                error = fault.size * (
+                    event.reading / max(1 + fault.size, LEAST_GAIN) if fault.kind == H.GAIN else 1
+                )
+                self._told.append(
+                    self._log.put(event._replace(fault=Fault(H.STUCK, fault.which, error)))
+                )
+
+    def _labels(self, rivals: list[Faults]) -> str:
+        network, meters = self._fitter.network, self._fitter.meters
+        return "; ".join(" and ".join(label(f, network, meters) for f in each) for each in rivals)
+
+    def _follow_supply(self, look: Look, snapshots: Snapshots) -> bool:
+        """Whether the supply seems to have changed. Unless simultaneous, two rounds must agree."""
+        memory, meters, mended = self._memory, self._fitter.meters, self._current_fits().mended
+        usable = snapshots.fresh[-1].copy()
+        usable[left_out(meters, self._assumed)] = False
+        signs = supply.Signs.of(meters, snapshots.value[-1], look.cadence.sigma, usable)
+        was_loaded = look.time - memory.loaded_at <= _JUST_NOW_ROUNDS * look.round_s
+        memory.loaded_at = np.where(signs.heavy, look.time, memory.loaded_at)
+        found = supply.regained_supply(mended, meters, signs)
+        found = found or supply.lost_supply(mended, signs, was_loaded)
+        doubted, memory.doubted = memory.doubted, np.array([f.fault.which for f in found], int)
+        lag = 0 if snapshots.simultaneous[-1] else 2 * look.round_s
+        for fault, rivals in found:
+            if fault.which in doubted or not lag:
+                alternatives = self._labels([(rival,) for rival in rivals])
+                start = snapshots.time[-1] - (0 if fault.size else lag)
+                event = Event(fault, start, look.time, alternatives=alternatives)
+                self._told += self._log.enter(event._replace(acted_on=self._policy.acts))
+                memory.start_afresh([])
+        return bool(found)
+
+    def _follow_recovery(self, look: Look, newest: Round, errors: Errors) -> bool:
+        """Whether an event has ended."""
+        fits, meters, ended = self._current_fits(), self._fitter.meters, False
+        watched = fits.watched
+        kinds = np.append(meters.kind[watched.meters], np.tile(INJECTIONS, len(watched.nodes)))
+        for event in self._log.lasting:
+            fault, columns = event.fault, watched.columns(meters, event.fault)
+            if not len(columns) or (fault.kind == H.STUCK and look.cadence.repeats[fault.which]):
+                continue
+            own = Errors(*(each[:, columns] for each in errors))
+            since = event.recovering_since if event.recovery else newest.snapshots.time[0]
+            recovery = recovery_after(event.recovery, fault, own, kinds[columns])
+            self._log.put(event._replace(recovery=recovery, recovering_since=since))
+            if recovery >= RECOVERED:
+                self._told.append(self._log.close(event, since))
+                ended = True
+        return ended
+
+    def _follow_spikes(self, look: Look, found: AtPeaks, rounds: list[Round]) -> list[Round]:
+        """The rounds, without the reports that turn out to be spikes."""
+        self._log.forget_spikes(look.time - self._fitter.memory * look.round_s)
+        if not look.peaks:
+            return rounds
+        limit = np.sqrt(2 * self._threshold(np.sum(_HOUR_S / look.cadence.interval))) + 1
+        for fault, time, normalised in spikes(look.peaks, found, limit):
+            if any(each.start == time for each in self._log.find(H.SPIKE, fault.which)):
+                continue
+            self._told += self._log.enter(Event(fault, time, look.time, time, normalised))
+            reach = look.cadence.interval[fault.which]
+            rounds = [each.without(fault.which, time, reach) for each in rounds]
+        return rounds
+
+    def _follow_shifts(self, look: Look) -> None:
+        memory, rounds = self._memory, list(self._memory.rounds.values())
+        an_hour = max(_HOUR_S / look.round_s, _LEAST_ROUNDS_AN_HOUR)
+        if not np.isfinite(look.cadence.interval).any():  # a snapshot, as far as is known
+            an_hour = _SNAPSHOTS_AN_HOUR
+        threshold = self._threshold(an_hour * len(self._fitter.meters))
+        level = shifts(rounds, memory.scatter, threshold - TRIGGER_MARGIN).log_likelihood
+        memory.scatter = memory.scatter.after(rounds)
+        self._follow_quiet(rounds)
+        memory.idle += 1
+        if memory.idle > memory.patience:
+            memory.fruitless = 0 * level
+        if not (new := np.where(level > _GROWTH * memory.fruitless, level, 0)).any():
+            return
+        is_unexplained = bool(self._log.find(H.UNEXPLAINED))
+        evidence = Evidence(rounds, memory.scatter, look.cadence.frozen, is_unexplained)
+        search = Search(self._fitter, self._assumed, evidence, threshold, self._policy.most_at_once)
+        outcome = search.run(int(new.argmax()))
+        was_overdue, memory.idle = memory.idle > memory.patience, 0
+        for finding in outcome.findings:
+            self._raise(finding, look)
+        if outcome.findings:
+            memory.start_afresh(outcome.rounds)
+        elif outcome.is_diffuse:  # searching is slow, and would find the same for a while
+            memory.fruitless = np.maximum(memory.fruitless, _DIFFUSE_GROWTH * level.max())
+            memory.patience = min(max(2 * memory.patience, _DIFFUSE_PATIENCE), _MOST_PATIENCE)
+        elif was_overdue:
+            is_old = level.max() > 2 * threshold and not outcome.undecided
+            memory.patience = (
+                min(2 * memory.patience, _MOST_PATIENCE) if is_old else _LEAST_PATIENCE
+            )
+        self._follow_leftover(outcome, look, threshold)
+
+    def _raise(self, finding: Finding, look: Look) -> None:
+        ranking, snapshots, first = finding.ranking, finding.snapshots, finding.faults[0]
+        start = snapshots.time[0] - (0 if snapshots.simultaneous[0] else look.round_s / 2)
+        reading, is_sure = np.nan, ranking.cause_share >= 0.5
+        if first.kind in OF_METER:
+            reading, is_sure = typical_readings(snapshots)[first.which], ranking.share >= 0.5
+            if first.kind == H.STUCK:
+                start = min(start, look.cadence.same_since[first.which])
+        event = Event(
+            start=float(start),
+            raised=look.time,
+            end=float(start) if first.kind == H.SPIKE else np.nan,
+            evidence=float(np.sqrt(finding.reduction)),
+            reading=float(reading),
+            alternatives=self._labels([rival.faults for rival in ranking.rivals]),
+            acted_on=self._policy.acts and is_sure and first.kind != H.SPIKE,
+        )
+        for fault in finding.faults:
+            self._told += self._log.enter(event._replace(fault=fault), finding.spiked)
+
+    def _follow_leftover(self, outcome: Outcome, look: Look, threshold: float) -> None:
+        """Remember the shifts that are left, and tell of them if they matter."""
+        memory = self._memory
+        left = shifts(outcome.rounds, memory.scatter, threshold - TRIGGER_MARGIN)
+        memory.fruitless = np.maximum(memory.fruitless, left.log_likelihood)
+        meter, unexplained = int(left.log_likelihood.argmax()), self._log.find(H.UNEXPLAINED)
+        if not (level := left.log_likelihood[meter]):
+            if outcome.findings and unexplained and mean_square(outcome.rounds) < _MISFIT_SQUARE:
+                self._told.append(self._log.close(unexplained[0], look.time))
+            return
+        rounds = outcome.rounds[-left.rounds[meter] :]
+        lasts = len(rounds) >= _MISFIT_ROUNDS or rounds[-1].is_simultaneous
+        matters = (
+            all(_misfits(each) for each in rounds[-_MISFIT_ROUNDS:]) and level >= _CLEAR * threshold
+        )
+        if lasts and matters and not unexplained and not outcome.undecided:
+            fault, start = Fault(H.UNEXPLAINED, meter), float(rounds[0].snapshots.time[0])
+            event = Event(fault, start, look.time, evidence=float(np.sqrt(2 * level)))
+            self._told += self._log.enter(event)
+
+    def _untangle(self, look: Look) -> None:
+        """Once a misfit has lasted, try whether several wrong parameters together explain it."""
+        for event in self._log.find(H.UNEXPLAINED):
+            rounds = [r for r in self._memory.rounds.values() if r.snapshots.time[0] >= event.start]
+            fitter, assumed = self._fitter, self._assumed
+            if (
+                len(rounds) not in _UNTANGLED_AFTER
+                or most_nodes(fitter.assumed(assumed)) < fitter.network.size
+            ):
+                return
+            snapshots = best_snapshots(rounds, event.fault.which)
+            found = calibrated(fitter, assumed, snapshots, self._policy.most_at_once, 0.95)
+            if not found.changes or not found.misfit_after <= POOR_FIT:
+                return
+            self._log.close(event, look.time)  # its row becomes that of the first cause
+            for number, change in zip(
+                chain([event.number], repeat(0)), found.changes, strict=False
+            ):
+                own = event._replace(
+                    fault=change.fault,
+                    raised=look.time,
+                    evidence=float(change.evidence),
+                    alternatives=self._labels([(rival,) for rival in change.rivals]),
+                    acted_on=self._policy.acts,
+                    number=number,
+                    recovery=0.0,
+                )
+                self._told += self._log.enter(own)
+            self._memory.start_afresh([])
+
+    def _follow_quiet(self, rounds: list[Round]) -> None:
+        for event in self._log.find(H.UNEXPLAINED):
+            quiet = 0 if _misfits(rounds[-1], _OVER) else event.recovery + 1
+            since = event.recovering_since if event.recovery else rounds[-1].snapshots.time[0]
+            self._log.put(event._replace(recovery=quiet, recovering_since=since))
+            if quiet >= _QUIET_ROUNDS:
+                self._told.append(self._log.close(event, since))
+                self._memory.start_afresh(rounds[-_QUIET_ROUNDS:])
+
+
+def _misfits(one: Round, share: float = 1.0) -> bool:
+    """Whether a round's misfit reaches that share of what matters."""
+    largest = np.abs(one.normalised).max()
+    return bool(
+        mean_square([one]) >= share * _MISFIT_SQUARE or largest**2 >= share * _MISFIT_SHIFT**2
+    )

@@ -1,0 +1,110 @@
+"""Follows a stream of reports, raises and ends events, and says what estimators should assume.
+
+It has a least-squares fit of its own, so the events are the same whichever method estimates, and
+however often. Like an estimator it keeps nothing itself: the caller holds its state.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pydsse.arrays import Floats, Ints
+from pydsse.estimation.model import Additions
+from pydsse.events.fit.fitter import Fitter
+from pydsse.events.monitor.inspection import Inspection, MonitorMemory, Policy
+from pydsse.events.monitor.log import Event, EventLog
+from pydsse.events.monitor.positions import Move, Stated, moves
+from pydsse.events.rounds.cutting import Look, Rounds, RoundsState
+from pydsse.events.search.evidence import Round, Scatter
+from pydsse.faults.kind import OF_NODE, Fault, Faults, H, as_handled
+from pydsse.faults.mending import of_network
+from pydsse.grid.network import Network
+from pydsse.metering.holding import SAME_TIME_S, Reports
+from pydsse.metering.meters import ANGLES, POSITIONS, Kind, Meters
+
+
+@dataclass(frozen=True, eq=False)
+class MonitorState:
+    rounds: RoundsState
+    stated: Stated
+    memory: MonitorMemory
+
+
+class Assumption(NamedTuple):
+    """From this time on, estimators should assume these faults."""
+
+    time: float
+    faults: Faults
+
+
+class Noticed(NamedTuple):
+    changes: list[Assumption]  # the first is what held before these reports
+    events: list[Event]  # each time that one was raised, changed or ended
+
+
+class Monitor:
+    """`meters` end with any positions. A policy that raises no events still follows those."""
+
+    def __init__(
+        self, network: Network, meters: Meters, additions: Additions, policy: Policy
+    ) -> None:
+        self._meters, self._policy, self._in_case = meters, policy, Stated.of(network)
+        self.measuring = meters[~meters.are(*POSITIONS)]
+        self._fitter = Fitter(network, self.measuring, additions)
+        self._rounds = Rounds(self.measuring.are(*ANGLES), self._fitter.quorum)
+
+    def initial_state(self) -> MonitorState:
+        count = len(self.measuring)
+        levels: Floats = np.zeros(count)
+        no_branches: Ints = np.zeros(0, dtype=int)
+        rounds: dict[str, Round] = defaultdict(Round.blank)
+        scatter = Scatter.at_first(count)
+        memory = MonitorMemory(EventLog(), rounds, scatter, levels, levels - np.inf, no_branches)
+        return MonitorState(self._rounds.initial_state(), self._in_case, memory)
+
+    def _applied(self, stated: Stated, log: EventLog, now: float = np.inf) -> Faults:
+        """A meter that is found bad `now` is still the estimator's own to judge at that time."""
+        acted = [event for event in log.lasting if event.acted_on]
+        if not acted:
+            return stated.faults(self._in_case)
+        settled = as_handled(event.fault for event in acted if event.raised < now)
+        # A shunt's Q goes with V², so with its bus's meter an inexact size would skew V.
+        shunted = [fault.which for fault in settled if fault.kind == H.SUSCEPTANCE]
+        beside = self.measuring.are(Kind.Q_INJ) & np.isin(self.measuring.node, shunted)
+        beside &= self.measuring.reads_port
+        settled += tuple(Fault(H.ERRATIC, meter) for meter in np.flatnonzero(beside).tolist())
+        new = as_handled(event.fault for event in acted if event.raised >= now)
+        metered = self.measuring.node[self.measuring.reads_port]
+        new_of_case = tuple(f for f in new if f.kind not in OF_NODE or f.which not in metered)
+        return stated.faults(self._in_case) + settled + of_network(self.measuring, new_of_case)
+
+    def advance(self, state: MonitorState, reports: Reports) -> tuple[MonitorState, Noticed]:
+        """Take in reports in the order of their arrival. They must not end within one time."""
+        noticed = Noticed([Assumption(-np.inf, self._applied(state.stated, state.memory.log))], [])
+        if not self._policy.raises and len(self.measuring) == len(self._meters):
+            return state, noticed
+        stated, memory = state.stated, state.memory.copy()
+        is_position = reports.meter >= len(self.measuring)
+        moved = list(moves(stated, self._meters, reports[is_position]))
+        rounds, looks = state.rounds, list[Look]()
+        if self._policy.raises:
+            rounds, looks = self._rounds.cut(rounds, reports[~is_position])
+        inspection = Inspection(self._fitter, self._policy, memory, looks, noticed.events)
+        inspection.stated = stated.faults(self._in_case)
+        steps: list[Move | Look] = [*moved, *looks]
+        for each in sorted(steps, key=lambda each: each.time):
+            told = len(noticed.events)
+            if isinstance(each, Move):
+                stated = each.stated
+                inspection.moved(each, stated.faults(self._in_case))
+            else:
+                inspection.look(each)
+            if isinstance(each, Move) or len(noticed.events) > told:
+                at_once = self._applied(stated, memory.log, each.time)
+                later = Assumption(each.time + 2 * SAME_TIME_S, self._applied(stated, memory.log))
+                while noticed.changes[-1].time >= each.time:
+                    noticed.changes.pop()
+                noticed.changes.extend([Assumption(each.time, at_once), later])
+        return replace(state, rounds=rounds, stated=stated, memory=memory), noticed

@@ -1,0 +1,57 @@
+"""Single wrong reports among readings that are not simultaneous.
+
+A spike stands out from its meter's reports before and after, and the other meters contradict it.
+A load that jumps does only the second. A load's brief pulse may do both, if the other meters were
+sampled before and after it. So only those that were sampled at the same time count in full.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pydsse.arrays import Floats
+from pydsse.events.rounds.cutting import Peaks
+from pydsse.events.rounds.snapshots import Snapshots
+from pydsse.faults.kind import Fault, H
+from pydsse.metering.meters import Kind, Meters
+
+_ALIKE = 0.5  # the error that the others see must be within this share of the peak's height
+
+
+class AtPeaks(NamedTuple):
+    """The fit of the snapshot at each peak's time, as `(peaks, meters)`."""
+
+    normalised: Floats
+    information: Floats
+
+
+class Spike(NamedTuple):
+    fault: Fault
+    time: float
+    normalised: float
+
+
+def with_pulses(peaks: Peaks, meters: Meters, typical_load: float) -> Snapshots:
+    """The peaks' snapshots, in which a meter that was sampled at another time may have missed one.
+
+    A real pulse is taken to be no larger than about half the reading and one more load.
+    """
+    is_voltage, height = meters.are(Kind.VM, Kind.VA), np.abs(peaks.height)
+    pulse = np.minimum(height, np.abs(peaks.reports.value - peaks.height) / 2 + typical_load)
+    may_miss = ~peaks.together & (is_voltage == is_voltage[peaks.reports.meter, None])
+    variance = peaks.snapshots.variance + may_miss * (pulse * ~peaks.is_brief)[:, None] ** 2
+    return replace(peaks.snapshots, variance=variance)
+
+
+def spikes(peaks: Peaks, found: AtPeaks, limit: float) -> Iterator[Spike]:
+    """The peaks whose normalised residuals reach the limit."""
+    own = range(len(peaks.height)), peaks.reports.meter
+    normalised, information = found.normalised[own], found.information[own]
+    least = np.maximum(limit, np.abs(found.normalised).max(axis=1) / 2)  # or another fault shows
+    for number in np.flatnonzero(np.abs(normalised) >= least).tolist():
+        error, height = normalised[number] / np.sqrt(information[number]), peaks.height[number]
+        if abs(error / height - 1) < _ALIKE:
+            fault = Fault(H.SPIKE, int(peaks.reports.meter[number]), float(error))
+            yield Spike(fault, float(peaks.reports.sampled[number]), abs(normalised[number]))

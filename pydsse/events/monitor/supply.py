@@ -1,0 +1,110 @@
+"""Finds parts of a radial network that have lost their supply, or have it back.
+
+Such a part need not spoil the fit, since zero flows keep Kirchhoff's laws. It shows in what its
+meters read.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pydsse.arrays import Bools, Floats
+from pydsse.events.search.switches import closable, spanning_tree
+from pydsse.faults.kind import Fault, H
+from pydsse.faults.mending import Mended, supplied
+from pydsse.metering.meters import ANGLES, Kind, Meters
+
+_NOTHING, _SOMETHING, _PLENTY = 4.5, 10.0, 50.0  # in standard deviations of a meter
+_DARK_PU, _LIVE_PU = 0.1, 0.5
+
+
+class Signs(NamedTuple):
+    """What each meter's reading says of the supply."""
+
+    dark: Bools  # no voltage
+    idle: Bools  # no power or current
+    live: Bools  # a voltage, or more power or current than noise would give
+    loaded: Bools  # far more
+    heavy: Bools  # so much that no drift would end it within a round
+
+    @classmethod
+    def of(cls, meters: Meters, value: Floats, sigma: Floats, usable: Bools) -> "Signs":
+        is_vm, size = meters.are(Kind.VM) & usable, np.abs(value) / sigma
+        flows = usable & ~is_vm & ~meters.are(*ANGLES)
+        lit = is_vm & (value > _LIVE_PU)
+        return cls(
+            is_vm & (value < _DARK_PU),
+            flows & (size < _NOTHING),
+            lit | flows & (size >= _NOTHING),
+            lit | flows & (size > _SOMETHING),
+            flows & (size > _PLENTY),
+        )
+
+
+class Opening(NamedTuple):
+    fault: Fault
+    rivals: list[Fault]
+
+
+def lost_supply(mended: Mended, signs: Signs, was_loaded: Bools) -> list[Opening]:
+    """The branches beyond which all is dead.
+
+    That takes a voltage of zero and one more such reading, or two loads that have just vanished.
+    """
+    network, meters, used = mended.network, mended.meters, mended.used
+    dark, idle = signs.dark[used], signs.idle[used]
+    vanished = idle & was_loaded[used] & meters.are(Kind.P_INJ)
+    if not dark.any() and vanished.sum() < 2:
+        return []
+    order, parent, branch = spanning_tree(network)
+    far = meters.far_node(network)
+    beyond = np.where((far >= 0) & (branch[far] == meters.branch), far, meters.node)
+    in_loop = np.setdiff1d(np.flatnonzero(network.closed), branch)
+    own = np.column_stack(
+        [
+            np.bincount(beyond, votes, network.size)
+            for votes in (signs.live[used], dark, dark | idle, vanished)
+        ]
+    )
+    own[
+        np.concatenate([network.head, network.from_node[in_loop], network.to_node[in_loop]]), 0
+    ] += 1
+    below = own.copy()
+    for node in order[::-1][parent[order[::-1]] >= 0]:
+        below[parent[node]] += below[node]
+    fed, together = np.flatnonzero(branch >= 0), np.zeros((len(network.closed), own.shape[1]))
+    np.add.at(together, network.leader[branch[fed]], below[fed])
+    below[fed] = together[network.leader[branch[fed]]]  # an element opens on all its phases
+    live, darks, zeros, loads = below.T
+    is_dead = (live == 0) & ((darks > 0) & (zeros > 1) | (loads > 1))
+    openings: dict[int, Opening] = {}
+    for node in fed[(is_dead & (live[parent] > 0))[fed]]:
+        passed = [node]
+        while (
+            not own[node, 2] and len(next_ := np.flatnonzero((parent == node) & (zeros > 0))) == 1
+        ):
+            passed.append(node := next_[0])
+        path = mended.branches[network.leader[branch[passed]]].tolist()
+        if path[0] not in openings or len(path) <= len(openings[path[0]].rivals):
+            faults = [Fault(H.SWITCH, each, 0.0) for each in path[::-1]]
+            openings[path[0]] = Opening(faults[0], faults[1:])
+    return list(openings.values())
+
+
+def regained_supply(mended: Mended, meters: Meters, signs: Signs) -> list[Opening]:
+    """An open branch that would feed a dead part whose meters read something, if there is one."""
+    original, closed = mended.original, mended.closed
+    is_dead = mended.node_of[:-1] < 0
+    if not (signs.loaded & is_dead[meters.node]).any():
+        return []
+    feeding = []
+    usable = np.append(np.unique(original.leader[original.closed]), closable(original))
+    border = is_dead[original.from_node[usable]] != is_dead[original.to_node[usable]]
+    for branch in usable[border].tolist():
+        gained = supplied(original, closed | (np.arange(len(closed)) == branch)) & is_dead
+        inside = signs.loaded & gained[meters.node]
+        if (signs.dark & gained[meters.node]).any():
+            continue  # a smart meter's mean may still hold some of the time with supply
+        if inside.sum() > 1 or (inside & meters.are(Kind.VM)).any():
+            feeding.append(Fault(H.SWITCH, branch, 1.0))
+    return [Opening(feeding[0], feeding[1:])] if feeding else []

@@ -1,0 +1,1 @@
+"""From reports that come at any time to snapshots, round after round."""

@@ -1,0 +1,1 @@
+"""From residuals that stay off to the faults that explain them."""

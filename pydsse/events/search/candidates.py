@@ -1,0 +1,86 @@
+"""The faults that are worth trying, from a linear screening of all that could be."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import breadth_first_order
+
+from pydsse.arrays import Bools, Floats, Ints
+from pydsse.events.fit.directions import Linearised
+from pydsse.events.fit.fitter import Assumed
+from pydsse.faults.kind import IMPEDANCES, Fault, H, may_inject
+from pydsse.metering.meters import ANGLES, Kind
+
+_MOST_ENTRIES = 5_000_000  # candidates × equations in one screening
+_FOR_EACH_NODE = 20  # candidates, roughly
+_LEAST_NODES = 8
+_SHUNTS = (H.CONDUCTANCE, H.SUSCEPTANCE)
+
+
+def most_nodes(assumed: Assumed) -> int:
+    """As many as can be screened at once."""
+    return max(_LEAST_NODES, _MOST_ENTRIES // (_FOR_EACH_NODE * len(assumed.system.equations)))
+
+
+def neighbourhood(mean: Linearised, node: int) -> Bools:
+    """The nodes to screen: all, or those near one node and near the likeliest unknown injection.
+
+    The residuals of a fault on a trunk can be largest far from it.
+    """
+    mended, most = mean.assumed.mended, most_nodes(mean.assumed)
+    network = mended.network
+    if most >= network.size:
+        return np.ones(network.size, dtype=bool)
+    nodes = np.flatnonzero(may_inject(network))
+    shunts = [Fault(kind, own) for own in mended.nodes[nodes].tolist() for kind in _SHUNTS]
+    likeliest = nodes[mean.rough_reductions(shunts).reshape(-1, 2).sum(axis=1).argmax()]
+    orders = (breadth_first_order(network.adjacency, each, False)[0] for each in (node, likeliest))
+    near = np.concatenate([order[: most // 2] for order in orders])
+    return np.isin(network.bus_of, network.bus_of[near])
+
+
+def meter_faults(assumed: Assumed, usable: Bools, kinds: tuple[H, ...]) -> Iterator[Fault]:
+    """`usable` has an entry for each of the assumed system's real meters."""
+    meters = assumed.mended.meters
+    skipped = {H.GAIN: meters.are(*ANGLES), H.OFFSET: meters.are(Kind.VM)}
+    for kind in kinds:
+        for meter in assumed.mended.used[usable & ~skipped.get(kind, np.zeros_like(usable))]:
+            yield Fault(kind, int(meter))
+
+
+def network_faults(assumed: Assumed, near: Bools) -> Iterator[Fault]:
+    """Taps, impedances and shunts at the `near` nodes."""
+    mended, network = assumed.mended, assumed.mended.network
+    inside = network.closed & (near[network.from_node] | near[network.to_node])
+    inside &= network.leader == np.arange(len(inside))
+    possible = dict.fromkeys((H.RESISTANCE, H.REACTANCE), network.has_r_and_x)
+    possible[H.TAP] = network.is_transformer | (not network.has_phases)
+    for kind in (H.TAP, *IMPEDANCES):
+        chosen = inside & possible.get(kind, True)
+        yield from (Fault(kind, int(branch)) for branch in mended.branches[chosen])
+    for kind in _SHUNTS:
+        yield from (Fault(kind, int(node)) for node in mended.nodes[near & may_inject(network)])
+
+
+class Screened(NamedTuple):
+    """The linear estimate of each fault on its own. Those that no meter would see have none."""
+
+    size: Floats
+    sd: Floats
+    reduction: Floats  # of J
+    signatures: Floats  # (faults, equations)
+    residual: Floats
+
+    def joint_reduction(self, members: Ints) -> float:
+        """What several of the faults together would take off J."""
+        columns = self.signatures[members].T
+        return float(np.sum((columns @ np.linalg.lstsq(columns, self.residual)[0]) ** 2))
+
+
+def screen(mean: Linearised, faults: list[Fault]) -> Screened:
+    signatures, residual = mean.signatures(faults)
+    signatures, residual = signatures[:, 0], residual[0]
+    information = np.maximum(np.einsum("fe,fe->f", signatures, signatures), 1e-12)
+    size = signatures @ residual / information
+    return Screened(size, information**-0.5, size**2 * information, signatures, residual)

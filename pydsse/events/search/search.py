@@ -1,0 +1,236 @@
+"""Explains the shifted residuals of the recent rounds by as few faults as will do."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pydsse.arrays import Bools, Floats
+from pydsse.events.fit.fitter import Fitter
+from pydsse.events.fit.sizes import fit_sizes, typical_readings
+from pydsse.events.rounds.snapshots import Snapshots
+from pydsse.events.search.evidence import (
+    Round,
+    Scatter,
+    best_snapshots,
+    dispersion,
+    refitted,
+    shifts,
+)
+from pydsse.events.search.explanations import Explainer, Ranking
+from pydsse.faults.kind import OF_METER, PARAMETERS, Fault, Faults, H, as_handled
+
+#: A shift is looked into when its log likelihood is within this of the threshold for an event.
+TRIGGER_MARGIN = 2.0
+#: A cause is named once it is this probable, or once its log odds are this many thresholds.
+_PROBABLE, _OVERWHELMING = 0.85, 2.5
+_WITHIN_ACCURACY = 2.0  # an error below this many of its σ is no fault of a meter
+_FREEDOM_FOR_EACH = 4
+_GROSS = 10.0  # standard deviations in each, for two rounds that are not simultaneous to suffice
+_SCATTER_QUANTILE = 0.75  # of all meters: the cause that wins may rest on others than the first
+_RECENT_SPIKE = 2  # rounds within which a second spike makes a lasting fault
+
+
+class Finding(NamedTuple):
+    ranking: Ranking
+    faults: Faults
+    snapshots: Snapshots  # since its onset
+    meter: int  # whose residuals led to it
+    spiked: int  # a meter whose spikes were the first sign of it, or −1
+
+    @property
+    def reduction(self) -> float:
+        return float(self.ranking.best.reductions.sum())
+
+
+class Outcome(NamedTuple):
+    findings: list[Finding]
+    rounds: list[Round]  # with the findings taken into account; a lasting one drops earlier rounds
+    undecided: bool  # a fault is likely, and more rounds should tell which
+    is_diffuse: bool  # faults were found, but explain too little of the misfit to be believed
+
+
+def _lasts(reductions: Floats, least: float, is_simultaneous: bool) -> bool:
+    """Whether the evidence stands with its strongest round cut down to the next."""
+    ordered = np.sort(reductions)
+    if len(ordered) == 2 and not is_simultaneous:
+        return bool(ordered[0] >= max(_GROSS**2, least))
+    return len(ordered) == 1 or ordered[:-1].sum() + ordered[-2] >= 2 * least
+
+
+def _without_outliers(snapshots: Snapshots, misfit: Floats) -> Snapshots:
+    """A pulse of load between two reports spoils a round, and would decide between the causes."""
+    usual = np.median(misfit)
+    is_outlier = ~snapshots.simultaneous & (misfit > usual + max(4 * np.sqrt(2 * usual), usual / 2))
+    return snapshots[~is_outlier] if len(snapshots) > 2 else snapshots
+
+
+def _is_tangled(findings: list[Finding]) -> bool:
+    """Whether these are too many for a snapshot's redundancy to be told apart one at a time."""
+    freedom = findings[0].ranking.freedom / len(findings[0].ranking.best.reductions)
+    return len(findings) > max(1, freedom // _FREEDOM_FOR_EACH)
+
+
+def _frees_the_same(one: Finding, other: Finding) -> bool:
+    return one.faults[0].kind == H.CONDUCTANCE and one.faults[0][:2] == other.faults[0][:2]
+
+
+def _is_within_accuracy(fault: Fault, snapshots: Snapshots) -> bool:
+    if fault.kind not in (H.GAIN, H.OFFSET):
+        return False
+    error = fault.size * (typical_readings(snapshots)[fault.which] if fault.kind == H.GAIN else 1)
+    return bool(error**2 < _WITHIN_ACCURACY**2 * snapshots.noise[-1, fault.which])
+
+
+class Evidence(NamedTuple):
+    rounds: list[Round]
+    scatter: Scatter
+    frozen: Bools  # the meters that keep repeating a value
+    is_unexplained: bool  # a misfit without a cause is under way
+
+
+class Search:
+    """A fault needs the log odds `threshold`. At most `most` are named at one time."""
+
+    def __init__(
+        self, fitter: Fitter, assumed: Faults, evidence: Evidence, threshold: float, most: int
+    ) -> None:
+        self._fitter, self._assumed, self._threshold, self._most = fitter, assumed, threshold, most
+        self._rounds, self._scatter, self._frozen, self._is_unexplained = evidence
+
+    def _with(self, findings: list[Finding]) -> Faults:
+        lasting = (f for each in findings for f in each.faults if f.kind != H.SPIKE)
+        return self._assumed + as_handled(lasting)
+
+    def _beside(self, findings: list[Finding]) -> Faults:
+        """The same for snapshots that were taken before the spikes among them were known."""
+        return self._assumed + as_handled(fault for each in findings for fault in each.faults)
+
+    def run(self, meter: int) -> Outcome:
+        """Begin with the shift of one meter's residuals."""
+        findings: list[Finding] = []
+        rounds, least, undecided = self._rounds, self._threshold - TRIGGER_MARGIN, False
+        shifted = shifts(rounds, self._scatter, least)
+        while shifted.log_likelihood[meter] and len(findings) < self._most:
+            finding = self._next(self._with(findings), rounds, meter, shifted.rounds[meter])
+            undecided = finding is not None and not self._is_decided(finding)
+            if finding is None or undecided:
+                break
+            if any(is_same := [_frees_the_same(each, finding) for each in findings]):
+                findings = findings[: is_same.index(True)]  # that one has mended nothing
+                rounds = self._after(findings)
+                break
+            if _is_tangled([*findings, finding]):
+                return Outcome([], self._rounds, False, False)
+            findings = self._resized([*findings, finding])
+            rounds = self._after(findings)
+            shifted = shifts(rounds, self._scatter, least)
+            meter = int(shifted.log_likelihood.argmax())
+        worth = np.cumsum([0, *map(self._against_noise, findings)]).argmax()
+        kept = [each for each in findings[:worth] if self._stands_out(each, rounds)]
+        is_diffuse = len(kept) < len(findings)
+        if len(kept) > 1:
+            kept = self._resized(self._reconsidered(kept))
+        if is_diffuse or len(findings) > 1:
+            rounds = self._after(kept)
+        return Outcome(kept, rounds, undecided and not is_diffuse, is_diffuse)
+
+    def _reconsidered(self, findings: list[Finding]) -> list[Finding]:
+        """Each was chosen while later ones still spoilt the fit. Choose again, given the others."""
+        done: list[Finding] = []
+        for number, finding in enumerate(findings):
+            others = done + findings[number + 1 :]
+            if finding.faults[0].kind in OF_METER and finding.ranking.share >= _PROBABLE:
+                done.append(finding)
+            elif again := self._ranked(self._beside(others), finding.snapshots, finding.meter):
+                done.append(finding._replace(ranking=again, faults=again.best.faults))
+        return done
+
+    def _ranked(self, assumed: Faults, snapshots: Snapshots, meter: int) -> Ranking | None:
+        scatter = self._scatter.of(self._rounds)
+        factor = max(scatter[meter], np.quantile(scatter, _SCATTER_QUANTILE))
+        snapshots = replace(snapshots, variance=factor * snapshots.variance)
+        snapshots = snapshots.with_bias(self._fitter.bias_sd)
+        snapshots = _without_outliers(snapshots, self._fitter.fit(assumed, snapshots).misfit)
+        explainer = Explainer(self._fitter, assumed, snapshots, self._frozen)
+        ranking = explainer.rank(meter, self._threshold - TRIGGER_MARGIN)
+        if ranking is None or ranking.best.log_odds < self._threshold:
+            return None
+        lasts = _lasts(ranking.best.reductions, self._threshold, bool(snapshots.simultaneous.all()))
+        is_benign = _is_within_accuracy(ranking.best.faults[0], snapshots)
+        return ranking if lasts and not is_benign else None
+
+    def _next(self, assumed: Faults, rounds: list[Round], meter: int, count: int) -> Finding | None:
+        snapshots = best_snapshots(rounds[-count:], meter)
+        if not (ranking := self._ranked(assumed, snapshots, meter)):
+            return None
+        fault = ranking.best.faults[0]
+        if fault.kind not in OF_METER:
+            return Finding(ranking, ranking.best.faults, snapshots, meter, -1)
+        if fault.which != meter and not snapshots.simultaneous.all():
+            # A meter is convicted only on the snapshots that suit it, and by its own scatter.
+            snapshots = best_snapshots(rounds[-count:], fault.which)
+            if not (ranking := self._ranked(assumed, snapshots, fault.which)):
+                return None
+        recent = [each.spiked[fault.which] for each in rounds[-count - _RECENT_SPIKE :]]
+        if any(recent):
+            window = rounds[recent.index(True) - len(recent) :]
+            longer = best_snapshots(window, fault.which, with_its_spikes=True)
+            if lasting := self._ranked(assumed, longer, fault.which):
+                return Finding(lasting, lasting.best.faults, longer, meter, fault.which)
+        return Finding(ranking, ranking.best.faults, snapshots, meter, -1)
+
+    def _is_decided(self, finding: Finding) -> bool:
+        """A single snapshot cannot wait for more, and nor can a shift as old as the memory."""
+        ranking, count = finding.ranking, len(finding.snapshots)
+        return (
+            ranking.share >= _PROBABLE
+            or ranking.best.log_odds >= _OVERWHELMING * self._threshold
+            or count in (1, self._fitter.memory)
+        )
+
+    def _resized(self, findings: list[Finding]) -> list[Finding]:
+        """Parameters that were found one after another, fitted together on the last's snapshots."""
+        fitted = [n for n, each in enumerate(findings) if each.faults[0].kind in PARAMETERS]
+        fitted = [n for n in fitted if findings[n].faults[0].kind != H.CONDUCTANCE]
+        if len(findings) < 2 or not fitted:
+            return findings
+        others = self._beside([each for n, each in enumerate(findings) if n not in fitted])
+        faults = tuple(findings[n].faults[0] for n in fitted)
+        snapshots = min((each.snapshots for each in findings), key=len)
+        if len(snapshots) < max(len(findings[n].snapshots) for n in fitted):
+            return findings
+        sized = dict(
+            zip(fitted, fit_sizes(self._fitter, others, faults, snapshots).faults, strict=True)
+        )
+        return [f._replace(faults=(sized[n],)) if n in sized else f for n, f in enumerate(findings)]
+
+    def _after(self, findings: list[Finding]) -> list[Round]:
+        """The rounds as they stand with these findings."""
+        rounds = self._rounds
+        if not findings:
+            return rounds
+        spiked = rounds[-1].spiked.copy()
+        spiked[[each.faults[0].which for each in findings if each.faults[0].kind == H.SPIKE]] = True
+        rounds = [*rounds[:-1], replace(rounds[-1], spiked=spiked)]
+        lasting = [len(each.snapshots) for each in findings if each.faults[0].kind != H.SPIKE]
+        if not lasting:
+            return rounds[:-1] + refitted(self._fitter, self._assumed, rounds[-1:])
+        return refitted(self._fitter, self._with(findings), rounds[-min(lasting) :])
+
+    def _against_noise(self, finding: Finding) -> float:
+        """Its log odds over the threshold, if all meters may instead be noisier than they claim."""
+        ranking = finding.ranking
+        freedom, price = max(ranking.freedom, 1), self._threshold * (not self._is_unexplained)
+
+        def cost(misfit: float) -> float:
+            noisy = freedom / 2 * (1 + np.log(max(misfit / freedom, 1))) + price
+            return float(min(misfit / 2, noisy))
+
+        gain = cost(ranking.misfit) - cost(ranking.misfit - finding.reduction)
+        return ranking.best.log_odds - finding.reduction / 2 + gain - self._threshold
+
+    def _stands_out(self, finding: Finding, rounds: list[Round]) -> bool:
+        """Whether its evidence suffices against the misfit that is left in these rounds."""
+        scaled = finding.reduction / dispersion(rounds[-len(finding.snapshots) :])
+        return bool(scaled >= 2 * (self._threshold - TRIGGER_MARGIN))

@@ -1,0 +1,1 @@
+"""Files of load profiles and of fitted loads."""

@@ -1,0 +1,1 @@
+"""Meter lists and plans, and the columns that describe a meter."""

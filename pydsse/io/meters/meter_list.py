@@ -1,0 +1,201 @@
+"""What each meter is and how to read its values: from a meter list, or from the readings' rows."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pydsse.arrays import Bools, Columns, Floats, Ints, Texts
+from pydsse.grid.network import Network
+from pydsse.io.meters.columns import ALIASES, MeterReader, located
+from pydsse.io.meters.places import PHASE_REMEDY, Place, usual_phase
+from pydsse.io.tables.numbers import Decimal, Numbers, factorised
+from pydsse.io.tables.parse_errors import ParseErrors
+from pydsse.io.tables.table import Chunk, Table, TableForm, TableLike, tidy
+from pydsse.io.tables.units import find_unit
+from pydsse.metering.meters import ANGLES, POSITIONS, POWERS, Kind, Meters
+
+#: The columns that describe a meter, beside its `kind` and its `bus`.
+DETAILS = (
+    *("to_bus", "branch", "phase", "unit", "sigma", "accuracy_pct", "scale", "interval_s", "part"),
+)
+DETAIL_ALIASES = ALIASES | {
+    "tag": "meter",
+    "accuracy": "accuracy_pct",
+    "accuracy_class": "accuracy_pct",
+}
+_LAYOUT = TableForm("meter list", ("meter", "kind", "bus"), DETAILS, DETAIL_ALIASES)
+_TRUTH = dict.fromkeys(("true", "yes", "y", "x", "1", "1_0", "wahr", "vrai"), 1.0)
+_TRUTH |= dict.fromkeys(("false", "no", "n", "0", "0_0", "falsch", "faux"), 0.0) | {"": np.nan}
+_HOUR_S = 3_600.0
+
+
+@dataclass(frozen=True, eq=False)
+class MeterList(Columns):
+    """An entry for each meter, with its place in the case's own numbers. NaN is not given."""
+
+    name: Texts
+    kind: Ints
+    bus: Texts  # or numbers
+    to_bus: Texts  # 0 once the branch is known
+    branch: Ints
+    unit: Texts  # as written
+    phase: Texts
+    factor: Floats  # from that unit to the one of `MeterReader`
+    is_energy: Bools
+    sigma: Floats  # in its unit
+    accuracy_pct: Floats
+    scale: Floats
+    interval_s: Floats
+    part: Floats  # 1 or 0
+
+    @property
+    def is_register(self) -> Bools:
+        return self.is_energy & np.isnan(self.interval_s)
+
+    @property
+    def to_reading(self) -> Floats:
+        """As `factor`, but an interval's energy becomes its mean power."""
+        is_mean = self.is_energy & ~self.is_register
+        return self.factor * np.where(is_mean, _HOUR_S / self.interval_s, 1)
+
+    def quantity(self, by_phase: bool) -> Ints:
+        """A number that is the same for the meters of one kind at one place."""
+        numbers: dict[Place, int] = {}
+        return np.array(
+            [numbers.setdefault(place, len(numbers)) for place in self.places(by_phase)], int
+        )
+
+    def places(self, by_phase: bool) -> list[Place]:
+        columns = self.kind, self.bus, self.to_bus, self.branch, self.phase * by_phase
+        return list(map(Place, *(column.tolist() for column in columns)))
+
+    def located(self, network: Network) -> tuple[Meters, Floats]:
+        return located(network, self.kind, self.bus, self.branch, self.phase, self.name)
+
+
+def meter_names(column: Texts) -> tuple[Ints, list[str]]:
+    """As `factorised`. The number 7 is one name, whether pandas holds it as 7 or as 7.0."""
+    codes, texts = factorised(column)
+    return codes, [re.sub(r"^(\d+)\.0$", r"\1", text) for text in texts]
+
+
+def _mapped(column: Texts, function: object, dtype: type = object) -> Texts:
+    """A function of each cell's text, which is called once for each distinct one."""
+    codes, texts = meter_names(column)
+    return np.array([function(text) for text in texts], dtype=dtype)[codes]  # type: ignore[operator]
+
+
+def _without_percent(column: Texts) -> Texts:
+    """An accuracy class may be written as 0.5%, 0.5S or class 0.5."""
+    if column.dtype != object:
+        return column
+    return _mapped(column, lambda text: re.sub(r"(?i)^cl(ass|\.)?\s*|\s*[%s]$", "", text))
+
+
+def _check_numbers(
+    own: MeterList, rows: Ints, errors: ParseErrors, kinds: Ints, needs_sigma: Bools
+) -> None:
+    needs_sigma = needs_sigma & ~np.isin(kinds, POSITIONS)
+    has_neither = np.isnan(own.sigma) & np.isnan(own.accuracy_pct)
+    for wrong, cause in (
+        (needs_sigma & has_neither, "sigma is empty; give the meter's sigma or its accuracy_pct"),
+        (needs_sigma & (own.sigma <= 0), "sigma must be above 0"),
+        (own.accuracy_pct <= 0, "accuracy_pct must be above 0"),
+        (own.scale == 0, "scale must not be 0; leave it empty for 1"),
+        (own.interval_s <= 0, "interval_s must be above 0; leave it empty for an instant's value"),
+        ((own.interval_s > 0) & np.isin(kinds, (*ANGLES, *POSITIONS)), "this has no interval_s"),
+        ((own.part == 1) & ~np.isin(kinds, POWERS), "only powers add up; empty part"),
+        (own.part < 0, "part must be true, false or empty"),
+    ):
+        errors.add(rows[wrong], cause)
+
+
+def _phase_factor(own: MeterList, rows: Ints, errors: ParseErrors) -> Floats:
+    """The network is balanced: one phase's voltage stands for all, and their powers add up."""
+    phase = _mapped(own.phase, lambda text: str(usual_phase(text)).removesuffix("n"))
+    is_one, is_two = (_mapped(phase, len, int) == count for count in (1, 2))
+    errors.add(rows[phase == "None"], PHASE_REMEDY)
+    is_power, is_angle = np.isin(own.kind, POWERS), np.isin(own.kind, ANGLES)
+    errors.add(
+        rows[(is_one | is_two) & is_power & (own.part != 1)],
+        "the network is balanced, so a phase's power counts only as a part; list every phase "
+        "with part true",
+    )
+    is_turned = is_two | is_one & (phase != "a")
+    errors.add(rows[is_turned & is_angle], "the network is balanced; give the angle of phase a")
+    in_volts = _mapped(
+        own.unit, lambda text: getattr(find_unit(text), "name", "") in ("V", "kV"), bool
+    )
+    return np.where(is_one & in_volts & (own.kind == Kind.VM), np.sqrt(3), 1)
+
+
+def described(
+    chunk: Chunk, reader: MeterReader, numbers: Numbers, errors: ParseErrors, has_value: Bools
+) -> tuple[Ints, MeterList]:
+    """Each row's number in the reader, or −1 for a fault, and what the row says of its meter."""
+    rows, blank = chunk.rows, np.full(len(chunk.rows), np.nan)
+    columns = {name: chunk.columns.get(name, blank) for name in ("meter", *DETAILS)}
+    columns["accuracy_pct"] = _without_percent(columns["accuracy_pct"])
+    numeric = ("sigma", "accuracy_pct", "scale", "interval_s")
+    numbers.learn(*(columns[name] for name in numeric))
+    sigma, accuracy, scale, interval = (numbers.read(columns[n], n, rows) for n in numeric)
+    part = _mapped(columns["part"], lambda text: _TRUTH.get(tidy(text), -1), float)
+    if not reader.has_network and "phase" in chunk.columns:  # the parts of a balanced load
+        chunk = replace(
+            chunk, columns=chunk.columns | {"phase": np.where(part == 1, "", columns["phase"])}
+        )
+    number, factor = reader.read(chunk)
+    kind, bus, to_bus, branch, phase = (column[number] for column in reader.places)
+    own = MeterList(
+        *(_mapped(columns["meter"], str), kind, bus, to_bus, branch),
+        unit=_mapped(columns["unit"], str),
+        phase=_mapped(columns["phase"], tidy) if reader.is_balanced else phase,
+        factor=factor,
+        is_energy=_mapped(
+            columns["unit"], lambda text: getattr(find_unit(text), "is_energy", 0), bool
+        ),
+        sigma=np.where(np.isin(kind, POSITIONS), 1.0, sigma),
+        accuracy_pct=accuracy,
+        scale=np.where(np.isnan(scale), 1, scale),
+        interval_s=interval,
+        part=part,
+    )
+    _check_numbers(own, rows, errors, reader.kinds_in(chunk.columns["kind"]), has_value)
+    if "phase" in chunk.columns and reader.is_balanced:
+        factor *= _phase_factor(own, rows, errors)
+    return number, own
+
+
+def read_meter_list(
+    source: TableLike, network: Network | None, decimal: Decimal | None
+) -> MeterList:
+    """In the order of the names, so that the order of the rows changes nothing."""
+    table = Table(source, _LAYOUT)
+    errors, whole = table.errors, Chunk.joined(list(table.chunks()))
+    rows, numbers = whole.rows, Numbers(errors, decimal)
+    reader, every = MeterReader(network, errors, numbers), np.ones(len(rows), dtype=bool)
+    listed = described(whole, reader, numbers, errors, every)[1]
+    names = pd.Series(listed.name)
+    errors.add(rows[names == ""], "meter is empty; give the name that its readings carry")
+    errors.add(rows[names.duplicated(keep=False) & (names != "")], "two meters have the same name")
+    errors.raise_if_any()
+    return listed[np.argsort(listed.name.astype(str), kind="stable")]
+
+
+def list_table(
+    listed: MeterList, scale: Floats, places: pd.DataFrame, network: Network
+) -> pd.DataFrame:
+    """As a meter list that can be read again, with another scale and the `places` of `meter_table`.
+
+    A meter without a name gets that of the place at which it was listed.
+    """
+    names = np.where(listed.name == "", listed.located(network)[0].labels(network), listed.name)
+    own = {name: getattr(listed, name) for name in DETAILS[2:-1]} | dict(places)
+    own |= {
+        "meter": names,
+        "scale": scale,
+        "part": pd.Series(listed.part).map({1: "true", 0: "false"}),
+    }
+    return pd.DataFrame(own)[["meter", "kind", "bus", *DETAILS]]

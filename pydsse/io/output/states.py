@@ -1,0 +1,76 @@
+"""Stores typed states, which are nested records of arrays, in a `.npz` file without pickling."""
+
+import zipfile
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pydsse.errors import InputError
+from pydsse.io.output.files import replacing
+
+T = TypeVar("T")
+#: A file's content: arrays, numbers and texts in nested dictionaries.
+Tree = dict[str, Any]
+
+
+def _parts(record: Any) -> Mapping[str, Any] | None:
+    """The named parts of a dataclass, a named tuple or a dictionary; None for anything else."""
+    if is_dataclass(record):
+        return {field.name: getattr(record, field.name) for field in fields(record)}
+    if isinstance(record, tuple):
+        return record._asdict()  # type: ignore[attr-defined]
+    return record if isinstance(record, Mapping) else None
+
+
+def _leaves(record: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    if (parts := _parts(record)) is not None:
+        for name, part in parts.items():
+            yield from _leaves(part, f"{path}/{name}" if path else name)
+    elif record is not None:
+        is_text = isinstance(record, np.ndarray) and record.dtype == object
+        yield path, record.astype(str) if is_text else record
+
+
+def save_tree(path: Path, record: Any) -> None:
+    """Replace the file as a whole, or leave it as it was."""
+    with replacing(path) as partial, partial.open("wb") as file:
+        np.savez(file, **dict(_leaves(record)))
+
+
+def load_tree(path: Path, remedy: str) -> Tree:
+    tree: Tree = {}
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file) as arrays:
+            for name in arrays:
+                *parents, key = name.split("/")
+                owner, array = tree, np.asarray(arrays[name])
+                for parent in parents:
+                    owner = owner.setdefault(parent, {})
+                array = array.astype(object) if array.dtype.kind == "U" else array
+                owner[key] = array if array.ndim else array.item()
+    except (zipfile.BadZipFile, ValueError, EOFError):
+        raise InputError(f"{path} is damaged, or was not saved by pydsse. {remedy}") from None
+    return tree
+
+
+def restored(template: T, saved: Any) -> T:
+    """What was saved, with the types of `template`.
+
+    A dictionary may have any keys. A `defaultdict` gives the template of its values.
+    """
+    record: Any = template
+    if isinstance(record, defaultdict) and (factory := record.default_factory):
+        record = defaultdict(factory, {k: restored(factory(), v) for k, v in (saved or {}).items()})
+    elif isinstance(record, dict):
+        record = dict(saved or {})
+    elif (parts := _parts(record)) is not None:
+        record = type(record)(**{n: restored(p, (saved or {}).get(n)) for n, p in parts.items()})
+    elif saved is None and record is not None:
+        raise KeyError("a part of the state is missing")
+    else:
+        record = saved
+    return record

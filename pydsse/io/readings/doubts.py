@@ -1,0 +1,93 @@
+"""Warnings about readings that can be read, but perhaps not as they were meant."""
+
+from collections import defaultdict
+
+import numpy as np
+import pandas as pd
+
+from pydsse.errors import listing
+from pydsse.grid.network import Network
+from pydsse.io.meters.meter_list import MeterList
+from pydsse.metering.holding import Reports
+from pydsse.metering.meters import INJECTIONS, KIND_NAMES, Meters, place_name
+
+_LEAST_STEPS = 4
+_FALLING_SHARE, _LARGE_STEP = 0.15, 0.005  # of a register's steps, and of its count
+_MANY_RISES = 24
+_OTHER_SPACING = 0.2
+
+
+def never_report(meters: Meters, network: Network) -> list[str]:
+    names = np.where(meters.name == "", meters.labels(network), meters.name)
+    return [
+        f"These meters give no reading, and are not used: {listing(map(repr, names))}. Check their "
+        "names and flags. A register needs two counts, and a sum all its parts."
+    ] * bool(len(meters))
+
+
+def several_on_a_bus(listed: MeterList) -> list[str]:
+    """Two named meters of one injection may check each other, or be two customers."""
+    names = defaultdict(set)
+    own = listed[np.isin(listed.kind, INJECTIONS) & np.isnan(listed.part) & (listed.name != "")]
+    for kind, bus, phase, name in zip(own.kind, own.bus, own.phase, own.name, strict=True):
+        names[f"{KIND_NAMES[kind]} {place_name(bus, phase)}"].add(name)
+    shared = [f"{at} ({listing(sorted(own), 4)})" for at, own in names.items() if len(own) > 1]
+    return [
+        f"Several meters read {listing(shared, 6)}. Does each read the whole, or are they parts "
+        "that add up, such as customers? They are taken to read the whole. Say which with a "
+        "column 'part': true or false."
+    ] * bool(shared)
+
+
+def disjoint_files(spans: dict[str, tuple[float, float]]) -> list[str]:
+    """Files that follow each other are usual; an hour or more between them may be a time zone."""
+    ordered, reach, found = sorted(spans.items(), key=lambda item: item[1]), np.inf, []
+    for number, (name, (first, last)) in enumerate(ordered):
+        if number and first - reach > max(1_800, 0.1 * (last - first)):
+            found.append(
+                f"{name} begins {(first - reach) / 3_600:.3g} hours after the earlier files end. "
+                "If they are of the same time, check their time zones."
+            )
+        reach = max(reach, last) if number else last
+    return found
+
+
+class EnergyCheck:
+    """Tells a running register from energies over intervals, in case the list has them mixed up."""
+
+    def __init__(self, listed: MeterList) -> None:
+        self._listed, self._sums = listed, np.zeros((5, len(listed)))
+        self._spacing = np.full(len(listed), np.inf)
+
+    def add(self, reports: Reports) -> None:
+        own = reports[self._listed.is_energy[reports.meter]]
+        own = own[np.lexsort((own.sampled, own.meter))]
+        is_step = (np.diff(own.meter) == 0) & (np.diff(own.sampled) > 0)
+        meter, size = own.meter[1:][is_step], np.abs(own.value)
+        step, count = np.diff(size)[is_step], size[1:][is_step]
+        is_reset = count < -step  # it fell by more than half
+        terms = np.ones(len(step)), (step < 0) & ~is_reset, step > 0, np.abs(step), count
+        self._sums += [np.bincount(meter, each, len(self._listed)) for each in terms]
+        usual = pd.Series(np.diff(own.sampled)[is_step]).groupby(meter).median()
+        np.minimum.at(self._spacing, usual.index.to_numpy(dtype=int), usual.to_numpy())
+
+    def warnings(self) -> list[str]:
+        listed, (steps, falls, rises, moved, counted) = self._listed, self._sums
+        enough, is_register = steps >= _LEAST_STEPS, listed.is_register
+        restless = (falls > _FALLING_SHARE * steps) & (moved > _LARGE_STEP * counted)
+        creeping = (rises == steps) & ((steps >= _MANY_RISES) | (moved < _LARGE_STEP * counted))
+        misspaced = np.abs(self._spacing / listed.interval_s - 1) > _OTHER_SPACING
+        doubts = {
+            "go up and down, but are read as running registers. If each value is the energy of "
+            "one interval, give its interval_s": is_register & restless,
+            "only ever rise, like running registers. If they are, empty their interval_s": (
+                ~is_register & creeping
+            ),
+            "do not come once in each interval_s. Check it: it is in seconds": misspaced,
+        }
+        names = np.where(listed.name == "", [f"bus {bus}" for bus in listed.bus], listed.name)
+        return [
+            f"The energies of {listing(names[enough & chosen])} {text}."
+            for text, chosen in doubts.items()
+            if (enough & chosen).any()
+        ]

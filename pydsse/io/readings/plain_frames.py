@@ -1,0 +1,60 @@
+"""Reads the usual batch of a stream at once: a DataFrame of `time, meter, value`, all in order."""
+
+import numpy as np
+import pandas as pd
+
+from pydsse.arrays import Floats, Ints
+from pydsse.io.meters.meter_list import MeterList
+from pydsse.io.tables.timed import Dialect
+from pydsse.io.tables.times import LATEST_SECONDS, Clock
+from pydsse.metering.holding import Reports
+from pydsse.metering.meters import POSITIONS, Kind
+
+_COLUMNS = {"time", "meter", "value"}
+
+
+class PlainFrames:
+    """Whatever needs a second look is left to the reader of exports."""
+
+    def __init__(self, listed: MeterList, dialect: Dialect) -> None:
+        self._listed, self._has_zone = listed, bool(dialect.timezone)
+        self._number = {
+            name: number
+            for number, (name, kind) in enumerate(zip(listed.name, listed.kind, strict=True))
+            if kind not in POSITIONS
+        }
+        self._factor, self._interval = listed.to_reading, np.nan_to_num(listed.interval_s)
+        self._is_magnitude = np.isin(listed.kind, (Kind.VM, Kind.I_MAG))
+
+    def _meters(self, column: pd.Series) -> Ints | None:
+        try:
+            return np.fromiter(
+                map(self._number.__getitem__, column.tolist()), np.int64, len(column)
+            )
+        except (KeyError, TypeError):
+            return None
+
+    def _seconds(self, column: pd.Series, origin: float | pd.Timestamp) -> Floats | None:
+        if isinstance(origin, float):
+            times = column.to_numpy()
+            is_plain = times.dtype.kind in "fi" and times.itemsize == 8
+            return times - origin if is_plain and np.abs(times).max() < LATEST_SECONDS else None
+        zone = getattr(column.dtype, "tz", None)
+        if column.dtype.kind != "M" or (zone is None) != (origin.tz is None) or self._has_zone:
+            return None
+        seconds = (column.to_numpy("M8[us]") - origin.to_datetime64()) / np.timedelta64(1, "s")
+        return None if np.isnan(seconds).any() else seconds
+
+    def reports(self, frame: pd.DataFrame, clock: Clock) -> Reports | None:
+        """On the stream's `clock`; or None if the frame is not that plain."""
+        if frame.shape[1] != len(_COLUMNS) or set(frame.columns) != _COLUMNS:
+            return None
+        meter, time = self._meters(frame["meter"]), self._seconds(frame["time"], clock.origin)
+        value = frame["value"].to_numpy()
+        if meter is None or time is None or value.dtype != float:
+            return None
+        value, factor = value * self._listed.scale[meter], self._factor[meter]
+        if (np.isinf(value) | (self._is_magnitude[meter] & (value < 0))).any():
+            return None
+        sigma = self._listed.sigma[meter] * factor
+        return Reports(time, time, meter, value * factor, sigma, self._interval[meter])

@@ -1,0 +1,86 @@
+"""The rows of each sheet of an xlsx file, as text."""
+
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import repeat
+from pathlib import Path
+from typing import Any
+
+from pydsse.errors import InputError
+from pydsse.io.tables.text import check_file
+
+#: Stands for a formula whose result the file does not hold.
+UNSTORED = "=(a formula)"
+
+_MOST_BYTES = 200_000_000
+_BLOCK_BYTES = 1 << 22
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            yield
+    except Exception as error:  # openpyxl, zipfile and the XML parser raise many kinds
+        raise InputError(
+            f"Cannot read {path} as .xlsx: it is damaged or cut short ({error}). "
+            "Save or copy it again."
+        ) from None
+
+
+def _has_formulas(path: Path) -> bool:
+    with zipfile.ZipFile(path) as archive:
+        for name in (each for each in archive.namelist() if "worksheets/" in each):
+            with archive.open(name) as part:
+                while block := part.read(_BLOCK_BYTES):
+                    if b"f>" in block or b"<f " in block:
+                        return True
+    return False
+
+
+class Sheet:
+    def __init__(self, path: Path, values: Any, formulas: Any) -> None:
+        self._path, self._values, self._formulas, self.title = path, values, formulas, values.title
+        for each in filter(None, (values, formulas)):
+            each.reset_dimensions()  # some programs write them wrongly
+
+    def _rows(self) -> Iterator[list[str]]:
+        formulas = self._formulas.rows if self._formulas else repeat(())
+        for cells, written in zip(self._values.rows, formulas, strict=False):
+            row = ["" if cell.value is None else str(cell.value) for cell in cells]
+            for at, cell in enumerate(written):
+                if cell.data_type == "f" and not row[at] and cells[at].data_type == "n":
+                    row[at] = UNSTORED
+            yield row
+
+    def rows(self) -> Iterator[tuple[int, list[str]]]:
+        """With their numbers."""
+        numbered = enumerate(self._rows(), 1)
+        while True:
+            with _reading(self._path):
+                row = next(numbered, None)
+            if row is None:
+                return
+            yield row
+
+
+@contextmanager
+def sheets_of(path: Path) -> Iterator[list[Sheet]]:
+    from openpyxl import load_workbook
+
+    check_file(path, "workbook", _MOST_BYTES)
+    with ExitStack() as files:
+
+        def opened(data_only: bool) -> list[Any]:
+            file = files.enter_context(path.open("rb"))
+            return load_workbook(file, read_only=True, data_only=data_only).worksheets
+
+        with _reading(path):
+            values = opened(data_only=True)
+            formulas = opened(data_only=False) if _has_formulas(path) else [None] * len(values)
+            sheets = [Sheet(path, *both) for both in zip(values, formulas, strict=True)]
+        if not sheets:
+            raise InputError(f"{path} has no sheet of cells. Save it again.")
+        yield sheets

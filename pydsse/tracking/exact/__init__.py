@@ -1,0 +1,1 @@
+"""The filter that keeps the full covariance matrix."""

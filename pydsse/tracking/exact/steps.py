@@ -1,0 +1,190 @@
+"""The exact filter's part at each time: an iterated update, and the estimate that is reported."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pydsse.arrays import Floats, Ints
+from pydsse.kernels.compiler import allocating_kernel, allocating_routine, routine
+from pydsse.kernels.equations import Scratch
+from pydsse.tracking import flow
+from pydsse.tracking.constants import TRACKING
+from pydsse.tracking.dynamics.learning import learn
+from pydsse.tracking.dynamics.process import Scores, pending_noise, transition
+from pydsse.tracking.exact import dense
+from pydsse.tracking.exact.dense import Gaussian, Measurements
+from pydsse.tracking.exact.noise import allow_for_offsets, first_with_offset, measurement_noise
+from pydsse.tracking.exact.update import ExactUpdate, update
+from pydsse.tracking.flow import FlowPoint, Grid, Linearisation, copy_to
+from pydsse.tracking.memory import FilterMemory, Hypotheses, Provisional
+from pydsse.tracking.screening import Arrivals, keep_tests, untested
+from pydsse.tracking.steps import (
+    DIVERGED,
+    FINISHED,
+    RELINEARISE,
+    FilterModel,
+    Results,
+    Series,
+    driver,
+)
+
+
+class Workspace(NamedTuple):
+    at: Linearisation
+    scratch: Scratch
+
+
+@allocating_routine
+def _rows_of(matrix: Floats, rows: Ints) -> Floats:
+    picked = np.empty((len(rows), matrix.shape[1]))
+    for i, row in enumerate(rows):
+        for j in range(matrix.shape[1]):
+            picked[i, j] = matrix[row, j]
+    return picked
+
+
+@routine
+def _was_linear(grid: Grid, new: Ints, variance: Floats, error: Floats) -> bool:
+    linear = True
+    for i, meter in enumerate(new):
+        size = flow.wrapped(error[i]) if grid.offset[meter] >= 0 else error[i]
+        linear &= size**2 < TRACKING.linear_enough**2 * variance[i]
+    return linear
+
+
+@allocating_routine
+def _keep(grid: Grid, memory: FilterMemory, now: ExactUpdate) -> None:
+    for i in range(len(now.term)):
+        if first_with_offset(grid, now.arrivals.meters, i) == i and now.term[i] < 1.0:
+            now.term[i] = np.nan
+    keep_tests(memory.tests, now.arrivals, now.term)
+    copy_to(memory.estimate.mean, now.estimate.mean)
+    copy_to(memory.estimate.covariance, now.estimate.covariance)
+    copy_to(memory.estimate.unmeasured_variance, now.estimate.unmeasured_variance)
+    copy_to(memory.hypotheses.jump, now.odds.jump)
+    copy_to(memory.hypotheses.bad_meter, now.odds.bad_meter)
+    copy_to(memory.hypotheses.misplaced, now.odds.misplaced)
+    copy_to(memory.hypotheses.misplaced_square, now.odds.misplaced_square)
+    copy_to(memory.provisional.meter, now.provisional.meter)
+    copy_to(memory.provisional.square, now.provisional.square)
+    copy_to(memory.provisional.signature, now.provisional.signature)
+    copy_to(memory.provisional.gradient, now.provisional.gradient)
+    copy_to(memory.provisional.information, now.provisional.information)
+
+
+@allocating_routine
+def _predicted(
+    model: FilterModel, memory: FilterMemory, time: float
+) -> tuple[Gaussian, Hypotheses]:
+    """Copies of the estimate and the hypotheses at a later time."""
+    a, b, c, d = memory.hypotheses
+    hypotheses = Hypotheses(a.copy(), b.copy(), c.copy(), d.copy())
+    estimate = dense.copied(memory.estimate)
+    step = transition(model.prior, memory.parameters, time - memory.time[0], hypotheses.jump)
+    dense.predict(estimate, model.prior.members, memory.parameters.level, step)
+    return estimate, hypotheses
+
+
+@allocating_routine
+def _prepared(
+    model: FilterModel,
+    memory: FilterMemory,
+    arrivals: Arrivals,
+    measured: Measurements,
+    estimate: Gaussian,
+    hypotheses: Hypotheses,
+) -> ExactUpdate:
+    """An update that works on copies, so that it can be repeated from a better linearisation."""
+    a, b, c, d, e = memory.provisional
+    provisional = Provisional(a.copy(), b.copy(), c.copy(), d.copy(), e.copy())
+    fixed = model.prior, memory.parameters, model.screening
+    counts, term = np.zeros(hypotheses.jump.shape), np.zeros(len(arrivals.meters))
+    return ExactUpdate(*fixed, arrivals, measured, estimate, hypotheses, provisional, counts, term)
+
+
+@allocating_routine
+def _learn(memory: FilterMemory, now: ExactUpdate, scores: Scores, elapsed: float) -> None:
+    mean, resolved = now.estimate.mean, dense.resolved_share(now.estimate)
+    learn(now.prior, now.parameters, memory.evidence, elapsed, scores, now.counts, mean, resolved)
+
+
+@allocating_routine
+def _take_in(
+    own: Workspace,
+    model: FilterModel,
+    memory: FilterMemory,
+    series: Series,
+    t: int,
+    new: Ints,
+    last_try: bool,
+) -> int:
+    """Update with the new reports. Unless the result is FINISHED, only `memory.point` changes."""
+    grid, point, parameters, value = model.grid, memory.point, memory.parameters, series.value[t]
+    (at, scratch), jacobian = own, _rows_of(own.at.measurements, new)
+    sigma, age = series.sigma[t][new], series.age[t][new]
+    noise, variance = measurement_noise(model.prior, parameters, sigma, age, jacobian)
+    before = flow.residuals(grid, scratch, new, value, point)
+    estimate, hypotheses = _predicted(model, memory, series.time[t])
+    innovation = before - np.dot(jacobian, estimate.mean - point.states)
+    allow_for_offsets(grid, new, noise, innovation)
+    measured = Measurements(jacobian, innovation, noise, model.nonlinearity[new])
+    now = _prepared(model, memory, untested(new, variance), measured, estimate, hypotheses)
+    scores = update(now)
+    solution = FlowPoint(estimate.mean, point.voltage.copy())
+    if not flow.solve_flow(grid, at, solution):
+        moved = not last_try and flow.approach(grid, at, point, estimate.mean)
+        return RELINEARISE if moved else DIVERGED
+    predicted = before - np.dot(jacobian, estimate.mean - point.states)
+    error = flow.residuals(grid, scratch, new, value, solution) - predicted
+    flow.move_to(point, solution)
+    if not (last_try or _was_linear(grid, new, variance, error)):
+        return RELINEARISE
+    if model.learns:
+        _learn(memory, now, scores, series.time[t] - memory.time[0])
+    _keep(grid, memory, now)
+    return FINISHED
+
+
+@allocating_routine
+def _report(
+    own: Workspace,
+    model: FilterModel,
+    memory: FilterMemory,
+    time: float,
+    results: Results,
+    row: int,
+) -> None:
+    """Write the estimate. Between updates it is a prediction, which leaves the memory as it is."""
+    estimate, hypotheses, solution = memory.estimate, memory.hypotheses, memory.point
+    if time > memory.time[0]:
+        estimate, hypotheses = _predicted(model, memory, time)
+        solution = FlowPoint(estimate.mean, memory.point.voltage.copy())
+        if not flow.solve_flow(model.grid, own.at, solution):
+            return
+    copy_to(results.voltage[row], solution.voltage)
+    unseen = pending_noise(model.prior, memory.parameters, hypotheses.jump)
+    dense.variances(estimate, model.prior.members, unseen, own.at.reported, results.variance[row])
+    for part in range(len(memory.tests)):
+        copy_to(results.tests[part][row], memory.tests[part])
+
+
+@routine
+def _is_near(own: Workspace, memory: FilterMemory) -> bool:
+    """Each update checks for itself that it was linear."""
+    return True
+
+
+_track = allocating_routine(driver(_is_near, _take_in, _report))
+
+
+@allocating_kernel
+def track(
+    own: Workspace,
+    model: FilterModel,
+    memory: FilterMemory,
+    series: Series,
+    results: Results,
+    first: int,
+    last_try: bool,
+) -> tuple[int, int]:
+    return _track(own, model, memory, series, results, first, last_try)

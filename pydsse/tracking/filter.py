@@ -1,0 +1,236 @@
+"""What both filters of `tracking` share: when they linearise, start and restart."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from pydsse.arrays import Floats
+from pydsse.estimation.model import FeederModel
+from pydsse.metering.meters import Kind
+from pydsse.tracking import steps
+from pydsse.tracking.constants import TRACKING
+from pydsse.tracking.dynamics.learning import set_spread
+from pydsse.tracking.dynamics.process import StatePrior
+from pydsse.tracking.flow import FlowPoint
+from pydsse.tracking.memory import SLOTS, FilterMemory, FilterState, Hypotheses, Provisional, Tests
+from pydsse.tracking.prior import TrackingPrior
+from pydsse.tracking.screening import Screening
+from pydsse.tracking.steps import Results, Series
+
+_MOST_RELINEARISATIONS = 10
+_WIDENINGS = (10.0, 100.0, 1000.0)
+
+
+def _copied(record: Any) -> Any:
+    """A deep copy of nested named tuples of arrays."""
+    return record.copy() if isinstance(record, np.ndarray) else record._make(map(_copied, record))
+
+
+class Filter(ABC):
+    """A measurement fails the test at `threshold`, and is then left out if the filter `rejects`."""
+
+    def __init__(
+        self, model: FeederModel, threshold: float, rejects: bool, nonlinearity: Floats
+    ) -> None:
+        self._model, meters = model, model.system.meters
+        bias_sd = np.pad(model.additions.bias_sd * model.sigma, (0, len(meters) - len(model.sigma)))
+        self._start = start = TrackingPrior(model.drift, bias_sd**2)
+        is_vm, island = meters.are(Kind.VM), model.network.island[meters.node]
+        is_vm[len(model.meters) :] = False
+        level = 3 * island + model.network.phase[meters.node]
+        lone = is_vm & (np.bincount(level, is_vm)[level] == 1)
+        self.kernel_model = steps.FilterModel(
+            grid=start.grid,
+            prior=start.prior,
+            screening=Screening(start.own_states(), lone, threshold, rejects),
+            nonlinearity=nonlinearity,
+            lost_at=round(max(TRACKING.lost_count, TRACKING.lost_share * len(model.meters))),
+            learns=True,
+        )
+        self.reported_count = 2 * model.network.size + len(model.system.derived)
+
+    @abstractmethod
+    def _linearisation(self, voltage: Floats | None) -> Any:
+        """What it keeps of the power flow's Jacobian at these voltages, or the operating point."""
+
+    @abstractmethod
+    def _estimate(self, variance: Floats) -> Any:
+        """The estimate before any update: the operating point, with these variances."""
+
+    @abstractmethod
+    def _resolved(self, estimate: Any) -> Floats:
+        """How much of each state's variance the measurements have removed."""
+
+    @abstractmethod
+    def _track(
+        self,
+        model: steps.FilterModel,
+        state: FilterState,
+        series: Series,
+        results: Results,
+        first: int,
+        last_try: bool,
+    ) -> tuple[int, int]:
+        """As the loop of `steps.driver`."""
+
+    @abstractmethod
+    def _solve_flow(self, state: FilterState) -> bool:
+        """Solve the power flow of the state's point in place, by the state's linearisation."""
+
+    def _layout(self) -> list[Any]:
+        """Arrays that are the same for two filters whose states mean the same."""
+        grid, measurements = self._start.grid, self._start.grid.measurements
+        return [grid.row, grid.bias_state, grid.common != 0, measurements.start, measurements.node]
+
+    def carried_over(self, state: FilterState, earlier: "Filter") -> FilterState:
+        """The state of a filter whose network had other taps, impedances or shunts, in this one.
+
+        The states are injections and set points, which those leave as they are. So all that was
+        learnt holds, and only the voltages are solved again. If that fails, it starts afresh.
+        """
+        if not all(map(np.array_equal, self._layout(), earlier._layout())):
+            return self.initial_state()
+        memory, change = _copied(state.memory), self._model.drift.nodes / earlier._model.drift.nodes
+        memory.point.voltage.view(complex)[:] *= change[0]
+        moved = FilterState(state.prior, memory, self._linearisation(memory.point.voltage))
+        return moved if self._solve_flow(moved) else self.initial_state()
+
+    def initial_state(self) -> FilterState:
+        """Its time is NaN: the filter starts with the first reports that it gets."""
+        return self._unmeasured(self._start.prior, self._start.start_variance, np.nan)
+
+    def _unmeasured(self, prior: StatePrior, variance: Floats, time: float) -> FilterState:
+        states, meters, free = len(variance), len(self._model.system.meters), np.zeros(SLOTS)
+        hypotheses = Hypotheses(
+            jump=TRACKING.start_jump_odds * (prior.jump_rate > 0),
+            bad_meter=np.full(meters, TRACKING.gross_error_odds),
+            misplaced=np.zeros(states),
+            misplaced_square=np.zeros(states),
+        )
+        memory = FilterMemory(
+            time=np.array([time]),
+            no_restart_until=np.array([time]),
+            estimate=self._estimate(variance),
+            hypotheses=hypotheses,
+            provisional=Provisional(free, free, np.zeros((SLOTS, states)), free, free),
+            parameters=self._start.parameters(prior),
+            evidence=self._start.evidence(),
+            point=FlowPoint(np.zeros(states), self._model.drift.nodes[0].view(float)),
+            sampled=np.full(meters, -np.inf),
+            tests=Tests(*np.full((len(Tests._fields), meters), np.nan)),
+        )
+        return FilterState(prior, _copied(memory), self._linearisation(None))
+
+    def blank_results(self, times: int) -> Results:
+        meters = len(self._model.system.meters)
+        return Results(
+            voltage=np.full((times, 2 * self._model.drift.nodes.size), np.nan),
+            variance=np.full((times, self.reported_count), np.nan),
+            tests=Tests(*np.full((len(Tests._fields), times, meters), np.nan)),
+        )
+
+    def run(
+        self,
+        state: FilterState,
+        series: Series,
+        results: Results,
+        model: steps.FilterModel | None = None,
+    ) -> FilterState:
+        """Take in the series, fill in the results, and return the new state."""
+        state, time, tries = state._replace(memory=_copied(state.memory)), 0, 0
+        while time < len(series.time):
+            if np.isnan(state.memory.time[0]):
+                state = self._started(series, time)
+            own = (model or self.kernel_model)._replace(prior=state.prior)
+            last_try = tries >= _MOST_RELINEARISATIONS
+            reached, reason = self._track(own, state, series, results, time, last_try)
+            time, tries = reached, tries + 1 if reached == time else 1
+            if reason == steps.DIVERGED:  # this time fails, and the filter starts afresh
+                state, time, tries = self.initial_state(), time + 1, 0
+            elif reason == steps.LOST:
+                state = self._kept_or_restarted(state, series, time)
+            elif reason == steps.RELINEARISE:
+                linearisation = self._linearisation(state.memory.point.voltage)
+                state = state._replace(linearisation=linearisation)
+        return state
+
+    def _after(
+        self, state: FilterState, series: Series, time: int, test: bool = True
+    ) -> FilterState:
+        """The state after one time. Without the `test`, every measurement is believed."""
+        one = Series._make(array[time : time + 1] for array in series)._replace(row=np.array([-1]))
+        model = self.kernel_model
+        if not test:
+            model = model._replace(screening=model.screening._replace(threshold=np.inf))
+        return self.run(state, one, self.blank_results(0), model)
+
+    def _rejections(self, state: FilterState) -> float:
+        """How many held reports are rejected; infinite if the filter has diverged."""
+        failing = np.abs(state.memory.tests.normalised) >= self.kernel_model.screening.threshold
+        return np.inf if np.isnan(state.memory.time[0]) else float(failing.sum())
+
+    def _first_look(self, series: Series, time: int) -> FilterState:
+        """A trial update from the case's loads.
+
+        If it rejects many meters or finds a gross error, the case may be far off. Then wider
+        priors are tried, linearised where all the measurements together put the state.
+        """
+        prior, variance, now = self._start.prior, self._start.start_variance, series.time[time]
+        trials = [self._after(self._unmeasured(prior, variance, now), series, time)]
+        for widening in _WIDENINGS:
+            is_gross = np.abs(trials[-1].memory.tests.normalised) > TRACKING.gross_at_start
+            if self._rejections(trials[-1]) < self.kernel_model.lost_at and not is_gross.any():
+                break
+            wider = variance.copy()
+            wider[self._start.powers] *= widening**2
+            wide = self._unmeasured(prior, wider, now)
+            rough = self._after(wide, series, time, test=False)
+            trials.append(self._after(_linearised_as(wide, rough), series, time))
+        return min(trials, key=self._rejections)
+
+    def _started(self, series: Series, time: int) -> FilterState:
+        """The state before the first time, with a prior that suits what that time shows.
+
+        Otherwise the error bars of loads without a meter would rest on a guess, and a case with
+        wrong loads would make good meters look bad.
+        """
+        look, loads, now = self._first_look(series, time), self._start.powers, series.time[time]
+        seen = look.memory.estimate
+        resolved, variance = self._resolved(seen), self._start.start_variance.copy()
+        if resolved[loads].sum() < TRACKING.enough_loads:
+            return _linearised_as(self._unmeasured(look.prior, variance, now), look)
+        factor = np.ones(len(variance))
+        off = np.maximum(np.abs(seen.mean[loads]), np.abs(self._start.common_change(seen.mean)))
+        factor[loads] = np.maximum(off / look.prior.scale[loads] / TRACKING.far_scales, 1)
+        if (well_seen := resolved[loads] > 0.5).any():  # the others are likely as far off
+            usual = np.median(factor[loads[well_seen]])
+            factor[loads[~well_seen]] = np.maximum(factor[loads[~well_seen]], usual)
+        prior = look.prior._replace(
+            scale=factor * look.prior.scale,
+            diffusion=factor**2 * look.prior.diffusion,
+            spread=factor**2 * look.prior.spread,
+        )
+        memory = self._unmeasured(prior, variance, now).memory
+        memory.evidence.squared_deviation[loads] = (seen.mean**2 / prior.spread)[loads]
+        memory.evidence.deviations[loads] = resolved[loads]
+        set_spread(prior, memory.parameters, memory.evidence, resolved)
+        variance[loads] = memory.parameters.spread[loads]
+        memory = memory._replace(estimate=self._estimate(variance))
+        return _linearised_as(FilterState(prior, memory, look.linearisation), look)
+
+    def _kept_or_restarted(self, state: FilterState, series: Series, time: int) -> FilterState:
+        """Many meters are rejected. Start afresh from the held reports if that halves their number.
+
+        Otherwise the meters or the network are at fault, and the next attempt waits.
+        """
+        fresh = self._after(self._started(series, time), series, time)
+        if 2 * self._rejections(fresh) <= self._rejections(state):
+            return fresh
+        state.memory.no_restart_until[0] = series.time[time] + TRACKING.restart_wait_s
+        return state
+
+
+def _linearised_as(state: FilterState, other: FilterState) -> FilterState:
+    memory = state.memory._replace(point=_copied(other.memory.point))
+    return FilterState(state.prior, memory, other.linearisation)
