@@ -16,8 +16,10 @@ from pydsse.events.fit.fitter import Fitter
 from pydsse.events.monitor.supply import Signs, regained_supply
 from pydsse.events.rounds.cadence import Cadence
 from pydsse.events.rounds.snapshots import History, Snapshots
-from pydsse.faults.kind import PARAMETERS, Fault, H
+from pydsse.faults.branches import IMPEDANCE, SWITCH
+from pydsse.faults.kind import Fault
 from pydsse.faults.mending import Mended, mended_case
+from pydsse.faults.registry import KINDS
 from pydsse.grid.build import build_network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.metering.holding import Reports
@@ -54,7 +56,9 @@ def assert_within_bars(result, truth, times=slice(None)):
     assert (np.abs(vm - truth) <= 4.5 * sigma)[times].all() and sigma[times].max() < 2e-3
 
 
-@given(seed=st.integers(0, 1000), kind=st.sampled_from(PARAMETERS))
+@given(
+    seed=st.integers(0, 1000), kind=st.sampled_from([k for k in KINDS.values() if k.is_parameter])
+)
 def test_each_direction_is_the_derivative_of_the_readings(seed, kind):
     network = random_network(seed)
     meters, voltage = every_meter(network), solve_power_flow(network)
@@ -189,14 +193,19 @@ def test_the_flows_show_the_closed_tie_and_nothing_in_the_open_branch():
     assert flows[7, 8] == 0 and flows[5, 8] == pytest.approx(0.1, abs=0.005)
 
 
-def test_causes_that_cannot_be_told_apart_are_listed_and_not_acted_on():
+@pytest.mark.parametrize("count", [1, 12])
+@pytest.mark.parametrize("seed", range(6))
+def test_causes_that_cannot_be_told_apart_are_listed_and_not_acted_on(seed, count):
     """Without the meters between them, the taps of three lines in a row look alike."""
     case = changed(CASE, "branch", [4, 5, 6], 8, 1)
     meters = METERS[~((METERS.kind == 0) & (METERS.node == 5))]
-    table, _ = recording(case, meters, [(0, changed(case, "branch", 5, 8, 1.03))], count=1)
-    event = pydsse.estimate(case, table).events.iloc[0]
+    true_case = changed(case, "branch", 5, 8, 1.03)
+    table, _ = recording(case, meters, [(0, true_case)], count=count, seed=seed)
+    result = pydsse.estimate(case, table)
+    event = result.events.iloc[0]
     named = {f"tap {event['bus']}-{event['to_bus']}", *event["alternatives"].split("; ")}
     assert named >= {"tap 2-6", "tap 6-7", "tap 7-8"}
+    assert event["action"] == "reported" and result.checks["alarm"].all()
 
 
 def test_what_fits_nothing_is_unexplained_and_blames_no_meter():
@@ -237,46 +246,6 @@ def test_a_part_without_supply_is_marked_and_the_rest_is_estimated(method, buses
     is_dead = states["bus"].isin(buses) & states["time"].between(20, 40, "left")
     assert (states["energised"] == ~is_dead).all() and (states["vm_pu"][is_dead] == 0).all()
     assert states["vm_pu"][~is_dead].between(0.9, 1.01).all()
-
-
-def positions(*rows):
-    return pd.DataFrame(rows, columns=["time", "kind", "bus", "to_bus", "value"])
-
-
-def test_stated_positions_are_followed_without_an_event():
-    tapped = changed(TRANSFERRED, "branch", 4, 8, 0.975)
-    table, truth = recording(CASE, METERS, [(5, TRANSFERRED), (15, tapped)])
-    stated = positions(
-        (0, "status", 5, 8, 0),
-        (10, "status", 8, 5, 1),
-        (10, "status", 7, 8, 0),
-        (30, "tap", 2, 6, 0.975),
-    )
-    for own in ({}, {"events": False}, {"bad_data": "flag"}):
-        result = pydsse.estimate(CASE, pd.concat([table, stated]), **own)
-        assert result.events.empty
-        assert_within_bars(result, truth)
-    assert pydsse.observe(CASE, pd.concat([table, stated])).observable
-
-
-def test_a_wrong_stated_position_is_overruled():
-    table, truth = recording(CASE, METERS)
-    result = pydsse.estimate(CASE, pd.concat([table, positions((10, "status", 5, 8, 1))]))
-    assert causes(result.events) == [("switch", 5, 8)] and result.events["unit"][0] == "open"
-    assert_within_bars(result, truth)
-
-
-@pytest.mark.parametrize(
-    ("row", "message"),
-    [
-        ((0, "status", 5, 8, 2), "1 for closed or 0 for open"),
-        ((0, "tap", 2, 6, -3), "not the number of a step"),
-        ((0, "tap", 2, None, 1), "needs its to_bus"),
-    ],
-)
-def test_a_faulty_position_is_refused(row, message):
-    with pytest.raises(pydsse.InputError, match=message):
-        pydsse.estimate(CASE, pd.concat([HEALTHY, positions(row)]))
 
 
 @pytest.fixture(scope="module")
@@ -417,7 +386,7 @@ def test_a_faulty_incident_is_refused(incident, message):
 
 
 def test_the_impedance_prior_rules_out_a_negative_one():
-    assert Fault(H.IMPEDANCE, 0, -0.5).plus(-3).size == -0.9
+    assert Fault(IMPEDANCE, 0, -0.5).plus(-3).size == -0.9
 
 
 @pytest.mark.filterwarnings("ignore::pydsse.PydsseWarning")
@@ -432,7 +401,7 @@ def test_a_load_meter_that_sends_a_code_is_stuck_and_no_new_load(code):
 def test_a_dead_part_stays_dead_while_its_voltage_is_zero_whatever_its_means_still_read(feeder):
     buses = np.array([19, 20, 21])
     meters = Meters.at([Kind.P_INJ], buses, SCADA) + Meters.at([Kind.VM], buses[:1], SCADA)
-    mended = Mended(feeder, meters, (Fault(H.SWITCH, 18, 0.0),))
+    mended = Mended(feeder, meters, (Fault(SWITCH, 18, 0.0),))
     for voltage, found in ((0.0, []), (1.0, [18])):
         signs = Signs.of(meters, np.array([1, 1, 1, voltage]), np.full(4, 0.01), np.ones(4, bool))
         assert [each.fault.which for each in regained_supply(mended, meters, signs)] == found

@@ -12,7 +12,9 @@ from pydsse.estimation.wls.solver import solve_wls
 from pydsse.events.fit.directions import Linearised
 from pydsse.events.fit.fitter import Fitter
 from pydsse.events.rounds.snapshots import Snapshots
-from pydsse.faults.kind import Fault, H
+from pydsse.faults.branches import IMPEDANCE, TAP
+from pydsse.faults.injections import CONDUCTANCE, SUSCEPTANCE
+from pydsse.faults.kind import Fault
 from pydsse.faults.mending import Mended
 from pydsse.grid.build import build_network
 from pydsse.io.readings.recording import read_readings
@@ -145,11 +147,11 @@ def test_a_faults_direction_is_the_derivative_of_the_readings(village, every_rea
     at = Linearised.of(Fitter(network, meters, Additions()).fit((), snapshot))
     first = {name: int(np.argmax(network.branch_label == name)) for name in network.branch_label}
     faults = [
-        Fault(H.TAP, first["transformer.reg_b"]),
-        Fault(H.TAP, first["transformer.pole"]),
-        Fault(H.IMPEDANCE, first["line.mill_lane"]),
-        Fault(H.SUSCEPTANCE, int(network.index_of("estate"))),
-        Fault(H.CONDUCTANCE, int(network.loop_nodes[0])),
+        Fault(TAP, first["transformer.reg_b"]),
+        Fault(TAP, first["transformer.pole"]),
+        Fault(IMPEDANCE, first["line.mill_lane"]),
+        Fault(SUSCEPTANCE, int(network.index_of("estate"))),
+        Fault(CONDUCTANCE, int(network.loop_nodes[0])),
     ]
     for fault, direction in zip(faults, at.directions(faults), strict=True):
         changed = [Mended(network, meters, (fault._replace(size=size),)) for size in (1e-7, -1e-7)]

@@ -9,12 +9,13 @@ import pandas as pd
 
 from pydsse.api.inputs import open_inputs, warn
 from pydsse.errors import ComputationError, InputError, listing
-from pydsse.events.calibration.changes import POOR_FIT, Calibrated, Change, calibrated
+from pydsse.events.calibration.changes import Calibrated, Change, calibrated
+from pydsse.events.constants import EVENTS
 from pydsse.events.fit.fitter import Fitter
 from pydsse.events.rounds.snapshots import Snapshots
-from pydsse.faults.kind import REWIRINGS, H
-from pydsse.faults.labels import label
+from pydsse.faults.kind import Subject
 from pydsse.faults.mending import Mended, mended_case
+from pydsse.faults.meters import GAIN, REVERSED
 from pydsse.grid.case import Case
 from pydsse.grid.network import Network
 from pydsse.grid.three_phase_case import any_case_from_dict, matrices_of
@@ -65,14 +66,15 @@ class Calibration:
 def _change_row(change: Change, fitter: Fitter) -> dict[str, Any]:
     where = fitter.network, fitter.meters
     low, high = (fault_row(change.fault._replace(size=s), *where)["size"] for s in change[1:3])
-    rivals = dict.fromkeys(label(rival, *where, in_full=True) for rival in change.rivals)
+    rivals = dict.fromkeys(rival.label(*where, in_full=True) for rival in change.rivals)
     own = {"evidence": change.evidence, "alternatives": "; ".join(rivals)}
     return fault_row(change.fault, *where) | {"size_low": low, "size_high": high} | own
 
 
 def _meter_list(network: Network, recording: Recording, found: Calibrated) -> pd.DataFrame | None:
-    gains = [change.fault for change in found.changes if change.fault.kind in (H.GAIN, H.REVERSED)]
-    moves = tuple(change.fault for change in found.changes if change.fault.kind in REWIRINGS)
+    faults = [change.fault for change in found.changes]
+    gains = [fault for fault in faults if fault.kind in (GAIN, REVERSED)]
+    moves = tuple(fault for fault in faults if fault.kind.subject is Subject.WIRING)
     if not gains and not moves:
         return None
     correction = np.ones(len(recording.meters) + 1)  # the last is for a meter that is not used
@@ -86,7 +88,7 @@ def _meter_list(network: Network, recording: Recording, found: Calibrated) -> pd
 
 def _concerns(found: Calibrated, fitter: Fitter, most: int) -> list[str]:
     concerns = []
-    if found.misfit_after > POOR_FIT:
+    if found.misfit_after > EVENTS.poor_fit:
         limit = ", and no more may be made (--most-changes)" * (len(found.changes) >= most)
         concerns.append(
             f"After these changes J is still {found.misfit_after:.3g} times its expected value"
@@ -94,7 +96,7 @@ def _concerns(found: Calibrated, fitter: Fitter, most: int) -> list[str]:
             "meter bias (--bias-sd), and see whether `pydsse estimate` finds events in this time."
         )
     if bounded := [change.fault for change in found.changes if change.is_at_bound]:
-        names = listing(label(fault, fitter.network, fitter.meters) for fault in bounded)
+        names = listing(fault.label(fitter.network, fitter.meters) for fault in bounded)
         concerns.append(
             f"At the limit of what is physically possible: {names}. Check the case's base "
             "voltages and units there."
@@ -190,7 +192,7 @@ def calibrate(
         "notes": [*network.case.notes, *recording.notes, *_notes(sample, found)],
     }
     mended = mended_case(given, sample.stated + tuple(change.fault for change in found.changes))
-    if mended.circuit and not mended.has_names:  # so that its matrices have the changes too
+    if mended.circuit and not mended.is_opendss:  # so that its matrices have the changes too
         mended = any_case_from_dict(dict(matrices_of(mended.circuit)), mended.name)
     changes = fault_table(
         [_change_row(change, fitter) for change in found.changes], _COLUMNS, network

@@ -12,7 +12,6 @@ from pydsse.api.inputs import open_inputs, warn
 from pydsse.api.streams import Streams
 from pydsse.arrays import Progress
 from pydsse.errors import ComputationError, listing
-from pydsse.events.monitor.log import Event
 from pydsse.io.cases.loading import CaseLike
 from pydsse.io.output.files import RUN_FILE, PathLike, append_csv, input_files, write_json
 from pydsse.io.output.provenance import provenance
@@ -26,7 +25,8 @@ from pydsse.recorded.directions import uncertain_directions
 from pydsse.recorded.findings import EstimateFindings
 from pydsse.recorded.overview import Overview
 from pydsse.recorded.plausibility import phase_notes
-from pydsse.recorded.stream import Estimates, Receiver, Stream
+from pydsse.recorded.receiver import Estimates, Receiver
+from pydsse.recorded.stream import Stream
 from pydsse.recorded.tables import Tables
 from pydsse.recorded.verdicts import Verdicts
 from pydsse.settings.loads import warn_of_left_out_loads
@@ -99,11 +99,12 @@ class _Run:
         self._streams, self._progress = streams, progress or (lambda done, total: None)
         self._total = stream.count_estimates(recording)
         self.overview, self.verdicts = Overview(stream.network, self._total), Verdicts(self._total)
-        self.events: list[Event] = []
-        self.state, receiver = stream.initial_state(), Receiver(self._add, self.events.extend)
+        self.state, receiver = stream.initial_state(), Receiver(self._add, revisable_s=0)
         streams.keep("suspects", self.tables.suspects(self.tables.no_estimates()))
         for reports, times in recording.batches():
             self.state = stream.update(self.state, reports, times, receiver)
+        receiver.settle()
+        self.events = receiver.events
         if self.verdicts.count < self._total:
             self._progress(self._total, self._total)
 

@@ -35,14 +35,15 @@ from pydsse.metering.holding import Reports
 from pydsse.methods import METHODS, SERIES_DEFAULT, Method, find_method
 from pydsse.recorded.directions import uncertain_directions
 from pydsse.recorded.plausibility import suspicious_values
-from pydsse.recorded.stream import Estimates, Receiver, Stream, StreamState
+from pydsse.recorded.receiver import Estimates, Receiver
+from pydsse.recorded.stream import Stream, StreamState
 from pydsse.recorded.tables import Tables
 from pydsse.settings.loads import left_out_loads
 from pydsse.settings.schema import EstimatorSettings
 from pydsse.settings.sources import given_settings
 
 #: Of the file that `save` writes. It rises with any change to a state that the file holds.
-_FILE_VERSION = 1
+_FILE_VERSION = 2
 _MOST_BETWEEN_REPORTS = 100_000
 _LONG_S = 3_600.0
 _MOST_BYTES = 8_000_000_000
@@ -65,7 +66,8 @@ class Update:
         states, flows, checks, suspects: DataFrames with the columns of the files that `estimate`
             writes. They have no rows if the readings brought no new time to estimate.
         events: The events that were raised, changed or ended by these readings. A row replaces an
-            earlier one with the same number in `event`.
+            earlier one with the same number in `event`. If more readings of one time show that its
+            event was wrong, that row comes again, ended and with the `action` "withdrawn".
         counts: How many of the rows were `reports` in all, and how many of those were `missed`,
             `late`, `repeated` or `unknown`.
         revised: True if the first time had been returned before. More readings came for it, and
@@ -112,7 +114,8 @@ class Estimator:
         meters: A DataFrame or a file with a row for each meter: its name in `meter`, its `kind`,
             `bus`, and `sigma` (the standard deviation, in its unit) or `accuracy_pct`; and as
             needed `phase`, `to_bus`, `branch`, `unit`, `scale` (a factor on its values, like -1),
-            `interval_s` (it reports means or energies) and `part` (it adds up with others).
+            `interval_s` (it reports means or energies), `part` (it adds up with others) and
+            `device` (it shares its wiring with the others of that name).
         method: A method's name or a `Method`. The default is "tracking".
         decimal, date_order, timezone: As for `estimate`.
         **settings: As for `estimate`, such as `every_s` in seconds or `confidence`.
@@ -203,10 +206,9 @@ class Estimator:
         """
         batch, old = self._reader.read(readings, self._clock, self._assembly), self._state
         self._refuse_a_leap(batch)
-        chunks: list[Estimates] = []
-        events: list[Event] = []
-        receiver = Receiver(chunks.append, events.extend)
+        receiver = Receiver()
         state = self._stream.update(old, batch.reports, batch.times, receiver)
+        chunks, events = list(receiver.held), list(receiver.told.values())
         warn(self._warnings(batch, state))
         counts = _Counts(
             reports=batch.n_rows + batch.unknown.total(),
@@ -319,6 +321,8 @@ class Estimator:
             )
         else:
             case = replace(case_from_dict(saved["case"], case_name), notes=tuple(notes))
+        if about["format_version"] < 2:
+            saved["meters"]["device"] = np.full(len(saved["meters"]["name"]), "", dtype=object)
         listed = MeterList(*(saved["meters"][each.name] for each in fields(MeterList)))
         about["settings"].setdefault("filter", "exact")  # the only one before that setting
         settings, dialect = EstimatorSettings.read(about["settings"]), Dialect(**about["dialect"])

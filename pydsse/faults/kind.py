@@ -1,81 +1,59 @@
-"""The things that can be wrong with a meter or with the case, and how likely each is at first."""
+"""A fault, and the record that says all there is to know of its kind.
 
-from collections.abc import Iterable
-from enum import IntEnum
-from typing import NamedTuple
+The search for events, calibration, the study and the reports know a kind only through its
+`FaultKind`. A new one is a subclass of that, and a line in `registry.py`.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from enum import Enum
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pydsse.arrays import Bools
-from pydsse.grid.circuit import GROUND
+from pydsse.arrays import Bools, Complexes, Floats, Ints
+from pydsse.grid.editing import CaseEditor
 from pydsse.grid.network import Network
-from pydsse.metering.meters import ANGLES, Kind, Meters
+from pydsse.metering.meters import Meters, place_name
+from pydsse.metering.parts import Phasor, first_row
+
+Row = dict[str, Any]
+#: A row of `phasors`, and its change in each snapshot.
+ChangedPhasor = tuple[int, Complexes]
 
 
-class Hypothesis(IntEnum):
-    """The comments say what a `Fault.size` is, in pu or radians. Saved files hold the numbers."""
+class Subject(Enum):
+    """What a fault is of."""
 
-    SPIKE = 0  # the error of one report
-    GAIN = 1  # the meter reads 1 + size times the truth
-    OFFSET = 2  # its constant error
-    ERRATIC = 3  # the mean of an error that keeps changing
-    STUCK = 4  # the same, while the value stays as it is
-    REVERSED = 5  # −2, as a gain
-    SILENT = 6
-    SWITCH = 7  # the branch's true status, 0 or 1
-    TAP = 8  # the ratio is 1 + size times the assumed one
-    IMPEDANCE = 9  # the same for r and x together
-    RESISTANCE = 10
-    REACTANCE = 11
-    CONDUCTANCE = 12  # the P that a shunt injects at 1 pu
-    SUSCEPTANCE = 13  # its Q
-    INJECTION = 14  # the mean P of an injection that keeps changing
-    UNEXPLAINED = 15
-    METER_PHASE = 16  # the number of the permutation that leads from the records to the truth
-    LOAD_PHASE = 17  # the same for the loads of a node's bus, with their meters
-    BRANCH_PHASE = 18  # the same for a lateral, at the bus that it hangs on
-    SHIFTED = 19  # as an INJECTION, for some load that the records have on another phase
-
-
-H = Hypothesis
-OF_METER = (H.SPIKE, H.GAIN, H.OFFSET, H.ERRATIC, H.STUCK, H.REVERSED, H.SILENT, H.UNEXPLAINED)
-IMPEDANCES = (H.IMPEDANCE, H.RESISTANCE, H.REACTANCE)
-OF_BRANCH = (H.SWITCH, H.TAP, *IMPEDANCES)
-OF_NODE = (H.CONDUCTANCE, H.SUSCEPTANCE, H.INJECTION, H.SHIFTED)
-REWIRINGS = (H.METER_PHASE, H.LOAD_PHASE, H.BRANCH_PHASE)
-#: Those whose size is a relative change.
-FACTORS = (H.GAIN, H.TAP, *IMPEDANCES)
-#: The case's numbers that can be fitted.
-PARAMETERS = (H.TAP, *IMPEDANCES, H.CONDUCTANCE, H.SUSCEPTANCE)
-
-#: The column `cause` of events.csv.
-CAUSES = {kind: kind.name.lower() for kind in H}
-CAUSES |= dict.fromkeys((H.GAIN, H.OFFSET, H.ERRATIC), "bias")
-CAUSES |= dict.fromkeys(IMPEDANCES, "impedance") | dict.fromkeys(OF_NODE, "injection")
-CAUSES |= dict.fromkeys((*REWIRINGS, H.SHIFTED), "phase")
-
-#: The sizes that are physically possible.
-BOUNDS = {H.TAP: (-0.2, 0.2)} | dict.fromkeys(IMPEDANCES, (-0.9, 9.0))
-_MOST_TIMES_THE_LOAD = 30.0  # of the whole case, for an unknown injection
+    METER = "a meter's readings"
+    BRANCH = "a branch"
+    NODE = "a node"
+    WIRING = "the phases of a meter, of a bus's loads or of a lateral"
 
 
 class Fault(NamedTuple):
     """One way in which a meter, a branch or a node is not as assumed."""
 
-    kind: int  # a `Hypothesis`
+    kind: "FaultKind"
     which: int  # the index of the meter, the branch or the node
-    size: float = 0.0
-    reactive: float = 0.0  # the mean Q of an INJECTION
+    size: float = 0.0  # in pu or radians; its kind says of what
+    reactive: float = 0.0  # the mean Q of an injection that varies
 
     @property
     def cause(self) -> str:
-        return CAUSES[H(self.kind)]
+        return self.kind.cause
 
     def plus(self, size: float) -> "Fault":
         """With a further change of its own kind on top, as far as its bounds allow."""
-        whole = (1 + self.size) * (1 + size) - 1 if self.kind in FACTORS else self.size + size
-        low, high = BOUNDS.get(H(self.kind), (-np.inf, np.inf))
-        return self._replace(size=float(min(max(whole, low), high)))
+        whole = (1 + self.size) * (1 + size) - 1 if self.kind.is_factor else self.size + size
+        return self._replace(size=float(np.clip(whole, *self.kind.bounds)))
+
+    def label(self, network: Network, meters: Meters, in_full: bool = False) -> str:
+        """Such as "bias p_flow 2→3", "switch 8-21 closed" or "phase 611.c on a".
+
+        `in_full` tells a resistance from a reactance, and a conductance from a susceptance.
+        """
+        name = self.kind.name if in_full and self.kind.is_parameter else self.cause
+        return f"{name} {self.kind.label(self, network, meters)}"
 
 
 #: Faults that hold together. Those of one element apply in their order.
@@ -83,20 +61,7 @@ Faults = tuple[Fault, ...]
 
 
 def as_handled(faults: Iterable[Fault]) -> Faults:
-    """What is done about each fault: a bad meter is left out, and an unknown power is set free."""
-    handled = []
-    for fault in faults:
-        if fault.kind in OF_METER:
-            fault = Fault(H.ERRATIC, fault.which)
-        is_unknown = fault.kind in (H.CONDUCTANCE, H.SHIFTED)
-        handled.append(fault._replace(kind=H.INJECTION) if is_unknown else fault)
-    return tuple(handled)
-
-
-def may_inject(network: Network) -> Bools:
-    """The nodes at whose port there could be a load. Without a ground, none lies against it."""
-    is_real = (np.arange(network.size) < network.shown) | (network.port_end != GROUND)
-    return is_real & ~network.always_zero & ~(network.is_ungrounded & network.zero_injection)
+    return tuple(fault.kind.handled(fault) for fault in faults)
 
 
 class FaultPrior(NamedTuple):
@@ -118,24 +83,137 @@ class FaultPrior(NamedTuple):
         return float(np.log(odds)) if abs(size) <= self.most else -np.inf
 
 
-def prior_of(
-    fault: Fault, network: Network, meters: Meters, reading: float, sigma: float
-) -> FaultPrior:
-    """`reading` and `sigma` are typical of a meter, and matter only for a meter's fault."""
-    if fault.kind in OF_METER:
-        is_power = meters.kind[fault.which] not in (Kind.VM, *ANGLES)
-        whole = max(abs(reading) * is_power, 30 * sigma)
-        usual = 0.05 * whole if is_power else 0.1 * whole
-        priors = {
-            H.GAIN: FaultPrior(1.0, 0.05 if is_power else 0.01),
-            H.SPIKE: FaultPrior(3.0, usual, 2 * whole),
-            H.OFFSET: FaultPrior(0.2, usual),
-        }
-        return priors.get(H(fault.kind), FaultPrior(0.1, 4 * usual))
-    if fault.kind == H.TAP:
-        return FaultPrior(10.0 if network.is_transformer[fault.which] else 0.1, 0.025)
-    if fault.kind in OF_NODE:
-        typical = network.typical_load
-        most = max(_MOST_TIMES_THE_LOAD * typical * network.size, 1.0)
-        return FaultPrior(0.3 if fault.kind == H.SUSCEPTANCE else 0.1, 3 * typical, most=most)
-    return FaultPrior(0.3 if fault.kind == H.IMPEDANCE else 0.05, 0.5)
+class Scene(NamedTuple):
+    """Where a fault is looked for. The arrays have an entry for each meter."""
+
+    network: Network
+    meters: Meters
+    reading: Floats  # a typical one
+    sigma: Floats
+    is_frozen: Bools  # it keeps repeating one value
+    snapshots: int  # how many there are to judge by
+
+
+class Words(NamedTuple):
+    """A row of events.csv, and the parts of a sentence about it."""
+
+    row: Mapping[str, Any]
+    meter: str  # such as "Meter L2.P (p_flow 2→3)"
+    branch: str  # "branch 2-3"
+    bus: str  # "632.a"
+    amount: Callable[[str, str], str]  # from "low" and "high" it makes "3.1% high"
+
+
+class FaultKind(int):
+    """A kind is also its number, which saved files hold. Subclasses say what differs."""
+
+    cause: str  # in events.csv
+    subject: Subject
+    #: Its prior odds against a meter's gain, and the scale of its sizes.
+    odds: float
+    scale: float
+    bounds = -np.inf, np.inf  # the sizes that are physically possible
+    is_factor = False  # its size is a relative change
+    is_parameter = False  # its size is a number of the case, and can be fitted
+    is_calibrated = False  # `calibrate` fits its size
+    #: How many quantities it leaves unknown in each snapshot, if its size keeps changing.
+    varies = 0
+    lasts = True  # False if it is only told of, and changes no assumption
+    importance = 1  # reports begin with the lowest
+    #: Its usual size in %, or 0 if it has none, if a study can simulate it under its `cause`.
+    incident_pct: float | None = None
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__.lower()
+
+    def __repr__(self) -> str:
+        return self.name
+
+    # How it is found.
+
+    def prior(self, which: int, scene: Scene) -> FaultPrior:
+        return FaultPrior(self.odds, self.scale)
+
+    def discrete_log_odds(self, count: int) -> float:
+        """The prior of one change that takes so many faults, for a kind that has no size to fit."""
+        return float(np.log(self.odds))
+
+    def screened_at(self, network: Network, meters: Meters, snapshots: int) -> Bools | bool:
+        """The meters, branches or nodes at which a linear screening tries it."""
+        return False
+
+    def instead(self, which: int, sizes: Mapping["FaultKind", float], scene: Scene) -> Fault | None:
+        """A fault of this kind that may be the truth where the screening has found these sizes."""
+        return None
+
+    # Its direction: what a unit of its size does to the measurements.
+
+    def reading_change(self, true_value: Floats) -> Floats:
+        """Of its own meter."""
+        raise NotImplementedError
+
+    def phasor_changes(
+        self, network: Network, which: int, voltage: Complexes
+    ) -> Iterator[ChangedPhasor]:
+        """For a fault of the case, at each snapshot's voltages."""
+        raise NotImplementedError
+
+    # Its effect.
+
+    def mend(self, editor: CaseEditor, fault: Fault) -> None:
+        """Put it into the case."""
+
+    def move_meters(self, network: Network, meters: Meters, fault: Fault) -> None:
+        """Put the meters where they really are, in place."""
+
+    def corrected(self, fault: Fault, value: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """Its meter's readings without it, and their variance."""
+        return value, variance
+
+    def spoilt(self, fault: Fault, value: Floats, first: float, is_angle: bool) -> Floats:
+        """Its meter's readings with it, in a study. `first` is the first since it began."""
+        return value + fault.size * (1.0 if is_angle else value)
+
+    def handled(self, fault: Fault) -> Fault:
+        """What is assumed while its event lasts."""
+        return fault
+
+    def left_out(self, fault: Fault, meters: Meters) -> Ints:
+        """The meters that are not used while it is assumed."""
+        return np.zeros(0, dtype=int)
+
+    def expected_error(self, fault: Fault, estimate: Floats, kinds: Ints) -> Floats:
+        """How far the readings that it leaves out stay from their `estimate` while it lasts."""
+        return fault.size * estimate
+
+    def undoes(self, earlier: Fault, fault: Fault) -> bool:
+        """Whether a second fault of this kind, at the same place, just ends the first."""
+        return False
+
+    # Its wording.
+
+    def place(self, fault: Fault, network: Network, meters: Meters) -> tuple[int, str, int]:
+        """Its node, its phase as the records have it, and its branch or -1."""
+        raise NotImplementedError
+
+    def label(self, fault: Fault, network: Network, meters: Meters) -> str:
+        node, phase, branch = self.place(fault, network, meters)
+        far = network.bus_label[network.far_end(node, branch)] if branch >= 0 else None
+        return place_name(network.bus_label[node], phase, far, "-")
+
+    def columns(self, fault: Fault, network: Network, meters: Meters, reading: float) -> Row:
+        """Its `kind`, `size` and `unit` in events.csv. A bad meter typically gave the `reading`."""
+        raise NotImplementedError
+
+    def sentence(self, words: Words) -> str:
+        """It must suit every kind of its `cause`, since a row of events.csv has only that."""
+        raise NotImplementedError
+
+
+def injected(network: Network, node: int, current: Complexes) -> Iterator[ChangedPhasor]:
+    """What a further current that leaves a node does to its injection and to the ports."""
+    yield first_row(network, Phasor.INJECTED) + node, current
+    mixing = network.port_mixing
+    for entry in range(mixing.indptr[node], mixing.indptr[node + 1]):
+        yield first_row(network, Phasor.PORT) + mixing.indices[entry], mixing.data[entry] * current

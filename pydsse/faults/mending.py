@@ -8,81 +8,40 @@ import numpy as np
 
 from pydsse.arrays import Bools, Complexes, Floats, Ints
 from pydsse.faults import rewiring
-from pydsse.faults.circuit_faults import mended_circuit
-from pydsse.faults.kind import OF_METER, Fault, Faults, H
-from pydsse.grid import case as mp
+from pydsse.faults.branches import SWITCH
+from pydsse.faults.kind import Fault, Faults, Subject
+from pydsse.faults.phases import LOAD_PHASE, METER_PHASE
 from pydsse.grid.build import build_network
 from pydsse.grid.case import Case
-from pydsse.grid.conductors import components
+from pydsse.grid.editing import editor_of
 from pydsse.grid.network import Network
-from pydsse.grid.unbalanced import UnbalancedNetwork
 from pydsse.metering.meters import OWN, Kind, Meters
-
-_SCALED_COLUMNS = {
-    H.IMPEDANCE: [mp.BR_R, mp.BR_X],
-    H.RESISTANCE: [mp.BR_R],
-    H.REACTANCE: [mp.BR_X],
-}
-
-
-def supplied(network: Network, closed: Bools) -> Bools:
-    """The nodes of the buses that the `closed` elements join to a source. Leaders decide."""
-    closed, bus = closed[network.leader], network.bus_of
-    ends = bus[network.from_node[closed]], bus[network.to_node[closed]]
-    island = components(len(network.first_node), *ends)[bus]
-    return np.isin(island, island[network.ref])
 
 
 def mended_case(network: Network, faults: Iterable[Fault]) -> Case:
-    """The network's case with these faults in it. A bus that loses its supply gets type 4."""
-    case = network.case
-    if isinstance(network, UnbalancedNetwork):
-        return replace(case, circuit=mended_circuit(network, faults))
-    bus, branch = case.bus.copy(), case.branch.copy()
+    editor = editor_of(network)
     for fault in faults:
-        if fault.kind == H.SWITCH:
-            branch[network.branch_rows[fault.which], mp.BR_STATUS] = fault.size
-        elif fault.kind == H.TAP:
-            row = branch[network.branch_rows[fault.which]]
-            row[mp.TAP] = (row[mp.TAP] or 1.0) * (1 + fault.size)
-        elif fault.kind in _SCALED_COLUMNS:
-            branch[network.branch_rows[fault.which], _SCALED_COLUMNS[H(fault.kind)]] *= (
-                1 + fault.size
-            )
-        elif fault.kind == H.CONDUCTANCE:
-            bus[network.bus_rows[fault.which], mp.GS] -= fault.size * case.base_mva
-        elif fault.kind == H.SUSCEPTANCE:
-            bus[network.bus_rows[fault.which], mp.BS] += fault.size * case.base_mva
-        elif fault.kind == H.INJECTION:
-            injected = np.array([fault.size, fault.reactive]) * case.base_mva
-            bus[network.bus_rows[fault.which], [mp.PD, mp.QD]] -= injected
-    dead = ~supplied(network, branch[network.branch_rows, mp.BR_STATUS] != 0)
-    bus[network.bus_rows[dead], mp.BUS_TYPE] = mp.ISOLATED
-    bus.flags.writeable = branch.flags.writeable = False
-    return replace(case, bus=bus, branch=branch)
+        fault.kind.mend(editor, fault)
+    return editor.edited()
 
 
-def injection_meters(meters: Meters, node: int) -> Ints:
-    return np.flatnonzero(meters.reads_port & (meters.node == node))
+def moved_meters(network: Network, meters: Meters, faults: Faults) -> Meters:
+    """Where the meters really are."""
+    meters = meters.copy() if faults else meters
+    for fault in faults:
+        fault.kind.move_meters(network, meters, fault)
+    return meters
 
 
 def left_out(meters: Meters, faults: Faults) -> Ints:
     """The bad meters, and the injection meters at a node with an unknown injection."""
-    out = [fault.which for fault in faults if fault.kind in (H.ERRATIC, H.STUCK)]
-    for fault in faults:
-        if fault.kind == H.INJECTION:
-            out += injection_meters(meters, fault.which).tolist()
-    return np.array(out, dtype=int)
+    return np.concatenate([np.arange(0), *(fault.kind.left_out(fault, meters) for fault in faults)])
 
 
 def of_network(meters: Meters, faults: Faults) -> Faults:
     """Those of the faults that change the case, and not only the use of a meter."""
-    return tuple(
-        fault
-        for fault in faults
-        if fault.kind not in OF_METER
-        and not (fault.kind == H.INJECTION and len(injection_meters(meters, fault.which)))
-    )
+    of_case = (fault for fault in faults if fault.kind.subject is not Subject.METER)
+    return tuple(fault for fault in of_case if not len(fault.kind.left_out(fault, meters)))
 
 
 def _inverse(kept: Ints, count: int) -> Ints:
@@ -106,7 +65,7 @@ class Mended:
 
     def __init__(self, original: Network, meters: Meters, faults: Faults = ()) -> None:
         self.original, self._faults = original, faults
-        is_same = all(fault.kind == H.METER_PHASE for fault in faults)
+        is_same = all(fault.kind == METER_PHASE for fault in faults)
         self.network = network = (
             original if is_same else build_network(mended_case(original, faults))
         )
@@ -114,8 +73,9 @@ class Mended:
         self.branches = np.searchsorted(original.branch_rows, network.branch_rows)
         self.node_of = _inverse(self.nodes, original.size)
         self.branch_of = _inverse(self.branches, len(original.branch_rows))
-        self._port_of = rewiring.moved_ports(original, network, self.node_of, faults)
-        meters = rewiring.moved_meters(original, meters, faults)
+        moves = tuple(fault for fault in faults if fault.kind == LOAD_PHASE)
+        self._port_of = rewiring.moved_ports(original, network, self.node_of, moves)
+        meters = moved_meters(original, meters, faults)
         node, branch = self.node_of[meters.node], self.branch_of[meters.branch]
         across = np.where(meters.across >= 0, self.node_of[meters.across.clip(0)], meters.across)
         of_port = (meters.branch < 0) & (meters.across == OWN) & ~meters.are(Kind.VM, Kind.VA)
@@ -126,6 +86,11 @@ class Mended:
         self.used = np.flatnonzero(is_inside & ~has_no_angle)
         self.meter_of = _inverse(self.used, len(meters))
         self.meters = replace(meters, node=node, branch=branch, across=across)[self.used]
+
+    def index_of(self, fault: Fault) -> int:
+        """That of a fault's meter, branch or node here."""
+        leads = {Subject.METER: self.meter_of, Subject.BRANCH: self.branch_of}
+        return int(leads.get(fault.kind.subject, self.node_of)[fault.which])
 
     def loads(self, load: Complexes) -> Complexes:
         """Those of the original network's ports, along the last axis, at this one's."""
@@ -155,6 +120,6 @@ class Mended:
         """The status of each of the original network's branches."""
         closed, leader = self.original.closed.copy(), self.original.leader
         for fault in self._faults:
-            if fault.kind == H.SWITCH:
+            if fault.kind == SWITCH:
                 closed[leader == leader[fault.which]] = fault.size != 0
         return closed

@@ -1,18 +1,16 @@
-"""Meters, loads and laterals that are on other phases than the records say.
+"""Where meters, loads and laterals would be if their phases were permuted.
 
-Such a fault's size is the number of a permutation, which gives the true phase for each recorded
-one.
+A permutation gives the true phase for each recorded one, and is known by its number.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
 
 from pydsse.arrays import Ints
-from pydsse.faults.kind import REWIRINGS, Fault, Faults, H
-from pydsse.grid.circuit import GROUND, PHASES
+from pydsse.faults.kind import Faults
+from pydsse.grid.circuit import GROUND
 from pydsse.grid.network import Network
 from pydsse.grid.ports import in_usual_order
 from pydsse.metering.meters import OWN, PHASE, POSITIONS, TOTAL, Kind, Meters
@@ -26,10 +24,6 @@ _EXCHANGES, _ALL = (1, 2, 3), (1, 2, 3, 4, 5)
 _MISSING = -9
 
 
-def is_undone(first: Fault, second: Fault) -> bool:
-    return bool((PERMUTATIONS[int(second.size)][PERMUTATIONS[int(first.size)]] == range(3)).all())
-
-
 def permuted(network: Network, node: int, number: float) -> int:
     """The node of the same bus with the permuted phase. Ground stays."""
     if node == GROUND:
@@ -39,7 +33,7 @@ def permuted(network: Network, node: int, number: float) -> int:
     return int(found[0]) if len(found) else _MISSING
 
 
-def _loaded_ports(network: Network, node: int) -> Ints:
+def loaded_ports(network: Network, node: int) -> Ints:
     at_bus = network.bus_of == network.bus_of[node]
     return np.flatnonzero(
         at_bus & ~network.zero_injection & ~np.isin(np.arange(network.size), network.ref)
@@ -50,7 +44,7 @@ def _ends(network: Network, port: int) -> tuple[int, int]:
     return int(network.port_start[port]), int(network.port_end[port])
 
 
-def _hanging_nodes(network: Network, branch: int) -> Ints:
+def hanging_nodes(network: Network, branch: int) -> Ints:
     """An element's nodes at the bus that has phases to spare; none if neither has."""
     own = network.leader == network.leader[branch]
     for side, nodes in enumerate((network.from_node, network.to_node)):
@@ -64,39 +58,25 @@ def hanging_node(network: Network, branch: int) -> int:
     """The end of a lateral's branch that lies at the bus on which it hangs."""
     ends = network.from_node[branch], network.to_node[branch]
     return int(
-        ends[int(network.bus_of[ends[0]] != network.bus_of[_hanging_nodes(network, branch)[0]])]
+        ends[int(network.bus_of[ends[0]] != network.bus_of[hanging_nodes(network, branch)[0]])]
     )
 
 
-def recorded_and_true(fault: Fault, network: Network, meters: Meters) -> tuple[str, str]:
-    """The phases of a fault's meter or lateral, or of its bus's largest load that it moves."""
-    true = str.maketrans(dict(zip(PHASES, PHASES[PERMUTATIONS[int(fault.size)]], strict=True)))
-    if fault.kind == H.METER_PHASE:
-        names = list(meters[fault.which : fault.which + 1].phases(network))
-    elif fault.kind == H.BRANCH_PHASE:
-        names = ["".join(network.phase_name[_hanging_nodes(network, fault.which)])]
-    else:
-        ports = _loaded_ports(network, fault.which)
-        names = list(network.port_name[ports[np.argsort(-np.abs(network.load[ports]))]])
-    name = next((each for each in names if set(each) != set(each.translate(true))), names[0])
-    return name, name.translate(true)
-
-
-def load_moves(network: Network, node: int) -> Iterator[Fault]:
+def load_permutations(network: Network, node: int) -> Iterator[int]:
     """Each exchange of two phases that would move a load of this node's bus."""
-    pairs = [_ends(network, port) for port in _loaded_ports(network, node)]
+    pairs = [_ends(network, port) for port in loaded_ports(network, node)]
     if not pairs or node in network.head or np.isin(network.nodes_of(node), network.pv).any():
         return
     for number in _EXCHANGES:
         moved = [tuple(permuted(network, end, number) for end in pair) for pair in pairs]
         is_real = any(set(old) != set(new) for old, new in zip(pairs, moved, strict=True))
         if is_real and _MISSING not in np.ravel(moved):
-            yield Fault(H.LOAD_PHASE, int(network.nodes_of(node)[0]), number)
+            yield number
 
 
-def branch_moves(network: Network, branch: int) -> Iterator[Fault]:
+def lateral_permutations(network: Network, branch: int) -> Iterator[int]:
     """Each other way in which a lateral could hang on its bus. One of a bank has none."""
-    nodes, leader = _hanging_nodes(network, branch), int(network.leader[branch])
+    nodes, leader = hanging_nodes(network, branch), int(network.leader[branch])
     seen, is_alone = (
         {tuple(nodes)},
         (network.leader[network.bank == network.bank[branch]] == leader).all(),
@@ -105,16 +85,17 @@ def branch_moves(network: Network, branch: int) -> Iterator[Fault]:
         moved = tuple(permuted(network, node, number) for node in nodes)
         if _MISSING not in moved and moved not in seen:
             seen.add(moved)
-            yield Fault(H.BRANCH_PHASE, leader, number)
+            yield number
 
 
 def beside(network: Network, meters: Meters, meter: int, same_phase: bool) -> Ints:
-    """The meters that share a meter's sensors: at its bus, and of its voltage, load or bank."""
+    """The meters that share a meter's sensors: of its device and bus, and of its voltage, load or bank."""
     is_voltage, bank = meters.are(Kind.VM, Kind.VA), np.append(network.bank, -1)[meters.branch]
     own = (network.bus_of[meters.node] == network.bus_of[meters.node[meter]]) & ~meters.are(
         *POSITIONS
     )
     own &= (bank == bank[meter]) & (is_voltage == is_voltage[meter]) & (meters.across != TOTAL)
+    own &= meters.device == meters.device[meter]
     if same_phase:
         own &= (meters.node == meters.node[meter]) & (meters.across == meters.across[meter])
     return np.flatnonzero(own)
@@ -126,7 +107,7 @@ def _moved_meter(network: Network, meters: Meters, meter: int, number: float) ->
     is_injected = branch < 0 and meters.kind[meter] > Kind.VA
     if is_injected and across == OWN and not network.is_plain[node]:
         pair = {permuted(network, end, number) for end in _ends(network, node)}
-        ports = [port for port in _loaded_ports(network, node) if set(_ends(network, port)) == pair]
+        ports = [port for port in loaded_ports(network, node) if set(_ends(network, port)) == pair]
         return ports[0] if ports else _MISSING, branch, OWN
     moved = permuted(network, node, number)
     if is_injected and moved != _MISSING:
@@ -137,8 +118,8 @@ def _moved_meter(network: Network, meters: Meters, meter: int, number: float) ->
     return moved, branch, permuted(network, across, number) if across >= 0 else across
 
 
-def meter_moves(network: Network, meters: Meters, group: Ints) -> Iterator[Faults]:
-    """Each other way in which these meters together could be connected."""
+def meter_permutations(network: Network, meters: Meters, group: Ints) -> Iterator[tuple[int, Ints]]:
+    """Each other way to connect these meters together, and the meters that it moves."""
     seen: set[object] = {tuple((meters.node[m], meters.branch[m], meters.across[m]) for m in group)}
     for number in _ALL:
         moved = tuple(_moved_meter(network, meters, meter, number) for meter in group)
@@ -148,34 +129,21 @@ def meter_moves(network: Network, meters: Meters, group: Ints) -> Iterator[Fault
                 np.array(moved)
                 != np.column_stack([meters.node, meters.branch, meters.across])[group]
             )
-            yield tuple(Fault(H.METER_PHASE, int(m), number) for m in group[changes.any(axis=1)])
+            yield number, group[changes.any(axis=1)]
 
 
-def moved_meters(network: Network, meters: Meters, faults: Faults) -> Meters:
-    """Where the meters really are. Those of loads follow their ports: see `moved_ports`."""
-    if not (own := [fault for fault in faults if fault.kind in REWIRINGS]):
-        return meters
-    moved = replace(
-        meters, node=meters.node.copy(), branch=meters.branch.copy(), across=meters.across.copy()
-    )
-    for kind, which, number, _ in own:
-        if kind == H.METER_PHASE and _MISSING not in (
-            place := _moved_meter(network, moved, which, number)
-        ):
-            moved.node[which], moved.branch[which], moved.across[which] = place
-        if kind == H.BRANCH_PHASE:
-            bus = network.bus_of[hanging_node(network, which)]
-            on_it = np.append(network.leader, -1)[moved.branch] == which
-            for meter in np.flatnonzero(on_it & (network.bus_of[moved.node] == bus)):
-                moved.node[meter] = permuted(network, moved.node[meter], number)
-                if moved.across[meter] >= 0:
-                    moved.across[meter] = permuted(network, moved.across[meter], number)
-    return moved
+def move_meter(network: Network, meters: Meters, meter: int, number: float) -> None:
+    """In place, if its bus has those phases."""
+    if _MISSING not in (place := _moved_meter(network, meters, meter, number)):
+        meters.node[meter], meters.branch[meter], meters.across[meter] = place
 
 
-def moved_ports(original: Network, mended: Network, node_of: Ints, faults: Faults) -> Ints:
-    """For each of the original network's ports, the mended one's that has its load; or -1."""
-    ports, moves = node_of[:-1].copy(), [fault for fault in faults if fault.kind == H.LOAD_PHASE]
+def moved_ports(original: Network, mended: Network, node_of: Ints, moves: Faults) -> Ints:
+    """For each of the original network's ports, the mended one's that has its load; or -1.
+
+    `moves` are the faults that move a bus's loads.
+    """
+    ports = node_of[:-1].copy()
     pairs = {_ends(mended, port): port for port in range(mended.size)} if moves else {}
     for bus in {original.bus_of[fault.which] for fault in moves}:
         for port in np.flatnonzero(original.bus_of == bus).tolist():

@@ -43,7 +43,7 @@ class BalancedNetwork(Network):
 
     def _name_nodes(self, bus: Floats) -> None:
         self.size = self.shown = len(bus)
-        self.bus_label = bus[:, mp.BUS_I].astype(np.int64)
+        self.bus_label = self.case.bus_labels[self.bus_rows]
         self.bus_of = self.port_start = np.arange(self.size)
         self.phase, self.loop_nodes = np.zeros(self.size, dtype=int), np.arange(0)
         self.port_end, self.is_plain = np.full(self.size, GROUND), np.ones(self.size, dtype=bool)
@@ -53,9 +53,10 @@ class BalancedNetwork(Network):
         self.load = ((bus[:, mp.PD] + 1j * bus[:, mp.QD]) / self.case.base_mva).astype(complex)
 
     def _nodes_at(self, numbers: Floats) -> Ints:
-        order = np.argsort(self.bus_label)
-        found = order[np.searchsorted(self.bus_label[order], numbers).clip(max=self.size - 1)]
-        return np.where(self.bus_label[found] == numbers, found, -1)
+        own = self.case.bus[self.bus_rows, mp.BUS_I]
+        order = np.argsort(own)
+        found = order[np.searchsorted(own[order], numbers).clip(max=self.size - 1)]
+        return np.where(own[found] == numbers, found, -1)
 
     def _connect_branches(self, bus: Floats) -> None:
         ends = self._nodes_at(self.case.branch[:, :2])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pydsse.arrays import Floats
+from pydsse.arrays import Floats, Ints, Texts
 from pydsse.errors import InputError, listing
 from pydsse.grid.circuit import Circuit
 
@@ -59,13 +59,23 @@ class Case:
         return f"Case({self.name!r}, {len(self.bus)} buses, {len(self.branch)} branches)"
 
     @property
+    def bus_labels(self) -> Ints | Texts:
+        """What tables call each bus: its number, or its name."""
+        return self.circuit.buses.name if self.circuit else self.bus[:, BUS_I].astype(np.int64)
+
+    @property
     def has_names(self) -> bool:
-        """Whether its buses have names, as in OpenDSS, and not numbers."""
+        """Whether its buses have names, and not numbers."""
+        return bool(self.bus_labels.dtype == object)
+
+    @property
+    def is_opendss(self) -> bool:
+        """Whether it came from an OpenDSS script, and not from MATPOWER's matrices."""
         return bool(self.circuit and self.circuit.script)
 
     def to_dict(self) -> dict[str, Any]:
         """An editable copy as a MATPOWER `mpc` dictionary."""
-        if self.has_names:
+        if self.is_opendss:
             raise InputError(
                 f"{self.name} is an OpenDSS circuit, which MATPOWER's format cannot hold. Edit its "
                 "script instead."

@@ -18,6 +18,7 @@ from pydsse.arrays import Bools, Complexes, Floats, Ints, Texts
 from pydsse.errors import InputError, listing
 from pydsse.grid.case import Case
 from pydsse.grid.circuit import GROUND, PHASES
+from pydsse.grid.conductors import components
 from pydsse.grid.dependence import Dependence
 
 #: A current that a change adds: into a branch's from (0) or to (1) end, for each snapshot.
@@ -198,6 +199,16 @@ class Network:
         """For each of `ref`, its source. A source's phases drift together."""
         return np.unique(self.bus_of[self.ref], return_inverse=True)[1]
 
+    def supplied(self, closed: Bools) -> Bools:
+        """The nodes of the buses that the `closed` elements join to a source. Leaders decide."""
+        closed, bus = closed[self.leader], self.bus_of
+        ends = bus[self.from_node[closed]], bus[self.to_node[closed]]
+        island = components(len(self.first_node), *ends)[bus]
+        return np.isin(island, island[self.ref])
+
+    def far_end(self, node: int, branch: int) -> int:
+        return int(self.from_node[branch] + self.to_node[branch] - node)
+
     @property
     def closed_ends(self) -> Ints:
         """The from and the to node of each closed branch, as `(branches, 2)`."""
@@ -218,6 +229,12 @@ class Network:
     def zero_injection(self) -> Bools:
         """Nodes with neither load nor generator. A shunt is part of the network."""
         return (self.load == 0) & ~self.has_generator
+
+    @property
+    def may_inject(self) -> Bools:
+        """The nodes at whose port there could be a load. Without a ground, none lies against it."""
+        is_real = (np.arange(self.size) < self.shown) | (self.port_end != GROUND)
+        return is_real & ~self.always_zero & ~(self.is_ungrounded & self.zero_injection)
 
     @property
     def state_count(self) -> int:

@@ -64,10 +64,13 @@ class Meters(Columns):
     source: Texts
     name: Texts
     across: Ints = field(default_factory=lambda: np.full(1, OWN))
+    device: Texts = field(default_factory=lambda: np.full(1, "", dtype=object))  # if it is named
 
     def __post_init__(self) -> None:
         if len(self.across) != len(self.kind):
             object.__setattr__(self, "across", np.full(len(self.kind), OWN))
+        if len(self.device) != len(self.kind):
+            object.__setattr__(self, "device", np.full(len(self.kind), "", dtype=object))
 
     @classmethod
     def at(
@@ -96,6 +99,16 @@ class Meters(Columns):
         """
         keys = self.name.astype(str), self.kind, self.across, self.branch, self.node
         return np.lexsort((*keys, self.are(*POSITIONS)))
+
+    def devices(self, network: Network) -> Ints:
+        """A number for each meter's device, whose meters share a clock, wiring and transformers.
+
+        Meters that name no device are of one if they are at one bus and from one source.
+        """
+        places = zip(network.bus_of[self.node].tolist(), self.source, strict=True)
+        keys = [name or place for name, place in zip(self.device, places, strict=True)]
+        numbers: dict[object, int] = {}
+        return np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=int)
 
     def absent_from(self, others: "Meters") -> Bools:
         """Which of these quantities none of the others measures."""
@@ -131,6 +144,12 @@ class Meters(Columns):
         base_mva, base_ka = network.case.base_mva, network.base_ka[self.node]
         kinds = [self.are(*POWERS), self.are(*ANGLES), self.are(Kind.I_MAG)]
         return np.select(kinds, [base_mva, 180 / np.pi, base_ka], 1.0)
+
+    def units(self, network: Network) -> Texts:
+        """Those of `unit_scale`."""
+        units = np.array(["pu", "deg", *["MW", "MVAr"] * 2, "kA", "deg", "", ""], dtype=object)
+        has_no_base = self.are(Kind.I_MAG) & (network.base_kv[self.node] <= 0)
+        return np.where(has_no_base, "pu", units[self.kind])
 
     def labels(self, network: Network) -> list[str]:
         """Such as "p_flow 2→3", or "vm 632.ab" with phases."""

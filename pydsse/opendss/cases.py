@@ -154,7 +154,7 @@ class _ScriptReader:
         loads = self._dss.Loads
         for name in self._of_class("load"):
             loads.Name = name.partition(".")[2]
-            phases, model = self._element.NumPhases, loads.VoltageModel
+            phases, model = self._element.NumPhases, loads.Model
             power = 1e3 * complex(loads.kW, loads.kvar) / phases / BASE_VA
             factor = self._dss.Solution.LoadMult if loads.Status == _VARIABLE else 1.0
             is_fixed = model in (VoltageModel.FIXED_Q, VoltageModel.FIXED_REACTANCE)

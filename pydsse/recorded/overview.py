@@ -6,7 +6,7 @@ import pandas as pd
 from pydsse.arrays import Floats
 from pydsse.grid.network import Network
 from pydsse.io.meters.columns import node_columns
-from pydsse.recorded.stream import Estimates
+from pydsse.recorded.receiver import Estimates
 
 _MOST_STRETCHES, _MOST_VALUES = 600, 500_000
 _Z95 = 1.96

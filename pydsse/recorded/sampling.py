@@ -11,8 +11,9 @@ from pydsse.events.rounds.cutting import Rounds
 from pydsse.events.rounds.snapshots import Snapshots
 from pydsse.faults.kind import Faults
 from pydsse.io.readings.recording import Recording
-from pydsse.metering.holding import SAME_TIME_S
+from pydsse.metering.holding import SAME_TIME_S, Reports
 from pydsse.metering.meters import ANGLES
+from pydsse.recorded.admission import newest_of_each
 
 _MOST_SNAPSHOTS, _LEAST_SNAPSHOTS, _MOST_READINGS = 400, 40, 200_000
 
@@ -46,17 +47,20 @@ def sample_of(recording: Recording, fitter: Fitter) -> Sample:
     rounds = Rounds(fitter.meters.are(*ANGLES), fitter.quorum)
     groups: dict[Faults, _Thinned] = defaultdict(lambda: _Thinned(most))
     state, stated, since, total = rounds.initial_state(), in_case, -np.inf, 0
+    known = Reports.before_any(0)
     for reports, _ in recording.batches():
-        moved = list(moves(stated, recording.meters, reports[reports.meter >= count]))
+        positions = reports[reports.meter >= count]
+        moved = list(moves(stated, recording.meters, positions, known))
+        known = newest_of_each(known + positions)
         state, looks = rounds.cut(state, reports[reports.meter < count])
         for look in looks:
             while moved and moved[0].time <= look.time + SAME_TIME_S:
-                stated, since = moved[0].stated, moved.pop(0).sampled
+                stated, since = moved[0].stated, max(since, moved.pop(0).sampled)
             total += bool(look.snapshots)
             if look.snapshots and look.is_after(since):
                 groups[stated.faults(in_case)].add(look.snapshots)
-        if moved:
-            stated, since = moved[-1].stated, moved[-1].sampled
+        for move in moved:
+            stated, since = move.stated, max(since, move.sampled)
     if not groups:
         return Sample([], (), total, total)
     faults, longest = max(groups.items(), key=lambda group: group[1].count)

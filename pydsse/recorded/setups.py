@@ -2,17 +2,21 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from pydsse.arrays import Floats
 from pydsse.estimation.model import FeederModel
-from pydsse.estimation.protocol import StateEstimator
-from pydsse.faults.kind import Faults, H
+from pydsse.estimation.protocol import Adaptable, StateEstimator
+from pydsse.faults.branches import TAP
+from pydsse.faults.kind import Fault, Faults
 from pydsse.faults.mending import Mended, left_out, of_network
+from pydsse.faults.phases import LOAD_PHASE
+from pydsse.faults.registry import KINDS
 from pydsse.grid.network import Network
 from pydsse.metering.holding import Held
-from pydsse.metering.meters import Meters
+from pydsse.metering.meters import POSITIONS, Meters, Position
 from pydsse.methods import Method
 from pydsse.settings.build import make_model, make_options
 from pydsse.settings.schema import EstimatorSettings
@@ -40,7 +44,8 @@ class Setups:
         method: Method,
         settings: EstimatorSettings,
     ) -> None:
-        self._network, self._meters, self._sigma = network, meters, sigma
+        self._network, self._meters, self._sigma = network, meters[~meters.are(*POSITIONS)], sigma
+        self._read_taps = meters.branch[meters.are(Position.TAP)]
         self._method, self._settings = method, settings
         self.options = make_options(method, settings)
         self._mended = lru_cache(maxsize=2)(self._built)
@@ -51,7 +56,7 @@ class Setups:
     def _built(self, faults: Faults) -> Setup:
         mended = Mended(self._network, self._meters, faults)
         network, settings = mended.network, self._settings
-        moved = [fault.which for fault in faults if fault.kind == H.LOAD_PHASE]
+        moved = [fault.which for fault in faults if fault.kind == LOAD_PHASE]
         changed = np.append(np.flatnonzero(mended.node_of[:-1] < 0), moved).astype(int)
         outdated = set(self._network.bus_label[changed].astype(str))
         loads = [load for load in settings.loads if str(load.bus) not in outdated]
@@ -65,6 +70,23 @@ class Setups:
     def of(self, faults: Faults) -> Setup:
         of_case = of_network(self._meters, faults)
         return self._mended(of_case) if of_case else self.of_case
+
+    def state_for(self, setup: Setup, state: Any, key: Floats) -> Any:
+        """An estimator's state for a setup, from the state that it has in the setup of `key`.
+
+        A tap that has a reading is known as it moves, so all that was learnt still holds. Any other
+        change is found some time after it happened, and has misled the estimator meanwhile.
+        """
+        if np.array_equal(setup.key, key):
+            return state
+        is_same = np.array_equal(self._without_read_taps(key), self._without_read_taps(setup.key))
+        if not (is_same and isinstance(setup.estimator, Adaptable)):
+            return setup.estimator.initial_state()
+        faults = (Fault(KINDS[int(kind)], int(which), *rest) for kind, which, *rest in key.tolist())
+        return setup.estimator.carried_over(state, self.of(tuple(faults)).estimator)
+
+    def _without_read_taps(self, key: Floats) -> Floats:
+        return key[(key[:, 0] != TAP) | ~np.isin(key[:, 1], self._read_taps)]
 
     def in_use(self, held: Held, faults: Faults) -> Held:
         """The readings of the meters that the setup for these faults has, less the bad ones."""

@@ -1,25 +1,23 @@
 """Runs an estimator on reports that come in batches, with the same result however they are cut."""
 
 from bisect import bisect_left
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pydsse.arrays import Bools, Floats
 from pydsse.errors import InputError
-from pydsse.estimation.protocol import Diagnosis, Step
-from pydsse.events.monitor.log import Event
 from pydsse.events.monitor.monitor import Assumption, Monitor, MonitorState
 from pydsse.grid.network import Network
 from pydsse.io.readings.recording import Recording
 from pydsse.metering.holding import SAME_TIME_S, Held, Reports, hold
-from pydsse.metering.meters import POSITIONS, Meters
+from pydsse.metering.meters import Meters
 from pydsse.methods import Method
 from pydsse.recorded.admission import admit, newest_of_each
-from pydsse.recorded.setups import Setup, Setups
+from pydsse.recorded.receiver import Estimates, Receiver
+from pydsse.recorded.setups import Setups
 from pydsse.settings.build import make_policy
 from pydsse.settings.schema import EstimatorSettings
 
@@ -27,14 +25,6 @@ _CHUNK_TIMES, _LEAST_CHUNK_TIMES = 1_200, 16
 _CHUNK_READINGS = 1_000_000
 _MOST_ESTIMATES = 100_000_000
 _HALF = SAME_TIME_S / 2
-
-
-class Estimates(NamedTuple):
-    """The results for some consecutive times."""
-
-    step: Step
-    diagnosis: Diagnosis
-    setup: Setup  # whose nodes and meters they have
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +52,6 @@ class StreamState:
     n_repeated: int
 
 
-class Receiver(NamedTuple):
-    """Is given the results of a batch as they come."""
-
-    estimates: Callable[[Estimates], None]
-    events: Callable[[list[Event]], None]
-
-
 class Stream:
     """It keeps nothing itself, so a batch that fails leaves the caller's state as it was.
 
@@ -89,7 +72,7 @@ class Stream:
                 f"The method {method.name} needs fresh readings, so only a study has it."
             )
         self.network, self.meters, self.method = network, meters, method
-        self.setups = Setups(network, meters[~meters.are(*POSITIONS)], sigma, method, settings)
+        self.setups = Setups(network, meters, sigma, method, settings)
         self.model, self._every_s = self.setups.of_case.model, settings.every_s
         self._monitor = Monitor(network, meters, self.model.additions, make_policy(settings))
         count = len(self.model.system.meters)
@@ -131,8 +114,14 @@ class Stream:
             state = replace(state, waiting=state.waiting[:0])
         if (reports.arrived <= state.newest + _HALF).any():
             reports, times = state.at_newest + reports, np.append(state.newest, times)
-            state = replace(state, after=state.before)
+            state = replace(state, after=self.back_to(state.before, state.after, receive))
         return self._advance(state, reports, times, receive) if len(times) else state
+
+    def back_to(self, earlier: StreamPoint, now: StreamPoint, receive: Receiver) -> StreamPoint:
+        """Take back the estimates and the events since an earlier point, to go on from there."""
+        receive.discard_after(earlier.time)
+        receive.tell(now.monitor.memory.log.back_to(earlier.monitor.memory.log))
+        return earlier
 
     def _advance(
         self, state: StreamState, reports: Reports, times: Floats, receive: Receiver
@@ -214,9 +203,11 @@ class Stream:
             is_last = rows.stop >= len(steps)
             end = len(reports) if is_last else np.searchsorted(reports.arrived, time + SAME_TIME_S)
             kept, held = hold(position.kept, reports[taken:end], steps[rows])
-            monitor, noticed = self._monitor.advance(position.monitor, reports[taken:end])
+            monitor, noticed = self._monitor.advance(
+                position.monitor, reports[taken:end], position.kept
+            )
             position, taken = replace(position, time=time, monitor=monitor, kept=kept), int(end)
-            receive.events(noticed.events)
+            receive.tell(noticed.events)
             position = self._estimate(position, held, wanted[rows], noticed.changes, receive)
         return position
 
@@ -228,17 +219,16 @@ class Stream:
         changes: list[Assumption],
         receive: Receiver,
     ) -> StreamPoint:
-        """Each stretch of time under its own assumptions. Another network starts a new state."""
+        """Each stretch of time under its own assumptions."""
         firsts = np.searchsorted(held.time, [change.time - _HALF for change in changes])
         for change, (first, end) in zip(changes, pairwise([*firsts, len(held)]), strict=True):
             if first >= end:
                 continue
-            setup, state = self.setups.of(change.faults), position.state
-            if not np.array_equal(setup.key, position.setup):
-                state = setup.estimator.initial_state()
+            setup = self.setups.of(change.faults)
+            state = self.setups.state_for(setup, position.state, position.setup)
             measured = self.setups.in_use(held[first:end], change.faults)
             state, step = setup.estimator.step(state, measured, wanted[first:end])
             position = replace(position, state=state, setup=setup.key)
             if step:
-                receive.estimates(Estimates(step, setup.estimator.diagnose(step), setup))
+                receive.add(Estimates(step, setup.estimator.diagnose(step), setup))
         return position

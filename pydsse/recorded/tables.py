@@ -16,8 +16,8 @@ from pydsse.io.tables.times import Clock
 from pydsse.metering.holding import Held, Reports
 from pydsse.metering.meters import Kind, Meters
 from pydsse.recorded.event_table import event_table
+from pydsse.recorded.receiver import Estimates
 from pydsse.recorded.setups import Setup
-from pydsse.recorded.stream import Estimates
 
 #: The `source` of a suspect that is an assumption of the case, not a measurement.
 _CASE = "case"

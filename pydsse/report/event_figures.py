@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from pydsse.faults.kind import CAUSES, OF_METER
+from pydsse.faults.kind import Subject
+from pydsse.faults.registry import kind_of
 from pydsse.recorded.findings import EstimateFindings
 from pydsse.report.estimate_text import voltage_limits
 from pydsse.report.event_text import by_importance
@@ -17,7 +18,6 @@ from pydsse.report.style import ALERT, GREY, canvas, legend_above, literal, time
 from pydsse.report.tables import place_of
 
 _OF_NETWORK, _OF_METER = ALERT, "#E69F00"
-_METER_CAUSES = {CAUSES[kind] for kind in OF_METER}
 _BUS_COLOURS = ("#0072B2", "#009E73", "#CC79A7")
 _MOST_LINES, _MOST_BARS = 25, 15
 
@@ -44,12 +44,16 @@ class TimeAxis:
             axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
 
 
+def _is_of_meter(cause: str) -> bool:
+    return kind_of(cause).subject is Subject.METER
+
+
 def _colour(cause: str) -> str:
-    return _OF_METER if cause in _METER_CAUSES else _OF_NETWORK
+    return _OF_METER if _is_of_meter(cause) else _OF_NETWORK
 
 
 def _short_name(row: dict[Any, Any]) -> str:
-    of_meter = row["cause"] in _METER_CAUSES
+    of_meter = _is_of_meter(row["cause"])
     place = place_of(row, "-→"[of_meter])
     own = (row["meter"][:22] or f"{row['kind']} {place}") if of_meter else place
     return literal(f"{row['cause']} {own}" + f" {row['unit']}" * (row["cause"] == "switch"))
@@ -80,7 +84,7 @@ def timeline(found: EstimateFindings) -> Figure:
 
 def places(found: EstimateFindings) -> Figure:
     network, events = found._network, found.events
-    of_meter = events["cause"].isin(_METER_CAUSES)
+    of_meter = events["cause"].map(_is_of_meter).astype(bool)
     ends = events[["bus", "to_bus"]].to_numpy(dtype=object)
     ends, on_branch = network.index_of(ends), ~of_meter & events["to_bus"].notna()
     marked = {

@@ -1,14 +1,17 @@
 """Events, and the changes of a calibration, in sentences."""
 
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from pydsse.faults.kind import Words
+from pydsse.faults.registry import kind_of
 from pydsse.report.tables import place_of
 
 Row = dict[Any, Any]
 
-_PARTS = {"z": "impedance", "r": "resistance", "x": "reactance"}
 _ACTIONS = {"left out": " It was left out from then on.", "mended": " The estimates allow for it."}
 _MOST_RIVALS = 4
 
@@ -28,38 +31,9 @@ def _amount(row: Row, low: str, high: str) -> str:
     return f"{abs(size):.3g}{unit}{interval} {high if size > 0 else low}"
 
 
-def _wrong_phase(row: Row, branch: str, meter: str) -> str:
-    if not pd.isna(row["size"]):
-        power = _amount(row, "more", "less")
-        return f"Bus {place_of(row)} has {power} load than in the records, which mix up its phases"
-    subjects = {"load": f"The load at bus {place_of(row)}", "branch": f"The {branch}"}
-    return f"{subjects.get(row['kind'], meter)} is on {row['unit']}, not on {row['phase']}"
-
-
 def _what(row: Row) -> str:
-    branch, meter = f"branch {place_of(row, '-')}", f"Meter {_meter(row)}"
-    match row["cause"]:
-        case "spike":
-            return f"{meter} gave one report that was {_amount(row, 'low', 'high')}"
-        case "bias":
-            return f"{meter} reads {_amount(row, 'low', 'high')}"
-        case "stuck" | "silent":
-            return f"{meter} is {row['cause']}"
-        case "reversed":
-            return f"{meter} has the wrong sign"
-        case "switch":
-            return f"The {branch} is {row['unit']}, not {'open' if row['size'] else 'closed'}"
-        case "tap":
-            return f"The tap ratio of {branch} is {_amount(row, 'lower', 'higher')} than given"
-        case "impedance":
-            part = _PARTS[row["kind"]]
-            return f"The {part} of {branch} is {_amount(row, 'lower', 'higher')} than given"
-        case "injection":
-            power = _amount(row, "of load", "of injection")
-            return f"Bus {place_of(row)} has {power} that the case lacks"
-        case "phase":
-            return _wrong_phase(row, branch, meter)
-    return f"The readings disagree, most at {_meter(row)}, and no cause that pydsse knows fits"
+    places = f"Meter {_meter(row)}", f"branch {place_of(row, '-')}", place_of(row)
+    return kind_of(row["cause"]).sentence(Words(row, *places, partial(_amount, row)))
 
 
 def _rivals(row: Row) -> str:
@@ -81,9 +55,8 @@ def _when(row: Row) -> str:
 
 def by_importance(events: pd.DataFrame) -> pd.DataFrame:
     """The network's events first, then the lasting ones of meters, and spikes last."""
-    ranks = dict.fromkeys(("tap", "impedance", "injection", "phase"), 1) | {"switch": 0, "spike": 3}
-    rank = events["cause"].map(ranks)
-    return events.iloc[rank.fillna(2).to_numpy(dtype=float).argsort(kind="stable")]
+    rank = [kind_of(cause).importance for cause in events["cause"]]
+    return events.iloc[np.argsort(rank, kind="stable")]
 
 
 def event_sentences(events: pd.DataFrame, is_series: bool, most: int) -> list[str]:

@@ -23,6 +23,8 @@ from pydantic import (
 from pydantic_core import PydanticCustomError
 
 from pydsse.errors import InputError, listing, suggestion
+from pydsse.faults.kind import Subject
+from pydsse.faults.registry import simulated_kinds
 from pydsse.io.loads.profiles import FRAME_NAME
 from pydsse.io.meters.places import usual_phase
 from pydsse.io.tables.numbers import Decimal
@@ -96,7 +98,8 @@ PRESETS: dict[str, dict[str, Any]] = {
     "paper": {"duration_s": 6 * 3600, "method": ["ideal", "traditional", "proposed"]}
 }
 PROFILES_PER_BUS = 20
-METER_CAUSES: tuple[str, ...] = ("spike", "bias", "stuck", "reversed", "silent")
+_SIMULATED = simulated_kinds()
+METER_CAUSES = tuple(cause for cause, kind in _SIMULATED.items() if kind.subject is Subject.METER)
 _ROUNDING = 1.01  # lets numbers of three digits describe a load that is all jumps
 #: The keys of `world` that shape OU loads, and so cannot apply to profiles.
 _OU_ONLY = ("theta_factor", "sd_factor", "load_correlation")
@@ -219,10 +222,7 @@ class LoadStep(_Section):
 class Incident(_Section):
     """Something that goes wrong in the simulated world. A place that is not given is drawn."""
 
-    cause: Literal[
-        "spike", "bias", "stuck", "reversed", "silent",
-        "switch", "tap", "impedance", "injection", "phase",
-    ]  # fmt: skip
+    cause: Literal[*_SIMULATED]  # type: ignore[valid-type]
     time_s: NotNegative = 0.0
     duration_s: Positive | None = None
     bus: Bus | None = None
@@ -240,8 +240,12 @@ class Incident(_Section):
         causes = dict.fromkeys(("kind", "source"), (*METER_CAUSES, "phase"))
         causes["to_phase"] = ("phase",)
         causes |= dict.fromkeys(("p_mw", "q_mvar"), ("injection",))
-        causes["size_pct"] = ("spike", "bias", "tap", "impedance")
-        causes["to_bus"] = (*METER_CAUSES, "switch", "tap", "impedance", "phase")
+        causes["size_pct"] = tuple(
+            c for c, kind in _SIMULATED.items() if (kind.incident_pct or 0) > 0
+        )
+        causes["to_bus"] = tuple(
+            c for c, kind in _SIMULATED.items() if kind.subject is not Subject.NODE
+        )
         given = self.model_dump(exclude_defaults=True)
         if idle := [key for key in causes if key in given and self.cause not in causes[key]]:
             message = f"incidents: {listing(idle)} does not apply to {self.cause}. Leave it out."

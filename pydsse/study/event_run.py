@@ -10,7 +10,8 @@ from pydsse.grid.network import Network
 from pydsse.metering.holding import SAME_TIME_S, Reports
 from pydsse.metering.schedule import TICKS_PER_S, ticks
 from pydsse.methods import Method
-from pydsse.recorded.stream import Estimates, Receiver, Stream
+from pydsse.recorded.receiver import Estimates, Receiver
+from pydsse.recorded.stream import Stream
 from pydsse.settings.schema import StudySettings
 from pydsse.study.instruments import Instruments, Sampled
 
@@ -35,12 +36,11 @@ class EventRun:
     def advance(self, reports: Reports, sampled: Sampled) -> None:
         times, reports = np.array(sampled.truth.span) / TICKS_PER_S, self.on_their_way + reports
         has_come = reports.arrived < times[-1] + SAME_TIME_S
-        receiver = Receiver(partial(self._score, sampled), self._note)
+        receiver = Receiver(partial(self._score, sampled), revisable_s=0)
         self.state = self.stream.update(self.state, reports[has_come], times, receiver)
         self.on_their_way = reports[~has_come]
-
-    def _note(self, events: list[Event]) -> None:
-        self.events.update((str(event.number), event) for event in events)
+        receiver.settle()
+        self.events.update((str(event.number), event) for event in receiver.events)
 
     def _score(self, sampled: Sampled, chunk: Estimates) -> None:
         estimate, mended, time = chunk.diagnosis.estimate, chunk.setup.mended, chunk.step.held.time

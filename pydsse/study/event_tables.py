@@ -7,8 +7,9 @@ import pandas as pd
 
 from pydsse.arrays import Ints
 from pydsse.events.monitor.log import Event
-from pydsse.faults.kind import Fault, H
-from pydsse.faults.labels import label
+from pydsse.faults.branches import SWITCH
+from pydsse.faults.kind import Fault
+from pydsse.faults.meters import GAIN, SILENT, SPIKE
 from pydsse.io.tables.times import Clock
 from pydsse.metering.schedule import TICKS_PER_S
 from pydsse.recorded.event_table import event_table, fault_row, fault_table
@@ -22,7 +23,7 @@ _COMPARED_S = 60.0  # of estimates before an incident, and after its event
 
 def _during(event: Event, incident: Placed) -> bool:
     """Whether the event was raised after the incident began, and dates itself before its end."""
-    is_spike = incident.faults[0].kind == H.SPIKE
+    is_spike = incident.faults[0].kind == SPIKE
     end = (incident.first if is_spike else incident.end) / TICKS_PER_S + _AFTERMATH_S
     return incident.first / TICKS_PER_S <= event.raised and event.start < end
 
@@ -34,7 +35,7 @@ class Scored:
         self, run: EventRun, incidents: list[Placed], outages: Ints, duration_s: float
     ) -> None:
         """`outages` has rows of a meter, and the first and the end tick of its silence."""
-        self._outages = [Placed(0, (Fault(H.SILENT, m),), a, b) for m, a, b in outages.tolist()]
+        self._outages = [Placed(0, (Fault(SILENT, m),), a, b) for m, a, b in outages.tolist()]
         self._run, self._incidents, self._duration_s = run, sorted(incidents), duration_s
         self._network, self._meters = run.stream.network, run.stream.meters
         self._events = sorted(run.events.values(), key=lambda event: event.number)
@@ -44,11 +45,11 @@ class Scored:
         if true.cause == "phase":  # one wrong connection can move several meters
             return _during(event, incident) and own[:2] in [fault[:2] for fault in incident.faults]
         is_same = (own.cause, own.which) == (true.cause, true.which)
-        return is_same and _during(event, incident) and (true.kind != H.SWITCH or own == true)
+        return is_same and _during(event, incident) and (true.kind != SWITCH or own == true)
 
     def _lists(self, event: Event, incident: Placed) -> bool:
         rivals = event.alternatives.replace(" and ", "; ").split("; ")
-        return label(incident.faults[0], self._network, self._meters) in rivals
+        return incident.faults[0].label(self._network, self._meters) in rivals
 
     def _verdict(self, event: Event) -> str:
         under_way = [each for each in self._incidents if _during(event, each)]
@@ -79,7 +80,7 @@ class Scored:
         if own:
             is_listed = "listed" if self._lists(own[0], incident) else "wrong"
             row["outcome"] = "right" if self._names(own[0], incident) else is_listed
-            row["named"] = label(own[0].fault, self._network, self._meters)
+            row["named"] = own[0].fault.label(self._network, self._meters)
             row["delay_s"] = own[0].raised - onset
         raised = own[0].raised if own else onset
         before = self._errors("before", onset - _COMPARED_S, onset)
@@ -88,7 +89,7 @@ class Scored:
     def incidents(self) -> pd.DataFrame:
         faults = [each.faults[0] for each in self._incidents]
         # A spike is simulated as a share of the reading, as a gain is.
-        shares = [f._replace(kind=H.GAIN) if f.kind == H.SPIKE else f for f in faults]
+        shares = [f._replace(kind=GAIN) if f.kind == SPIKE else f for f in faults]
         rows = [fault_row(share, self._network, self._meters) for share in shares]
         table = fault_table(rows, _PLACE, self._network).assign(
             cause=[fault.cause for fault in faults]

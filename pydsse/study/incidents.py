@@ -10,8 +10,12 @@ import numpy as np
 from pydsse.arrays import Bools, Floats, Ints, Texts
 from pydsse.errors import InputError
 from pydsse.events.search.switches import closable
-from pydsse.faults.kind import Fault, Faults, H, may_inject
-from pydsse.faults.rewiring import beside, branch_moves, load_moves, meter_moves, recorded_and_true
+from pydsse.faults.injections import CONDUCTANCE, SUSCEPTANCE
+from pydsse.faults.kind import Fault, Faults, Subject
+from pydsse.faults.meters import SPIKE
+from pydsse.faults.phases import LATERAL_PHASE, LOAD_PHASE, METER_PHASE, Rewiring
+from pydsse.faults.registry import kind_of, simulated_kinds
+from pydsse.faults.rewiring import beside
 from pydsse.grid.network import Network
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import ANGLES, KIND_NAMES, NO_METERS, POWERS, Meters
@@ -19,8 +23,6 @@ from pydsse.metering.schedule import TICKS_PER_S, ticks
 from pydsse.settings.schema import METER_CAUSES, Incident
 from pydsse.study.draws import generator
 
-_HYPOTHESES = {"bias": H.GAIN, "injection": H.SUSCEPTANCE}
-_USUAL_SIZE_PCT = {"spike": 50.0, "bias": 3.0, "reversed": -200.0, "tap": 2.5, "impedance": 100.0}
 _USUAL_SHUNT = 3.0  # typical loads
 
 
@@ -45,9 +47,8 @@ def _one_of(choices: Ints, what: str, number: int, seed: int) -> int:
 
 
 def _fault(incident: Incident, which: int) -> Fault:
-    kind = _HYPOTHESES.get(incident.cause) or getattr(H, incident.cause.upper())
-    size_pct = incident.size_pct or _USUAL_SIZE_PCT.get(incident.cause, 0.0)
-    return Fault(kind, which, size_pct / 100)
+    kind = simulated_kinds()[incident.cause]
+    return Fault(kind, which, (incident.size_pct or kind.incident_pct or 0.0) / 100)
 
 
 def _at(network: Network, nodes: Ints, bus: int | str | None) -> Bools:
@@ -60,13 +61,15 @@ def _on_phase(names: Texts, incident: Incident) -> Bools:
 
 
 def _of_node(incident: Incident, network: Network, number: int, seed: int) -> Faults:
-    nodes = np.flatnonzero(may_inject(network) & _on_phase(network.port_name, incident))
+    nodes = np.flatnonzero(network.may_inject & _on_phase(network.port_name, incident))
     nodes = nodes[_at(network, nodes, incident.bus)]
     nodes = np.setdiff1d(nodes, network.ref) if incident.bus is None else nodes
     node, base = _one_of(nodes, "bus", number, seed), network.case.base_mva
-    sizes = {H.SUSCEPTANCE: incident.q_mvar / base, H.CONDUCTANCE: incident.p_mw / base}
+    if incident.cause != SUSCEPTANCE.cause:
+        return (_fault(incident, node),)
+    sizes = {SUSCEPTANCE: incident.q_mvar / base, CONDUCTANCE: incident.p_mw / base}
     faults = tuple(Fault(kind, node, size) for kind, size in sizes.items() if size)
-    return faults or (Fault(H.SUSCEPTANCE, node, _USUAL_SHUNT * network.typical_load),)
+    return faults or (Fault(SUSCEPTANCE, node, _USUAL_SHUNT * network.typical_load),)
 
 
 def _named_branches(incident: Incident, network: Network) -> Bools:
@@ -92,10 +95,11 @@ def _one_rewiring(
     choices: list[Faults], incident: Incident, where: tuple[Network, Meters], number: int, seed: int
 ) -> Faults:
     def fits(fault: Fault) -> bool:
-        phases = recorded_and_true(fault, *where)
+        assert isinstance(fault.kind, Rewiring)
+        phases = fault.kind.recorded_and_true(fault, *where)
         return any(
             incident.phase in (None, before) and incident.to_phase in (None, after)
-            for before, after in (phases, phases[::-1])[: 1 + (fault.kind == H.LOAD_PHASE)]
+            for before, after in (phases, phases[::-1])[: 1 + (fault.kind == LOAD_PHASE)]
         )
 
     fitting = np.flatnonzero([fits(faults[0]) for faults in choices])
@@ -106,10 +110,10 @@ def _of_connection(incident: Incident, network: Network, number: int, seed: int)
     """With `to_bus` it is a lateral that hangs on another phase, and otherwise a bus's loads."""
     if incident.to_bus is None:
         buses = network.first_node[_at(network, network.first_node, incident.bus)]
-        faults = [fault for node in buses for fault in load_moves(network, node)]
+        faults = [fault for node in buses for fault in LOAD_PHASE.moves(network, node)]
     else:
         branches = np.unique(network.leader[_named_branches(incident, network) & network.closed])
-        faults = [fault for branch in branches for fault in branch_moves(network, branch)]
+        faults = [fault for branch in branches for fault in LATERAL_PHASE.moves(network, branch)]
     return _one_rewiring([(f,) for f in faults], incident, (network, NO_METERS), number, seed)
 
 
@@ -120,9 +124,9 @@ def _concerns_meter(incident: Incident) -> bool:
 def network_incidents(incidents: Sequence[Incident], network: Network, seed: int) -> list[Placed]:
     if not network.has_phases and any(i.cause == "phase" or i.phase for i in incidents):
         raise InputError(f"incidents: {network.case.name} is balanced, and has no phases to name.")
-    finders = {"injection": _of_node, "phase": _of_connection}
+    finders = {Subject.BRANCH: _of_branch, Subject.NODE: _of_node, Subject.WIRING: _of_connection}
     return [
-        _placed(number, each, finders.get(each.cause, _of_branch)(each, network, number, seed))
+        _placed(number, each, finders[kind_of(each.cause).subject](each, network, number, seed))
         for number, each in enumerate(incidents, 1)
         if not _concerns_meter(each)
     ]
@@ -145,7 +149,9 @@ def rewired_meters(
             choices = [
                 faults
                 for meter in _fitting_meters(each, network, meters)
-                for faults in meter_moves(network, meters, beside(network, meters, meter, True))
+                for faults in METER_PHASE.moves(
+                    network, meters, beside(network, meters, meter, True)
+                )
             ]
             faults = _one_rewiring(choices, each, (network, meters), number, seed)
             placed.append(_placed(number, each, faults))
@@ -173,7 +179,7 @@ class MeterIncidents:
                     _fitting_meters(each, network, meters), "meter of a plan", number, seed
                 )
                 self.placed.append(_placed(number, each, (_fault(each, meter),)))
-        #: The value at which each incident's meter is stuck, or which it has spiked to.
+        #: The first value of each incident's meter since it began.
         self.held: Floats = np.full(len(self.placed), np.nan)
 
     def spoilt(self, reports: Reports) -> Reports:
@@ -184,14 +190,10 @@ class MeterIncidents:
         for at, (_, (fault,), first, end) in enumerate(self.placed):
             own = reports.meter == fault.which
             during = np.flatnonzero(own & (first <= tick) & (tick < end))
-            if fault.kind == H.SPIKE:
+            if fault.kind == SPIKE:
                 during = during[: int(np.isnan(self.held[at]))]
-            if fault.kind in (H.STUCK, H.SPIKE) and len(during) and np.isnan(self.held[at]):
+            if len(during) and np.isnan(self.held[at]):
                 self.held[at] = value[during[0]]
-            if fault.kind in (H.STUCK, H.SILENT):
-                value[during] = self.held[at]
-            else:
-                value[during] += fault.size * (
-                    1.0 if self._is_angle[fault.which] else value[during]
-                )
+            is_angle = bool(self._is_angle[fault.which])
+            value[during] = fault.kind.spoilt(fault, value[during], self.held[at], is_angle)
         return replace(reports, value=value)[~np.isnan(value)]

@@ -38,7 +38,7 @@ _BINS = 200
 
 def reference_of(case: Case) -> str:
     """The program whose power flow is the truth for a case."""
-    return "OpenDSS" if case.has_names else "MATPOWER"
+    return "OpenDSS" if case.is_opendss else "MATPOWER"
 
 
 def choose_engine(wanted: str, case: Case) -> tuple[str, list[str]]:

@@ -8,22 +8,21 @@ from scipy.special import stdtrit
 
 from pydsse.arrays import Floats
 from pydsse.events.calibration.selection import Quadratic, Selection
+from pydsse.events.constants import EVENTS
 from pydsse.events.fit.directions import Linearised
 from pydsse.events.fit.fitter import Fitted, Fitter
-from pydsse.events.fit.sizes import Sized, bounds, fit_sizes, priors, size_signatures
+from pydsse.events.fit.sizes import Sized, bounds, fit_sizes, priors, scene_of, size_signatures
 from pydsse.events.rounds.snapshots import Snapshots
-from pydsse.events.search.candidates import meter_faults, network_faults, screen
+from pydsse.events.search.candidates import possible_faults, screen
 from pydsse.events.search.explanations import Explainer
-from pydsse.faults.kind import REWIRINGS, Fault, Faults, H
+from pydsse.faults.branches import SWITCH
+from pydsse.faults.kind import Fault, Faults, Subject
+from pydsse.faults.meters import REVERSED, UNEXPLAINED
 
-#: J over its degrees of freedom, above which the changes do not explain the readings.
-POOR_FIT = 1.5
 _MOST_CANDIDATES = 400
 _MOST_ENTRIES = 4_000_000  # candidates × snapshots × equations that are held at once
 _MOST_PASSES = 8
-_WILD, _WILD_IN_A_SNAPSHOT = 5.0, 3  # robust standard deviations, and readings
-_BATCHES, _LEAST_FOR_BATCHES = 20, 40
-_SWITCH_SNAPSHOTS, _SWITCH_LOG_ODDS, _MOST_SWITCHINGS = 16, 20.0, 5
+_SWITCH_SNAPSHOTS, _MOST_SWITCHINGS = 16, 5
 
 
 class Change(NamedTuple):
@@ -32,6 +31,7 @@ class Change(NamedTuple):
     high: float
     evidence: float  # in standard deviations
     rivals: list[Fault]
+    share: float  # its probability, among itself and all that could stand in for it
 
     @property
     def is_at_bound(self) -> bool:
@@ -52,11 +52,12 @@ def _without_wild(fitter: Fitter, faults: Faults, given: Snapshots) -> tuple[Sna
     A snapshot goes as a whole if a few of those do not mend it.
     """
     snapshots, count = replace(given, value=given.value.copy()), 0
-    for remaining in reversed(range(_WILD_IN_A_SNAPSHOT + 1)):
+    for remaining in reversed(range(EVENTS.wild_in_a_snapshot + 1)):
         found = fitter.fit(faults, snapshots)
         off = np.abs(found.normalised - np.median(found.normalised, axis=0))
         off[
-            (off < _WILD * np.maximum(1.48 * np.median(off, axis=0), 1)) | (found.normalised == 0)
+            (off < EVENTS.wild * np.maximum(1.48 * np.median(off, axis=0), 1))
+            | (found.normalised == 0)
         ] = 0
         if not remaining or not len(wild := np.flatnonzero(off.any(axis=1))):
             break
@@ -81,14 +82,17 @@ def _switches_and_signs(fitter: Fitter, assumed: Faults, snapshots: Snapshots) -
         own = assumed + tuple(change.fault for change in changes)
         worst = int(np.abs(fitter.fit(own, few).normalised.sum(axis=0)).argmax())
         explainer = Explainer(fitter, own, few, np.zeros(len(fitter.meters), dtype=bool))
-        ranking = explainer.rank(worst, _SWITCH_LOG_ODDS)
-        if not ranking or ranking.best.faults[0].kind not in (H.SWITCH, H.REVERSED, *REWIRINGS):
+        ranking = explainer.rank(worst, EVENTS.switch_log_odds)
+        kind = ranking.best.faults[0].kind if ranking else UNEXPLAINED
+        if not ranking or not (kind in (SWITCH, REVERSED) or kind.subject is Subject.WIRING):
             break
-        if ranking.best.log_odds < _SWITCH_LOG_ODDS:
+        if ranking.best.log_odds < EVENTS.switch_log_odds:
             break
         rivals = [f for each in ranking.rivals for f in each.faults if f not in ranking.best.faults]
         evidence = float(np.sqrt(ranking.best.reductions.sum()))
-        changes += [Change(f, f.size, f.size, evidence, rivals) for f in ranking.best.faults]
+        changes += [
+            Change(f, f.size, f.size, evidence, rivals, ranking.share) for f in ranking.best.faults
+        ]
     return changes
 
 
@@ -96,8 +100,9 @@ def _candidates(fitter: Fitter, found: Fitted, chosen: Faults) -> list[Fault]:
     """The chosen faults, and then the others that look likeliest on the mean of the snapshots."""
     assumed, taken = found.assumed, {fault[:2] for fault in chosen}
     everywhere = np.ones(assumed.mended.network.size, dtype=bool)
-    others = [*network_faults(assumed, everywhere), *meter_faults(assumed, found.tested, (H.GAIN,))]
-    others = [fault for fault in others if fault[:2] not in taken]
+    others = possible_faults(assumed, everywhere, found.tested, snapshots=2)
+    others = [fault for fault in others if fault.kind.is_calibrated and fault[:2] not in taken]
+    others.sort(key=lambda fault: fault.kind.subject is Subject.METER)
     if len(others) > _MOST_CANDIDATES:
         mean, step = (
             Linearised.of(found).mean(),
@@ -129,13 +134,15 @@ def _half_widths(sized: Sized, confidence: float, by_model: bool) -> Floats:
     That holds even if the meters' σ are wrong, or neighbouring snapshots are alike.
     """
     count, covariance = sized.scores.shape[1], sized.covariance
-    if by_model or count < _LEAST_FOR_BATCHES:
+    if by_model or count < 2 * EVENTS.batches:
         variance = np.fmax(_misfit(sized.found), 1) * np.diag(covariance)
         return stdtrit(np.inf, (1 + confidence) / 2) * np.sqrt(variance)
-    batches = np.add.reduceat(sized.scores, np.arange(_BATCHES) * count // _BATCHES, axis=1)
-    scatter = _BATCHES * np.atleast_2d(np.cov(batches)) + np.diag(sized.prior_precision)
+    batches = np.add.reduceat(
+        sized.scores, np.arange(EVENTS.batches) * count // EVENTS.batches, axis=1
+    )
+    scatter = EVENTS.batches * np.atleast_2d(np.cov(batches)) + np.diag(sized.prior_precision)
     variance = np.diag(covariance @ scatter @ covariance)
-    return stdtrit(_BATCHES - 1, (1 + confidence) / 2) * np.sqrt(variance)
+    return stdtrit(EVENTS.batches - 1, (1 + confidence) / 2) * np.sqrt(variance)
 
 
 @np.errstate(all="ignore")
@@ -153,7 +160,7 @@ def calibrated(
         weighed = snapshots.with_bias(fitter.bias_sd)
         found = fitter.fit(assumed + chosen, weighed)
         candidates = _candidates(fitter, found, chosen)
-        own_priors = priors(fitter, candidates, weighed)
+        own_priors = priors(candidates, scene_of(fitter, weighed))
         selection = Selection(_quadratic(found, candidates), own_priors, bounds(candidates))
         earlier = tuple(range(len(chosen)))
         choice = selection.best(earlier, most)
@@ -171,6 +178,6 @@ def calibrated(
         others = tuple(each for each in choice if each != member)
         evidence = np.sqrt(max(selection.misfit(others) - selection.misfit(choice), 0))
         rivals = [candidates[each] for each in selection.rivals(choice, member)]
-        changes.append(Change(fault, low, high, evidence, rivals))
+        changes.append(Change(fault, low, high, evidence, rivals, selection.share(choice, member)))
     after = _misfit(fitter.fit(assumed + chosen, snapshots))
     return Calibrated(changes, len(snapshots), n_wild, before, after)

@@ -5,16 +5,15 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from scipy.special import logsumexp
 
 from pydsse.arrays import Floats
-from pydsse.events.search.explanations import RIVAL_LOG_ODDS
+from pydsse.events.constants import EVENTS
 from pydsse.faults.kind import FaultPrior
 
 #: Indices of candidates, in ascending order.
 Choice = tuple[int, ...]
 
-_FALSE_CHANGES = 0.05  # the prior odds that any one of all the candidates is wrong
-_RIDGE_SCALES = 3.0
 _ROUNDING = 1e-12  # a prior that is lost in rounding could not separate two equal candidates
 _MOST_AT_START = 60
 
@@ -41,7 +40,7 @@ class Selection:
         """The sizes within their bounds, the information on them, and the J that they leave."""
         own, problem = list(choice), self._problem
         information, gradient = problem.information[np.ix_(own, own)], problem.gradient[own]
-        prior = (_RIDGE_SCALES * self._scale[own]) ** -2
+        prior = (EVENTS.ridge_scales * self._scale[own]) ** -2
         posterior = information + np.diag(np.maximum(prior, _ROUNDING * np.diag(information)))
         size = np.clip(np.linalg.solve(posterior, gradient), *self._bounds[:, own])
         return size, posterior, problem.misfit - size @ (2 * gradient - information @ size)
@@ -59,7 +58,7 @@ class Selection:
         fit = -self._problem.freedom / 2 * (ratio if ratio < 1 else 1 + np.log(ratio))
         density = self._odds[own] * scale / (np.pi * (scale**2 + size**2))
         volume = -np.linalg.slogdet(posterior / (2 * np.pi * max(ratio, 1)))[1] / 2
-        return float(fit + np.log(density * _FALSE_CHANGES / len(self._odds)).sum() + volume)
+        return float(fit + np.log(density * EVENTS.false_changes / len(self._odds)).sum() + volume)
 
     def _added(self, choice: Choice) -> Iterator[Choice]:
         others = (each for each in range(len(self._odds)) if each not in choice)
@@ -97,9 +96,17 @@ class Selection:
                 return choice
             choice = better
 
+    def share(self, choice: Choice, member: int) -> float:
+        """The probability of a member of the choice, against each candidate in its place."""
+        others = self._added(tuple(set(choice) - {member}))
+        return float(np.exp(self.log_odds(choice) - logsumexp([*map(self.log_odds, others)])))
+
     def rivals(self, choice: Choice, member: int) -> list[int]:
         """The candidates that could stand in for a member of the choice, the likeliest first."""
-        fewer, least = tuple(set(choice) - {member}), self.log_odds(choice) - RIVAL_LOG_ODDS
+        fewer, least = (
+            tuple(set(choice) - {member}),
+            self.log_odds(choice) - np.log(EVENTS.rival_odds),
+        )
         close = [each for each in self._added(fewer) if self.log_odds(each) > least]
         ordered = sorted(close, key=self.log_odds, reverse=True)
         return [new for each in ordered for new in each if new not in choice]

@@ -13,48 +13,13 @@ import numpy as np
 
 from pydsse.arrays import Complexes, Floats, Ints
 from pydsse.events.fit.fitter import Assumed, Fitted
-from pydsse.faults.kind import OF_METER, Fault, H
+from pydsse.faults.kind import Fault, Subject
 from pydsse.grid.circuit import GROUND
 from pydsse.kernels.least_squares import solve_linear
 from pydsse.metering.meters import INJECTIONS, PSEUDO, Kind, Meters
-from pydsse.metering.parts import Phasor, first_row, parts_of, phasors
+from pydsse.metering.parts import parts_of, phasors
 
 _PROBES = 47
-
-
-def _added_currents(
-    assumed: Assumed, fault: Fault, voltage: Complexes
-) -> Iterator[tuple[int, Complexes]]:
-    """The `phasors` that a fault of the case changes, each with its change in each snapshot."""
-    mended, network = assumed.mended, assumed.mended.network
-    at_nodes: list[tuple[int, Complexes]] = []
-    if fault.kind in (H.CONDUCTANCE, H.SUSCEPTANCE):
-        port = mended.node_of[fault.which]
-        start, end = network.port_start[port], network.port_end[port]
-        across = voltage[:, start] - (end != GROUND) * voltage[:, end]
-        current = (-1 if fault.kind == H.CONDUCTANCE else 1j) * across / (1 + 2 * (end != GROUND))
-        at_nodes = [(start, current), (end, -current)][: 1 + (end != GROUND)]
-    else:
-        own, parts = (
-            int(mended.branch_of[fault.which]),
-            (fault.kind != H.REACTANCE, fault.kind != H.RESISTANCE),
-        )
-        ends = (
-            network.tap_currents(own, voltage)
-            if fault.kind == H.TAP
-            else network.impedance_currents(own, voltage, parts)
-        )
-        for side, branch, current in ends:
-            yield first_row(network, Phasor.FROM + side) + branch, current
-            at_nodes.append(((network.from_node, network.to_node)[side][branch], current))
-    mixing = network.port_mixing
-    for node, current in at_nodes:
-        yield first_row(network, Phasor.INJECTED) + node, current
-        for entry in range(mixing.indptr[node], mixing.indptr[node + 1]):
-            yield (
-                first_row(network, Phasor.PORT) + mixing.indices[entry],
-                mixing.data[entry] * current,
-            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,12 +95,13 @@ class Linearised:
 
     def _entries(self, fault: Fault) -> Iterator[tuple[Ints, Floats]]:
         """Some equations and their `(snapshots, equations)` parts of ∂h/∂size."""
-        if fault.kind in OF_METER:
-            row = self.assumed.mended.meter_of[[fault.which]]
-            yield row, self.fitted[:, row] if fault.kind == H.GAIN else np.ones((len(self), 1))
+        mended = self.assumed.mended
+        if fault.kind.subject is Subject.METER:
+            row = np.array([mended.index_of(fault)])
+            yield row, fault.kind.reading_change(self.fitted[:, row])
             return
-        start, rows, factor = self._coupling
-        for phasor, current in _added_currents(self.assumed, fault, self.nodes):
+        (start, rows, factor), own_index = self._coupling, mended.index_of(fault)
+        for phasor, current in fault.kind.phasor_changes(mended.network, own_index, self.nodes):
             own = slice(start[phasor], start[phasor + 1])
             yield rows[own], (factor[:, own] * current[:, None]).real
 

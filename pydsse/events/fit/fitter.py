@@ -13,11 +13,12 @@ from pydsse.estimation.model import Additions, unmetered_zero_nodes
 from pydsse.estimation.results import Fit
 from pydsse.estimation.supplements import pseudo_meters
 from pydsse.estimation.wls.solver import solve_linearised, solve_wls
+from pydsse.events.constants import EVENTS
 from pydsse.events.rounds.snapshots import Snapshots
-from pydsse.faults.kind import Faults, H
+from pydsse.faults.kind import Faults, Subject
 from pydsse.faults.mending import Mended, left_out, of_network
 from pydsse.grid.network import Network
-from pydsse.grid.powerflow import solve_power_flow
+from pydsse.grid.powerflow import solve_power_flow, solve_power_flows
 from pydsse.metering.equations import with_offsets
 from pydsse.metering.meters import (
     ANGLES,
@@ -29,13 +30,6 @@ from pydsse.metering.meters import (
     Meters,
 )
 
-#: A stale reading or a forecast is no evidence. It only keeps the network observable, with a σ of
-#: this many times its size, or of so many pu for a voltage.
-_VAGUE, _VAGUE_VOLTAGE = 5.0, 0.3
-#: A reading with less redundancy than this may be checked by nothing but such vague ones.
-_LEAST_REDUNDANCY = 1e-3
-#: A meter that reads next to nothing is corrected as if it had this gain.
-LEAST_GAIN = 0.05
 _MOST_ROUNDS, _LEAST_ROUNDS, _MOST_REMEMBERED = 128, 16, 2_000_000
 
 
@@ -64,6 +58,21 @@ class Assumed:
     def forecast(self) -> Floats:
         scheduled = (self.mended.network.generation - self.mended.network.load)[self.pseudo.node]
         return np.where(self.pseudo.are(Kind.P_INJ), scheduled.real, scheduled.imag)
+
+    def readings_like(self, found: "Fitted") -> Floats:
+        """What the real meters would read at the loads and sources that a fit has found.
+
+        That fit's network has the same nodes, but may have other parameters.
+        """
+        theirs, own = found.assumed.mended.network, self.mended.network
+        voltage = found.nodes[:, : own.size]
+        injected = theirs.across(voltage.T) * np.conj(theirs.y_port @ voltage.T)
+        level = np.zeros((len(voltage), len(own.ref)))
+        level[:, own.source_of] = np.abs(voltage / self.power_flow)[:, own.ref]
+        solved = solve_power_flows(own, self.power_flow, own.generation - injected.T, level)
+        return self.system.measurements.values(with_offsets(own, solved))[
+            :, : len(self.mended.used)
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +105,7 @@ class Fitted:
     def redundancy(self) -> Floats:
         """1 − K_ii, and 0 for a reading that is not evidence."""
         redundancy, present = 1 - self.fit.residuals.leverage, ~np.isnan(self.value)
-        least = np.where((present & ~self.fresh).any(axis=1), _LEAST_REDUNDANCY, 0)[:, None]
+        least = np.where((present & ~self.fresh).any(axis=1), EVENTS.least_redundancy, 0)[:, None]
         is_tested = self.fresh & (redundancy > least) & np.isfinite(self.fit.residuals.normalised)
         return np.where(is_tested, redundancy, 0)
 
@@ -152,12 +161,9 @@ class Fitter:
     def _corrected(self, faults: Faults, snapshots: Snapshots) -> tuple[Floats, Floats]:
         value, variance = snapshots.value.copy(), snapshots.variance.copy()
         for fault in faults:
-            if fault.kind in (H.GAIN, H.REVERSED):
-                gain = np.copysign(max(abs(1 + fault.size), LEAST_GAIN), 1 + fault.size)
-                value[:, fault.which] /= gain
-                variance[:, fault.which] /= gain**2
-            elif fault.kind in (H.OFFSET, H.SPIKE):
-                value[:, fault.which] -= fault.size
+            if fault.kind.subject is Subject.METER:
+                own = value[:, fault.which], variance[:, fault.which]
+                value[:, fault.which], variance[:, fault.which] = fault.kind.corrected(fault, *own)
         value[:, left_out(self.meters, faults)] = np.nan
         return value, variance
 
@@ -177,8 +183,8 @@ class Fitter:
             np.hstack([a[:, used], more]) for a in self._corrected(faults, snapshots)
         )
         fresh = np.hstack([snapshots.fresh[:, used], np.zeros(more.shape, dtype=bool)])
-        vague = _VAGUE * np.fmax(np.abs(value), self.network.typical_load)
-        vague = np.where(system.meters.are(Kind.VM), _VAGUE_VOLTAGE, vague)
+        vague = EVENTS.vague * np.fmax(np.abs(value), self.network.typical_load)
+        vague = np.where(system.meters.are(Kind.VM), EVENTS.vague_voltage, vague)
         variance = np.where(fresh, variance, vague**2)
         value[~fresh & system.meters.are(*ANGLES)] = np.nan
         fit = solve_wls(system, value, variance, assumed.start, warm=False)

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydsse.arrays import Floats
+from pydsse.arrays import Bools, Floats
 from pydsse.events.fit.directions import Linearised
-from pydsse.events.fit.fitter import LEAST_GAIN, Fitted, Fitter
+from pydsse.events.fit.fitter import Fitted, Fitter
 from pydsse.events.rounds.snapshots import Snapshots
-from pydsse.faults.kind import BOUNDS, FACTORS, OF_METER, Fault, FaultPrior, Faults, H, prior_of
+from pydsse.faults.kind import Fault, FaultPrior, Faults, Scene
+from pydsse.faults.meters import LEAST_GAIN
 
 _MOST_STEPS = 8
 _SETTLED = 0.05  # what another step would take off J
@@ -23,13 +24,14 @@ class Sized(NamedTuple):
     prior_precision: Floats
 
 
-def priors(fitter: Fitter, faults: Sequence[Fault], snapshots: Snapshots) -> list[FaultPrior]:
-    reading, sigma = np.nan_to_num(typical_readings(snapshots)), np.sqrt(snapshots.noise[-1])
-    rows = [fault.which if fault.kind in OF_METER else 0 for fault in faults]
-    return [
-        prior_of(fault, fitter.network, fitter.meters, reading[row], sigma[row])
-        for fault, row in zip(faults, rows, strict=True)
-    ]
+def scene_of(fitter: Fitter, snapshots: Snapshots, is_frozen: Bools | None = None) -> Scene:
+    reading, sigma = typical_readings(snapshots), np.sqrt(snapshots.noise[-1])
+    is_frozen = np.zeros(len(sigma), dtype=bool) if is_frozen is None else is_frozen
+    return Scene(fitter.network, fitter.meters, reading, sigma, is_frozen, len(snapshots))
+
+
+def priors(faults: Sequence[Fault], scene: Scene) -> list[FaultPrior]:
+    return [fault.kind.prior(fault.which, scene) for fault in faults]
 
 
 def typical_readings(snapshots: Snapshots) -> Floats:
@@ -41,19 +43,19 @@ def typical_readings(snapshots: Snapshots) -> Floats:
 def size_signatures(at: Linearised, faults: Sequence[Fault]) -> tuple[Floats, Floats]:
     """As `Linearised.signatures`, by the sizes themselves of faults that are assumed already."""
     signatures, residual = at.signatures(faults)
-    factor = np.array([1 + fault.size if fault.kind in FACTORS else 1.0 for fault in faults])
+    factor = np.array([1 + fault.size if fault.kind.is_factor else 1.0 for fault in faults])
     factor = np.copysign(np.maximum(np.abs(factor), LEAST_GAIN), factor)
     return signatures / factor[:, None, None], residual
 
 
 def bounds(faults: Sequence[Fault]) -> Floats:
     """The least and the greatest size of each fault, as `(2, faults)`."""
-    return np.array([BOUNDS.get(H(f.kind), (-np.inf, np.inf)) for f in faults]).reshape(-1, 2).T
+    return np.array([f.kind.bounds for f in faults]).reshape(-1, 2).T
 
 
 def fit_sizes(fitter: Fitter, assumed: Faults, faults: Faults, snapshots: Snapshots) -> Sized:
     """The likeliest sizes within their bounds, starting from those that the faults have."""
-    scale = np.array([prior.scale for prior in priors(fitter, faults, snapshots)])
+    scale = np.array([prior.scale for prior in priors(faults, scene_of(fitter, snapshots))])
     for remaining in reversed(range(_MOST_STEPS)):
         found = fitter.fit(assumed + faults, snapshots)
         signatures, residual = size_signatures(Linearised.of(found), faults)

@@ -8,38 +8,34 @@ from typing import NamedTuple
 import numpy as np
 
 from pydsse.arrays import Floats, Ints
-from pydsse.events.calibration.changes import POOR_FIT, calibrated
-from pydsse.events.fit.fitter import LEAST_GAIN, Fitter
+from pydsse.events.calibration.changes import calibrated
+from pydsse.events.constants import EVENTS
+from pydsse.events.fit.fitter import Fitter
 from pydsse.events.fit.sizes import typical_readings
 from pydsse.events.monitor import supply
 from pydsse.events.monitor.batches import RoundFits
 from pydsse.events.monitor.log import Event, EventLog
 from pydsse.events.monitor.positions import Move
-from pydsse.events.monitor.recovery import RECOVERED, Errors, recovery_after
+from pydsse.events.monitor.recovery import Errors, recovery_after
 from pydsse.events.monitor.spikes import AtPeaks, spikes
 from pydsse.events.rounds.cutting import Look
 from pydsse.events.rounds.snapshots import Snapshots
 from pydsse.events.search.candidates import most_nodes
-from pydsse.events.search.evidence import Round, Scatter, best_snapshots, mean_square, shifts
-from pydsse.events.search.search import TRIGGER_MARGIN, Evidence, Finding, Outcome, Search
-from pydsse.faults.kind import OF_METER, Fault, Faults, H
-from pydsse.faults.labels import label
+from pydsse.events.search.evidence import (
+    Round,
+    Scatter,
+    best_snapshots,
+    mean_square,
+    on_another_network,
+    shifts,
+)
+from pydsse.events.search.search import Evidence, Finding, Outcome, Search
+from pydsse.faults.kind import Fault, Faults, Subject
 from pydsse.faults.mending import left_out
+from pydsse.faults.meters import GAIN, LEAST_GAIN, SILENT, SPIKE, STUCK, UNEXPLAINED
 from pydsse.metering.meters import INJECTIONS
 
 _HOUR_S = 3_600.0
-#: An hour counts as at least so many rounds, so that slow records and snapshots stay quiet too.
-_LEAST_ROUNDS_AN_HOUR, _SNAPSHOTS_AN_HOUR = 200.0, 20.0
-_GROWTH = 1.25  # a shift that nothing explained is looked into again once it has grown by this
-_LEAST_PATIENCE, _MOST_PATIENCE = 4, 2_048  # or after this many rounds
-_DIFFUSE_GROWTH, _DIFFUSE_PATIENCE = 4.0, 64  # the same after a misfit that is everywhere
-#: A misfit matters if its residuals have this mean square, or one meter's this mean. It must last
-#: for some rounds unless the readings are simultaneous, and is over after some more without it.
-_MISFIT_SQUARE, _MISFIT_SHIFT, _MISFIT_ROUNDS, _QUIET_ROUNDS = 2.5, 5.0, 4, 10
-_CLEAR = 1.5  # thresholds, which a misfit without a cause must reach
-_OVER = 0.8  # of what matters: below this share a round counts as quiet
-_UNTANGLED_AFTER = (8, 64)  # rounds
-_JUST_NOW_ROUNDS = 4
 
 
 class Policy(NamedTuple):
@@ -60,7 +56,7 @@ class MonitorMemory:
     loaded_at: Floats  # when each meter last read far more than nothing
     doubted: Ints  # branches that seemed to have cut off or restored the supply in the last round
     idle: int = 0  # rounds since the last search
-    patience: int = _LEAST_PATIENCE
+    patience: int = EVENTS.least_patience
     valid_from: float = -np.inf  # earlier snapshots are of other switch or tap positions
 
     def copy(self) -> "MonitorMemory":
@@ -71,7 +67,7 @@ class MonitorMemory:
 
     def start_afresh(self, rounds: list[Round]) -> None:
         self.keep(rounds)
-        self.fruitless, self.patience = 0 * self.fruitless, _LEAST_PATIENCE
+        self.fruitless, self.patience = 0 * self.fruitless, EVENTS.least_patience
 
 
 class Inspection:
@@ -100,12 +96,16 @@ class Inspection:
             self._fits = RoundFits(self._fitter, self._assumed, self._looks)
         return self._fits
 
-    def moved(self, move: Move, stated: Faults) -> None:
-        """A stated position replaces one that was found."""
-        self.stated, self._memory.valid_from = stated, move.sampled
-        for event in self._log.find(move.kind, move.branch):
-            self._told.append(self._log.close(event, move.sampled))
-        self._memory.start_afresh([])
+    def moved(self, move: Move, stated: Faults, round_s: float) -> None:
+        """A stated position replaces one that was found. The evidence outlasts a tap's step."""
+        memory, before, found = self._memory, self._assumed, self._log.find(move.kind, move.branch)
+        self.stated, memory.valid_from = stated, max(memory.valid_from, move.sampled)
+        self._told += [self._log.close(event, move.sampled) for event in found]
+        if found or not move.kind.is_parameter:
+            memory.start_afresh([])
+            return
+        rounds = [each for each in memory.rounds.values() if each.is_before(move.sampled, round_s)]
+        memory.keep(on_another_network(self._fitter, before, self._assumed, rounds))
 
     def look(self, look: Look) -> None:
         self._follow_silence(look)
@@ -129,14 +129,14 @@ class Inspection:
 
     def _follow_silence(self, look: Look) -> None:
         silent = look.cadence.silent(look.round_s)
-        for event in self._log.find(H.SILENT):
+        for event in self._log.find(SILENT):
             if not silent[meter := event.fault.which]:
                 self._told.append(self._log.close(event, look.cadence.newest[meter]))
             silent[meter] = False
         for meter in np.flatnonzero(silent).tolist():
             last = look.cadence.newest[meter]
             start = last if np.isfinite(last) else look.time - look.cadence.silence[meter]
-            self._told += self._log.enter(Event(Fault(H.SILENT, meter), start, look.time))
+            self._told += self._log.enter(Event(Fault(SILENT, meter), start, look.time))
 
     def _follow_frozen(self, look: Look) -> None:
         """A meter that seemed biased, and has repeated one value since then, is stuck."""
@@ -147,15 +147,15 @@ class Inspection:
                 and cadence.same_since[fault.which] <= event.start + look.round_s
             ):
                 error = fault.size * (
-                    event.reading / max(1 + fault.size, LEAST_GAIN) if fault.kind == H.GAIN else 1
+                    event.reading / max(1 + fault.size, LEAST_GAIN) if fault.kind == GAIN else 1
                 )
                 self._told.append(
-                    self._log.put(event._replace(fault=Fault(H.STUCK, fault.which, error)))
+                    self._log.put(event._replace(fault=Fault(STUCK, fault.which, error)))
                 )
 
     def _labels(self, rivals: list[Faults]) -> str:
         network, meters = self._fitter.network, self._fitter.meters
-        return "; ".join(" and ".join(label(f, network, meters) for f in each) for each in rivals)
+        return "; ".join(" and ".join(f.label(network, meters) for f in each) for each in rivals)
 
     def _follow_supply(self, look: Look, snapshots: Snapshots) -> bool:
         """Whether the supply seems to have changed. Unless simultaneous, two rounds must agree."""
@@ -163,7 +163,7 @@ class Inspection:
         usable = snapshots.fresh[-1].copy()
         usable[left_out(meters, self._assumed)] = False
         signs = supply.Signs.of(meters, snapshots.value[-1], look.cadence.sigma, usable)
-        was_loaded = look.time - memory.loaded_at <= _JUST_NOW_ROUNDS * look.round_s
+        was_loaded = look.time - memory.loaded_at <= EVENTS.just_now * look.round_s
         memory.loaded_at = np.where(signs.heavy, look.time, memory.loaded_at)
         found = supply.regained_supply(mended, meters, signs)
         found = found or supply.lost_supply(mended, signs, was_loaded)
@@ -185,13 +185,13 @@ class Inspection:
         kinds = np.append(meters.kind[watched.meters], np.tile(INJECTIONS, len(watched.nodes)))
         for event in self._log.lasting:
             fault, columns = event.fault, watched.columns(meters, event.fault)
-            if not len(columns) or (fault.kind == H.STUCK and look.cadence.repeats[fault.which]):
+            if not len(columns) or (fault.kind == STUCK and look.cadence.repeats[fault.which]):
                 continue
             own = Errors(*(each[:, columns] for each in errors))
             since = event.recovering_since if event.recovery else newest.snapshots.time[0]
             recovery = recovery_after(event.recovery, fault, own, kinds[columns])
             self._log.put(event._replace(recovery=recovery, recovering_since=since))
-            if recovery >= RECOVERED:
+            if recovery >= EVENTS.recovered:
                 self._told.append(self._log.close(event, since))
                 ended = True
         return ended
@@ -203,7 +203,7 @@ class Inspection:
             return rounds
         limit = np.sqrt(2 * self._threshold(np.sum(_HOUR_S / look.cadence.interval))) + 1
         for fault, time, normalised in spikes(look.peaks, found, limit):
-            if any(each.start == time for each in self._log.find(H.SPIKE, fault.which)):
+            if any(each.start == time for each in self._log.find(SPIKE, fault.which)):
                 continue
             self._told += self._log.enter(Event(fault, time, look.time, time, normalised))
             reach = look.cadence.interval[fault.which]
@@ -212,19 +212,19 @@ class Inspection:
 
     def _follow_shifts(self, look: Look) -> None:
         memory, rounds = self._memory, list(self._memory.rounds.values())
-        an_hour = max(_HOUR_S / look.round_s, _LEAST_ROUNDS_AN_HOUR)
+        an_hour = max(_HOUR_S / look.round_s, EVENTS.least_rounds_an_hour)
         if not np.isfinite(look.cadence.interval).any():  # a snapshot, as far as is known
-            an_hour = _SNAPSHOTS_AN_HOUR
+            an_hour = EVENTS.snapshots_an_hour
         threshold = self._threshold(an_hour * len(self._fitter.meters))
-        level = shifts(rounds, memory.scatter, threshold - TRIGGER_MARGIN).log_likelihood
+        level = shifts(rounds, memory.scatter, threshold - EVENTS.trigger_margin).log_likelihood
         memory.scatter = memory.scatter.after(rounds)
         self._follow_quiet(rounds)
         memory.idle += 1
         if memory.idle > memory.patience:
             memory.fruitless = 0 * level
-        if not (new := np.where(level > _GROWTH * memory.fruitless, level, 0)).any():
+        if not (new := np.where(level > EVENTS.growth * memory.fruitless, level, 0)).any():
             return
-        is_unexplained = bool(self._log.find(H.UNEXPLAINED))
+        is_unexplained = bool(self._log.find(UNEXPLAINED))
         evidence = Evidence(rounds, memory.scatter, look.cadence.frozen, is_unexplained)
         search = Search(self._fitter, self._assumed, evidence, threshold, self._policy.most_at_once)
         outcome = search.run(int(new.argmax()))
@@ -234,31 +234,37 @@ class Inspection:
         if outcome.findings:
             memory.start_afresh(outcome.rounds)
         elif outcome.is_diffuse:  # searching is slow, and would find the same for a while
-            memory.fruitless = np.maximum(memory.fruitless, _DIFFUSE_GROWTH * level.max())
-            memory.patience = min(max(2 * memory.patience, _DIFFUSE_PATIENCE), _MOST_PATIENCE)
+            memory.fruitless = np.maximum(memory.fruitless, EVENTS.diffuse_growth * level.max())
+            memory.patience = min(
+                max(2 * memory.patience, EVENTS.diffuse_patience), EVENTS.most_patience
+            )
         elif was_overdue:
             is_old = level.max() > 2 * threshold and not outcome.undecided
             memory.patience = (
-                min(2 * memory.patience, _MOST_PATIENCE) if is_old else _LEAST_PATIENCE
+                min(2 * memory.patience, EVENTS.most_patience) if is_old else EVENTS.least_patience
             )
         self._follow_leftover(outcome, look, threshold)
+
+    def _acts_on(self, share: float) -> bool:
+        """Only on a cause, at its place, that is likelier than all of its rivals together."""
+        return self._policy.acts and bool(share >= EVENTS.sure)
 
     def _raise(self, finding: Finding, look: Look) -> None:
         ranking, snapshots, first = finding.ranking, finding.snapshots, finding.faults[0]
         start = snapshots.time[0] - (0 if snapshots.simultaneous[0] else look.round_s / 2)
-        reading, is_sure = np.nan, ranking.cause_share >= 0.5
-        if first.kind in OF_METER:
-            reading, is_sure = typical_readings(snapshots)[first.which], ranking.share >= 0.5
-            if first.kind == H.STUCK:
+        reading = np.nan
+        if first.kind.subject is Subject.METER:
+            reading = typical_readings(snapshots)[first.which]
+            if first.kind == STUCK:
                 start = min(start, look.cadence.same_since[first.which])
         event = Event(
             start=float(start),
             raised=look.time,
-            end=float(start) if first.kind == H.SPIKE else np.nan,
+            end=float(start) if first.kind == SPIKE else np.nan,
             evidence=float(np.sqrt(finding.reduction)),
             reading=float(reading),
             alternatives=self._labels([rival.faults for rival in ranking.rivals]),
-            acted_on=self._policy.acts and is_sure and first.kind != H.SPIKE,
+            acted_on=first.kind.lasts and self._acts_on(ranking.share),
         )
         for fault in finding.faults:
             self._told += self._log.enter(event._replace(fault=fault), finding.spiked)
@@ -266,36 +272,41 @@ class Inspection:
     def _follow_leftover(self, outcome: Outcome, look: Look, threshold: float) -> None:
         """Remember the shifts that are left, and tell of them if they matter."""
         memory = self._memory
-        left = shifts(outcome.rounds, memory.scatter, threshold - TRIGGER_MARGIN)
+        left = shifts(outcome.rounds, memory.scatter, threshold - EVENTS.trigger_margin)
         memory.fruitless = np.maximum(memory.fruitless, left.log_likelihood)
-        meter, unexplained = int(left.log_likelihood.argmax()), self._log.find(H.UNEXPLAINED)
+        meter, unexplained = int(left.log_likelihood.argmax()), self._log.find(UNEXPLAINED)
         if not (level := left.log_likelihood[meter]):
-            if outcome.findings and unexplained and mean_square(outcome.rounds) < _MISFIT_SQUARE:
+            if (
+                outcome.findings
+                and unexplained
+                and mean_square(outcome.rounds) < EVENTS.misfit_square
+            ):
                 self._told.append(self._log.close(unexplained[0], look.time))
             return
         rounds = outcome.rounds[-left.rounds[meter] :]
-        lasts = len(rounds) >= _MISFIT_ROUNDS or rounds[-1].is_simultaneous
+        lasts = len(rounds) >= EVENTS.misfit_rounds or rounds[-1].is_simultaneous
         matters = (
-            all(_misfits(each) for each in rounds[-_MISFIT_ROUNDS:]) and level >= _CLEAR * threshold
+            all(_misfits(each) for each in rounds[-EVENTS.misfit_rounds :])
+            and level >= EVENTS.misfit_thresholds * threshold
         )
         if lasts and matters and not unexplained and not outcome.undecided:
-            fault, start = Fault(H.UNEXPLAINED, meter), float(rounds[0].snapshots.time[0])
+            fault, start = Fault(UNEXPLAINED, meter), float(rounds[0].snapshots.time[0])
             event = Event(fault, start, look.time, evidence=float(np.sqrt(2 * level)))
             self._told += self._log.enter(event)
 
     def _untangle(self, look: Look) -> None:
         """Once a misfit has lasted, try whether several wrong parameters together explain it."""
-        for event in self._log.find(H.UNEXPLAINED):
+        for event in self._log.find(UNEXPLAINED):
             rounds = [r for r in self._memory.rounds.values() if r.snapshots.time[0] >= event.start]
             fitter, assumed = self._fitter, self._assumed
             if (
-                len(rounds) not in _UNTANGLED_AFTER
+                len(rounds) not in EVENTS.untangled_after
                 or most_nodes(fitter.assumed(assumed)) < fitter.network.size
             ):
                 return
             snapshots = best_snapshots(rounds, event.fault.which)
             found = calibrated(fitter, assumed, snapshots, self._policy.most_at_once, 0.95)
-            if not found.changes or not found.misfit_after <= POOR_FIT:
+            if not found.changes or not found.misfit_after <= EVENTS.poor_fit:
                 return
             self._log.close(event, look.time)  # its row becomes that of the first cause
             for number, change in zip(
@@ -306,7 +317,7 @@ class Inspection:
                     raised=look.time,
                     evidence=float(change.evidence),
                     alternatives=self._labels([(rival,) for rival in change.rivals]),
-                    acted_on=self._policy.acts,
+                    acted_on=self._acts_on(change.share),
                     number=number,
                     recovery=0.0,
                 )
@@ -314,18 +325,19 @@ class Inspection:
             self._memory.start_afresh([])
 
     def _follow_quiet(self, rounds: list[Round]) -> None:
-        for event in self._log.find(H.UNEXPLAINED):
-            quiet = 0 if _misfits(rounds[-1], _OVER) else event.recovery + 1
+        for event in self._log.find(UNEXPLAINED):
+            quiet = 0 if _misfits(rounds[-1], EVENTS.quiet_share) else event.recovery + 1
             since = event.recovering_since if event.recovery else rounds[-1].snapshots.time[0]
             self._log.put(event._replace(recovery=quiet, recovering_since=since))
-            if quiet >= _QUIET_ROUNDS:
+            if quiet >= EVENTS.quiet_rounds:
                 self._told.append(self._log.close(event, since))
-                self._memory.start_afresh(rounds[-_QUIET_ROUNDS:])
+                self._memory.start_afresh(rounds[-EVENTS.quiet_rounds :])
 
 
 def _misfits(one: Round, share: float = 1.0) -> bool:
     """Whether a round's misfit reaches that share of what matters."""
     largest = np.abs(one.normalised).max()
     return bool(
-        mean_square([one]) >= share * _MISFIT_SQUARE or largest**2 >= share * _MISFIT_SHIFT**2
+        mean_square([one]) >= share * EVENTS.misfit_square
+        or largest**2 >= share * EVENTS.misfit_size**2
     )

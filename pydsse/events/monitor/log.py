@@ -5,20 +5,15 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from pydsse.faults.kind import OF_METER, PARAMETERS, REWIRINGS, Fault, Faults, H, as_handled
-from pydsse.faults.rewiring import is_undone
-
-#: A further change of a parameter by less than this share of its error only refines the event. A
-#: change that leaves less than this share ends it.
-_SMALL_SHARE = 0.3
-#: These say something, but change no assumption.
-_ONLY_TOLD = (H.SPIKE, H.SILENT, H.UNEXPLAINED)
+from pydsse.events.constants import EVENTS
+from pydsse.faults.kind import Fault, Faults, Subject, as_handled
+from pydsse.faults.meters import SPIKE, UNEXPLAINED
 
 
 class Event(NamedTuple):
     """One thing that is wrong. Times are in seconds."""
 
-    fault: Fault = Fault(H.UNEXPLAINED, 0)
+    fault: Fault = Fault(UNEXPLAINED, 0)
     start: float = math.nan  # the estimated onset
     raised: float = math.nan
     end: float = math.nan  # NaN while it lasts
@@ -29,6 +24,10 @@ class Event(NamedTuple):
     number: int = 0
     recovery: float = 0.0  # the evidence that it has ended
     recovering_since: float = math.nan
+
+
+class Withdrawn(Event):
+    """An event that was raised, and that more readings of the same time do not bear out."""
 
 
 @dataclass(eq=False)
@@ -47,11 +46,25 @@ class EventLog:
 
     @property
     def lasting(self) -> list[Event]:
-        return [event for event in self.events.values() if event.fault.kind not in _ONLY_TOLD]
+        return [event for event in self.events.values() if event.fault.kind.lasts]
 
     @property
     def assumed(self) -> Faults:
         return as_handled(event.fault for event in self.lasting)
+
+    def back_to(self, earlier: "EventLog") -> list[Event]:
+        """The rows that take back all that was told since an earlier state of this log."""
+        raised = [event for event in self.events.values() if event.number > earlier.count]
+        changed = [
+            event
+            for key, event in earlier.events.items()
+            if (
+                self.events[key].fault != event.fault
+                if key in self.events
+                else math.isnan(event.end)
+            )
+        ]
+        return changed + [Withdrawn(*event._replace(end=event.start)) for event in raised]
 
     def put(self, event: Event) -> Event:
         """Keep an event under its number, or under the next one if it has none."""
@@ -66,7 +79,7 @@ class EventLog:
         return event._replace(end=float(max(end, event.start)))
 
     def forget_spikes(self, before: float) -> None:
-        for event in self.find(H.SPIKE):
+        for event in self.find(SPIKE):
             if event.start < before:
                 del self.events[str(event.number)]
 
@@ -76,17 +89,19 @@ class EventLog:
         It takes the place of the first spike of the meter `spiked` since its onset.
         """
         fault = event.fault
-        earlier = [] if fault.kind in OF_METER else self.find(fault.kind, fault.which)
-        undoes = earlier and fault.kind in REWIRINGS and is_undone(earlier[0].fault, fault)
-        if undoes or (earlier and fault.kind == H.SWITCH):
+        earlier = [] if fault.kind.subject is Subject.METER else self.find(fault.kind, fault.which)
+        if earlier and fault.kind.undoes(earlier[0].fault, fault):
             return [self.close(earlier[0], event.start)]
-        if earlier and fault.kind in PARAMETERS:
+        if earlier and fault.kind.is_parameter:
             return self._changed_again(earlier[0], event)
-        spikes = [each for each in self.find(H.SPIKE, spiked) if each.start >= event.start]
+        spikes = [each for each in self.find(SPIKE, spiked) if each.start >= event.start]
         return [self.put(event._replace(number=spikes[0].number if spikes else event.number))]
 
     def _changed_again(self, earlier: Event, event: Event) -> list[Event]:
-        whole, small = earlier.fault.plus(event.fault.size), _SMALL_SHARE * abs(earlier.fault.size)
+        whole, small = (
+            earlier.fault.plus(event.fault.size),
+            EVENTS.small_share * abs(earlier.fault.size),
+        )
         if abs(whole.size - earlier.fault.size) < small:
             return [self.put(earlier._replace(fault=whole))]
         ended = self.close(earlier, event.start)

@@ -18,8 +18,10 @@ from pydsse.events.monitor.log import Event, EventLog
 from pydsse.events.monitor.positions import Move, Stated, moves
 from pydsse.events.rounds.cutting import Look, Rounds, RoundsState
 from pydsse.events.search.evidence import Round, Scatter
-from pydsse.faults.kind import OF_NODE, Fault, Faults, H, as_handled
+from pydsse.faults.injections import SUSCEPTANCE
+from pydsse.faults.kind import Fault, Faults, Subject, as_handled
 from pydsse.faults.mending import of_network
+from pydsse.faults.meters import ERRATIC
 from pydsse.grid.network import Network
 from pydsse.metering.holding import SAME_TIME_S, Reports
 from pydsse.metering.meters import ANGLES, POSITIONS, Kind, Meters
@@ -71,36 +73,46 @@ class Monitor:
             return stated.faults(self._in_case)
         settled = as_handled(event.fault for event in acted if event.raised < now)
         # A shunt's Q goes with V², so with its bus's meter an inexact size would skew V.
-        shunted = [fault.which for fault in settled if fault.kind == H.SUSCEPTANCE]
+        shunted = [fault.which for fault in settled if fault.kind == SUSCEPTANCE]
         beside = self.measuring.are(Kind.Q_INJ) & np.isin(self.measuring.node, shunted)
         beside &= self.measuring.reads_port
-        settled += tuple(Fault(H.ERRATIC, meter) for meter in np.flatnonzero(beside).tolist())
+        settled += tuple(Fault(ERRATIC, meter) for meter in np.flatnonzero(beside).tolist())
         new = as_handled(event.fault for event in acted if event.raised >= now)
         metered = self.measuring.node[self.measuring.reads_port]
-        new_of_case = tuple(f for f in new if f.kind not in OF_NODE or f.which not in metered)
+        new_of_case = tuple(
+            f for f in new if f.kind.subject is not Subject.NODE or f.which not in metered
+        )
         return stated.faults(self._in_case) + settled + of_network(self.measuring, new_of_case)
 
-    def advance(self, state: MonitorState, reports: Reports) -> tuple[MonitorState, Noticed]:
-        """Take in reports in the order of their arrival. They must not end within one time."""
+    def advance(
+        self, state: MonitorState, reports: Reports, known: Reports
+    ) -> tuple[MonitorState, Noticed]:
+        """Take in reports in the order of their arrival. They must not end within one time.
+
+        `known` has each meter's newest report before these.
+        """
         noticed = Noticed([Assumption(-np.inf, self._applied(state.stated, state.memory.log))], [])
         if not self._policy.raises and len(self.measuring) == len(self._meters):
             return state, noticed
         stated, memory = state.stated, state.memory.copy()
         is_position = reports.meter >= len(self.measuring)
-        moved = list(moves(stated, self._meters, reports[is_position]))
+        known = known[known.meter >= len(self.measuring)]
+        moved = list(moves(stated, self._meters, reports[is_position], known))
         rounds, looks = state.rounds, list[Look]()
         if self._policy.raises:
             rounds, looks = self._rounds.cut(rounds, reports[~is_position])
         inspection = Inspection(self._fitter, self._policy, memory, looks, noticed.events)
         inspection.stated = stated.faults(self._in_case)
         steps: list[Move | Look] = [*moved, *looks]
+        round_s = state.rounds.round_s
         for each in sorted(steps, key=lambda each: each.time):
             told = len(noticed.events)
             if isinstance(each, Move):
                 stated = each.stated
-                inspection.moved(each, stated.faults(self._in_case))
+                inspection.moved(each, stated.faults(self._in_case), round_s)
             else:
                 inspection.look(each)
+                round_s = each.round_s
             if isinstance(each, Move) or len(noticed.events) > told:
                 at_once = self._applied(stated, memory.log, each.time)
                 later = Assumption(each.time + 2 * SAME_TIME_S, self._applied(stated, memory.log))

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydsse.arrays import Floats
-from pydsse.faults.kind import Fault, Faults, H
+from pydsse.arrays import Floats, Ints
+from pydsse.events.constants import EVENTS
+from pydsse.faults.branches import SWITCH, TAP
+from pydsse.faults.kind import Fault, FaultKind, Faults
 from pydsse.grid.network import Network
 from pydsse.metering.holding import Reports
-from pydsse.metering.meters import Meters, Position
+from pydsse.metering.meters import POSITIONS, Meters, Position
 
 
 class Stated(NamedTuple):
@@ -29,8 +31,8 @@ class Stated(NamedTuple):
         ratio = self.ratio / in_case.ratio
         switched, tapped = np.flatnonzero(self.status != in_case.status), np.flatnonzero(ratio != 1)
         return (
-            *(Fault(H.SWITCH, int(b), float(self.status[b])) for b in switched),
-            *(Fault(H.TAP, int(b), float(ratio[b] - 1)) for b in tapped),
+            *(Fault(SWITCH, int(b), float(self.status[b])) for b in switched),
+            *(Fault(TAP, int(b), float(ratio[b] - 1)) for b in tapped),
         )
 
 
@@ -39,21 +41,30 @@ class Move(NamedTuple):
 
     time: float
     sampled: float
-    kind: H
+    kind: FaultKind
     branch: int
     stated: Stated  # with it
 
 
-def moves(stated: Stated, meters: Meters, reports: Reports) -> Iterator[Move]:
-    """The changes among reports of positions, which are in the order of their arrival."""
-    columns = reports.arrived, reports.sampled, meters.kind[reports.meter], reports.value
-    for branch, time, sampled, kind, value in zip(
-        meters.branch[reports.meter], *columns, strict=True
-    ):
-        name = "status" if kind == Position.STATUS else "ratio"
-        if getattr(stated, name)[branch] != value:
-            changed = getattr(stated, name).copy()
-            changed[branch] = value
-            stated = stated._replace(**{name: changed})
-            kind = H.SWITCH if kind == Position.STATUS else H.TAP
-            yield Move(float(time), float(sampled), kind, int(branch), stated)
+def moves(stated: Stated, meters: Meters, reports: Reports, known: Reports) -> Iterator[Move]:
+    """The changes among reports of positions, which are in the order of their arrival.
+
+    A report counts only if none of the `known` ones, and none before it, was sampled later.
+    """
+    newest = np.full((len(POSITIONS), len(stated.status)), -np.inf)
+    np.maximum.at(newest, _places(meters, known), known.sampled)
+    columns = *_places(meters, reports), reports.arrived, reports.sampled, reports.value
+    for row, branch, time, sampled, value in zip(*(c.tolist() for c in columns), strict=True):
+        if sampled < newest[row, branch]:
+            continue
+        newest[row, branch] = sampled
+        if abs(value - stated[row][branch]) > EVENTS.least_tap_step * value:
+            both = np.array(stated)
+            both[row, branch] = value
+            stated = Stated(*both)
+            yield Move(time, sampled, (SWITCH, TAP)[row], branch, stated)
+
+
+def _places(meters: Meters, reports: Reports) -> tuple[Ints, Ints]:
+    """Which field of `Stated` each report is of, and which branch."""
+    return meters.kind[reports.meter] - Position.STATUS, meters.branch[reports.meter]

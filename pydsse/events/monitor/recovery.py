@@ -5,16 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pydsse.arrays import Floats, Ints
+from pydsse.events.constants import EVENTS
 from pydsse.events.fit.fitter import Fitted
 from pydsse.events.rounds.snapshots import Snapshots
-from pydsse.faults.kind import OF_NODE, Fault, Faults, H, as_handled
+from pydsse.faults.injections import INJECTION
+from pydsse.faults.kind import Fault, Faults, Subject, as_handled
 from pydsse.faults.mending import Mended, left_out
-from pydsse.metering.meters import ANGLES, Kind, Meters
-
-#: The log likelihood ratio, of right against still wrong, at which a fault has ended.
-RECOVERED = 10.0
-_GROSS = 4.0  # an error of this many standard deviations starts the test afresh
-_LARGEST_SHIFT = 3.0  # so that even a gross fault takes a few rounds to end
+from pydsse.metering.meters import ANGLES, Meters
 
 
 class Watched(NamedTuple):
@@ -26,16 +23,14 @@ class Watched(NamedTuple):
     @classmethod
     def of(cls, mended: Mended, meters: Meters, faults: Faults) -> "Watched":
         out = np.unique(left_out(meters, faults))
-        freed = [
-            f.which for f in faults if f.kind == H.INJECTION and not len(left_out(meters, (f,)))
-        ]
+        freed = [f.which for f in faults if f.kind == INJECTION and not len(left_out(meters, (f,)))]
         nodes = np.unique(np.array(freed, dtype=int))
         return cls(out[mended.meter_of[out] >= 0], nodes[mended.node_of[nodes] >= 0])
 
     def columns(self, meters: Meters, fault: Fault) -> Ints:
         """Those of the watched quantities that a fault concerns."""
         of_meters = np.isin(self.meters, left_out(meters, as_handled([fault])))
-        of_nodes = (self.nodes == fault.which) & (fault.kind in OF_NODE)
+        of_nodes = (self.nodes == fault.which) & (fault.kind.subject is Subject.NODE)
         return np.flatnonzero(np.append(of_meters, np.repeat(of_nodes, 2)))
 
 
@@ -65,11 +60,10 @@ def recovery_after(log_ratio: float, fault: Fault, errors: Errors, kinds: Ints) 
         return log_ratio
     row = np.where(tested, errors.sd.sum(axis=1), np.inf).argmin()
     normalised, sd, estimate = (each[row] for each in errors)
-    if (worst := np.abs(normalised).max()) > _GROSS:
+    if (worst := np.abs(normalised).max()) > EVENTS.relapse:
         return 0.0
-    if fault.kind in (H.ERRATIC, H.STUCK, H.INJECTION, H.SHIFTED):
-        return max(0.0, log_ratio + _LARGEST_SHIFT * (_LARGEST_SHIFT / 2 - worst))
-    expected = {H.OFFSET: fault.size, H.CONDUCTANCE: -fault.size * (kinds == Kind.P_INJ)}
-    shift = expected.get(H(fault.kind), fault.size * estimate) / sd
-    shift = np.clip(shift, -_LARGEST_SHIFT, _LARGEST_SHIFT)
+    if fault.kind.varies:
+        return max(0.0, log_ratio + EVENTS.largest_shift * (EVENTS.largest_shift / 2 - worst))
+    shift = fault.kind.expected_error(fault, estimate, kinds) / sd
+    shift = np.clip(shift, -EVENTS.largest_shift, EVENTS.largest_shift)
     return max(0.0, log_ratio + float(np.sum(shift * (shift / 2 - normalised))))

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pydsse.arrays import Floats
+from pydsse.events.constants import EVENTS
 from pydsse.events.rounds.cutting import Peaks
 from pydsse.events.rounds.snapshots import Snapshots
-from pydsse.faults.kind import Fault, H
+from pydsse.faults.kind import Fault
+from pydsse.faults.meters import SPIKE
 from pydsse.metering.meters import Kind, Meters
-
-_ALIKE = 0.5  # the error that the others see must be within this share of the peak's height
 
 
 class AtPeaks(NamedTuple):
@@ -52,6 +52,6 @@ def spikes(peaks: Peaks, found: AtPeaks, limit: float) -> Iterator[Spike]:
     least = np.maximum(limit, np.abs(found.normalised).max(axis=1) / 2)  # or another fault shows
     for number in np.flatnonzero(np.abs(normalised) >= least).tolist():
         error, height = normalised[number] / np.sqrt(information[number]), peaks.height[number]
-        if abs(error / height - 1) < _ALIKE:
-            fault = Fault(H.SPIKE, int(peaks.reports.meter[number]), float(error))
+        if abs(error / height - 1) < EVENTS.peak_agreement:
+            fault = Fault(SPIKE, int(peaks.reports.meter[number]), float(error))
             yield Spike(fault, float(peaks.reports.sampled[number]), abs(normalised[number]))

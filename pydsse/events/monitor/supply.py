@@ -9,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pydsse.arrays import Bools, Floats
+from pydsse.events.constants import EVENTS
 from pydsse.events.search.switches import closable, spanning_tree
-from pydsse.faults.kind import Fault, H
-from pydsse.faults.mending import Mended, supplied
+from pydsse.faults.branches import SWITCH
+from pydsse.faults.kind import Fault
+from pydsse.faults.mending import Mended
 from pydsse.metering.meters import ANGLES, Kind, Meters
-
-_NOTHING, _SOMETHING, _PLENTY = 4.5, 10.0, 50.0  # in standard deviations of a meter
-_DARK_PU, _LIVE_PU = 0.1, 0.5
 
 
 class Signs(NamedTuple):
@@ -31,13 +30,13 @@ class Signs(NamedTuple):
     def of(cls, meters: Meters, value: Floats, sigma: Floats, usable: Bools) -> "Signs":
         is_vm, size = meters.are(Kind.VM) & usable, np.abs(value) / sigma
         flows = usable & ~is_vm & ~meters.are(*ANGLES)
-        lit = is_vm & (value > _LIVE_PU)
+        lit = is_vm & (value > EVENTS.live_pu)
         return cls(
-            is_vm & (value < _DARK_PU),
-            flows & (size < _NOTHING),
-            lit | flows & (size >= _NOTHING),
-            lit | flows & (size > _SOMETHING),
-            flows & (size > _PLENTY),
+            is_vm & (value < EVENTS.dark_pu),
+            flows & (size < EVENTS.nothing),
+            lit | flows & (size >= EVENTS.nothing),
+            lit | flows & (size > EVENTS.something),
+            flows & (size > EVENTS.plenty),
         )
 
 
@@ -86,7 +85,7 @@ def lost_supply(mended: Mended, signs: Signs, was_loaded: Bools) -> list[Opening
             passed.append(node := next_[0])
         path = mended.branches[network.leader[branch[passed]]].tolist()
         if path[0] not in openings or len(path) <= len(openings[path[0]].rivals):
-            faults = [Fault(H.SWITCH, each, 0.0) for each in path[::-1]]
+            faults = [Fault(SWITCH, each, 0.0) for each in path[::-1]]
             openings[path[0]] = Opening(faults[0], faults[1:])
     return list(openings.values())
 
@@ -101,10 +100,10 @@ def regained_supply(mended: Mended, meters: Meters, signs: Signs) -> list[Openin
     usable = np.append(np.unique(original.leader[original.closed]), closable(original))
     border = is_dead[original.from_node[usable]] != is_dead[original.to_node[usable]]
     for branch in usable[border].tolist():
-        gained = supplied(original, closed | (np.arange(len(closed)) == branch)) & is_dead
+        gained = original.supplied(closed | (np.arange(len(closed)) == branch)) & is_dead
         inside = signs.loaded & gained[meters.node]
         if (signs.dark & gained[meters.node]).any():
             continue  # a smart meter's mean may still hold some of the time with supply
         if inside.sum() > 1 or (inside & meters.are(Kind.VM)).any():
-            feeding.append(Fault(H.SWITCH, branch, 1.0))
+            feeding.append(Fault(SWITCH, branch, 1.0))
     return [Opening(feeding[0], feeding[1:])] if feeding else []

@@ -5,16 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pydsse.arrays import Bools, Columns, Floats, Ints
+from pydsse.events.constants import EVENTS
 from pydsse.metering.holding import Reports
-
-_LEARNING_RATE, _CHANGE_RATE = 0.1, 0.05  # of the interval, and of the usual change
-_SILENT_INTERVALS = 10
-_LEAST_SILENCE_S = 10.0
-_UNKNOWN_SILENCE_S = 7_200.0  # for a meter that has not reported twice
-_SHORTEST_ROUND_S = 1.0
-#: A round waits for meters that are this many times slower than it needs, or at most this slow.
-_SLOWER, _TELEMETRY_S = 3.0, 10.0
-_WAITED_FOR = 0.85  # of those meters, so that a few laggards do not slow every round
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +37,8 @@ class Cadence(Columns):
         count = np.bincount(reports.meter, minlength=len(self))
         with np.errstate(invalid="ignore", divide="ignore"):
             gap = np.where(count > 0, (newest - self.newest) / count, np.inf)
-            step = np.minimum(gap, _SILENT_INTERVALS * self.interval) - self.interval
-            learnt = np.where(np.isfinite(step) & (count > 0), _LEARNING_RATE * step, 0)
+            step = np.minimum(gap, EVENTS.silent_intervals * self.interval) - self.interval
+            learnt = np.where(np.isfinite(step) & (count > 0), EVENTS.interval_rate * step, 0)
         is_same = value == self.value
         return replace(
             self,
@@ -64,7 +56,7 @@ class Cadence(Columns):
         usual = self.usual_change
         step = np.minimum(squared, 9 * (usual + self.sigma**2)) - usual
         return replace(
-            self, change=np.where(np.isnan(step), self.change, usual + _CHANGE_RATE * step)
+            self, change=np.where(np.isnan(step), self.change, usual + EVENTS.change_rate * step)
         )
 
     @property
@@ -76,14 +68,16 @@ class Cadence(Columns):
         """The seconds in which at least `quorum` meters report, with those not much slower."""
         known = np.sort(self.interval[np.isfinite(self.interval)])
         if len(known) < quorum:
-            return _SHORTEST_ROUND_S
+            return EVENTS.shortest_round_s
         needed = known[quorum - 1]
-        alike = known[known <= max(_SLOWER * needed, _TELEMETRY_S)]
-        return float(max(needed, alike[int(_WAITED_FOR * (len(alike) - 1))], _SHORTEST_ROUND_S))
+        alike = known[known <= max(EVENTS.slower_meters * needed, EVENTS.telemetry_s)]
+        return float(
+            max(needed, alike[int(EVENTS.waited_for * (len(alike) - 1))], EVENTS.shortest_round_s)
+        )
 
     def silent(self, round_s: float) -> Bools:
-        unknown = max(_SILENT_INTERVALS * round_s, _UNKNOWN_SILENCE_S)
-        usual = np.maximum(_SILENT_INTERVALS * self.interval, _LEAST_SILENCE_S)
+        unknown = max(EVENTS.silent_intervals * round_s, EVENTS.unknown_silence_s)
+        usual = np.maximum(EVENTS.silent_intervals * self.interval, EVENTS.least_silence_s)
         return self.silence > np.where(np.isfinite(usual), usual, unknown)
 
     @property

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pydsse.arrays import Bools, Floats
+from pydsse.events.constants import EVENTS
 from pydsse.events.rounds.cadence import Cadence
 from pydsse.events.rounds.snapshots import History, Snapshots
 from pydsse.metering.holding import SAME_TIME_S, Reports
@@ -17,7 +18,6 @@ _MOST_SNAPSHOTS = 8  # in a round
 _MOST_READINGS = 20_000  # in a round's snapshots, which gives a large network fewer of them
 _RETRIES = 8  # in the time of a round, while too few meters have reported
 _EARLY = 0.999
-_BRIEF_S = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,5 +148,5 @@ class Rounds:
         times = reports.sampled[order]
         snapshots = history.snapshots(times, state.cadence, state.round_s)
         is_alone = np.sum(reports.sampled == times[:, None], axis=1) == 1
-        is_brief = is_alone & (state.cadence.interval[reports.meter[order]] <= _BRIEF_S)
+        is_brief = is_alone & (state.cadence.interval[reports.meter[order]] <= EVENTS.brief_s)
         return Peaks(reports[order], height[order], snapshots, history.sampled_at(times), is_brief)

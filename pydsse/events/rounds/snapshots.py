@@ -10,14 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pydsse.arrays import Bools, Columns, Floats, Ints
+from pydsse.events.constants import EVENTS
 from pydsse.events.rounds.cadence import Cadence
 from pydsse.metering.holding import SAME_TIME_S, Reports
 
-_NEAR = 1 / 16  # of a round: a report this close may stand for the time without a second one
-_LONGEST_GAP = 4.0  # rounds between two reports that may still be interpolated
-_LONGEST_MEAN, _LEAST_FOR_MEAN = 1.5, 4  # rounds, and reports that may be averaged for one
 _HALF_CYCLE_S = 0.01
-_PEAK_SIGMAS, _PEAK_CHANGES = 5.0, 2.0  # the least height of a peak, in σ and in usual changes
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,18 +64,18 @@ class History:
         nearest, distance = np.where(since <= until, before, after), np.minimum(since, until)
         noise, usual = self.reports.sigma[nearest] ** 2, cadence.usual_change
         gap, change = since + until, value[after] - value[before]
-        between = (gap <= _LONGEST_GAP * round_s) & (since > SAME_TIME_S) & ~self._is_angle
+        between = (gap <= EVENTS.longest_gap * round_s) & (since > SAME_TIME_S) & ~self._is_angle
         share = np.where(between, since / gap, 0)
         interpolated = share * (1 - share) * (np.maximum(change**2, usual) - 2 * noise).clip(min=0)
         held = usual * np.minimum(distance / np.minimum(cadence.interval, round_s), 1)
         # A report that serves several rounds must not count in full in each of them.
         reuse = np.where(between, np.maximum(gap / round_s, 1), 1)
-        fresh = between | (distance <= _NEAR * round_s)
+        fresh = between | (distance <= EVENTS.near_rounds * round_s)
         fresh &= ~self._is_angle | self._with_the_other_angles(sampled[nearest], distance)
         aligned = np.where(between, value[before] + share * change, value[nearest])
         instants = Snapshots(
             time=times,
-            simultaneous=(~fresh | (distance <= _NEAR * round_s)).all(axis=1),
+            simultaneous=(~fresh | (distance <= EVENTS.near_rounds * round_s)).all(axis=1),
             value=np.where(np.isfinite(distance), aligned, np.nan),
             noise=noise,
             variance=reuse * (noise + np.where(between, interpolated, held * ~self._is_angle)),
@@ -90,7 +87,7 @@ class History:
         self, instants: Snapshots, interval: Floats, cadence: Cadence, round_s: float
     ) -> Snapshots:
         """A mean over an interval can be compared only with the others' means over the same."""
-        is_mean = instants.fresh & (interval > _NEAR * round_s)
+        is_mean = instants.fresh & (interval > EVENTS.near_rounds * round_s)
         fresh, value, variance = (
             instants.fresh.copy(),
             instants.value.copy(),
@@ -98,7 +95,7 @@ class History:
         )
         for row in np.flatnonzero(is_mean.any(axis=1)):
             length, own, time = interval[row, is_mean[row]].max(), self.reports, instants.time[row]
-            if length > _LONGEST_MEAN * round_s:  # the faster meters make the rounds alone
+            if length > EVENTS.longest_mean * round_s:  # the faster meters make the rounds alone
                 fresh[row] &= ~is_mean[row]
                 continue
             inside = own[
@@ -108,10 +105,10 @@ class History:
             covered = np.maximum(
                 count * cadence.interval, np.bincount(inside.meter, inside.interval, len(count))
             )
-            is_whole = (covered > (1 - _NEAR) * length) & (
-                (count >= _LEAST_FOR_MEAN) | (interval[row] > 0)
+            is_whole = (covered > (1 - EVENTS.near_rounds) * length) & (
+                (count >= EVENTS.least_for_mean) | (interval[row] > 0)
             )
-            others = interval[row] < (1 - _NEAR) * length
+            others = interval[row] < (1 - EVENTS.near_rounds) * length
             fresh[row, others] = (is_whole & ~self._is_angle)[others]
             others &= fresh[row]
             value[row, others] = (np.bincount(inside.meter, inside.value, len(count)) / count)[
@@ -135,7 +132,7 @@ class History:
         height = np.where(rise * fall > 0, np.minimum(np.abs(rise), np.abs(fall)), 0)
         meter, sigma = own.meter[1:-1], own.sigma[1:-1]
         usual = np.sqrt(cadence.usual_change)[meter]
-        high = height > np.maximum(_PEAK_SIGMAS * sigma, _PEAK_CHANGES * usual)
+        high = height > np.maximum(EVENTS.peak_sigmas * sigma, EVENTS.peak_changes * usual)
         high &= (own.meter[:-2] == own.meter[2:]) & (own.arrived[2:] > since)
         high &= height > np.abs(rise - fall)
         return own[1:-1][high], ((rise + fall) / 2)[high]

@@ -1,6 +1,5 @@
 """The faults that are worth trying, from a linear screening of all that could be."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +8,14 @@ from scipy.sparse.csgraph import breadth_first_order
 from pydsse.arrays import Bools, Floats, Ints
 from pydsse.events.fit.directions import Linearised
 from pydsse.events.fit.fitter import Assumed
-from pydsse.faults.kind import IMPEDANCES, Fault, H, may_inject
-from pydsse.metering.meters import ANGLES, Kind
+from pydsse.faults.injections import CONDUCTANCE, SUSCEPTANCE
+from pydsse.faults.kind import Fault, Subject
+from pydsse.faults.registry import KINDS
 
 _MOST_ENTRIES = 5_000_000  # candidates × equations in one screening
 _FOR_EACH_NODE = 20  # candidates, roughly
 _LEAST_NODES = 8
-_SHUNTS = (H.CONDUCTANCE, H.SUSCEPTANCE)
+SHUNTS = (CONDUCTANCE, SUSCEPTANCE)
 
 
 def most_nodes(assumed: Assumed) -> int:
@@ -32,35 +32,30 @@ def neighbourhood(mean: Linearised, node: int) -> Bools:
     network = mended.network
     if most >= network.size:
         return np.ones(network.size, dtype=bool)
-    nodes = np.flatnonzero(may_inject(network))
-    shunts = [Fault(kind, own) for own in mended.nodes[nodes].tolist() for kind in _SHUNTS]
+    nodes = np.flatnonzero(network.may_inject)
+    shunts = [Fault(kind, own) for own in mended.nodes[nodes].tolist() for kind in SHUNTS]
     likeliest = nodes[mean.rough_reductions(shunts).reshape(-1, 2).sum(axis=1).argmax()]
     orders = (breadth_first_order(network.adjacency, each, False)[0] for each in (node, likeliest))
     near = np.concatenate([order[: most // 2] for order in orders])
     return np.isin(network.bus_of, network.bus_of[near])
 
 
-def meter_faults(assumed: Assumed, usable: Bools, kinds: tuple[H, ...]) -> Iterator[Fault]:
-    """`usable` has an entry for each of the assumed system's real meters."""
-    meters = assumed.mended.meters
-    skipped = {H.GAIN: meters.are(*ANGLES), H.OFFSET: meters.are(Kind.VM)}
-    for kind in kinds:
-        for meter in assumed.mended.used[usable & ~skipped.get(kind, np.zeros_like(usable))]:
-            yield Fault(kind, int(meter))
-
-
-def network_faults(assumed: Assumed, near: Bools) -> Iterator[Fault]:
-    """Taps, impedances and shunts at the `near` nodes."""
+def possible_faults(assumed: Assumed, near: Bools, tested: Bools, snapshots: int) -> list[Fault]:
+    """Of every kind that can be screened: at the `near` nodes, and on their `tested` meters."""
     mended, network = assumed.mended, assumed.mended.network
     inside = network.closed & (near[network.from_node] | near[network.to_node])
-    inside &= network.leader == np.arange(len(inside))
-    possible = dict.fromkeys((H.RESISTANCE, H.REACTANCE), network.has_r_and_x)
-    possible[H.TAP] = network.is_transformer | (not network.has_phases)
-    for kind in (H.TAP, *IMPEDANCES):
-        chosen = inside & possible.get(kind, True)
-        yield from (Fault(kind, int(branch)) for branch in mended.branches[chosen])
-    for kind in _SHUNTS:
-        yield from (Fault(kind, int(node)) for node in mended.nodes[near & may_inject(network)])
+    places = {
+        Subject.METER: (mended.used, tested & near[mended.meters.node]),
+        Subject.BRANCH: (mended.branches, inside & (network.leader == np.arange(len(inside)))),
+        Subject.NODE: (mended.nodes, near),
+    }
+    faults = []
+    for kind in KINDS.values():
+        if kind.subject in places:
+            index, is_near = places[kind.subject]
+            chosen = index[is_near & kind.screened_at(network, mended.meters, snapshots)]
+            faults += [Fault(kind, which) for which in chosen.tolist()]
+    return faults
 
 
 class Screened(NamedTuple):

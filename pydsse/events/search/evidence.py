@@ -7,18 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pydsse.arrays import Bools, Floats, Ints
+from pydsse.events.constants import EVENTS
 from pydsse.events.fit.fitter import Fitter
 from pydsse.events.rounds.snapshots import Snapshots
 from pydsse.faults.kind import Faults
-
-#: The most that one round adds to a sum, in standard deviations. A load that jumps between two
-#: reports can spoil one round, but not the next.
-_CLIP = 4.0
-_ONSET_MARGIN = 2.0  # how much weaker the clipped evidence may be from the likeliest onset
-#: A round is the first of a gross change if its largest residual is this, and this many times the
-#: last round's.
-_GROSS, _SUDDEN = 8.0, 2.0
-_FIRST_SCATTER, _FIRST_WEIGHT, _MOST_WEIGHT = 2.0, 5.0, 200.0
+from pydsse.metering.meters import ANGLES
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +39,10 @@ class Round:
     def is_simultaneous(self) -> bool:
         return bool(self.snapshots.simultaneous.all())
 
+    def is_before(self, time: float, round_s: float) -> bool:
+        """Whether its snapshots rest only on reports from before that time."""
+        return bool(self.snapshots.time[-1] + (0 if self.is_simultaneous else round_s) < time)
+
     def without(self, meter: int, time: float, reach: float) -> "Round":
         """With a meter's spike marked, if it lies within `reach` of one of the snapshots."""
         if np.abs(self.snapshots.time - time).min() >= reach:
@@ -66,6 +63,28 @@ def refitted(fitter: Fitter, faults: Faults, rounds: Sequence[Round]) -> list[Ro
         rounds, np.split(found.normalised, ends), np.split(found.information, ends), strict=True
     )
     return [replace(Round.of(r.snapshots, z, i), spiked=r.spiked) for r, z, i in parts]
+
+
+def on_another_network(
+    fitter: Fitter, before: Faults, after: Faults, rounds: Sequence[Round]
+) -> list[Round]:
+    """The same rounds, had a parameter of the network always had its new value.
+
+    Each reading moves as its true value would with the same loads, and so keeps its error.
+    """
+    if not rounds:
+        return []
+    found = fitter.fit(before, Snapshots.joined([each.without_spikes() for each in rounds]))
+    change = fitter.assumed(after).readings_like(found) - found.assumed.readings_like(found)
+    is_angle = found.assumed.mended.meters.are(*ANGLES)
+    change[:, is_angle] = np.angle(np.exp(1j * change[:, is_angle]))
+    ends = np.cumsum([len(each.snapshots) for each in rounds])[:-1]
+    return [
+        replace(each, snapshots=replace(each.snapshots, value=each.snapshots.value + own))
+        for each, own in zip(
+            rounds, np.split(found.assumed.mended.at_meters(change), ends), strict=True
+        )
+    ]
 
 
 def best_snapshots(rounds: Sequence[Round], meter: int, with_its_spikes: bool = False) -> Snapshots:
@@ -93,14 +112,16 @@ class Scatter(NamedTuple):
 
     @classmethod
     def at_first(cls, meters: int) -> "Scatter":
-        return cls(np.full(meters, _FIRST_SCATTER), _FIRST_WEIGHT)
+        return cls(np.full(meters, EVENTS.first_scatter), EVENTS.first_scatter_weight)
 
     def after(self, rounds: Sequence[Round]) -> "Scatter":
         if len(rounds) < 2 or rounds[-1].is_simultaneous:
             return self
         last, newest = rounds[-2].normalised, rounds[-1].normalised
-        square = np.minimum((newest - last) ** 2 / 2, _CLIP**2 / 2 * np.maximum(self.variance, 1))
-        weight = min(self.weight + 1, _MOST_WEIGHT)
+        square = np.minimum(
+            (newest - last) ** 2 / 2, EVENTS.clip**2 / 2 * np.maximum(self.variance, 1)
+        )
+        weight = min(self.weight + 1, EVENTS.scatter_memory)
         step = np.where(last * newest != 0, square - self.variance, 0)
         return Scatter(self.variance + step / weight, weight)
 
@@ -119,16 +140,18 @@ def shifts(rounds: Sequence[Round], scatter: Scatter, least: float) -> Shifts:
     newest_first = np.array([each.normalised for each in rounds[::-1]])
     newest_first /= np.sqrt(scatter.of(rounds))
     twice_n = 2 * np.arange(1, len(rounds) + 1)[:, None]
-    clipped = np.cumsum(newest_first.clip(-_CLIP, _CLIP), axis=0) ** 2 / twice_n
+    clipped = np.cumsum(newest_first.clip(-EVENTS.clip, EVENTS.clip), axis=0) ** 2 / twice_n
     clipped[0] = rounds[-1].is_simultaneous * newest_first[0] ** 2 / 2
     largest = np.abs(newest_first[:2]).max(axis=1)
-    if not rounds[-1].is_simultaneous and largest[0] > max(_GROSS, _SUDDEN * largest[-1]):
+    if not rounds[-1].is_simultaneous and largest[0] > max(
+        EVENTS.gross_change, EVENTS.sudden_factor * largest[-1]
+    ):
         clipped[:] = 0  # the next round will show whether it lasts
     level, count = np.zeros(clipped.shape[1]), np.zeros(clipped.shape[1], dtype=int)
     if (passing := clipped.max(axis=0) >= least).any():
         whole = np.cumsum(newest_first[:, passing], axis=0) ** 2 / twice_n
         onset = whole.argmax(axis=0)
-        stands = clipped[onset, passing] >= least - _ONSET_MARGIN
+        stands = clipped[onset, passing] >= least - EVENTS.onset_margin
         level[passing], count[passing] = stands * whole.max(axis=0), onset + 1
     return Shifts(level, count)
 

@@ -11,22 +11,22 @@ from itertools import combinations
 import numpy as np
 
 from pydsse.arrays import Complexes, Floats, Ints
+from pydsse.events.constants import EVENTS
 from pydsse.events.fit.directions import Linearised
 from pydsse.events.fit.fitter import Fitter
 from pydsse.events.rounds.snapshots import Snapshots
 from pydsse.events.search.candidates import Screened
 from pydsse.events.search.switches import spanning_tree
 from pydsse.faults import rewiring
-from pydsse.faults.kind import Fault, Faults, H
+from pydsse.faults.injections import CONDUCTANCE, SUSCEPTANCE
+from pydsse.faults.kind import Fault, Faults
+from pydsse.faults.mending import moved_meters
+from pydsse.faults.meters import ERRATIC
+from pydsse.faults.phases import LATERAL_PHASE, LOAD_PHASE, METER_PHASE, SHIFTED
 from pydsse.metering.equations import Equations
 from pydsse.metering.meters import ANGLES, INJECTIONS, TOTAL, Meters
 
 _MOST_MOVES, _MOST_SUSPECTS = 4, 3
-#: Meters are tried on other phases if that would leave at most this share of their misfit.
-_LEFT_SHARE = 0.3
-_AS_GOOD = 6.0  # a misfit within this of the least makes a move a twentieth as likely
-#: Two injections are opposite if, held so, they take this share off J of what they would if free.
-_OPPOSITE_SHARE = 0.9
 
 
 class PhaseSearch:
@@ -50,9 +50,9 @@ class PhaseSearch:
         row = {fault[:2]: number for number, fault in enumerate(faults)}
         #: The rows of the signatures of an injected P and Q at each plain node that was screened.
         self._rows = {
-            node: [row[H.CONDUCTANCE, own], row[H.SUSCEPTANCE, own]]
+            node: [row[CONDUCTANCE, own], row[SUSCEPTANCE, own]]
             for node, own in enumerate(self._mended.nodes.tolist())
-            if (H.CONDUCTANCE, own) in row and self._network.is_plain[node]
+            if (CONDUCTANCE, own) in row and self._network.is_plain[node]
         }
 
     def _transfer(self, node: int, other: int) -> Floats:
@@ -85,15 +85,13 @@ class PhaseSearch:
     def _moves_at(self, node: int) -> Iterator[tuple[float, Fault]]:
         """Of the loads and the laterals at a bus, each with its screened reduction of J."""
         network, nodes = self._network, self._network.nodes_of(node)
-        for fault in rewiring.load_moves(network, node):
+        for fault in LOAD_PHASE.moves(network, node):
             yield self._reduction(nodes, self._loads[nodes].tolist(), fault.size), fault
         for ends, flow in zip((network.from_node, network.to_node), self._flows, strict=True):
             here = np.flatnonzero(np.isin(ends, nodes) & network.closed)
             for leader in np.unique(network.leader[here]):
                 own = here[network.leader[here] == leader]
-                moves = (
-                    list(rewiring.branch_moves(network, leader)) if len(own) < len(nodes) else []
-                )
+                moves = list(LATERAL_PHASE.moves(network, leader)) if len(own) < len(nodes) else []
                 for fault in moves:
                     yield self._reduction(ends[own], flow[own].tolist(), fault.size), fault
 
@@ -105,7 +103,7 @@ class PhaseSearch:
         if not self._rows.keys() >= set(network.nodes_of(node).tolist()):
             moves = [fault for _, fault in self._moves_at(node)]
         while meters.are(*ANGLES)[meter] and parent[node] >= 0 and len(network.nodes_of(node)) < 3:
-            moves += rewiring.branch_moves(network, branch[node])
+            moves += LATERAL_PHASE.moves(network, branch[node])
             node = parent[node]
         return moves
 
@@ -125,30 +123,25 @@ class PhaseSearch:
         ]
         moves += [move for meter in suspects for move in self._unscreened_moves(meter)]
         for fault in dict.fromkeys(moves):
-            original = (mended.nodes if fault.kind == H.LOAD_PHASE else mended.branches)[
-                fault.which
-            ]
+            original = (mended.nodes if fault.kind == LOAD_PHASE else mended.branches)[fault.which]
             yield (fault._replace(which=int(original)),)
 
     def _groups(self, meter: int) -> list[Ints]:
-        """A meter's own phase, all phases at its place, and all the meters at its bus."""
+        """A meter's own phase, all phases at its place, and all meters of its bus or device."""
         network, meters = self._network, self._mended.meters
         at_bus = network.bus_of[meters.node] == network.bus_of[meters.node[meter]]
         groups = [rewiring.beside(network, meters, meter, same) for same in (True, False)]
-        for own in (at_bus, at_bus & (meters.source == meters.source[meter])):
+        for own in (at_bus, meters.devices(network) == meters.devices(network)[meter]):
             groups.append(np.flatnonzero(own & (meters.across != TOTAL)))
         return [np.array([meter]), *groups] * bool(meters.across[meter] != TOTAL)
 
     def _misfits(self, group: Ints, moves: list[Faults]) -> Floats:
         """Of a group's meters as they are and after each move, by an estimate without them."""
         mended, newest = self._mended, self._snapshots[-1:]
-        without = tuple(Fault(H.ERRATIC, int(meter)) for meter in mended.used[group])
+        without = tuple(Fault(ERRATIC, int(meter)) for meter in mended.used[group])
         found = self._fitter.fit(self._assumed + without, newest)
         nodes = found.nodes if found.converged.all() else self._mean.nodes
-        tried = [
-            rewiring.moved_meters(self._network, mended.meters, move)[group]
-            for move in [(), *moves]
-        ]
+        tried = [moved_meters(self._network, mended.meters, move)[group] for move in [(), *moves]]
         value, variance = (
             np.tile(a[:, mended.used[group]], len(tried)) for a in (newest.value, newest.variance)
         )
@@ -158,9 +151,9 @@ class PhaseSearch:
     def _meter_moves(self, suspects: list[int]) -> Iterator[Faults]:
         groups = {tuple(group): group for meter in suspects for group in self._groups(meter)}
         for group in groups.values():
-            if moves := list(rewiring.meter_moves(self._network, self._mended.meters, group)):
+            if moves := list(METER_PHASE.moves(self._network, self._mended.meters, group)):
                 before, *after = self._misfits(group, moves)
-                most = min(_LEFT_SHARE * before, min(after) + _AS_GOOD)
+                most = min(EVENTS.left_share * before, min(after) + EVENTS.as_good)
                 for move in (move for move, left in zip(moves, after, strict=True) if left < most):
                     yield tuple(f._replace(which=int(self._mended.used[f.which])) for f in move)
 
@@ -183,9 +176,7 @@ class PhaseSearch:
                     free = self._screened.joint_reduction(
                         np.array(self._rows[one] + self._rows[other])
                     )
-                    if reduction > _OPPOSITE_SHARE * free:
+                    if reduction > EVENTS.opposite_share * free:
                         best, pair = reduction, [(one, power), (other, -power)]
         if pair:
-            yield tuple(
-                Fault(H.SHIFTED, int(self._mended.nodes[n]), *map(float, s)) for n, s in pair
-            )
+            yield tuple(Fault(SHIFTED, int(self._mended.nodes[n]), *map(float, s)) for n, s in pair)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pydsse.arrays import Bools, Floats
+from pydsse.events.constants import EVENTS
 from pydsse.events.fit.fitter import Fitter
 from pydsse.events.fit.sizes import fit_sizes, typical_readings
 from pydsse.events.rounds.snapshots import Snapshots
@@ -18,17 +19,9 @@ from pydsse.events.search.evidence import (
     shifts,
 )
 from pydsse.events.search.explanations import Explainer, Ranking
-from pydsse.faults.kind import OF_METER, PARAMETERS, Fault, Faults, H, as_handled
-
-#: A shift is looked into when its log likelihood is within this of the threshold for an event.
-TRIGGER_MARGIN = 2.0
-#: A cause is named once it is this probable, or once its log odds are this many thresholds.
-_PROBABLE, _OVERWHELMING = 0.85, 2.5
-_WITHIN_ACCURACY = 2.0  # an error below this many of its σ is no fault of a meter
-_FREEDOM_FOR_EACH = 4
-_GROSS = 10.0  # standard deviations in each, for two rounds that are not simultaneous to suffice
-_SCATTER_QUANTILE = 0.75  # of all meters: the cause that wins may rest on others than the first
-_RECENT_SPIKE = 2  # rounds within which a second spike makes a lasting fault
+from pydsse.faults.injections import CONDUCTANCE
+from pydsse.faults.kind import Fault, Faults, Subject, as_handled
+from pydsse.faults.meters import GAIN, OFFSET, SPIKE
 
 
 class Finding(NamedTuple):
@@ -54,7 +47,7 @@ def _lasts(reductions: Floats, least: float, is_simultaneous: bool) -> bool:
     """Whether the evidence stands with its strongest round cut down to the next."""
     ordered = np.sort(reductions)
     if len(ordered) == 2 and not is_simultaneous:
-        return bool(ordered[0] >= max(_GROSS**2, least))
+        return bool(ordered[0] >= max(EVENTS.gross_in_two**2, least))
     return len(ordered) == 1 or ordered[:-1].sum() + ordered[-2] >= 2 * least
 
 
@@ -68,18 +61,18 @@ def _without_outliers(snapshots: Snapshots, misfit: Floats) -> Snapshots:
 def _is_tangled(findings: list[Finding]) -> bool:
     """Whether these are too many for a snapshot's redundancy to be told apart one at a time."""
     freedom = findings[0].ranking.freedom / len(findings[0].ranking.best.reductions)
-    return len(findings) > max(1, freedom // _FREEDOM_FOR_EACH)
+    return len(findings) > max(1, freedom // EVENTS.freedom_for_each)
 
 
 def _frees_the_same(one: Finding, other: Finding) -> bool:
-    return one.faults[0].kind == H.CONDUCTANCE and one.faults[0][:2] == other.faults[0][:2]
+    return one.faults[0].kind == CONDUCTANCE and one.faults[0][:2] == other.faults[0][:2]
 
 
 def _is_within_accuracy(fault: Fault, snapshots: Snapshots) -> bool:
-    if fault.kind not in (H.GAIN, H.OFFSET):
+    if fault.kind not in (GAIN, OFFSET):
         return False
-    error = fault.size * (typical_readings(snapshots)[fault.which] if fault.kind == H.GAIN else 1)
-    return bool(error**2 < _WITHIN_ACCURACY**2 * snapshots.noise[-1, fault.which])
+    error = fault.size * (typical_readings(snapshots)[fault.which] if fault.kind == GAIN else 1)
+    return bool(error**2 < EVENTS.within_accuracy**2 * snapshots.noise[-1, fault.which])
 
 
 class Evidence(NamedTuple):
@@ -99,7 +92,7 @@ class Search:
         self._rounds, self._scatter, self._frozen, self._is_unexplained = evidence
 
     def _with(self, findings: list[Finding]) -> Faults:
-        lasting = (f for each in findings for f in each.faults if f.kind != H.SPIKE)
+        lasting = (f for each in findings for f in each.faults if f.kind != SPIKE)
         return self._assumed + as_handled(lasting)
 
     def _beside(self, findings: list[Finding]) -> Faults:
@@ -109,7 +102,7 @@ class Search:
     def run(self, meter: int) -> Outcome:
         """Begin with the shift of one meter's residuals."""
         findings: list[Finding] = []
-        rounds, least, undecided = self._rounds, self._threshold - TRIGGER_MARGIN, False
+        rounds, least, undecided = self._rounds, self._threshold - EVENTS.trigger_margin, False
         shifted = shifts(rounds, self._scatter, least)
         while shifted.log_likelihood[meter] and len(findings) < self._most:
             finding = self._next(self._with(findings), rounds, meter, shifted.rounds[meter])
@@ -140,7 +133,10 @@ class Search:
         done: list[Finding] = []
         for number, finding in enumerate(findings):
             others = done + findings[number + 1 :]
-            if finding.faults[0].kind in OF_METER and finding.ranking.share >= _PROBABLE:
+            if (
+                finding.faults[0].kind.subject is Subject.METER
+                and finding.ranking.share >= EVENTS.probable
+            ):
                 done.append(finding)
             elif again := self._ranked(self._beside(others), finding.snapshots, finding.meter):
                 done.append(finding._replace(ranking=again, faults=again.best.faults))
@@ -148,12 +144,12 @@ class Search:
 
     def _ranked(self, assumed: Faults, snapshots: Snapshots, meter: int) -> Ranking | None:
         scatter = self._scatter.of(self._rounds)
-        factor = max(scatter[meter], np.quantile(scatter, _SCATTER_QUANTILE))
+        factor = max(scatter[meter], np.quantile(scatter, EVENTS.scatter_quantile))
         snapshots = replace(snapshots, variance=factor * snapshots.variance)
         snapshots = snapshots.with_bias(self._fitter.bias_sd)
         snapshots = _without_outliers(snapshots, self._fitter.fit(assumed, snapshots).misfit)
         explainer = Explainer(self._fitter, assumed, snapshots, self._frozen)
-        ranking = explainer.rank(meter, self._threshold - TRIGGER_MARGIN)
+        ranking = explainer.rank(meter, self._threshold - EVENTS.trigger_margin)
         if ranking is None or ranking.best.log_odds < self._threshold:
             return None
         lasts = _lasts(ranking.best.reductions, self._threshold, bool(snapshots.simultaneous.all()))
@@ -165,14 +161,14 @@ class Search:
         if not (ranking := self._ranked(assumed, snapshots, meter)):
             return None
         fault = ranking.best.faults[0]
-        if fault.kind not in OF_METER:
+        if fault.kind.subject is not Subject.METER:
             return Finding(ranking, ranking.best.faults, snapshots, meter, -1)
         if fault.which != meter and not snapshots.simultaneous.all():
             # A meter is convicted only on the snapshots that suit it, and by its own scatter.
             snapshots = best_snapshots(rounds[-count:], fault.which)
             if not (ranking := self._ranked(assumed, snapshots, fault.which)):
                 return None
-        recent = [each.spiked[fault.which] for each in rounds[-count - _RECENT_SPIKE :]]
+        recent = [each.spiked[fault.which] for each in rounds[-count - EVENTS.recent_spike :]]
         if any(recent):
             window = rounds[recent.index(True) - len(recent) :]
             longer = best_snapshots(window, fault.which, with_its_spikes=True)
@@ -184,15 +180,15 @@ class Search:
         """A single snapshot cannot wait for more, and nor can a shift as old as the memory."""
         ranking, count = finding.ranking, len(finding.snapshots)
         return (
-            ranking.share >= _PROBABLE
-            or ranking.best.log_odds >= _OVERWHELMING * self._threshold
+            ranking.share >= EVENTS.probable
+            or ranking.best.log_odds >= EVENTS.overwhelming * self._threshold
             or count in (1, self._fitter.memory)
         )
 
     def _resized(self, findings: list[Finding]) -> list[Finding]:
         """Parameters that were found one after another, fitted together on the last's snapshots."""
-        fitted = [n for n, each in enumerate(findings) if each.faults[0].kind in PARAMETERS]
-        fitted = [n for n in fitted if findings[n].faults[0].kind != H.CONDUCTANCE]
+        fitted = [n for n, each in enumerate(findings) if each.faults[0].kind.is_parameter]
+        fitted = [n for n in fitted if findings[n].faults[0].kind != CONDUCTANCE]
         if len(findings) < 2 or not fitted:
             return findings
         others = self._beside([each for n, each in enumerate(findings) if n not in fitted])
@@ -211,9 +207,9 @@ class Search:
         if not findings:
             return rounds
         spiked = rounds[-1].spiked.copy()
-        spiked[[each.faults[0].which for each in findings if each.faults[0].kind == H.SPIKE]] = True
+        spiked[[each.faults[0].which for each in findings if each.faults[0].kind == SPIKE]] = True
         rounds = [*rounds[:-1], replace(rounds[-1], spiked=spiked)]
-        lasting = [len(each.snapshots) for each in findings if each.faults[0].kind != H.SPIKE]
+        lasting = [len(each.snapshots) for each in findings if each.faults[0].kind != SPIKE]
         if not lasting:
             return rounds[:-1] + refitted(self._fitter, self._assumed, rounds[-1:])
         return refitted(self._fitter, self._with(findings), rounds[-min(lasting) :])
@@ -233,4 +229,4 @@ class Search:
     def _stands_out(self, finding: Finding, rounds: list[Round]) -> bool:
         """Whether its evidence suffices against the misfit that is left in these rounds."""
         scaled = finding.reduction / dispersion(rounds[-len(finding.snapshots) :])
-        return bool(scaled >= 2 * (self._threshold - TRIGGER_MARGIN))
+        return bool(scaled >= 2 * (self._threshold - EVENTS.trigger_margin))

@@ -10,8 +10,9 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
 from pydsse.arrays import Complexes, Ints
-from pydsse.faults.kind import Fault, Faults, H
-from pydsse.faults.mending import Mended, supplied
+from pydsse.faults.branches import SWITCH
+from pydsse.faults.kind import Fault, Faults
+from pydsse.faults.mending import Mended
 from pydsse.grid.network import Network
 
 _MOST_TIES, _MOST_IN_A_LOOP = 3, 30
@@ -60,11 +61,11 @@ def closings(
     order = np.argsort(-reductions)[:_MOST_TIES]
     flow = np.abs(network.branch_power(voltage)[0])
     for tie in ties[order[reductions[order] >= least]]:
-        closed = Fault(H.SWITCH, int(mended.branches[tie]), 1.0)
+        closed = Fault(SWITCH, int(mended.branches[tie]), 1.0)
         yield (closed,)
         loop = loop_of(network, tie)
         for branch in loop[np.argsort(flow[loop], kind="stable")[:_MOST_IN_A_LOOP]]:
-            yield closed, Fault(H.SWITCH, int(mended.branches[branch]), 0.0)
+            yield closed, Fault(SWITCH, int(mended.branches[branch]), 0.0)
 
 
 def openings(mended: Mended, branches: Iterable[int]) -> Iterator[Faults]:
@@ -72,5 +73,5 @@ def openings(mended: Mended, branches: Iterable[int]) -> Iterator[Faults]:
     for branch in dict.fromkeys(branches):
         closed = mended.closed
         closed[branch] = False
-        if mended.closed[branch] and supplied(mended.original, closed)[mended.nodes].all():
-            yield (Fault(H.SWITCH, branch, 0.0),)
+        if mended.closed[branch] and mended.original.supplied(closed)[mended.nodes].all():
+            yield (Fault(SWITCH, branch, 0.0),)

@@ -21,9 +21,9 @@ _HEADINGS = {
 
 
 def check_case_name(path: Path, case: Case) -> None:
-    if case.has_names and path.suffix.lower() != ".dss":
+    if case.is_opendss and path.suffix.lower() != ".dss":
         raise InputError(f"--out {path} must end in .dss, as {case.name} is an OpenDSS circuit.")
-    if not case.has_names and path.suffix.lower() not in (".m", ".mat"):
+    if not case.is_opendss and path.suffix.lower() not in (".m", ".mat"):
         raise InputError(f"--out {path} must end in .m or .mat, as a MATPOWER case does.")
 
 
@@ -59,7 +59,7 @@ def _program(case: Case, name: str, comments: Sequence[str]) -> str:
 def write_case(case: Case, path: Path, comments: Sequence[str] = ()) -> None:
     """A `.m` or `.dss` file, which opens with the comments, or a `.mat` file."""
     with replacing(path) as partial:
-        if case.circuit and case.has_names:
+        if case.circuit and case.is_opendss:
             lines = [*_commented("! ", comments), *mended_script(case.circuit), ""]
             partial.write_text("\n".join(lines), "utf-8")
             return

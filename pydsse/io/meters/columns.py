@@ -102,7 +102,7 @@ class MeterReader:
 
     def _labels(self, column: Texts, name: str, rows: Ints) -> tuple[Ints, list[Any]]:
         """As `factorised`, with numbers where the cells are."""
-        if not self.is_balanced:
+        if not self.is_balanced or (self._network and self._network.case.has_names):
             codes, texts = factorised(column)
             return codes, list(map(self._name_or_number, texts))
         codes, numbers = pd.factorize(self._numbers.read(column, name, rows))
@@ -219,13 +219,6 @@ def optional_labels(labels: Texts, is_missing: Any) -> Any:
     if labels.dtype == object:
         return np.where(is_missing, np.array(None), labels)
     return pd.arrays.IntegerArray(labels.astype(np.int64), is_missing)
-
-
-def default_units(network: Network, meters: Meters) -> Texts:
-    """Those of `Meters.unit_scale`."""
-    units = np.array(["pu", "deg", *["MW", "MVAr"] * 2, "kA", "deg", "", ""], dtype=object)
-    has_no_base = meters.are(Kind.I_MAG) & (network.base_kv[meters.node] <= 0)
-    return np.where(has_no_base, "pu", units[meters.kind])
 
 
 def meter_table(network: Network, meters: Meters) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from pydsse.metering.meters import ANGLES, POSITIONS, POWERS, Kind, Meters
 #: The columns that describe a meter, beside its `kind` and its `bus`.
 DETAILS = (
     *("to_bus", "branch", "phase", "unit", "sigma", "accuracy_pct", "scale", "interval_s", "part"),
+    "device",
 )
 DETAIL_ALIASES = ALIASES | {
     "tag": "meter",
@@ -49,6 +50,7 @@ class MeterList(Columns):
     scale: Floats
     interval_s: Floats
     part: Floats  # 1 or 0
+    device: Texts
 
     @property
     def is_register(self) -> Bools:
@@ -72,7 +74,8 @@ class MeterList(Columns):
         return list(map(Place, *(column.tolist() for column in columns)))
 
     def located(self, network: Network) -> tuple[Meters, Floats]:
-        return located(network, self.kind, self.bus, self.branch, self.phase, self.name)
+        meters, to_pu = located(network, self.kind, self.bus, self.branch, self.phase, self.name)
+        return replace(meters, device=self.device), to_pu
 
 
 def meter_names(column: Texts) -> tuple[Ints, list[str]]:
@@ -161,6 +164,7 @@ def described(
         scale=np.where(np.isnan(scale), 1, scale),
         interval_s=interval,
         part=part,
+        device=_mapped(columns["device"], str),
     )
     _check_numbers(own, rows, errors, reader.kinds_in(chunk.columns["kind"]), has_value)
     if "phase" in chunk.columns and reader.is_balanced:
@@ -192,7 +196,7 @@ def list_table(
     A meter without a name gets that of the place at which it was listed.
     """
     names = np.where(listed.name == "", listed.located(network)[0].labels(network), listed.name)
-    own = {name: getattr(listed, name) for name in DETAILS[2:-1]} | dict(places)
+    own = {name: getattr(listed, name) for name in DETAILS[2:]} | dict(places)
     own |= {
         "meter": names,
         "scale": scale,

@@ -95,11 +95,12 @@ class BalancedPlaces:
         return Place(place.kind, place.bus, 0, self._branch(place) if on_branch else 0)
 
     @cached_property
-    def _branches_at(self) -> dict[Label, list[tuple[int, int, bool]]]:
+    def _branches_at(self) -> dict[Label, list[tuple[int, Label, bool]]]:
         """For each bus: the row, far bus and state of each of its branches."""
         closed = set(self._network.branch_rows[self._network.closed].tolist())
-        at = defaultdict(list)
-        for row, (a, b) in enumerate(self._network.case.branch[:, :2].astype(int).tolist()):
+        at, case = defaultdict(list), self._network.case
+        label = dict(zip(case.bus[:, mp.BUS_I].tolist(), case.bus_labels.tolist(), strict=True))
+        for row, (a, b) in enumerate((label[a], label[b]) for a, b in case.branch[:, :2].tolist()):
             at[a].append((row + 1, b, row in closed))
             at[b].append((row + 1, a, row in closed))
         return at

@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pydsse.errors import InputError
+from pydsse.faults.kind import FaultKind
+from pydsse.faults.registry import KINDS
 from pydsse.io.output.files import replacing
 
 T = TypeVar("T")
@@ -60,7 +62,8 @@ def load_tree(path: Path, remedy: str) -> Tree:
 def restored(template: T, saved: Any) -> T:
     """What was saved, with the types of `template`.
 
-    A dictionary may have any keys. A `defaultdict` gives the template of its values.
+    A file holds the names of fields, and no name of a class or a module. A dictionary may have any
+    keys. A `defaultdict` gives the template of its values.
     """
     record: Any = template
     if isinstance(record, defaultdict) and (factory := record.default_factory):
@@ -72,5 +75,5 @@ def restored(template: T, saved: Any) -> T:
     elif saved is None and record is not None:
         raise KeyError("a part of the state is missing")
     else:
-        record = saved
+        record = KINDS[saved] if isinstance(record, FaultKind) else saved
     return record

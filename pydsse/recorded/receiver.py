@@ -1,0 +1,52 @@
+"""The results of a stream, which are held for as long as they may be revised."""
+
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from pydsse.estimation.protocol import Diagnosis, Step
+from pydsse.events.monitor.log import Event, Withdrawn
+from pydsse.recorded.setups import Setup
+
+
+class Estimates(NamedTuple):
+    """The results for some consecutive times."""
+
+    step: Step
+    diagnosis: Diagnosis
+    setup: Setup  # whose nodes and meters they have
+
+
+class Receiver:
+    """Estimates go to `final` once later ones are over `revisable_s` ahead, or on `settle`."""
+
+    def __init__(
+        self, final: Callable[[Estimates], None] | None = None, revisable_s: float = np.inf
+    ) -> None:
+        self._final, self._revisable_s = final, revisable_s
+        self.held: deque[Estimates] = deque()
+        #: Each event as it was last told, by its number.
+        self.told: dict[int, Event] = {}
+
+    def add(self, chunk: Estimates) -> None:
+        self.held.append(chunk)
+        self.settle(chunk.step.held.time[-1] - self._revisable_s)
+
+    def tell(self, events: Iterable[Event]) -> None:
+        self.told.update((event.number, event) for event in events)
+
+    def discard_after(self, time: float) -> None:
+        """A stream goes back only to a time at which one of its chunks has ended."""
+        while self.held and self.held[-1].step.held.time[0] > time:
+            self.held.pop()
+
+    def settle(self, before: float = np.inf) -> None:
+        while self._final and self.held and self.held[0].step.held.time[-1] < before:
+            self._final(self.held.popleft())
+
+    @property
+    def events(self) -> list[Event]:
+        """Those that stand."""
+        return [event for event in self.told.values() if not isinstance(event, Withdrawn)]
