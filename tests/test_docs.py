@@ -1,5 +1,6 @@
 """The commands and code in the manual, and the installed package."""
 
+import ast
 import doctest
 import inspect
 import re
@@ -8,6 +9,8 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from itertools import pairwise
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -19,24 +22,71 @@ from pydsse.study.sweep import expand
 from tests.helpers import EXAMPLES, ROOT
 
 pytestmark = pytest.mark.usefixtures("octave")
-PAGES = [ROOT / "README.md", ROOT / "matpower_cases/README.md", *sorted(ROOT.glob("docs/*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", ROOT / "matpower_cases/README.md", *sorted(DOCS.rglob("*.md"))]
+GUIDES = sorted(DOCS.glob("guides/*.md"))
+BLOCK = re.compile(r"```(\w+)\n(.*?)```", re.DOTALL)
+#: What may differ between machines: rounding errors, the solvers' versions, and a table's rule.
+INCIDENTAL = re.compile(r"\d\.\de-(09|08|[1-9]\d)|0\.0e\+00|(MATPOWER|dss-python) [\d.]+|─+")
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/api.md"])
-def test_the_manual_runs(cli, tmp_path, page):
-    """Blocks marked `sh` install and test, and are left to CI."""
+def prose(page):
+    return BLOCK.sub("", page.read_text("utf-8"))
+
+
+def run_line(cli, line):
+    program, *arguments = shlex.split(line)
+    if program == "head":
+        _, count, file = arguments
+        return "".join(Path(file).read_text("utf-8").splitlines(keepends=True)[: int(count)])
+    exit_code, out, errors = cli(*arguments)
+    assert (program, exit_code) == ("pydsse", 0), line + errors
+    return errors + out
+
+
+def shows(shown, printed):
+    """As in a doctest, `...` stands for any text, and the amount of white space does not count."""
+    shown, printed = (INCIDENTAL.sub("~", text) for text in (shown, printed))
+    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    return doctest.OutputChecker().check_output(shown, printed, flags)
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *GUIDES], ids=lambda page: page.stem)
+def test_the_manual_runs_and_prints_what_it_shows(cli, capsys, tmp_path, page):
+    """A `text` block is the output of the block before it, and must show any warning.
+
+    A `matlab` or `toml` block is saved under the last name in backticks before it. Blocks marked
+    `sh` install, test or take minutes, and are not run.
+    """
     shutil.copytree(EXAMPLES, tmp_path / "examples")
-    blocks = re.findall(r"```(bash|python)\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
-    assert blocks
-    names = {}
-    for language, code in blocks:
+    text, names, printed = page.read_text("utf-8"), {}, ""
+    for file, content in re.findall(r"`([\w.]+)`[^`]*```(?:matlab|toml)\n(.*?)```", text, re.S):
+        Path(file).write_text(content, "utf-8")
+    blocks = BLOCK.findall(text)
+    for (language, code), (_, following) in pairwise([*blocks, ("", "")]):
         if language == "python":
             exec(code, names)
-            continue
-        for line in code.splitlines():
-            program, *arguments = shlex.split(line)
-            exit_code, _, errors = cli(*arguments)
-            assert (program, exit_code, errors) == ("pydsse", 0, ""), line
+            printed = capsys.readouterr().out
+        elif language == "bash":
+            printed = "".join(run_line(cli, line) for line in code.splitlines())
+            assert printed.count("warning:") == following.count("warning:"), printed
+        elif language == "text":
+            assert shows(code, printed), f"{page.name} should now show:\n{printed}"
+        else:
+            assert language in ("sh", "matlab", "toml")
+    assert printed
+
+
+def test_output_that_has_changed_is_noticed():
+    assert shows("gap 3.6e-13\n...\nfound 85\n", "gap  1.0e-12\nmore\nfound 85\n")
+    assert not shows("found 85\n...\n", "found 86\nmore\n")
+    assert not shows("gap 3.6e-13\n", "gap 3.6e-05\n")
+
+
+def test_every_guide_has_output_and_a_picture():
+    texts = {page.name: page.read_text("utf-8") for page in GUIDES}
+    assert texts
+    assert [name for name, text in texts.items() if "```text" not in text or "![" not in text] == []
 
 
 def public_functions():
@@ -86,16 +136,58 @@ def test_the_example_sweeps_are_valid():
     ]
 
 
+def anchors(page):
+    """As GitHub and the site both make them of the headings."""
+    headings = re.findall(r"^#{1,3} (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def links(page):
+    """The file and the anchor of each link and picture."""
+    found = re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose(page))
+    return [((page.parent / to).resolve() if to else page, anchor) for to, anchor in found]
+
+
 def test_links_lead_somewhere():
-    links = [(p, to) for p in PAGES for to in re.findall(r"\]\(([^)#]+)", p.read_text("utf-8"))]
-    assert links
-    assert [(page.name, to) for page, to in links if not (page.parent / to).exists()] == []
+    found = [(page, to, anchor) for page in PAGES for to, anchor in links(page)]
+    assert any(anchor for _, _, anchor in found)
+    assert [
+        (str(page.relative_to(ROOT)), to.name, anchor)
+        for page, to, anchor in found
+        if not to.exists() or (anchor and anchor not in anchors(to))
+    ] == []
+
+
+def test_the_index_lists_every_page_and_every_picture_is_used():
+    listed = {to for to, _ in links(DOCS / "index.md")}
+    assert set(DOCS.rglob("*.md")) - listed == {DOCS / "index.md"}
+    used = {to for page in PAGES for to, _ in links(page)}
+    assert {*DOCS.rglob("*.png"), *DOCS.rglob("*.csv")} - used == set()
+
+
+def test_references_to_the_source_name_definitions_that_exist():
+    places = [found for p in PAGES for found in re.findall(r"`([\w/]+\.py):(\w+)`", prose(p))]
+    assert len(places) > 25
+
+    def defines(file, name):
+        nodes = ast.walk(ast.parse(file.read_text("utf-8"))) if file.exists() else []
+        return any(isinstance(n, ast.FunctionDef | ast.ClassDef) and n.name == name for n in nodes)
+
+    assert [
+        (file, name) for file, name in places if not defines(ROOT / "pydsse" / file, name)
+    ] == []
 
 
 def test_every_setting_is_in_the_reference():
-    page = (ROOT / "docs/reference.md").read_text("utf-8")
+    page = (DOCS / "reference/settings.md").read_text("utf-8")
     for section in (StudySettings, Fault, Incident, World):
         assert [key for key in section.model_fields if f"`{key}`" not in page] == []
+
+
+def test_every_public_name_is_in_the_reference():
+    page = (DOCS / "reference/python.md").read_text("utf-8")
+    for name in set(pydsse.__all__) - {"__version__"}:
+        assert getattr(pydsse, name).__doc__ and re.search(rf"`{name}\b", page), name
 
 
 def test_the_wheel_runs_a_study_away_from_the_checkout(tmp_path):
