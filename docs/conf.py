@@ -1,6 +1,7 @@
 """Builds the manual as a site: `sphinx-build -W docs build/site`."""
 
 import sys
+from dataclasses import is_dataclass
 from pathlib import Path
 
 from docutils import nodes
@@ -20,7 +21,9 @@ myst_heading_anchors = 3
 default_role = "literal"  # the docstrings put code in single backticks
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-napoleon_use_ivar = True
+# These two let a docstring describe several names on one line.
+napoleon_custom_sections = [("Attributes", "params_style")]
+napoleon_use_keyword = False
 smartquotes = False
 
 html_theme = "furo"
@@ -39,6 +42,12 @@ def _block_math(writer, node):
     raise nodes.SkipNode
 
 
+def _signature(_app, _what, name, member, *_):
+    """Users get results from functions, so their constructors are not shown."""
+    return ("", None) if is_dataclass(member) and name != "pydsse.Method" else None
+
+
 def setup(app):
-    """Equations become MathML, which browsers typeset without fetching a script."""
+    app.connect("autodoc-process-signature", _signature)
+    # Equations become MathML, which browsers typeset without fetching a script.
     app.add_html_math_renderer("mathml", (_inline_math, None), (_block_math, None))
