@@ -314,7 +314,7 @@ def test_a_lone_meters_step_is_doubted_at_first_and_then_believed():
 @pytest.mark.filterwarnings("ignore::pydsse.PydsseWarning")
 @pytest.mark.parametrize("bus", [8, 11, 21, 32])
 def test_a_fast_meters_bias_is_believed_until_the_flows_contradict_it(each_filter, bus):
-    """Only the exact filter takes such a step back. Cliques alarm, and leave the cause to events."""
+    """Only the exact filter takes such a step back. Cliques alarm, and events find why."""
     readings = pydsse.simulate(duration_s=14, truth="python").readings
     own = (readings["kind"] == "p_inj") & (readings["bus"] == bus)
     readings.loc[own & (readings["time"] > 9.3), "value"] *= 1.5

@@ -89,7 +89,7 @@ def lateral_permutations(network: Network, branch: int) -> Iterator[int]:
 
 
 def beside(network: Network, meters: Meters, meter: int, same_phase: bool) -> Ints:
-    """The meters that share a meter's sensors: of its device and bus, and of its voltage, load or bank."""
+    """Those that share a meter's sensors: of its device and bus, and its voltage, load or bank."""
     is_voltage, bank = meters.are(Kind.VM, Kind.VA), np.append(network.bank, -1)[meters.branch]
     own = (network.bus_of[meters.node] == network.bus_of[meters.node[meter]]) & ~meters.are(
         *POSITIONS
