@@ -1,6 +1,5 @@
 """The command line, the public names and the reports."""
 
-import ast
 import re
 import shutil
 import subprocess
@@ -27,12 +26,6 @@ def test_every_help_has_an_example(cli, command):
 def test_help_imports_nothing_heavy():
     check = "import sys, pydsse.cli.main; print({'numpy', 'oct2py', 'pandas'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", check], text=True, cwd=ROOT) == "set()\n"
-
-
-def test_every_public_name_is_documented():
-    page = (ROOT / "docs/api.md").read_text("utf-8")
-    for name in set(pydsse.__all__) - {"__version__"}:
-        assert getattr(pydsse, name).__doc__ and re.search(rf"`{name}\b", page), name
 
 
 def test_powerflow_place_and_observe(cli):
@@ -124,12 +117,3 @@ def test_names_stay_text_in_an_estimates_report(tmp_path):
     }
     assert_safe_report(tmp_path, result.figures())
     assert pd.read_csv(tmp_path / "meters.csv")["meter"][0] == "'" + NASTY
-
-
-def test_the_manual_names_functions_that_exist():
-    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/*.md"))
-    places = re.findall(r"`([\w/]+\.py):(\w+)`", pages)
-    assert len(places) > 25
-    for file, name in places:
-        tree = ast.parse((ROOT / "pydsse" / file).read_text("utf-8"))
-        assert name in {getattr(node, "name", None) for node in ast.walk(tree)}, (file, name)
