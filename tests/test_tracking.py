@@ -52,7 +52,7 @@ def fresh(time, value, sigma):
 
 def test_without_jumps_and_learning_it_is_the_textbooks_kalman_filter(monkeypatch):
     """Two loads on lossless lines, with a head flow that sees their sum."""
-    monkeypatch.setattr("pydsse.tracking.cliques.problem._LEAST_NOISE", 1e-13)  # a book has none
+    monkeypatch.setattr("pydsse.tracking.cliques.problem._LEAST_NOISE", 1e-11)  # a book has none
     network = build_network(
         pydsse.load_case(mpc([0, 0.5, 0.3], [(1, 2, 0, 1e-5), (2, 3, 0, 1e-5)]))
     )
@@ -67,24 +67,24 @@ def test_without_jumps_and_learning_it_is_the_textbooks_kalman_filter(monkeypatc
     value = [1, -0.5, -0.3, 0.8] + sigma * random.standard_normal((30, 4))
     step = own.step(state, fresh(time, value, sigma), np.ones(30, dtype=bool))[1]
 
-    # The states are the two loads' own deviations, and the factor that moves both.
-    spread, rate = np.array([0.07, 0.042, 0.5]) ** 2, np.array([theta, theta, 2e-6])
-    mean, covariance = np.zeros(3), np.diag([0.25, 0.15, 0.5]) ** 2
-    jacobian = np.array([[1, 0, -0.5], [0, 1, -0.3], [-1, -1, 0.8]])
+    # The states are the two loads' own deviations, the factor that moves both, and the source.
+    spread, rate = np.array([0.07, 0.042, 0.5, 0.05]) ** 2, np.array([theta, theta, 2e-6, 2e-8])
+    mean, covariance = np.zeros(4), np.diag([0.25, 0.15, 0.5, 0.05]) ** 2
+    jacobian = np.array([[0, 0, 0, 1], [1, 0, -0.5, 0], [0, 1, -0.3, 0], [-1, -1, 0.8, 0]])
     for k, decay in enumerate(np.exp(-np.outer(np.diff(time, prepend=0), rate))):
         mean = decay * mean
         covariance = np.outer(decay, decay) * covariance + np.diag(spread * (1 - decay**2))
-        innovation = value[k, 1:] - [-0.5, -0.3, 0.8] - jacobian @ mean
-        inverse = np.linalg.inv(jacobian @ covariance @ jacobian.T + np.diag(sigma[1:] ** 2))
+        innovation = value[k] - [1, -0.5, -0.3, 0.8] - jacobian @ mean
+        inverse = np.linalg.inv(jacobian @ covariance @ jacobian.T + np.diag(sigma**2))
         gain = covariance @ jacobian.T @ inverse
         mean, covariance = mean + gain @ innovation, covariance - gain @ jacobian @ covariance
-        head, voltage_term = jacobian[2], step.residuals.normalised[k, 0] ** 2
+        head = jacobian[3]
         assert step.estimate.derived[k, 0] == pytest.approx(0.8 + head @ mean, abs=1e-7)
         variance = head @ covariance @ head
         assert step.estimate.derived_sigma[k, 0] ** 2 == pytest.approx(variance, rel=1e-6)
-        normalised = inverse @ innovation / np.sqrt(inverse.diagonal())
+        normalised = (inverse @ innovation / np.sqrt(inverse.diagonal()))[1:]
         np.testing.assert_allclose(step.residuals.normalised[k, 1:], normalised, rtol=0, atol=1e-5)
-        form = innovation @ inverse @ innovation + voltage_term
+        form = innovation @ inverse @ innovation
         assert step.residuals.j_wls[k] == pytest.approx(form, abs=1e-4)
     assert (step.residuals.freedom == 4).all()
 

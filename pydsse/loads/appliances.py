@@ -1,7 +1,8 @@
 """Simulated homes whose power is a base load and appliances that switch on and off.
 
 Ratings and running times are those of ordinary appliances on 230 V. The rates of use were chosen
-so that sums of these homes change as sums of measured homes do; docs/results/loads.md compares them.
+so that sums of these homes change as sums of measured homes do.
+docs/results/loads.md compares them.
 """
 
 from collections.abc import Iterator
