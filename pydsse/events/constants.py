@@ -1,7 +1,7 @@
 """The statistical constants of the events and of calibration.
 
 The priors of the faults are in their own records, in `pydsse/faults/`. Limits on iterations and
-memory stay with their code. `python -m benchmarks constants` halves and doubles each constant and
+memory stay with their code. `python -m benchmarks.constants` halves and doubles each constant and
 each prior, and says what that changes.
 """
 

@@ -1,6 +1,6 @@
 """The statistical constants of `tracking`. Limits on iterations and memory stay with their code.
 
-`python -m benchmarks constants` halves and doubles each, and says what that changes.
+`python -m benchmarks.constants` halves and doubles each, and says what that changes.
 """
 
 from math import inf
