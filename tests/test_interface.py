@@ -43,6 +43,20 @@ def test_powerflow_place_and_observe(cli):
     assert code == 1 and "Add these meters" in out
 
 
+def test_the_repeats_of_a_flag_that_takes_a_list_add_up(cli):
+    brief = "--duration 3 --truth python --plan full --plan reduced"
+    flags = "--every 1 --method aged --method static,proposed --scada-period 1 --scada-period 2"
+    assert cli("study", *brief.split(), *flags.split(), "--out", "r")[0] == 0
+    summary = pd.read_csv("r/summary.csv")
+    assert set(summary["method"]) == {"aged", "static", "proposed"}
+    assert set(summary["plan"]) == {"full", "reduced"} and set(summary["scada_period_s"]) == {1, 2}
+    code, _, errors = cli("simulate", "case33bw", *brief.split())
+    assert code == 2 and "Give one --plan" in errors
+    flags = "--existing 1 --existing 18,33 --forbidden 17 --forbidden 2,32"
+    assert cli("place", "case33bw", *flags.split(), "--out", "p.csv")[0] == 0
+    assert set(pd.read_csv("p.csv")["bus"]) & {1, 2, 17, 18, 32, 33} == {1, 18, 33}
+
+
 def test_doctor_honours_the_users_octave_and_matpower(octave, cli, tmp_path, monkeypatch):
     own = tmp_path / "Zoë's tools"
     own.mkdir()

@@ -87,8 +87,8 @@ def powerflow(
 
 def place(
     case: opt.CaseArgument,
-    existing: Annotated[str | None, opt.option("Buses that have a μPMU.", "2,7")] = None,
-    forbidden: Annotated[str | None, opt.option("Buses that cannot have one.", "5,9")] = None,
+    existing: Annotated[list[str] | None, opt.option("Buses that have a μPMU.", "2,7")] = None,
+    forbidden: Annotated[list[str] | None, opt.option("Buses that cannot have one.", "5,9")] = None,
     time_limit: Annotated[float, opt.option("Seconds to search. Default: 60.", "S")] = 60.0,
     out: opt.OutFile = None,
     overwrite: opt.Overwrite = False,

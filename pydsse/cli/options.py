@@ -18,11 +18,14 @@ def example(*lines: str) -> str:
     return "Example:\n\n" + "\n\n".join(lines)
 
 
-def bus_list(text: str | None) -> list[int | str]:
-    return [
-        int(bus) if str(bus).isdecimal() and bus[0] != "0" else bus
-        for bus in (text or "").replace(",", " ").split()
-    ]
+def added_up(repeats: list[str] | None) -> str | None:
+    """`--plan a --plan b,c` means `--plan a,b,c`."""
+    return ",".join(repeats) if repeats else None
+
+
+def bus_list(repeats: list[str] | None) -> list[int | str]:
+    buses = " ".join(repeats or ()).replace(",", " ").split()
+    return [int(bus) if bus.isdecimal() and bus[0] != "0" else bus for bus in buses]
 
 
 CASE_HELP = "A MATPOWER case name, or the path of a .m, .mat or .dss file."
@@ -39,8 +42,10 @@ OutFile = Annotated[Path | None, option("Write the table to this CSV file.", "FI
 Overwrite = Annotated[bool, flag("--overwrite", "Replace earlier results.")]
 
 Duration = Annotated[float | None, option("Simulated seconds.", "S")]
-ScadaPeriod = Annotated[str | None, option("SCADA periods in seconds.", "1,2,4")]
-Plans = Annotated[str | None, option("full, reduced, phasor, ami, sparse or a plan file.", "A,B")]
+ScadaPeriod = Annotated[list[str] | None, option("SCADA periods in seconds.", "1,2,4")]
+Plans = Annotated[
+    list[str] | None, option("full, reduced, phasor, ami, sparse or a plan file.", "A,B")
+]
 Truth = Annotated[
     str | None, option("auto (default), matpower, runpf, opendss or python.", "ENGINE")
 ]

@@ -62,7 +62,7 @@ def study(
     scada_period: opt.ScadaPeriod = None,
     plan: opt.Plans = None,
     method: Annotated[
-        str | None,
+        list[str] | None,
         opt.option(
             "ideal, traditional, proposed, static, aged, linear, correlated, tracking or lav.",
             "A,B",
@@ -98,6 +98,7 @@ def study(
 
     for name in ("file", "overwrite", "resume", "scheduler"):
         del flags[name]
+    flags |= {name: opt.added_up(flags[name]) for name in ("scada_period", "plan", "method")}
     given = given_settings(file, flags)
     named = given.pop("out", None)
     if named:
@@ -153,6 +154,7 @@ def simulate(
     given = locals() | {"ami_means": ami_means or None}
     from pydsse.report.study_text import truth_sentence
 
+    given |= {name: opt.added_up(given[name]) for name in ("scada_period", "plan")}
     with terminal.progress_bar("Simulating") as given["progress"]:
         data = pydsse.simulate(**given)
     terminal.say(truth_sentence(data.run))
