@@ -14,7 +14,7 @@ from pydsse.grid.build import build_network
 from pydsse.io.readings import spool
 from pydsse.io.readings.recording import read_readings
 from pydsse.io.tables import table as tables
-from pydsse.io.tables.timed import Dialect
+from pydsse.io.tables.dialect import Dialect
 from tests.helpers import EXAMPLES, mpc, quick_study
 
 pytestmark = pytest.mark.filterwarnings("error:(?!The model):pydsse.PydsseWarning")

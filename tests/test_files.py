@@ -9,7 +9,7 @@ import pytest
 import pydsse
 from pydsse.io.readings.recording import read_readings
 from pydsse.io.tables import table as tables
-from pydsse.io.tables.timed import Dialect
+from pydsse.io.tables.dialect import Dialect
 from tests.helpers import EXAMPLES, mpc, rows
 
 CLEAN = """time,kind,bus,to_bus,value,sigma,unit,meter

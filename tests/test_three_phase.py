@@ -18,7 +18,7 @@ from pydsse.faults.kind import Fault
 from pydsse.faults.mending import Mended
 from pydsse.grid.build import build_network
 from pydsse.io.readings.recording import read_readings
-from pydsse.io.tables.timed import Dialect
+from pydsse.io.tables.dialect import Dialect
 from pydsse.metering.equations import Equations, with_offsets
 from tests.helpers import by_method, quick_study
 from tests.scripts import (

@@ -26,10 +26,8 @@ from pydsse.io.meters.meter_list import list_table
 from pydsse.io.output.files import PathLike, claim_file, write_csv
 from pydsse.io.output.provenance import provenance
 from pydsse.io.readings.recording import Recording, Sources
-from pydsse.io.tables.numbers import Decimal
+from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.table import TableLike
-from pydsse.io.tables.timed import Dialect
-from pydsse.io.tables.times import DateOrder
 from pydsse.metering.meters import POSITIONS
 from pydsse.recorded.event_table import fault_row, fault_table
 from pydsse.recorded.sampling import Sample, sample_of

@@ -10,10 +10,8 @@ import pandas as pd
 from pydsse.errors import InputError, listing
 from pydsse.io.readings.exports import Export
 from pydsse.io.readings.recording import Sources, as_list
-from pydsse.io.tables.numbers import Decimal
+from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.table import TableLike, tidy
-from pydsse.io.tables.timed import Dialect
-from pydsse.io.tables.times import DateOrder
 from pydsse.io.tables.units import find_unit
 from pydsse.io.tables.values import Values
 from pydsse.metering.meters import KIND_NAMES, Kind

@@ -16,10 +16,8 @@ from pydsse.io.cases.loading import CaseLike
 from pydsse.io.output.files import RUN_FILE, PathLike, append_csv, input_files, write_json
 from pydsse.io.output.provenance import provenance
 from pydsse.io.readings.recording import Recording, Sources
-from pydsse.io.tables.numbers import Decimal
+from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.table import TableLike
-from pydsse.io.tables.timed import Dialect
-from pydsse.io.tables.times import DateOrder
 from pydsse.methods import SERIES_DEFAULT, SNAPSHOT_DEFAULT, Method, find_method
 from pydsse.recorded.directions import uncertain_directions
 from pydsse.recorded.findings import EstimateFindings

@@ -26,11 +26,10 @@ from pydsse.io.readings.batches import Batch, BatchReader
 from pydsse.io.readings.doubts import several_on_a_bus
 from pydsse.io.readings.exports import unknown_tags
 from pydsse.io.readings.recording import Sources
-from pydsse.io.tables.numbers import Decimal
+from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.table import TableLike
 from pydsse.io.tables.text import check_file
-from pydsse.io.tables.timed import Dialect
-from pydsse.io.tables.times import Clock, DateOrder
+from pydsse.io.tables.times import Clock
 from pydsse.metering.holding import Reports
 from pydsse.methods import METHODS, SERIES_DEFAULT, Method, find_method
 from pydsse.recorded.directions import uncertain_directions

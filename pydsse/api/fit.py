@@ -9,10 +9,8 @@ from pydsse.errors import InputError
 from pydsse.grid.build import build_network
 from pydsse.io.cases.loading import CaseLike, load_case
 from pydsse.io.readings.recording import Sources, read_series
-from pydsse.io.tables.numbers import Decimal
+from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.table import TableLike
-from pydsse.io.tables.timed import Dialect
-from pydsse.io.tables.times import DateOrder
 from pydsse.loads.record import Record
 from pydsse.loads.selection import fit_load
 from pydsse.metering.holding import Reports

@@ -9,8 +9,8 @@ from pydsse.grid.build import build_network, with_feasible_loads
 from pydsse.grid.network import Network
 from pydsse.io.cases.loading import CaseLike, load_case
 from pydsse.io.readings.recording import Recording, Sources, read_readings
+from pydsse.io.tables.dialect import Dialect
 from pydsse.io.tables.table import TableLike
-from pydsse.io.tables.timed import Dialect
 from pydsse.recorded.plausibility import suspicious_values
 
 

@@ -10,10 +10,8 @@ from pydsse.api.inputs import open_inputs, warn
 from pydsse.io.cases.loading import CaseLike
 from pydsse.io.meters.columns import meter_table, node_columns
 from pydsse.io.readings.recording import Sources
-from pydsse.io.tables.numbers import Decimal
+from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.table import TableLike
-from pydsse.io.tables.timed import Dialect
-from pydsse.io.tables.times import DateOrder
 from pydsse.metering.meters import POSITIONS
 from pydsse.recorded.directions import uncertain_directions
 from pydsse.settings.build import make_model

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from pydsse.errors import InputError, suggestion
 from pydsse.io.loads.profiles import FRAME_NAME, read_profiles
+from pydsse.io.tables.dialect import Dialect
 from pydsse.loads import appliances
 from pydsse.loads.profiles import Profiles
 from pydsse.settings.schema import StudySettings
@@ -21,7 +22,7 @@ def load_profiles(settings: StudySettings) -> Profiles | None:
         if source == appliances.NAME:
             return appliances.appliance_profiles()
         _check_name(source)
-    return read_profiles(source, settings.decimal, settings.date_order, settings.timezone)
+    return read_profiles(source, Dialect(settings.decimal, settings.date_order, settings.timezone))
 
 
 def _check_name(name: str) -> None:

@@ -10,9 +10,10 @@ import numpy as np
 
 from pydsse.arrays import Floats, Ints, Texts
 from pydsse.errors import InputError, listing
-from pydsse.io.tables.numbers import Decimal, Numbers, factorised
+from pydsse.io.tables.dialect import Dialect
+from pydsse.io.tables.numbers import Numbers, factorised
 from pydsse.io.tables.table import UNNAMED, Chunk, Table, TableForm, TableLike, tidy
-from pydsse.io.tables.times import DateOrder, Times, time_column
+from pydsse.io.tables.times import Times, time_column
 
 QUANTITIES = ("value", "q", "pv")
 
@@ -99,21 +100,15 @@ def _wide_profiles(names: list[str]) -> dict[str, list[str | None]]:
 class ProfileTable:
     """`series` has each profile's cells by its name. Faulty cells are reported by their rows.
 
-    `source` is a file or a DataFrame; the other arguments settle what it leaves ambiguous.
-    Example: `ProfileTable("homes.csv", None, None, None).series["home1"].time`.
+    `source` is a file or a DataFrame; `dialect` settles what it leaves ambiguous.
+    Example: `ProfileTable("homes.csv", Dialect()).series["home1"].time`.
     """
 
-    def __init__(
-        self,
-        source: TableLike,
-        decimal: Decimal | None,
-        date_order: DateOrder | None,
-        timezone: str | None,
-    ) -> None:
+    def __init__(self, source: TableLike, dialect: Dialect) -> None:
         self.table = Table(source, _LAYOUT)
         self._errors = self.table.errors
-        self._numbers = Numbers(self._errors, decimal)
-        self._times = Times(self._errors, self._numbers, date_order, timezone)
+        self._numbers = Numbers(self._errors, dialect.decimal)
+        self._times = Times(self._errors, self._numbers, dialect)
         self._wordy: list[str] | None = None
         parts: dict[str, list[_Part]] = defaultdict(list)
         for chunk in self.table.chunks():

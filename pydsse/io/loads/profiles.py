@@ -7,10 +7,9 @@ import numpy as np
 from pydsse.arrays import Bools, Floats
 from pydsse.errors import InputError, listing
 from pydsse.io.loads.profile_table import ProfileTable, RecordedProfile
-from pydsse.io.tables.numbers import Decimal
+from pydsse.io.tables.dialect import Dialect
 from pydsse.io.tables.parse_errors import ParseErrors
 from pydsse.io.tables.table import TableLike
-from pydsse.io.tables.times import DateOrder
 from pydsse.loads.profiles import PV, P, Profile, Profiles, Q
 
 #: Stands for profiles that came from no file, in run.json and in the settings of a checkpoint.
@@ -112,19 +111,14 @@ def _check_signs(profiles: Profiles, source: str) -> None:
         )
 
 
-def read_profiles(
-    source: TableLike,
-    decimal: Decimal | None = None,
-    date_order: DateOrder | None = None,
-    timezone: str | None = None,
-) -> Profiles:
+def read_profiles(source: TableLike, dialect: Dialect | None = None) -> Profiles:
     """Read load profiles from a CSV, Parquet or xlsx file or a DataFrame, long or wide.
 
-    `source` has times in seconds or as date-times, and powers in any one unit. `decimal`,
-    `date_order` and `timezone` settle what it leaves ambiguous.
+    `source` has times in seconds or as date-times, and powers in any one unit. `dialect`
+    settles what it leaves ambiguous.
     Example: `read_profiles("homes.csv").mean[0]` is the mean consumption.
     """
-    cells = ProfileTable(source, decimal, date_order, timezone)
+    cells = ProfileTable(source, dialect or Dialect())
     table = cells.table
     ordered = {name: _in_order(series, table.errors) for name, series in cells.series.items()}
     table.errors.raise_if_any()

@@ -10,7 +10,8 @@ from pydsse.arrays import Bools, Columns, Floats, Ints, Texts
 from pydsse.grid.network import Network
 from pydsse.io.meters.columns import ALIASES, MeterReader, located
 from pydsse.io.meters.places import PHASE_REMEDY, Place, usual_phase
-from pydsse.io.tables.numbers import Decimal, Numbers, factorised
+from pydsse.io.tables.dialect import Decimal
+from pydsse.io.tables.numbers import Numbers, factorised
 from pydsse.io.tables.parse_errors import ParseErrors
 from pydsse.io.tables.table import Chunk, Table, TableForm, TableLike, tidy
 from pydsse.io.tables.units import find_unit

@@ -15,7 +15,7 @@ from pydsse.io.readings.assembly import Assembly, AssemblyState
 from pydsse.io.readings.exports import ListedExport
 from pydsse.io.readings.plain_frames import PlainFrames
 from pydsse.io.readings.recording import Sources, distinct_times
-from pydsse.io.tables.timed import Dialect
+from pydsse.io.tables.dialect import Dialect
 from pydsse.io.tables.times import Clock
 from pydsse.metering.holding import Reports
 

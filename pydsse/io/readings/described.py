@@ -10,8 +10,9 @@ from pydsse.io.meters.columns import MeterReader
 from pydsse.io.meters.meter_list import DETAIL_ALIASES, DETAILS, MeterList, described
 from pydsse.io.meters.places import Place
 from pydsse.io.readings.exports import QUALITY_ALIASES
+from pydsse.io.tables.dialect import Dialect
 from pydsse.io.tables.table import TableLike, tidy
-from pydsse.io.tables.timed import OTHER, Dialect, TimedLayout, TimedTable
+from pydsse.io.tables.timed import OTHER, TimedLayout, TimedTable
 from pydsse.io.tables.times import Clock
 from pydsse.io.tables.values import Values
 from pydsse.metering.holding import Reports

@@ -15,9 +15,10 @@ from pydsse.errors import InputError, listing
 from pydsse.io.meters.columns import ALIASES
 from pydsse.io.meters.meter_list import MeterList, meter_names
 from pydsse.io.meters.places import usual_phase
+from pydsse.io.tables.dialect import Dialect
 from pydsse.io.tables.numbers import factorised
 from pydsse.io.tables.table import UNNAMED, Chunk, TableLike, tidy
-from pydsse.io.tables.timed import OTHER, Dialect, TimedLayout, TimedTable, is_blank
+from pydsse.io.tables.timed import OTHER, TimedLayout, TimedTable, is_blank
 from pydsse.io.tables.times import Clock
 from pydsse.io.tables.units import default_unit, find_unit, split_unit
 from pydsse.io.tables.values import Values

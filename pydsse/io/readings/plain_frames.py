@@ -5,7 +5,7 @@ import pandas as pd
 
 from pydsse.arrays import Floats, Ints
 from pydsse.io.meters.meter_list import MeterList
-from pydsse.io.tables.timed import Dialect
+from pydsse.io.tables.dialect import Dialect
 from pydsse.io.tables.times import LATEST_SECONDS, Clock
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import POSITIONS, Kind

@@ -18,8 +18,8 @@ from pydsse.io.readings.described import DescribedTable
 from pydsse.io.readings.doubts import EnergyCheck, disjoint_files, never_report, several_on_a_bus
 from pydsse.io.readings.exports import ListedExport, unknown_tags
 from pydsse.io.readings.spool import Spool
+from pydsse.io.tables.dialect import Dialect
 from pydsse.io.tables.table import TableLike
-from pydsse.io.tables.timed import Dialect
 from pydsse.io.tables.times import Clock
 from pydsse.io.tables.values import missed_notes
 from pydsse.metering.holding import SAME_TIME_S, Reports

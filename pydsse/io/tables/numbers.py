@@ -1,17 +1,15 @@
 """Reads numbers as people write them, and refuses to guess what 1,234 means."""
 
 import re
-from typing import Literal
 from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
 from pydsse.arrays import Floats, Ints, Texts
+from pydsse.io.tables.dialect import Decimal
 from pydsse.io.tables.parse_errors import ParseErrors
 from pydsse.io.tables.workbooks import UNSTORED
-
-Decimal = Literal["point", "comma"]
 
 NOT_A_NUMBER = "is not a finite number"
 

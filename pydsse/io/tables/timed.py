@@ -2,17 +2,17 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pydsse.arrays import Bools, Floats, Texts
 from pydsse.errors import InputError, listing
-from pydsse.io.tables.numbers import Decimal, Numbers, factorised
+from pydsse.io.tables.dialect import Dialect
+from pydsse.io.tables.numbers import Numbers, factorised
 from pydsse.io.tables.table import UNNAMED, Chunk, Table, TableForm, TableLike, tidy
-from pydsse.io.tables.times import Clock, DateOrder, Times, find_zone, looks_dated, time_column
+from pydsse.io.tables.times import Clock, Times, looks_dated, time_column
 from pydsse.io.tables.units import find_unit
 from pydsse.metering.holding import SAME_TIME_S
 
@@ -29,21 +29,6 @@ _UNIT_LABELS = ("", "unit", "units", "eng_units", "uom")
 _MOST_UNIT_ROWS = 3
 #: The key of a column that has no role in the layout is this, and its position.
 OTHER = "#"
-
-
-@dataclass(frozen=True)
-class Dialect:
-    """Settles what a file leaves ambiguous."""
-
-    decimal: Decimal | None = None
-    date_order: DateOrder | None = None
-    timezone: str | None = None
-
-    def __post_init__(self) -> None:
-        for name, allowed in (("decimal", Decimal), ("date_order", DateOrder)):
-            if getattr(self, name) not in (None, *get_args(allowed)):
-                raise InputError(f"{name} must be {' or '.join(get_args(allowed))}.")
-        find_zone(self.timezone)
 
 
 def _names_a_time(heading: str) -> bool:
@@ -97,7 +82,7 @@ class TimedTable:
         self._source, self._layout, self.table = source, layout, Table(source, layout)
         self.errors, self.notes, self.name = self.table.errors, self.table.notes, self.table.name
         self.numbers = Numbers(self.errors, dialect.decimal)
-        self.times = Times(self.errors, self.numbers, dialect.date_order, dialect.timezone)
+        self.times = Times(self.errors, self.numbers, dialect)
         self.times.all_texts = self._all_times
         self.units: dict[str, str] = {}
         self._header: list[str] | None = None

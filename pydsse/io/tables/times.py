@@ -6,19 +6,16 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta, timezone, tzinfo
-from typing import Any, Literal
-from zoneinfo import ZoneInfo
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pydsse.arrays import Floats, Ints, Texts
 from pydsse.errors import InputError
-from pydsse.io.tables.clock_changes import second_pass
+from pydsse.io.tables.dialect import DateOrder, Dialect, find_zone
 from pydsse.io.tables.numbers import Numbers, factorised
 from pydsse.io.tables.parse_errors import ParseErrors
-
-DateOrder = Literal["dmy", "mdy"]
 
 _YEAR_LAST = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d),?(.*)")
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([0-2]\d(?:[0-5]\d){1,2})")
@@ -183,13 +180,6 @@ def _parse(column: pd.Series) -> pd.Series:
     return moments
 
 
-def find_zone(name: str | None) -> ZoneInfo | None:
-    try:
-        return ZoneInfo(name) if name else None
-    except (KeyError, ValueError, OSError):
-        raise InputError(f"Unknown time zone '{name}'. Use a name like Europe/Paris.") from None
-
-
 def _zone_in_heading(heading: str, given: tzinfo | None) -> tzinfo | None:
     """Such as Europe/Berlin, or CET. That is a fixed offset, unless it names the given zone."""
     for word in re.findall(r"[A-Za-z]+(?:/[\w/+-]+)?", heading):
@@ -202,14 +192,28 @@ def _zone_in_heading(heading: str, given: tzinfo | None) -> tzinfo | None:
     return None
 
 
+def _second_pass(seconds: Floats, repeat_s: Floats) -> Floats:
+    """Tells the two passes through the hour that repeats in autumn apart, by the order of the rows.
+
+    It gives what to add to each row's time, which is that of the first pass; NaN if it is unclear.
+    `repeat_s` is how much later a row's local time comes again, or 0. A run of such rows is clear
+    if it follows an earlier time, and steps back exactly once.
+    """
+    shift = np.where(repeat_s > 0, np.nan, 0)
+    edges = np.flatnonzero(np.diff(repeat_s > 0, prepend=False, append=False))
+    for start, stop in edges.reshape(-1, 2):
+        (back,) = np.nonzero(np.diff(seconds[start:stop]) < 0)
+        if start and seconds[start - 1] < seconds[start] and len(back) == 1:
+            shift[start:stop] = repeat_s[start:stop] * (np.arange(stop - start) > back[0])
+    return shift
+
+
 class Times:
     """Gathers a column chunk by chunk. What one `finish` settles holds for later ones too."""
 
-    def __init__(
-        self, errors: ParseErrors, numbers: Numbers, order: DateOrder | None, zone: str | None
-    ) -> None:
-        self._errors, self._numbers, self._order = errors, numbers, order
-        self._zone: tzinfo | None = find_zone(zone)
+    def __init__(self, errors: ParseErrors, numbers: Numbers, dialect: Dialect) -> None:
+        self._errors, self._numbers, self._order = errors, numbers, dialect.date_order
+        self._zone: tzinfo | None = find_zone(dialect.timezone)
         self._texts: list[str] = []
         self._rows: list[int] = []
         self._repeat_s: Floats = np.zeros(0)
@@ -272,7 +276,7 @@ class Times:
 
     def of_rows(self, distinct: Floats, places: Ints, rows: Ints) -> Floats:
         """Each row's seconds, from what `finish` and `add` returned."""
-        shift = second_pass(distinct[places], self._repeat_s[places])
+        shift = _second_pass(distinct[places], self._repeat_s[places])
         self._errors.add(rows[np.isnan(shift)], _AT_CLOCK_CHANGE)
         return distinct[places] + np.nan_to_num(shift)
 
