@@ -18,6 +18,7 @@ from pydsse.recorded.receiver import Receiver
 from pydsse.recorded.stream import Stream
 from pydsse.settings.build import make_additions, make_policy
 from pydsse.settings.schema import EstimatorSettings
+from pydsse.settings.sources import given_settings
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 VILLAGE, SERVICES = EXAMPLES / "village.dss", EXAMPLES / "services.toml"
@@ -30,7 +31,7 @@ class Trial:
 
     def __init__(self, name, case="case33bw", *file, thin=1, change=None, believed=None, **own):
         self.name, self.case = name, pydsse.load_case(believed or case)
-        self.settings = EstimatorSettings(**own.pop("settings", {}))
+        self.settings = EstimatorSettings.read(given_settings(None, own.pop("settings", {})))
         self.data = pydsse.simulate(case, *file, truth="python", seed=len(name), **own)
         table = self.data.readings
         is_fast = table.groupby(["kind", "bus", "to_bus"], dropna=False)["time"].transform("size")

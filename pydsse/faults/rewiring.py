@@ -77,10 +77,8 @@ def load_permutations(network: Network, node: int) -> Iterator[int]:
 def lateral_permutations(network: Network, branch: int) -> Iterator[int]:
     """Each other way in which a lateral could hang on its bus. One of a bank has none."""
     nodes, leader = hanging_nodes(network, branch), int(network.leader[branch])
-    seen, is_alone = (
-        {tuple(nodes)},
-        (network.leader[network.bank == network.bank[branch]] == leader).all(),
-    )
+    seen = {tuple(nodes)}
+    is_alone = (network.leader[network.bank == network.bank[branch]] == leader).all()
     for number in _ALL if is_alone else ():
         moved = tuple(permuted(network, node, number) for node in nodes)
         if _MISSING not in moved and moved not in seen:

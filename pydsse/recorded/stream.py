@@ -146,10 +146,8 @@ class Stream:
         reports = reports[~np.isnan(reports.value)]
         np.minimum.at(first, reports.meter, reports.arrived)
         first = first[self.setups.of_case.mended.used]
-        moments, always = (
-            np.unique(first[np.isfinite(first)]),
-            np.ones(len(self.model.pseudo), bool),
-        )
+        moments = np.unique(first[np.isfinite(first)])
+        always = np.ones(len(self.model.pseudo), bool)
 
         def observable(moment: float) -> bool:
             present = np.append(first <= moment, always)

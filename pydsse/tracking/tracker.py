@@ -83,10 +83,8 @@ class Tracker:
     @np.errstate(all="ignore")
     def diagnose(self, step: Step) -> Diagnosis:
         """The suspects are the held measurements that failed the test on arrival, worst first."""
-        found, left_out = (
-            step.residuals_or_nan,
-            self._threshold if self._rejects else TRACKING.absurd,
-        )
+        found = step.residuals_or_nan
+        left_out = self._threshold if self._rejects else TRACKING.absurd
         suspects = [
             each._replace(action=Action.REMOVED) if abs(each.normalised) >= left_out else each
             for each in failing(step, self._threshold, Action.FLAGGED)

@@ -41,10 +41,8 @@ _WIDEST_RATIO = 1e3  # nor a σ this far below the usual one
 def failing(step: Step, limit: Floats | float, action: Action) -> list[Suspect]:
     """The readings whose normalised residuals reach each time's limit, the worst first."""
     found, value = step.residuals_or_nan, step.held.value
-    right, places = (
-        value - found.gross_error,
-        np.abs(found.normalised) >= np.reshape(limit, (-1, 1)),
-    )
+    right = value - found.gross_error
+    places = np.abs(found.normalised) >= np.reshape(limit, (-1, 1))
     suspects = (
         Suspect(t, m, value[t, m], right[t, m], found.normalised[t, m], action)
         for t, m in np.argwhere(places).tolist()

@@ -42,10 +42,8 @@ class Drift:
     def specification_sd(self) -> Floats:
         """The stationary deviation of each row of the specification."""
         given, network = self.specification, self.system.network
-        sd, source = (
-            given.of_loads(self.loads.sd),
-            given.is_voltage & np.isin(given.node, network.ref),
-        )
+        sd = given.of_loads(self.loads.sd)
+        source = given.is_voltage & np.isin(given.node, network.ref)
         sd[source] = self.loads.source_sd * np.abs(network.stored_voltage[given.node[source]])
         return np.where(given.at_zero, 0, sd)
 

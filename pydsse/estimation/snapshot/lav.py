@@ -96,10 +96,8 @@ class LavSolver(WeightedSolver):
         nodes = np.array([start if each is None else each for each in found])
         residual = system.measurements.residuals(nodes, held.value)
         aside = np.abs(residual) * weights > _SET_ASIDE
-        value, voltage = (
-            np.where(aside, held.value - residual, held.value),
-            nodes[:, : system.network.size],
-        )
+        value = np.where(aside, held.value - residual, held.value)
+        voltage = nodes[:, : system.network.size]
         fit = solve_wls(system, value, variance * np.where(aside, _IGNORED, 1), voltage, warm=False)
         bars, failed = fit.estimate, np.array([each is None for each in found])
         estimate = replace(
@@ -150,8 +148,6 @@ class Lav(TwoStep):
         limit = largest_limit(found.tested, self._options.confidence)
         fails = np.abs(found.normalised) >= limit[:, None]
         squares = found.j_wls - np.sum(found.normalised**2, axis=1, where=fails)
-        suspects, misfit = (
-            failing(step, limit, Action.REMOVED),
-            Misfit(squares, found.freedom - fails.sum(axis=1)),
-        )
+        suspects = failing(step, limit, Action.REMOVED)
+        misfit = Misfit(squares, found.freedom - fails.sum(axis=1))
         return diagnosis(self._model.drift, step, step.estimate, suspects, misfit)

@@ -104,10 +104,8 @@ def _candidates(fitter: Fitter, found: Fitted, chosen: Faults) -> list[Fault]:
     others = [fault for fault in others if fault.kind.is_calibrated and fault[:2] not in taken]
     others.sort(key=lambda fault: fault.kind.subject is Subject.METER)
     if len(others) > _MOST_CANDIDATES:
-        mean, step = (
-            Linearised.of(found).mean(),
-            max(1, _MOST_ENTRIES // len(assumed.system.equations)),
-        )
+        mean = Linearised.of(found).mean()
+        step = max(1, _MOST_ENTRIES // len(assumed.system.equations))
         parts = (screen(mean, others[at : at + step]) for at in range(0, len(others), step))
         order = np.argsort(-np.concatenate([each.reduction for each in parts]), kind="stable")
         others = [others[number] for number in np.sort(order[:_MOST_CANDIDATES])]

@@ -103,10 +103,8 @@ class Selection:
 
     def rivals(self, choice: Choice, member: int) -> list[int]:
         """The candidates that could stand in for a member of the choice, the likeliest first."""
-        fewer, least = (
-            tuple(set(choice) - {member}),
-            self.log_odds(choice) - np.log(EVENTS.rival_odds),
-        )
+        fewer = tuple(set(choice) - {member})
+        least = self.log_odds(choice) - np.log(EVENTS.rival_odds)
         close = [each for each in self._added(fewer) if self.log_odds(each) > least]
         ordered = sorted(close, key=self.log_odds, reverse=True)
         return [new for each in ordered for new in each if new not in choice]

@@ -69,11 +69,9 @@ class Linearised:
         """
         system, network = self.assumed.system, self.assumed.mended.network
         meters = system.meters + Meters.at(INJECTIONS, system.zero_nodes, PSEUDO)
-        parts, stack, voltage = (
-            parts_of(network, meters),
-            phasors(network),
-            self.nodes[:, : network.size],
-        )
+        parts = parts_of(network, meters)
+        stack = phasors(network)
+        voltage = self.nodes[:, : network.size]
         across = voltage[:, parts.plus] - (parts.minus != GROUND) * voltage[:, parts.minus]
         current, kind = (stack[parts.phasor] @ voltage.T).T, meters.kind[parts.meter]
         inverse = 1 / np.where(current == 0, np.inf, current)
@@ -83,10 +81,8 @@ class Linearised:
             1j * across.conj(),
         )
         between = len(system.curvature_rows) + len(system.derived)
-        row, order = (
-            parts.meter + between * (parts.meter >= len(system.meters)),
-            np.argsort(parts.phasor),
-        )
+        row = parts.meter + between * (parts.meter >= len(system.meters))
+        order = np.argsort(parts.phasor)
         return (
             np.searchsorted(parts.phasor[order], np.arange(stack.shape[0] + 1)),
             row[order],

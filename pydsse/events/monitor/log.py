@@ -98,10 +98,8 @@ class EventLog:
         return [self.put(event._replace(number=spikes[0].number if spikes else event.number))]
 
     def _changed_again(self, earlier: Event, event: Event) -> list[Event]:
-        whole, small = (
-            earlier.fault.plus(event.fault.size),
-            EVENTS.small_share * abs(earlier.fault.size),
-        )
+        whole = earlier.fault.plus(event.fault.size)
+        small = EVENTS.small_share * abs(earlier.fault.size)
         if abs(whole.size - earlier.fault.size) < small:
             return [self.put(earlier._replace(fault=whole))]
         ended = self.close(earlier, event.start)

@@ -88,11 +88,9 @@ class History:
     ) -> Snapshots:
         """A mean over an interval can be compared only with the others' means over the same."""
         is_mean = instants.fresh & (interval > EVENTS.near_rounds * round_s)
-        fresh, value, variance = (
-            instants.fresh.copy(),
-            instants.value.copy(),
-            instants.variance.copy(),
-        )
+        fresh = instants.fresh.copy()
+        value = instants.value.copy()
+        variance = instants.variance.copy()
         for row in np.flatnonzero(is_mean.any(axis=1)):
             length, own, time = interval[row, is_mean[row]].max(), self.reports, instants.time[row]
             if length > EVENTS.longest_mean * round_s:  # the faster meters make the rounds alone

@@ -160,10 +160,8 @@ class Explainer:
 
     def _switched(self, faults: Faults) -> Explanation:
         """For a change that has no size to fit."""
-        reductions, log_prior = (
-            self._reductions(faults),
-            faults[0].kind.discrete_log_odds(len(faults)),
-        )
+        reductions = self._reductions(faults)
+        log_prior = faults[0].kind.discrete_log_odds(len(faults))
         return Explanation(faults, reductions.sum() / 2 + log_prior, reductions)
 
     def _sized(self, fault: Fault) -> Explanation:

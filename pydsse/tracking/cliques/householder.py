@@ -73,11 +73,9 @@ def _reflect(
 
     The Householder vector is the column, less the new diagonal at the pivot.
     """
-    members, vector, entry = (
-        at(block.members, 0),
-        at(block.vector, 0),
-        block.entries[pivot + column],
-    )
+    members = at(block.members, 0)
+    vector = at(block.vector, 0)
+    entry = block.entries[pivot + column]
     diagonal, own = -math.copysign(math.sqrt(squares), entry), pivot >> _SHIFT
     scale = 1.0 / (diagonal * (entry - diagonal))
     for part in range(column >> _SHIFT, vectors):

@@ -103,11 +103,9 @@ def _add_updates(tree: Tree, work: Work, clique: int, vectors: int) -> int:
 def _add_prior(
     tree: Tree, prior: Floats, block: Block, clique: int, rows: int, vectors: int
 ) -> int:
-    before, pivots, twins = (
-        tree.kept_in_separator[clique],
-        tree.kept_pivots[clique],
-        at(block.members, 0),
-    )
+    before = tree.kept_in_separator[clique]
+    pivots = tree.kept_pivots[clique]
+    twins = at(block.members, 0)
     for j in range(before + pivots):
         twins[j] = at(tree.twin_place, tree.start[clique])[_kept_place(tree, clique, j)]
     for i in range(pivots):
@@ -263,10 +261,8 @@ def _invert_transposed(work: Work, count: int, vectors: int) -> None:
     """Of the block's triangle."""
     pivot = at(work.block.pivot, 0)
     for j in range(count):
-        column, row = (
-            at(work.block.entries, j),
-            at(work.inverse, blank_row(work.inverse, j, vectors)),
-        )
+        column = at(work.block.entries, j)
+        row = at(work.inverse, blank_row(work.inverse, j, vectors))
         reciprocal = 1.0 / column[pivot[j]] if pivot[j] >= 0 else np.nan
         for vector in range(vectors_for(j)):
             rows, total = view(work.inverse) + vector, splat(0.0)

@@ -168,10 +168,8 @@ class CliqueProblem:
         links, of_closed = np.unique(ends[network.closed], axis=0, return_inverse=True)
         link = np.full(len(ends) + 1, -1)
         link[np.flatnonzero(network.closed)] = of_closed.ravel()
-        node, bus = (
-            self._drift.specification.node[self._grid.row],
-            np.full(len(self._prior.scale), -1),
-        )
+        node = self._drift.specification.node[self._grid.row]
+        bus = np.full(len(self._prior.scale), -1)
         bus[: len(node)] = np.where(np.isin(node, network.ref), -1, network.bus_of[node])
         self.meter_node, self.source_states = meters.node, np.flatnonzero(bus[: len(node)] < 0)
         members, group_of = self._prior.members, np.full(len(bus) + 1, -1)

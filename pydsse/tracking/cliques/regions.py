@@ -84,10 +84,8 @@ def partition(topology: Topology, meters: Ints) -> Regions:
             of_meter[i, side] = (
                 region[links[link, side]] if link >= 0 else home[topology.meter_bus[meter]]
             )
-    of_group, is_empty = (
-        np.empty(len(topology.group_bus), np.int64),
-        np.ones(2 * buses + 1, np.bool_),
-    )
+    of_group = np.empty(len(topology.group_bus), np.int64)
+    is_empty = np.ones(2 * buses + 1, np.bool_)
     for group, bus in enumerate(topology.group_bus):
         of_group[group], is_empty[home[bus]] = home[bus], False
     return Regions(of_group, of_meter, borders[:count], is_empty)
