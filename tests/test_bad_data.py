@@ -32,6 +32,7 @@ def test_several_gross_errors_are_named_and_mended(clean, method, bad_data):
     np.testing.assert_allclose(found["corrected_value"], found["value_true"], rtol=0.01)
     np.testing.assert_allclose(result.states["vm_pu"], truth, rtol=0, atol=1e-3)
     assert result.checks["alarm"][0] == 1
+    assert set(found["action"]) == {{"correct": "corrected", "remove": "removed"}[bad_data]}
     pd.testing.assert_frame_equal(spoilt, before, check_exact=True)
 
 

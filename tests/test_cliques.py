@@ -84,12 +84,14 @@ def both(case, readings, **settings):
 
 def assert_alike(exact, cliques, share):
     """The estimates within a share of the error bars, and the bars within that share too."""
+    assert [each.run["filter"]["filter"] for each in (exact, cliques)] == ["exact", "cliques"]
     for table, value, sigma in (
         ("states", "vm_pu", "vm_sigma_pu"),
         ("flows", "p_mw", "p_sigma_mw"),
     ):
         one, other = (getattr(each, table) for each in (exact, cliques))
         bar = one[sigma] + 1e-7
+        assert np.isfinite([one[[value, sigma]], other[[value, sigma]]]).all()  # means skip NaN
         assert np.sqrt(np.mean(((one[value] - other[value]) / bar) ** 2)) < share
         assert np.sqrt(np.mean(((one[sigma] - other[sigma]) / bar) ** 2)) < share
 
@@ -166,6 +168,8 @@ def test_the_choice_is_told_and_may_be_overruled(chain, tmp_path):
     assert [each["filter"] for each in study.run["filter"].values()] == ["cliques", "exact"]
     small = pydsse.estimate("case33bw", EXAMPLES / "series.csv", every_s=5)
     assert small.run["filter"]["filter"] == "exact"
+    overruled = pydsse.estimate(case, table[table["time"] < 1.1], filter="exact")
+    assert overruled.run["filter"]["filter"] == "exact"
 
 
 def test_late_reports_bring_a_note_on_what_cliques_miss(chain):
@@ -219,7 +223,7 @@ def test_it_starts_from_a_case_whose_loads_are_far_off(scale):
     data = pydsse.simulate("case33bw", duration_s=4, truth="python", world={"load_scale": scale})
     exact, cliques = both("case33bw", data.readings, every_s=0.5)
     gap = (exact.flows["p_mw"] - cliques.flows["p_mw"]) / exact.flows["p_sigma_mw"]
-    assert np.sqrt(np.mean(gap**2)) < 1 / 3
+    assert np.sqrt(np.mean(gap.to_numpy() ** 2)) < 1 / 3
     assert cliques.checks["alarm"].equals(exact.checks["alarm"])
 
 
@@ -227,8 +231,14 @@ def test_a_step_of_the_source_is_followed_and_a_flagged_reading_is_kept():
     data = pydsse.simulate("case33bw", duration_s=4, truth="python")
     table = data.readings.copy()
     table.loc[(table["kind"] == "vm") & (table["time"] > 3), "value"] *= 1.02
-    table.loc[table.query("kind == 'p_flow' and time > 2.4").index[0], "value"] *= 1.3
+    wrong = table.query("kind == 'p_flow' and time > 2.4").index[0]
+    table.loc[wrong, "value"] *= 1.3
     exact, cliques = both("case33bw", table, every_s=0.5, bad_data="flag")
     assert_alike(exact, cliques, 1 / 3)
     assert set(cliques.suspects["action"]) == {"flagged"}
+    assert np.isclose(cliques.suspects["value"], table["value"][wrong]).any()
+    without = pydsse.estimate(
+        "case33bw", table.drop(wrong), filter="cliques", events=False, every_s=0.5, bad_data="flag"
+    ).flows
+    assert ((cliques.flows["p_mw"] - without["p_mw"]).abs() > 3 * without["p_sigma_mw"]).any()
     assert cliques.states.query("bus == 1")["vm_pu"].iloc[-1] > 1.015

@@ -38,7 +38,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::pydsse.PydsseWarning")
 
 CASE, METERS = looped_feeder()
 TRANSFERRED = changed(changed(CASE, "branch", 7, 10, 1), "branch", 6, 10, 0)
-HEALTHY, _ = recording(CASE, METERS)
+HEALTHY, TRUTH = recording(CASE, METERS)
 
 
 def causes(events):
@@ -122,7 +122,8 @@ def test_a_bad_meter_is_named_left_out_and_taken_back(method, cause, factor, siz
     assert event["raised"] <= 14 and (size is None or event["size"] == pytest.approx(size, abs=1.5))
     assert not flow_2_3(result.suspects, event["raised"] + 1, 44).any()
     assert result.checks["alarm"][result.checks["time"].between(16, 40)].mean() < 0.3
-    assert np.isfinite(result.meters["cme_n"][flow_2_3(result.meters.assign(time=0))]).all()
+    assert np.isfinite(result.meters["cme_n"][flow_2_3(result.meters.assign(time=0))].item())
+    assert_within_bars(result, TRUTH)
 
 
 def test_a_spike_is_one_event_and_the_estimator_still_corrects_it():
@@ -133,6 +134,11 @@ def test_a_spike_is_one_event_and_the_estimator_still_corrects_it():
     assert result.events[["start", "end", "size"]].iloc[0].tolist() == pytest.approx(
         [20, 20, 0.1], abs=0.01
     )
+    (suspect,) = result.suspects[flow_2_3(result.suspects, 20, 21)].itertuples()
+    (healthy,) = HEALTHY[flow_2_3(HEALTHY, 20, 21)].itertuples()
+    assert suspect.action == "removed"
+    assert suspect.corrected_value == pytest.approx(healthy.value, abs=4.5 * healthy.sigma)
+    assert_within_bars(result, TRUTH)
 
 
 def test_a_silent_meter_is_named_but_a_gap_in_the_record_is_not():
@@ -229,23 +235,27 @@ def test_several_faults_at_once():
 
 
 def without_supply(table, buses, first_s, end_s):
-    """The readings of a feeder whose lateral at these buses is dead for a time."""
+    """The readings of a feeder whose lateral at these buses is dead for a time, and the truth."""
     empty = changed(CASE, "bus", np.subtract(buses, 1)[:, None], [2, 3], 0)
-    dead, _ = recording(CASE, METERS, [(0, empty)])
+    dead, truth = recording(CASE, METERS, [(0, empty)])
     dead.loc[(dead["kind"] == "vm") & dead["bus"].isin(buses), "value"] = 0
-    return table.mask(table["time"].between(first_s, end_s, "left"), dead)
+    truth[:, np.subtract(buses, 1)] = 0
+    during = table["time"].between(first_s, end_s, "left")
+    return table.mask(during, dead), np.where(during.to_numpy()[:: len(METERS), None], truth, TRUTH)
 
 
 @pytest.mark.parametrize("method", ["tracking", "aged"])
 @pytest.mark.parametrize(("buses", "branch"), [([6, 7, 8], (2, 6)), (range(2, 9), (1, 2))])
 def test_a_part_without_supply_is_marked_and_the_rest_is_estimated(method, buses, branch):
-    result = pydsse.estimate(CASE, without_supply(HEALTHY, buses, 20, 40), method=method)
+    table, truth = without_supply(HEALTHY, buses, 20, 40)
+    result = pydsse.estimate(CASE, table, method=method)
     assert causes(result.events) == [("switch", *branch)] and not result.run["n_failed"]
     assert result.events[["start", "end", "unit"]].iloc[0].tolist() == [20, 40, "open"]
     states = result.states
     is_dead = states["bus"].isin(buses) & states["time"].between(20, 40, "left")
     assert (states["energised"] == ~is_dead).all() and (states["vm_pu"][is_dead] == 0).all()
     assert states["vm_pu"][~is_dead].between(0.9, 1.01).all()
+    assert_within_bars(result, truth)
 
 
 @pytest.fixture(scope="module")
@@ -293,6 +303,7 @@ def test_the_terminal_and_the_report_open_with_the_events(cli, eventful, tmp_pat
     assert code == 0 and out.startswith(f"3 events:\n  {sentence}") and "1-2 reaches 1" in out
     page = (tmp_path / "r/report.html").read_text("utf-8")
     assert page.index(sentence) < page.index("estimates of feeder") and "<b>$x$" not in page
+    assert "&lt;b&gt;$x$" in page
     assert {"timeline", "feeder", "voltages", "loading"} <= {
         p.stem for p in tmp_path.glob("r/figures/*")
     }

@@ -115,7 +115,7 @@ def test_a_device_that_spans_two_buses_has_one_wiring():
     table.loc[own, "phase"] = table["phase"][own].map({"a": "b", "b": "c", "c": "a"})
     found = pydsse.calibrate(village, table)
     assert set(found.changes["cause"]) == {"phase"} and set(found.changes["bus"]) == set(buses)
-    assert found.changes["evidence"].nunique() == 1
+    assert found.changes["bus"].nunique() == 2 and found.changes["evidence"].nunique() == 1
     assert (found.meters["device"] == "RTU").sum() == len(found.changes)
 
 

@@ -104,6 +104,8 @@ def test_both_follow_a_load_level_far_from_the_cases(load_scale):
     world = {"load_scale": load_scale}
     summary = quick_study(method="correlated,tracking", world=world, every_s=0.25).summary
     assert not summary["n_failed"].any() and (summary["se_error_mean"] < 0.05).all()
+    # Across seeds 0 to 11 that of `tracking` is 0.0030 ± 0.0006 at the highest level.
+    assert summary.set_index("method")["se_error_mean"]["tracking"] < 0.0030 + 3 * 0.0006
 
 
 def test_the_size_limits(network_of):

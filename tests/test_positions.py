@@ -26,6 +26,7 @@ from tests.test_events import (
     HEALTHY,
     METERS,
     TRANSFERRED,
+    TRUTH,
     assert_within_bars,
     causes,
     flow_2_3,
@@ -90,7 +91,8 @@ def test_an_older_position_that_arrives_later_changes_nothing(
     table = pd.concat([table.assign(received=table["time"]), stated])
     result = pydsse.estimate(CASE, table, events=False)
     assert_within_bars(result, np.insert(truth, 11, truth[10], axis=0), slice(12, None))
-    assert pydsse.calibrate(CASE, table).case.branch[column] == newer
+    calibrated = pydsse.calibrate(CASE, table)  # it could mend a position that it took wrongly
+    assert calibrated.changes.empty and calibrated.case.branch[column] == newer
 
 
 def test_an_older_position_in_a_later_update_changes_nothing(tmp_path):
@@ -104,6 +106,7 @@ def test_an_older_position_in_a_later_update_changes_nothing(tmp_path):
         table.query("time > 20 or meter == 'far'")
     )
     assert update.counts["late"] == 1 and update.flows.query("bus == 5 and to_bus == 8").empty
+    assert_within_bars(update, TRUTH[11:])
 
 
 @FILTERS

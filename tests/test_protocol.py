@@ -199,15 +199,18 @@ def test_each_failure_has_its_cause(feeder):
     ]
 
 
-def test_the_cause_of_a_filters_failure_reaches_the_checks():
+@pytest.mark.parametrize("healthy_s", [0, 5])
+def test_the_cause_of_a_filters_failure_reaches_the_checks(healthy_s):
     """Every meter agrees on loads that grow past what the feeder can carry."""
     table = pd.read_csv(EXAMPLES / "series.csv")
-    table.loc[table["kind"].str[0].isin(["p", "q"]), "value"] *= 30
+    is_late = table["time"] >= f"2026-03-18 14:00:{healthy_s:02}"
+    table.loc[table["kind"].str[0].isin(["p", "q"]) & is_late, "value"] *= 30
     with pytest.warns(pydsse.PydsseWarning) as caught:
         checks = pydsse.estimate("case33bw", table, bad_data="flag", events=False).checks
     assert any("no power flow" in str(each.message) for each in caught)
     assert set(checks["cause"][checks["converged"] == 0]) == {"no power flow"}
     assert (checks["cause"][checks["converged"] == 1] == "").all()
+    assert checks["converged"].any() == (healthy_s > 0)
 
 
 def test_a_variance_may_be_an_object_that_cannot_be_hashed():

@@ -43,6 +43,7 @@ def test_an_event_that_more_readings_of_its_time_refute_is_withdrawn(tmp_path):
     live = pydsse.Estimator.load(tmp_path / "live.npz")
     second = live.update(table[is_late])
     assert second.revised and second.states["energised"].all() and live.events.empty
+    assert second.states["time"].tolist() == [10] * 8
     (row,) = second.events.to_dict("records")
     assert (row["event"], row["action"], row["end"]) == (1, "withdrawn", row["start"])
     assert live.update(table[table["time"] > 10]).events.empty
@@ -70,6 +71,7 @@ def test_a_consumer_has_the_open_events_however_each_time_is_cut(eventful, seed)
             still_open = consumed(updates).query("end != end").reset_index(drop=True)
             pd.testing.assert_frame_equal(still_open, live.events, check_dtype=False)
     standing = consumed(updates).query("action != 'withdrawn'")
+    assert whole.events["cause"].tolist() == ["switch", "switch", "bias"]
     pd.testing.assert_frame_equal(standing, whole.events, check_dtype=False)
 
 
@@ -93,4 +95,4 @@ def test_a_stream_can_go_back_over_many_times():
         np.vstack([c.diagnosis.estimate.voltage for c in r.held]) for r in (revised, straight)
     )
     assert not revised.events and len(one) == 12
-    np.testing.assert_allclose(one, other, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(one, other, rtol=0, atol=1e-9, equal_nan=False)

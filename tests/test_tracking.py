@@ -283,7 +283,7 @@ def test_placeholder_loads_with_meters_that_report_in_turn(feeder, share):
     case["bus"][:, 2:4] *= share
     found, usual = (pydsse.estimate(c, EXAMPLES / "series.csv") for c in (case, feeder.case))
     gap = (found.states["vm_pu"] - usual.states["vm_pu"]).abs() / found.states["vm_sigma_pu"]
-    assert len(found.suspects) <= 2 and len(gap) == 9 * 33 and gap.max() < 3
+    assert len(found.suspects) <= 2 and len(gap) == 9 * 33 and (gap < 3).all()
 
 
 @pytest.mark.filterwarnings("ignore::pydsse.PydsseWarning")
@@ -321,6 +321,7 @@ def test_a_fast_meters_bias_is_believed_until_the_flows_contradict_it(each_filte
     result = pydsse.estimate("case33bw", readings, every_s=0.25, events=False)
     plain = result.suspects.query("abs(cme_n) > 5")
     assert set(plain["bus"]) == {bus}
+    assert plain.query("9.6 < time < 10.4").empty  # before the next reports of those flows
     assert plain.query("time > 12")["time"].nunique() == 7  # at every estimate from then on
     assert each_filter == "cliques" or set(plain["kind"]) == {"p_inj"}
 
@@ -409,6 +410,7 @@ def test_tracking_believes_a_tap_change_but_not_a_biased_meter(each_filter):
     result, _ = tracked(change)
     assert result.events[["cause", "kind", "bus"]].to_numpy().tolist() == [["bias", "p_inj", 24]]
     settled = 20 if each_filter == "exact" else result.events["raised"][0] + 4 * 2
+    assert (result.checks["time"] > settled).sum() > 8
     assert (result.suspects.query(f"time > {settled}").groupby(["kind", "bus"]).size() <= 8).all()
     assert result.states.query("bus == 1")["vm_pu"].iloc[-1] == pytest.approx(1.025, abs=0.002)
 

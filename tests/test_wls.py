@@ -284,5 +284,7 @@ def test_a_series_that_reuses_its_factorisations_ends_at_the_same_optimum(feeder
     value = true + np.sqrt(variance) * random.standard_normal(variance.shape)
     value[random.random(value.shape) < 0.02] = np.nan
     warm, cold = (solve_wls(system, value, variance, feeder.flat_voltage, w) for w in (True, False))
+    has_voltage = np.isfinite(value[:, system.meters.are(Kind.VM)]).any(axis=1)
+    assert warm.estimate.converged[has_voltage].all()  # failures are NaN, and compare as equal
     np.testing.assert_allclose(warm.estimate.voltage, cold.estimate.voltage, rtol=0, atol=1e-9)
     np.testing.assert_allclose(warm.residuals.normalised, cold.residuals.normalised, 0, 1e-5)
