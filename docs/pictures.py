@@ -75,13 +75,13 @@ def headline():
         "proposed": "the paper's proposed",
         "correlated": "correlated",
         "tracking": "tracking, the default",
-        "ideal": "if no reading were stale",
+        "ideal": "ideal, all readings fresh",
     }
     data = table("homes").query("case == 'case33bw' and plan == 'full' and homes_per_bus == 20")
     data = data.set_index("method").loc[list(names)]
     titles = {
         "false_alarms_pct": "false alarms\n(%)",
-        "named_pct": "a reading that is 5% off\nis named (%)",
+        "named_pct": "bad meter identified\nwhen 5% off (%)",
         "flow_error_kw": "RMS error of the flows\n(kW)",
     }
     figure, grid = panels(1, 3, 2.5, sharey=True)
@@ -198,15 +198,20 @@ def wrong_model():
         "se_error_mpu": ("SE_error (0.001 pu)", "Oranges"),
     }
     figure, grid = panels(1, 3, 6.2, width=9.6, sharey=True)
+    grids = {
+        column: data.pivot(index="truth", columns="method", values=column).loc[truths, methods]
+        for column in titles
+    }
     for axes, (column, (title, shades)) in zip(grid, titles.items(), strict=True):
-        cells = data.pivot(index="truth", columns="method", values=column).loc[truths, methods]
-        axes.imshow(cells, cmap=shades, vmin=0, vmax=1.7 * cells.max(axis=None), aspect="auto")
+        cells = grids[column]
+        shade = cells - grids["false_alarms_pct"] if column == "found_pct" else cells
+        axes.imshow(shade, cmap=shades, vmin=0, vmax=1.7 * shade.max(axis=None), aspect="auto")
         for (row, at), value in np.ndenumerate(cells):
             axes.text(at, row, value, ha="center", va="center", fontsize=9)
         axes.set_xticks(range(len(methods)), methods, rotation=90)
         axes.set_title(title, fontsize=11)
         axes.grid(False)
-    rows_of(grid[0], truths)
+    rows_of(grid[0], [re.sub("^σ", "load_sd", truth).replace("θ", "theta") for truth in truths])
     return figure
 
 
@@ -271,7 +276,11 @@ def events():
             values = own["median_delay_s" if is_delay else "right_pct"]
             axes.plot(values, own["fault"].map(row) + shift, "o", color=colour, ms=5, label=name)
             axes.set(xlabel="median delay (s)" if is_delay else "right (%)")
-            axes.set(xlim=(0, 52) if is_delay else (-6, 106))
+            axes.set(xlim=(0, 52) if is_delay else (-6, 135))
+            if not is_delay and loads == "OU":  # both kinds of load have the same trials
+                axes.set_xticks([0, 50, 100])
+                for fault, trials in zip(own["fault"], own["trials"], strict=True):
+                    axes.text(133, row[fault], trials, color=GREY, size=9, ha="right", va="center")
             axes.set_title(f"plan {plan}", fontsize=11)
     legend(figure, grid[0])
     return figure
