@@ -192,9 +192,8 @@ def calibrate(
     mended = mended_case(given, sample.stated + tuple(change.fault for change in found.changes))
     if mended.circuit and not mended.is_opendss:  # so that its matrices have the changes too
         mended = any_case_from_dict(dict(matrices_of(mended.circuit)), mended.name)
-    changes = fault_table(
-        [_change_row(change, fitter) for change in found.changes], _COLUMNS, network
-    )
+    rows = [_change_row(change, fitter) for change in found.changes]
+    changes = fault_table(rows, _COLUMNS, network)
     listed = _meter_list(network, recording, found)
     if path:
         comments = [f"{network.case.name}, calibrated by pydsse.", *change_sentences(changes)]

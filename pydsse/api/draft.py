@@ -49,10 +49,8 @@ def _row(tag: str, unit_text: str, sample: list[pd.Series]) -> dict[str, Any]:
         is_register = np.mean(steps >= 0) >= _RISING_SHARE and is_long_or_large
         interval = np.nan if is_register else float(np.median(np.diff(values.index)).round(3))
     row = {"meter": tag, "kind": _kind(tag, unit_text), "unit": unit.name if unit else unit_text}
-    return row | {
-        "interval_s": interval,
-        "typical_value": values.median() if len(values) else np.nan,
-    }
+    typical = values.median() if len(values) else np.nan
+    return row | {"interval_s": interval, "typical_value": typical}
 
 
 def _rows(source: TableLike, dialect: Dialect) -> list[dict[str, Any]]:

@@ -200,12 +200,10 @@ def estimate(
         >>> lowest = result.states["vm_pu"].min()
     """
     checked = EstimatorSettings.read(given_settings(None, settings))
-    streams = Streams(
-        out, _FILES, overwrite, input_files(case, readings, meters, settings.get("loads"))
-    )
-    _, network, recording, concerns = open_inputs(
-        case, readings, meters, Dialect(decimal, date_order, timezone)
-    )
+    inputs = input_files(case, readings, meters, settings.get("loads"))
+    streams = Streams(out, _FILES, overwrite, inputs)
+    dialect = Dialect(decimal, date_order, timezone)
+    _, network, recording, concerns = open_inputs(case, readings, meters, dialect)
     streams.has_names = network.case.has_names
     left_out, is_snapshot = warn_of_left_out_loads(network, checked), recording.is_snapshot
     chosen = find_method(method or (SNAPSHOT_DEFAULT if is_snapshot else SERIES_DEFAULT))

@@ -227,10 +227,10 @@ class Estimator:
 
     def _refuse_a_leap(self, batch: Batch) -> None:
         """With `every_s`, one mistyped time would ask for more estimates than memory holds."""
-        count = (
-            self._stream.estimates_until(self._state, batch.times[-1]) if len(batch.times) else 0
-        )
-        if batch.clock and count > len(batch.times) + _MOST_BETWEEN_REPORTS:
+        if not (batch.clock and len(batch.times)):
+            return
+        count = self._stream.estimates_until(self._state, batch.times[-1])
+        if count > len(batch.times) + _MOST_BETWEEN_REPORTS:
             raise InputError(
                 f"The time {batch.clock.labels(batch.times[-1:])[0]} asks for {count:,} estimates "
                 "in one update. Mend that time or, after a long gap, start a new Estimator."
@@ -315,9 +315,8 @@ class Estimator:
             advice = "Leave out method=." if is_built_in else "Pass that Method as method=."
             raise InputError(f"{path} was saved with the method '{name}'. {advice}")
         if tables := saved["case"].get("circuit"):
-            case = case_of_circuit(
-                case_name, saved["case"]["baseMVA"], Circuit.from_tree(tables), notes
-            )
+            circuit = Circuit.from_tree(tables)
+            case = case_of_circuit(case_name, saved["case"]["baseMVA"], circuit, notes)
         else:
             case = replace(case_from_dict(saved["case"], case_name), notes=tuple(notes))
         if about["format_version"] < 2:

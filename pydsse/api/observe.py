@@ -70,31 +70,27 @@ def observe(
     model = make_model(network, measuring, recording.sigma[: len(measuring)], settings, False)
     analysis, every = model.observability, model.system.meters
     unobservable, redundancy = analysis.unobservable(), analysis.redundancy
-    warn(
-        [analysis.cause.strip()]
-        if analysis.cause
-        else []
-        if unobservable.any()
-        else uncertain_directions(model)
-    )
+    observable = not unobservable.any()
+    if analysis.cause:
+        warn([analysis.cause.strip()])
+    elif observable:
+        warn(uncertain_directions(model))
     member = np.zeros(len(every), dtype=np.int64)
     for number, members in enumerate(redundancy.critical_sets, 1):
         member[members] = number
     columns: dict[str, Any] = {
         "critical": redundancy.critical,
         "critical_set": pd.arrays.IntegerArray(member, member == 0),
-        "innovation_index": np.nan,
+        "innovation_index": model.innovation_index() if observable else np.nan,
     }
-    add = analysis.restoring_meters() if unobservable.any() else every[redundancy.critical]
-    if not unobservable.any():
-        columns["innovation_index"] = model.innovation_index()
+    add = every[redundancy.critical] if observable else analysis.restoring_meters()
     buses = {
         **node_columns(network, np.arange(network.shown)),
         "island": analysis.islands() + 1,
         "observable": ~unobservable,
     }
     return Observation(
-        observable=not unobservable.any(),
+        observable=observable,
         grl=len(every) / network.state_count,
         buses=pd.DataFrame(buses),
         meters=meter_table(network, every).assign(**columns),

@@ -20,7 +20,7 @@ from pydsse.metering.meters import Kind, Meters
 from pydsse.metering.schedule import TICKS_PER_S
 from pydsse.settings.sources import given_settings, study_inputs
 from pydsse.study.findings import describe_simulation
-from pydsse.study.means import IntervalMeans
+from pydsse.study.instruments import IntervalMeans
 from pydsse.study.simulation import Simulation
 from pydsse.study.truth import Solved
 from pydsse.study.world import LoadFunction
@@ -137,10 +137,8 @@ def simulate(
     columns = _descriptions(network, meters), meters.unit_scale(network), optional
     with streams.writing() as folder, simulation.workers() as pool:
         for (sampled,) in simulation.chunks(pool):
-            reports = incidents.spoilt(
-                means.averaged(instruments.reports(sampled, schedule), sampled)
-            )
-            streams.add("readings", _readings(reports, *columns))
+            reports = means.averaged(instruments.reports(sampled, schedule), sampled)
+            streams.add("readings", _readings(incidents.spoilt(reports), *columns))
             streams.add("truth", _truth(network, sampled.truth))
             if progress:
                 progress(sampled.truth.span.stop, simulation.ticks)

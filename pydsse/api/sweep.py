@@ -13,14 +13,7 @@ from pydsse.api.study import check_unchanged
 from pydsse.arrays import Progress
 from pydsse.errors import InputError, PydsseWarning
 from pydsse.io.output import checkpoint
-from pydsse.io.output.files import (
-    RUN_FILE,
-    PathLike,
-    append_csv,
-    replacing,
-    rounded,
-    write_json,
-)
+from pydsse.io.output.files import RUN_FILE, PathLike, append_csv, rounded, write_json, write_text
 from pydsse.io.output.folders import ResultFolder
 from pydsse.io.output.provenance import provenance
 from pydsse.methods import find_method
@@ -52,13 +45,11 @@ def _saved(folder: Path) -> Iterator[tuple[int, sweep.Rows]]:
 
 def _migrate(folder: Path) -> None:
     """Format 1 holds the results of another `tracking`, which must not be mixed with today's."""
-    kept = again = 0
-    for number, rows in list(_saved(folder)):
-        if any(row["method"] == "tracking" for row in rows):
-            (folder / f"point-{number}.json").unlink()
-            again += 1
-        else:
-            kept += 1
+    saved = dict(_saved(folder))
+    stale = [n for n, rows in saved.items() if any(row["method"] == "tracking" for row in rows)]
+    for number in stale:
+        (folder / f"point-{number}.json").unlink()
+    again, kept = len(stale), len(saved) - len(stale)
     message = (
         f"This sweep was begun by an earlier pydsse. Of its finished studies, {again} ran the "
         f"method tracking, which has changed, and are computed again; {kept} are kept, and have "
@@ -159,8 +150,7 @@ def run_sweep(
         for number, rows in results:
             done[number] = rows
             if folder:
-                with replacing(folder.unfinished / f"point-{number}.json") as partial:
-                    partial.write_text(json.dumps(rows), "utf-8")
+                write_text(json.dumps(rows), folder.unfinished / f"point-{number}.json")
             if progress:
                 progress(len(done), len(points))
     finally:

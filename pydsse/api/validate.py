@@ -51,17 +51,11 @@ def _gaps(network: Network, voltage: Complexes, theirs: ReferenceFlow) -> list[f
 
 def _compare(case: Case, session: Callable[[], Session]) -> dict[str, Any]:
     network = build_network(case)
-    theirs, buses = (
-        _reference(network, session),
-        len(case.circuit.buses if case.circuit else case.bus),
-    )
-    row = {
-        "case": case.name,
-        "buses": buses,
-        "status": NO_REFERENCE,
-        **dict.fromkeys(_GAPS, np.nan),
-    }
-    row |= {"min_vm_pu": np.nan, "losses_mw": np.nan, "notes": " ".join(case.notes)}
+    theirs = _reference(network, session)
+    buses = len(case.circuit.buses if case.circuit else case.bus)
+    row: dict[str, Any] = {"case": case.name, "buses": buses, "status": NO_REFERENCE}
+    row |= dict.fromkeys((*_GAPS, "min_vm_pu", "losses_mw"), np.nan)
+    row["notes"] = " ".join(case.notes)
     try:
         voltage = solve_power_flow(network)
     except DivergedError as error:

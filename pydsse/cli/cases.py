@@ -51,17 +51,14 @@ def validate(
     claim_file(out, overwrite, cases)
     files = matpower_case_files().values() if every_case else ()
     chosen = [*(cases or ()), *(f for f in files if f.stat().st_size < _LARGEST_OF_ALL_BYTES)]
+    chosen = chosen or ["case33bw"]
     with terminal.progress_bar("Validating") as progress:
-        table = pydsse.validate(*(chosen or ["case33bw"]), progress=progress)
+        table = pydsse.validate(*chosen, progress=progress)
     gaps = {name: table[name].map("{:.1e}".format) for name in table if name.endswith("gap_pu")}
-    shown = (
-        table.assign(**gaps).replace("nan", None).drop(columns=["min_vm_pu", "losses_mw", "notes"])
-    )
-    scripts = [
-        Path(case).suffix.lower() == ".dss" for case in map(find_case, chosen or ["case33bw"])
-    ]
-    peers = dict.fromkeys("OpenDSS" if is_script else "MATPOWER" for is_script in scripts)
-    _deliver(f"pydsse against {' and '.join(peers)}", shown, None)
+    shown = table.drop(columns=["min_vm_pu", "losses_mw", "notes"]).assign(**gaps)
+    suffixes = [find_case(case).suffix.lower() for case in chosen]
+    peers = dict.fromkeys("OpenDSS" if suffix == ".dss" else "MATPOWER" for suffix in suffixes)
+    _deliver(f"pydsse against {' and '.join(peers)}", shown.replace("nan", None), None)
     terminal.say("", f"{(table['status'] == AGREES).sum()} of {len(table)} cases agree.")
     terminal.say_notes(f"{row.case}: {row.notes}" for row in table.itertuples() if row.notes)
     if out:

@@ -13,7 +13,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from pydsse.cli import calibrate, cases, fit, readings, studies, terminal
+from pydsse.cli import cases, readings, studies, terminal
 from pydsse.cli.options import example
 from pydsse.errors import InputError, PydsseError, PydsseWarning
 from pydsse.version import __version__
@@ -24,8 +24,8 @@ _EXAMPLES: dict[Callable[..., None], str] = {
     studies.simulate: "simulate case33bw --duration 20 --out results/data",
     readings.meters: "meters examples/exports/scada.csv --out draft.csv",
     readings.observe: "observe case33bw examples/snapshot.csv",
-    calibrate.calibrate: "calibrate case33bw examples/series.csv --out mended.m",
-    fit.fit: "fit readings.csv --out loads.toml",
+    readings.calibrate: "calibrate case33bw examples/series.csv --out mended.m",
+    readings.fit: "fit readings.csv --out loads.toml",
     cases.validate: "validate case33bw case118",
     cases.powerflow: "powerflow case33bw --out voltages.csv",
     cases.place: "place case33bw --existing 1 --forbidden 2,3",

@@ -1,4 +1,4 @@
-"""The commands that take readings: `estimate`, `observe` and `meters`."""
+"""The commands that take readings: `estimate`, `observe`, `meters`, `calibrate` and `fit`."""
 
 import sys
 from pathlib import Path
@@ -87,14 +87,8 @@ def observe(
 
     claim_file(out, overwrite, case, readings, meters)
     dialect: dict[str, Any] = {"decimal": decimal, "date_order": date_order, "timezone": timezone}
-    seen = pydsse.observe(
-        case,
-        readings,
-        meters=meters,
-        pseudo=pseudo,
-        zero_injection=not no_zero_injection,
-        **dialect,
-    )
+    model: dict[str, Any] = {"pseudo": pseudo, "zero_injection": not no_zero_injection}
+    seen = pydsse.observe(case, readings, meters=meters, **model, **dialect)
     verdict = "observable" if seen.observable else "not observable"
     terminal.say(
         f"The network is {verdict}, with {len(seen.meters):,} readings (GRL {seen.grl:.2f})."
@@ -133,3 +127,67 @@ def meters(
         "reads positive needs scale -1, and customers on one bus part true.",
         file=sys.stdout if out else sys.stderr,
     )
+
+
+def calibrate(
+    case: opt.CaseArgument,
+    readings: opt.Readings,
+    meters: opt.Meters = None,
+    out: Annotated[Path | None, opt.option("Write the mended case here.", "MENDED.m")] = None,
+    overwrite: opt.Overwrite = False,
+    most_changes: Annotated[int | None, opt.option("Default: 20.", "N")] = None,
+    confidence: Annotated[
+        float | None, opt.option("p of the intervals. Default: 0.95.", "P")
+    ] = None,
+    bias_sd: opt.BiasSd = None,
+    pseudo: opt.Pseudo = False,
+    no_zero_injection: opt.NoZeroInjection = False,
+    decimal: opt.Decimal = None,
+    date_order: opt.DateOrder = None,
+    timezone: opt.Timezone = None,
+) -> None:
+    """Mend a case's taps, shunts and impedances, and meters' gains, to fit a recording."""
+    out = out or terminal.new_folder("calibrate") / "mended.m"
+    given = dict(locals())
+    from pydsse.api.calibrate import meters_file
+    from pydsse.report.event_text import calibration_headline
+
+    given["zero_injection"] = not given.pop("no_zero_injection")
+    result = pydsse.calibrate(**given)
+    terminal.say_finding(*calibration_headline(result.changes, result.run))
+    terminal.say("")
+    terminal.say_notes(result.run["notes"])
+    listed = "" if result.meters is None else f", and the meters' scales to {meters_file(out)}"
+    terminal.say(f"Wrote the case to {out}{listed}")
+
+
+def fit(
+    readings: opt.Readings,
+    meters: opt.Meters = None,
+    out: Annotated[
+        Path | None, opt.option("Write settings that --loads reads.", "FILE.toml")
+    ] = None,
+    case: Annotated[str | None, opt.option("Needed only for readings in pu.", "C")] = None,
+    overwrite: opt.Overwrite = False,
+    decimal: opt.Decimal = None,
+    date_order: opt.DateOrder = None,
+    timezone: opt.Timezone = None,
+) -> None:
+    """Fit each load's mean, θ, spread and jumps to its recorded injections."""
+    from pydsse.io.loads.fitted import fits_as_toml, fits_of_table
+    from pydsse.io.output.files import claim_file, write_text
+    from pydsse.report import fit_text
+
+    claim_file(out, overwrite, readings, meters, case)
+    dialect: dict[str, Any] = {"decimal": decimal, "date_order": date_order, "timezone": timezone}
+    table = pydsse.fit_loads(readings, meters=meters, case=case, **dialect)
+    terminal.show(fit_text.fit_table(table), fit_text.jump_table(table))
+    terminal.say("", *fit_text.model_lines(table), *fit_text.left_out_lines(table))
+    fits = fits_of_table(table)
+    if not fits.usable:
+        raise ComputationError("No record supports a fit, so there are no settings to write.")
+    if not out:
+        out = terminal.new_folder("fit") / "loads.toml"
+        claim_file(out, False)
+    write_text(fits_as_toml(fits), out)
+    terminal.say(f"Wrote {len(fits.usable)} of {len(table)} fits. Use them with --loads {out}")

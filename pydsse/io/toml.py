@@ -2,6 +2,7 @@
 
 import os
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from pydsse.errors import InputError
 from pydsse.io.tables.text import check_file, read_text
 
 _MOST_BYTES = 50_000_000
+_FILE_KEYS = ("case", "plan", "profiles", "loads")
 
 
 def _beside(folder: Path, value: Any) -> Any:
@@ -22,6 +24,13 @@ def _beside(folder: Path, value: Any) -> Any:
     return str(folder / value) if is_file else value
 
 
+def file_entries(settings: Mapping[str, Any]) -> list[tuple[Any, str]]:
+    """The table and key of each setting that may name files, in a sweep and in variants too."""
+    variants = settings.get("variants")
+    tables = [settings, settings.get("sweep"), *(variants if isinstance(variants, list) else ())]
+    return [(t, key) for t in tables if isinstance(t, Mapping) for key in _FILE_KEYS if key in t]
+
+
 def read_toml(file: str | os.PathLike[str]) -> dict[str, Any]:
     path = Path(file)
     check_file(path, "settings file", _MOST_BYTES)
@@ -32,13 +41,6 @@ def read_toml(file: str | os.PathLike[str]) -> dict[str, Any]:
             f"{path} is not valid TOML: {error}. Write key = value, with text in straight quotes "
             "and a Windows path in 'single quotes'."
         ) from None
-    variants = settings.get("variants")
-    for table in (
-        settings,
-        settings.get("sweep"),
-        *(variants if isinstance(variants, list) else ()),
-    ):
-        for key in ("case", "plan", "loads", "profiles"):
-            if isinstance(table, dict) and key in table:
-                table[key] = _beside(path.parent, table[key])
+    for table, key in file_entries(settings):
+        table[key] = _beside(path.parent, table[key])
     return settings

@@ -113,10 +113,8 @@ class _Section(BaseModel):
     @field_validator("*", mode="before")
     @classmethod
     def _truth_is_no_number(cls, value: Any, about: ValidationInfo) -> Any:
-        if (
-            isinstance(value, bool)
-            and cls.model_fields[str(about.field_name)].annotation is not bool
-        ):
+        annotation = cls.model_fields[str(about.field_name)].annotation
+        if isinstance(value, bool) and annotation is not bool:
             raise PydanticCustomError("not_boolean", "should be a number or a name")
         return value
 
@@ -236,17 +234,18 @@ class Incident(_Section):
 
     @model_validator(mode="after")
     def _all_apply(self) -> Self:
-        causes = dict.fromkeys(("kind", "source"), (*METER_CAUSES, "phase"))
-        causes["to_phase"] = ("phase",)
-        causes |= dict.fromkeys(("p_mw", "q_mvar"), ("injection",))
-        causes["size_pct"] = tuple(
-            c for c, kind in _SIMULATED.items() if (kind.incident_pct or 0) > 0
-        )
-        causes["to_bus"] = tuple(
-            c for c, kind in _SIMULATED.items() if kind.subject is not Subject.NODE
-        )
+        kind, is_of_meters = _SIMULATED[self.cause], self.cause in (*METER_CAUSES, "phase")
+        applies = {
+            "kind": is_of_meters,
+            "source": is_of_meters,
+            "to_phase": self.cause == "phase",
+            "p_mw": self.cause == "injection",
+            "q_mvar": self.cause == "injection",
+            "size_pct": (kind.incident_pct or 0) > 0,
+            "to_bus": kind.subject is not Subject.NODE,
+        }
         given = self.model_dump(exclude_defaults=True)
-        if idle := [key for key in causes if key in given and self.cause not in causes[key]]:
+        if idle := [key for key in applies if key in given and not applies[key]]:
             message = f"incidents: {listing(idle)} does not apply to {self.cause}. Leave it out."
             raise PydanticCustomError("conflict", message)
         least = -np.inf if self.cause in METER_CAUSES else -100

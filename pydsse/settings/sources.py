@@ -9,10 +9,8 @@ import pandas as pd
 
 from pydsse.io.loads.fitted import fits_of_table, read_fits
 from pydsse.io.output.files import input_files
-from pydsse.io.toml import read_toml
+from pydsse.io.toml import file_entries, read_toml
 from pydsse.settings.schema import FLAG_NAMES, PRESETS
-
-_FILES = ("case", "plan", "profiles", "loads")
 
 
 def given_settings(
@@ -31,10 +29,7 @@ def given_settings(
 
 def study_inputs(file: str | os.PathLike[str] | None, given: Mapping[str, Any]) -> list[Path]:
     """The files that a study or a sweep reads."""
-    variants = given.get("variants")
-    tables = [given, given.get("sweep"), *(variants if isinstance(variants, list) else ())]
-    named = (table.get(key) for table in tables if isinstance(table, Mapping) for key in _FILES)
-    return input_files(file, *named)
+    return input_files(file, *(table[key] for table, key in file_entries(given)))
 
 
 def with_fitted_loads(given: Mapping[str, Any]) -> dict[str, Any]:

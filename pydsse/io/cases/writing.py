@@ -10,7 +10,7 @@ import numpy as np
 from pydsse.arrays import Floats
 from pydsse.errors import InputError
 from pydsse.grid.case import Case
-from pydsse.io.output.files import replacing
+from pydsse.io.output.files import replacing, write_text
 from pydsse.opendss.edits import mended_script
 
 _HEADINGS = {
@@ -58,15 +58,12 @@ def _program(case: Case, name: str, comments: Sequence[str]) -> str:
 
 def write_case(case: Case, path: Path, comments: Sequence[str] = ()) -> None:
     """A `.m` or `.dss` file, which opens with the comments, or a `.mat` file."""
-    with replacing(path) as partial:
-        if case.circuit and case.is_opendss:
-            lines = [*_commented("! ", comments), *mended_script(case.circuit), ""]
-            partial.write_text("\n".join(lines), "utf-8")
-            return
-        if path.suffix.lower() == ".m":
-            partial.write_text(_program(case, path.stem, comments), "utf-8")
-            return
+    if case.circuit and case.is_opendss:
+        write_text("\n".join([*_commented("! ", comments), *mended_script(case.circuit), ""]), path)
+    elif path.suffix.lower() == ".m":
+        write_text(_program(case, path.stem, comments), path)
+    else:
         from scipy.io import savemat
 
-        with partial.open("wb") as file:
+        with replacing(path) as partial, partial.open("wb") as file:
             savemat(file, {"mpc": _fields(case)})

@@ -3,7 +3,6 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,8 +67,7 @@ class RecordedProfile(NamedTuple):
     power: Floats  # (rows, 3): value, q and pv; NaN where a cell is empty
 
 
-@dataclass(frozen=True)
-class _Part:
+class _Part(NamedTuple):
     """One profile's share of one chunk."""
 
     rows: Ints
@@ -185,9 +183,5 @@ class ProfileTable:
 
 
 def _joined(parts: list[_Part], times: Times, seconds: Floats) -> RecordedProfile:
-    rows = np.concatenate([part.rows for part in parts])
-    return RecordedProfile(
-        rows,
-        times.of_rows(seconds, np.concatenate([part.time_code for part in parts]), rows),
-        np.concatenate([part.power for part in parts]),
-    )
+    rows, time_code, power = map(np.concatenate, zip(*parts, strict=True))
+    return RecordedProfile(rows, times.of_rows(seconds, time_code, rows), power)

@@ -223,10 +223,8 @@ def optional_labels(labels: Texts, is_missing: Any) -> Any:
 
 def meter_table(network: Network, meters: Meters) -> pd.DataFrame:
     """The columns kind, bus, any phase, to_bus, branch, meter and source."""
-    of_bank = np.isin(
-        meters.branch,
-        np.flatnonzero(np.isin(network.bank, network.bank[network.bank != network.leader])),
-    )
+    in_a_bank = np.isin(network.bank, network.bank[network.bank != network.leader])
+    of_bank = np.isin(meters.branch, np.flatnonzero(in_a_bank))
     has_no_name = (meters.branch < 0) | (of_bank & (meters.across == TOTAL))
     branch = np.append(network.branch_label, 0)[meters.branch]
     columns = {

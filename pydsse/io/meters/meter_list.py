@@ -1,6 +1,7 @@
 """What each meter is and how to read its values: from a meter list, or from the readings' rows."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,6 +32,7 @@ _LAYOUT = TableForm("meter list", ("meter", "kind", "bus"), DETAILS, DETAIL_ALIA
 _TRUTH = dict.fromkeys(("true", "yes", "y", "x", "1", "1_0", "wahr", "vrai"), 1.0)
 _TRUTH |= dict.fromkeys(("false", "no", "n", "0", "0_0", "falsch", "faux"), 0.0) | {"": np.nan}
 _HOUR_S = 3_600.0
+_VOLTS = ("V", "kV")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +68,8 @@ class MeterList(Columns):
     def quantity(self, by_phase: bool) -> Ints:
         """A number that is the same for the meters of one kind at one place."""
         numbers: dict[Place, int] = {}
-        return np.array(
-            [numbers.setdefault(place, len(numbers)) for place in self.places(by_phase)], int
-        )
+        places = self.places(by_phase)
+        return np.array([numbers.setdefault(place, len(numbers)) for place in places], int)
 
     def places(self, by_phase: bool) -> list[Place]:
         columns = self.kind, self.bus, self.to_bus, self.branch, self.phase * by_phase
@@ -85,17 +86,17 @@ def meter_names(column: Texts) -> tuple[Ints, list[str]]:
     return codes, [re.sub(r"^(\d+)\.0$", r"\1", text) for text in texts]
 
 
-def _mapped(column: Texts, function: object, dtype: type = object) -> Texts:
+def mapped(column: Texts, function: Callable[[str], object], dtype: type = object) -> Texts:
     """A function of each cell's text, which is called once for each distinct one."""
     codes, texts = meter_names(column)
-    return np.array([function(text) for text in texts], dtype=dtype)[codes]  # type: ignore[operator]
+    return np.array([function(text) for text in texts], dtype=dtype)[codes]
 
 
 def _without_percent(column: Texts) -> Texts:
     """An accuracy class may be written as 0.5%, 0.5S or class 0.5."""
     if column.dtype != object:
         return column
-    return _mapped(column, lambda text: re.sub(r"(?i)^cl(ass|\.)?\s*|\s*[%s]$", "", text))
+    return mapped(column, lambda text: re.sub(r"(?i)^cl(ass|\.)?\s*|\s*[%s]$", "", text))
 
 
 def _check_numbers(
@@ -118,8 +119,8 @@ def _check_numbers(
 
 def _phase_factor(own: MeterList, rows: Ints, errors: ParseErrors) -> Floats:
     """The network is balanced: one phase's voltage stands for all, and their powers add up."""
-    phase = _mapped(own.phase, lambda text: str(usual_phase(text)).removesuffix("n"))
-    is_one, is_two = (_mapped(phase, len, int) == count for count in (1, 2))
+    phase = mapped(own.phase, lambda text: str(usual_phase(text)).removesuffix("n"))
+    is_one, is_two = (mapped(phase, len, int) == count for count in (1, 2))
     errors.add(rows[phase == "None"], PHASE_REMEDY)
     is_power, is_angle = np.isin(own.kind, POWERS), np.isin(own.kind, ANGLES)
     errors.add(
@@ -129,9 +130,7 @@ def _phase_factor(own: MeterList, rows: Ints, errors: ParseErrors) -> Floats:
     )
     is_turned = is_two | is_one & (phase != "a")
     errors.add(rows[is_turned & is_angle], "the network is balanced; give the angle of phase a")
-    in_volts = _mapped(
-        own.unit, lambda text: getattr(find_unit(text), "name", "") in ("V", "kV"), bool
-    )
+    in_volts = mapped(own.unit, lambda text: getattr(find_unit(text), "name", "") in _VOLTS, bool)
     return np.where(is_one & in_volts & (own.kind == Kind.VM), np.sqrt(3), 1)
 
 
@@ -145,27 +144,25 @@ def described(
     numeric = ("sigma", "accuracy_pct", "scale", "interval_s")
     numbers.learn(*(columns[name] for name in numeric))
     sigma, accuracy, scale, interval = (numbers.read(columns[n], n, rows) for n in numeric)
-    part = _mapped(columns["part"], lambda text: _TRUTH.get(tidy(text), -1), float)
+    part = mapped(columns["part"], lambda text: _TRUTH.get(tidy(text), -1), float)
     if not reader.has_network and "phase" in chunk.columns:  # the parts of a balanced load
-        chunk = replace(
-            chunk, columns=chunk.columns | {"phase": np.where(part == 1, "", columns["phase"])}
-        )
+        written = np.where(part == 1, "", columns["phase"])
+        chunk = replace(chunk, columns=chunk.columns | {"phase": written})
     number, factor = reader.read(chunk)
     kind, bus, to_bus, branch, phase = (column[number] for column in reader.places)
+    unit = mapped(columns["unit"], str)
     own = MeterList(
-        *(_mapped(columns["meter"], str), kind, bus, to_bus, branch),
-        unit=_mapped(columns["unit"], str),
-        phase=_mapped(columns["phase"], tidy) if reader.is_balanced else phase,
+        *(mapped(columns["meter"], str), kind, bus, to_bus, branch),
+        unit=unit,
+        phase=mapped(columns["phase"], tidy) if reader.is_balanced else phase,
         factor=factor,
-        is_energy=_mapped(
-            columns["unit"], lambda text: getattr(find_unit(text), "is_energy", 0), bool
-        ),
+        is_energy=mapped(unit, lambda text: getattr(find_unit(text), "is_energy", 0), bool),
         sigma=np.where(np.isin(kind, POSITIONS), 1.0, sigma),
         accuracy_pct=accuracy,
         scale=np.where(np.isnan(scale), 1, scale),
         interval_s=interval,
         part=part,
-        device=_mapped(columns["device"], str),
+        device=mapped(columns["device"], str),
     )
     _check_numbers(own, rows, errors, reader.kinds_in(chunk.columns["kind"]), has_value)
     if "phase" in chunk.columns and reader.is_balanced:
@@ -198,9 +195,6 @@ def list_table(
     """
     names = np.where(listed.name == "", listed.located(network)[0].labels(network), listed.name)
     own = {name: getattr(listed, name) for name in DETAILS[2:]} | dict(places)
-    own |= {
-        "meter": names,
-        "scale": scale,
-        "part": pd.Series(listed.part).map({1: "true", 0: "false"}),
-    }
+    part = pd.Series(listed.part).map({1: "true", 0: "false"})
+    own |= {"meter": names, "scale": scale, "part": part}
     return pd.DataFrame(own)[["meter", "kind", "bus", *DETAILS]]

@@ -141,10 +141,8 @@ class PhasePlaces:
     def __init__(self, network: Network) -> None:
         self._network, self._node = network, dict[tuple[Label, str], int]()
         self._phases: dict[Label, str] = defaultdict(str)
-        shown = slice(network.shown)
-        for node, key in enumerate(
-            zip(network.bus_label[shown].tolist(), network.phase_name, strict=False)
-        ):
+        buses = network.bus_label[: network.shown].tolist()
+        for node, key in enumerate(zip(buses, network.phase_name, strict=False)):
             self._node[key] = node
             self._phases[key[0]] += key[1]
         self._by_text = {str(bus): bus for bus in self._phases}
@@ -222,15 +220,10 @@ class PhasePlaces:
 
     def _fitting_ends(self, place: Place) -> list[_End]:
         labels, name = self._network.branch_label, str(place.branch).lower()
-        ends = [
-            end
-            for end in self._ends_at[place.bus]
-            if place.to_bus in (0, end.far)
-            and (
-                not place.branch
-                or name in (labels[end.branch], labels[end.branch].partition(".")[2])
-            )
-        ]
+        ends = [end for end in self._ends_at[place.bus] if place.to_bus in (0, end.far)]
+        if place.branch:
+            labelled = ((end, labels[end.branch]) for end in ends)
+            ends = [end for end, label in labelled if name in (label, label.partition(".")[2])]
         if not ends and name.startswith(("capacitor.", "reactor.")):
             raise BadMeterError(f"{name} is no branch; set a shunt's state in the case")
         if not ends:

@@ -7,19 +7,16 @@ import numpy as np
 
 from pydsse.grid.network import Network
 from pydsse.io.meters.columns import ALIASES, MeterReader
+from pydsse.io.meters.meter_list import mapped
 from pydsse.io.meters.places import usual_phase
-from pydsse.io.tables.numbers import Numbers, factorised
+from pydsse.io.tables.numbers import Numbers
 from pydsse.io.tables.table import Chunk, Table, TableForm, tidy
 from pydsse.metering.meters import AMI, PMU, POSITIONS, SCADA
 from pydsse.metering.plans import Plan
 
 _SETTINGS = ("sigma", "period_s", "offset_s", "jitter_s", "latency_s", "dropout")
-_LAYOUT = TableForm(
-    "plan",
-    ("kind", "bus"),
-    ("phase", "to_bus", "branch", "source", "meter", "unit", *_SETTINGS),
-    ALIASES,
-)
+_OPTIONAL = ("phase", "to_bus", "branch", "source", "meter", "unit", *_SETTINGS)
+_LAYOUT = TableForm("plan", ("kind", "bus"), _OPTIONAL, ALIASES)
 _SOURCES = {"": SCADA, SCADA: SCADA, PMU: PMU, "upmu": PMU, "μpmu": PMU, AMI: AMI}
 
 
@@ -37,24 +34,17 @@ def read_plan(path: str, network: Network) -> Plan:
         else:
             errors.add(rows[values < 0], f"{name} must not be negative")
     errors.add(rows[own["dropout"] >= 1], "dropout is a share, and must be below 1")
-    codes, texts = factorised(columns.get("source", blank))
-    source = np.array([_SOURCES.get(tidy(text), "") for text in texts], dtype=object)[codes]
+    source = mapped(columns.get("source", blank), lambda text: _SOURCES.get(tidy(text), ""))
     errors.add(rows[source == ""], "source must be scada, pmu or ami")
     reader = MeterReader(network, errors, numbers)
     meter, factor = reader.read(whole)
     if reader.is_balanced:
-        codes, texts = factorised(columns.get("phase", blank))
-        has_phase = np.array([usual_phase(text) != "" for text in texts])[codes]
+        has_phase = mapped(columns.get("phase", blank), usual_phase) != ""
         errors.add(rows[has_phase], "the network is balanced, so a plan has no phase; empty it")
     is_position = np.isin(reader.places[0][meter], POSITIONS)
     errors.add(rows[is_position], "a study does not simulate readings of positions; drop this row")
     errors.raise_if_any()
     meters, to_pu = reader.meters()
     own["sigma"] = own["sigma"] * factor * to_pu[meter]
-    return Plan(
-        Path(path).stem,
-        replace(meters[meter], source=source),
-        own,
-        tuple(table.notes),
-        network.bus_of,
-    )
+    planned = replace(meters[meter], source=source)
+    return Plan(Path(path).stem, planned, own, tuple(table.notes), network.bus_of)

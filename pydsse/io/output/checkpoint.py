@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pydsse.errors import InputError
-from pydsse.io.output.files import replacing
+from pydsse.io.output.files import write_text
 from pydsse.io.output.states import Tree, load_tree, save_tree
 
 #: Of the files in `unfinished/`. It rises with any change to a state that they hold.
@@ -30,9 +30,8 @@ def discard_state(folder: Path) -> None:
 
 
 def save_header(folder: Path, header: Mapping[str, Any]) -> None:
-    with replacing(folder / _HEADER) as partial:
-        content = {**header, "format_version": CHECKPOINT_VERSION}
-        partial.write_text(json.dumps(content, indent=2), "utf-8")
+    content = {**header, "format_version": CHECKPOINT_VERSION}
+    write_text(json.dumps(content, indent=2), folder / _HEADER)
 
 
 def load_header(folder: Path) -> dict[str, Any]:

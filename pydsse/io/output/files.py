@@ -4,7 +4,7 @@ import json
 import os
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -41,13 +41,10 @@ def csv_text(table: pd.DataFrame, with_header: bool) -> bytes:
     arrow = pa.table({name: pa.array(_as_text(table[name]), from_pandas=True) for name in table})
     for quoting in ("none", "needed"):  # the second quotes all text, so it is a last resort
         rows = pa.BufferOutputStream()
-        try:
-            csv.write_csv(
-                arrow, rows, csv.WriteOptions(include_header=False, quoting_style=quoting)
-            )
+        options = csv.WriteOptions(include_header=False, quoting_style=quoting)
+        with suppress(pa.ArrowInvalid):
+            csv.write_csv(arrow, rows, options)
             break
-        except pa.ArrowInvalid:
-            continue
     return (",".join(table.columns) + "\n").encode() * with_header + rows.getvalue().to_pybytes()
 
 
@@ -78,6 +75,11 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_text(text: str, path: Path) -> None:
+    with replacing(path) as partial:
+        partial.write_text(text, "utf-8")
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:

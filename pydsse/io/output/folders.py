@@ -65,8 +65,8 @@ class ResultFolder:
         path: PathLike,
         names: Sequence[str],
         overwrite: bool,
-        resume: bool = False,
-        inputs: Sequence[Path] = (),
+        resume: bool,
+        inputs: Sequence[Path],
     ) -> None:
         self.path, self._resume = Path(path), resume
         self.unfinished = self.path / UNFINISHED
@@ -135,9 +135,8 @@ class ResultFolder:
         new = sorted(p.relative_to(stage).as_posix() for p in stage.rglob("*") if p.is_file())
         new, earlier = sorted(new, key=lambda name: name == RUN_FILE), _results_in(self.path)
         self._refuse_others([name for name in new if name not in earlier])
-        write_json(
-            json.loads((stage / RUN_FILE).read_text("utf-8")) | {"files": new}, stage / RUN_FILE
-        )
+        run = json.loads((stage / RUN_FILE).read_text("utf-8"))
+        write_json(run | {"files": new}, stage / RUN_FILE)
         backup = self.unfinished / _BACKUP
         moves = [(self.path / n, backup / n) for n in sorted(earlier, key=lambda n: n != RUN_FILE)]
         moves += [(stage / name, self.path / name) for name in new]

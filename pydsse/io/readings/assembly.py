@@ -41,11 +41,8 @@ class Assembly:
     """
 
     def __init__(self, listed: MeterList, network: Network | None, by_phase: bool) -> None:
-        self._listed, self._is_register, self._is_part = (
-            listed,
-            listed.is_register,
-            listed.part == 1,
-        )
+        self._listed = listed
+        self._is_register, self._is_part = listed.is_register, listed.part == 1
         self.leader, self._parts = np.arange(len(listed)), dict[int, list[int]]()
         first_of: dict[int, int] = {}
         quantities = listed[self._is_part].quantity(by_phase)
@@ -74,9 +71,8 @@ class Assembly:
         """Of each leader's readings in pu, before any has come. A register's is that of an hour."""
         listed, every = self._listed, np.arange(len(self._listed))
         sigma = listed.sigma * listed.to_reading * self._to_pu
-        sigma = np.where(
-            np.isnan(sigma), self._of_accuracy(every, every * 0 + self._typical), sigma
-        )
+        of_accuracy = self._of_accuracy(every, np.full(len(every), self._typical))
+        sigma = np.where(np.isnan(sigma), of_accuracy, sigma)
         return np.sqrt(np.bincount(self.leader, sigma**2, len(every)))
 
     def _differenced(self, state: AssemblyState, reports: Reports) -> None:
@@ -130,9 +126,8 @@ class Assembly:
             state = state.copy()
             self._differenced(state, reports)
         if (lacking := np.isnan(reports.sigma)).any():
-            reports.sigma[lacking] = self._of_accuracy(
-                reports.meter[lacking], reports.value[lacking]
-            )
+            meter, value = reports.meter[lacking], reports.value[lacking]
+            reports.sigma[lacking] = self._of_accuracy(meter, value)
         if has_memory:
             self._summed(state, reports)
             reports = reports[~np.isnan(reports.value)]

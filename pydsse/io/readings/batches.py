@@ -85,8 +85,6 @@ class BatchReader:
     ) -> Batch:
         order, is_missed = np.argsort(rows.arrived, kind="stable"), np.isnan(rows.value)
         state, reports = self._assembly.apply(state, rows[order[~is_missed[order]]])
-        reports, times = (
-            replace(reports, meter=self._number[reports.meter]),
-            distinct_times(rows.arrived),
-        )
+        reports = replace(reports, meter=self._number[reports.meter])
+        times = distinct_times(rows.arrived)
         return Batch(reports, times, clock, state, len(rows), int(is_missed.sum()), unknown)

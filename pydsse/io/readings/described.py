@@ -63,10 +63,8 @@ class DescribedTable:
             self.values.check(value := value * own.scale, rows, own.kind)
             sampled, arrived, clock = table.seconds(chunk)
             factor, interval = own.to_reading, np.nan_to_num(own.interval_s)
-            yield (
-                Reports(sampled, arrived, meter, value * factor, own.sigma * factor, interval),
-                clock,
-            )
+            value, sigma = value * factor, own.sigma * factor
+            yield Reports(sampled, arrived, meter, value, sigma, interval), clock
         table.errors.raise_if_any()
         if names := [name for name in unused if name]:
             table.notes.append(f"Columns that are not used: {listing(names)}.")

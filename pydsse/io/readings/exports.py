@@ -13,7 +13,7 @@ import pandas as pd
 from pydsse.arrays import Floats, Ints, Texts
 from pydsse.errors import InputError, listing
 from pydsse.io.meters.columns import ALIASES
-from pydsse.io.meters.meter_list import MeterList, meter_names
+from pydsse.io.meters.meter_list import MeterList, mapped, meter_names
 from pydsse.io.meters.places import usual_phase
 from pydsse.io.tables.dialect import Dialect
 from pydsse.io.tables.numbers import factorised
@@ -31,26 +31,10 @@ QUALITY_ALIASES = dict.fromkeys(
     + ["flag", "flags", "validity", "status_code", "statuscode"],
     "quality",
 )
-_ALIASES = (
-    ALIASES
-    | QUALITY_ALIASES
-    | {"status": "quality", "uom": "unit", "val": "value", "reading": "value"}
-)
-_ALIASES |= dict.fromkeys(
-    (
-        "tag",
-        "tagname",
-        "tag_name",
-        "name",
-        "point",
-        "point_id",
-        "point_name",
-        "signal",
-        "channel",
-        "id",
-    ),
-    "meter",
-)
+_ALIASES = ALIASES | QUALITY_ALIASES
+_ALIASES |= {"status": "quality", "uom": "unit", "val": "value", "reading": "value"}
+_ALIASES |= dict.fromkeys(("tag", "tagname", "tag_name", "name", "id"), "meter")
+_ALIASES |= dict.fromkeys(("point", "point_id", "point_name", "signal", "channel"), "meter")
 _QUALITY_OF = re.compile(r"(?:(.*?)_)??(?:qual(?:ity)?(?:_?flag|_?code)?|status|flags?)(?:_\d+)?")
 _VERDICTS = {"good", "bad", "uncertain", "questionable", "valid", "invalid", "ok", ""}
 _PLACE = ("kind", "bus", "to_bus", "phase")
@@ -71,9 +55,8 @@ class _ExportLayout(TimedLayout):
         """A title has one cell, and a row of readings has numbers."""
         names, found = [tidy(cell) for cell in header if cell is not None], self.roles(header)
         words = sum(bool(name) and not name.replace("_", "").isdecimal() for name in names)
-        known = sum(tidy(split_unit(str(cell))[0]) in self.tags for cell in header) * (
-            "meter" not in found
-        )
+        headings = () if "meter" in found else header
+        known = sum(tidy(split_unit(str(cell))[0]) in self.tags for cell in headings)
         is_open = bool(header) and UNNAMED.fullmatch(tidy(header[0])) and words
         return (len(names) > 1) * (1_000 * len(found) + 10 * min(known, 99) + bool(is_open))
 
@@ -103,14 +86,12 @@ class Export:
         codes, names = meter_names(chunk.columns.get("meter", blank))
         if not {"kind", "bus"} <= chunk.columns.keys():
             return codes, names
-        parts = (meter_names(chunk.columns.get(key, blank)) for key in _PLACE[:3])
-        kind, bus, far = (np.array(texts, dtype=object)[own] for own, texts in parts)
-        own, texts = meter_names(chunk.columns.get("phase", blank))
-        phase = np.array([f".{usual_phase(t)}".removesuffix(".") for t in texts], dtype=object)[own]
+        kind, bus, far = (mapped(chunk.columns.get(key, blank), str) for key in _PLACE[:3])
+        written = chunk.columns.get("phase", blank)
+        phase = mapped(written, lambda text: f".{usual_phase(text)}".removesuffix("."))
         named, place = np.array(names, dtype=object)[codes], kind + " " + bus + phase
-        return factorised(
-            np.where(named == "", np.where(far == "", place, place + "→" + far), named)
-        )
+        place = np.where(far == "", place, place + "→" + far)
+        return factorised(np.where(named == "", place, named))
 
     def _long(self, chunk: Chunk) -> TagEntries:
         codes, tags = self._tags_of_rows(chunk)
@@ -145,9 +126,8 @@ class Export:
         }
         values = [key for key in keys if key not in flags and not UNNAMED.fullmatch(names[key])]
         shared = [key for key, owner in flags.items() if not owner]
-        columns: dict[str, str | None] = dict.fromkeys(
-            values, shared[0] if len(shared) == 1 else None
-        )
+        for_all = shared[0] if len(shared) == 1 else None
+        columns: dict[str, str | None] = dict.fromkeys(values, for_all)
         by_name = {names[key]: key for key in values}
         for key, owner in flags.items():
             if owner in by_name:
@@ -174,9 +154,7 @@ class Export:
                 self.units[tags[-1]].add(unit)
         if not parts:
             raise InputError(f"{self.table.name} has no column of values beside its time.")
-        at, tag, value, quality = (
-            np.concatenate(each) for each in zip(*_alike(parts), strict=True)
-        )
+        at, tag, value, quality = map(np.concatenate, zip(*_alike(parts), strict=True))
         return TagEntries(at, tag, tags, value, None if pd.isna(quality).all() else quality)
 
     def entries(self) -> Iterator[tuple[Chunk, TagEntries]]:
@@ -250,10 +228,8 @@ class ListedExport:
         listed = self._listed
         for chunk, entries in self._export.entries():
             meter_of = np.array([self._meter(tag) for tag in entries.tags])
-            counts, known = (
-                np.bincount(entries.tag, minlength=len(meter_of)),
-                meter_of[entries.tag] >= 0,
-            )
+            counts = np.bincount(entries.tag, minlength=len(meter_of))
+            known = meter_of[entries.tag] >= 0
             self.unknown += {entries.tags[n]: int(counts[n]) for n in np.flatnonzero(meter_of < 0)}
             if not known.any():
                 continue
@@ -261,16 +237,13 @@ class ListedExport:
             chunk, meter = chunk[used], meter_of[entries.tag[known]]
             quality = None if entries.quality is None else entries.quality[known]
             rows, kinds, factor = chunk.rows[at], listed.kind[meter], listed.to_reading[meter]
-            value = (
-                self.values.read(entries.value[known], quality, rows, kinds) * listed.scale[meter]
-            )
+            value = self.values.read(entries.value[known], quality, rows, kinds)
+            value *= listed.scale[meter]
             self.values.check(value, rows, kinds)
             sampled, arrived, clock = self.table.seconds(chunk)
             sigma, interval = self._sigma(chunk, at, meter), np.nan_to_num(listed.interval_s[meter])
-            yield (
-                Reports(sampled[at], arrived[at], meter, value * factor, sigma * factor, interval),
-                clock,
-            )
+            value, sigma = value * factor, sigma * factor
+            yield Reports(sampled[at], arrived[at], meter, value, sigma, interval), clock
         self._check_tags()
         self.table.errors.raise_if_any()
 

@@ -113,9 +113,8 @@ class _Parsed:
         self.listed = MeterList.joined(described) if given is None else given
         self.clock = self._spool.finish()
         self.notes += missed_notes(missed)
-        self.warnings += [unknown_tags(unknown)] * bool(unknown) + disjoint_files(
-            self._spool.spans()
-        )
+        self.warnings += [unknown_tags(unknown)] * bool(unknown)
+        self.warnings += disjoint_files(self._spool.spans())
         self._survey()
         self.by_phase = not network or network.has_phases
         self.assembly = Assembly(self.listed, network, self.by_phase)
@@ -140,11 +139,8 @@ class _Parsed:
     def _survey(self) -> None:
         """Without a list, rows that repeat a quantity at one time are further meters."""
         count, energies = len(self.listed), EnergyCheck(self.listed)
-        self._has_name, depth, missed = (
-            self.listed.name != "",
-            np.ones(count, int),
-            np.zeros(count, int),
-        )
+        self._has_name = self.listed.name != ""
+        depth, missed = np.ones(count, int), np.zeros(count, int)
         n_copies = n_repeats = 0
         for window in self._spool.windows():
             reports, occurrence, copies = self._distinct(window)
@@ -156,9 +152,8 @@ class _Parsed:
         self.listed, self.missed = self.listed[origin], np.zeros(len(origin), dtype=int)
         self.missed[self._first] = missed
         self.warnings += energies.warnings()
-        self.notes += [f"Copies of a named meter's report, counted once: {n_copies:,}."] * bool(
-            n_copies
-        )
+        if n_copies:
+            self.notes.append(f"Copies of a named meter's report, counted once: {n_copies:,}.")
         if n_repeats and self._has_list:
             self.warnings.append(
                 f"{n_repeats:,} reports differ from another of their meter at the same time, and "
@@ -202,10 +197,8 @@ class _Tally:
         is_new = self.count[meters] == 0
         self.first[meters[is_new]] = reports[first[is_new]]
         self.count += np.bincount(reports.meter, minlength=len(self.count))
-        self.n_times, self.span = (
-            self.n_times + len(times),
-            (min(self.span[0], times[0]), times[-1]),
-        )
+        self.n_times += len(times)
+        self.span = min(self.span[0], times[0]), times[-1]
         earliest, latest = self.sampled
         self.sampled = reports.sampled.min(initial=earliest), reports.sampled.max(initial=latest)
         medians = pd.Series(reports.value).groupby(reports.meter).median()
@@ -239,11 +232,10 @@ def read_readings(
     def batches() -> Iterator[tuple[Reports, Floats]]:
         return ((replace(own, meter=number[own.meter]), times) for own, times in parsed.batches())
 
-    typical, of_listed = (
-        replace(tally.first[kept], meter=np.arange(len(kept))),
-        number[assembly.leader],
-    )
+    typical = replace(tally.first[kept], meter=np.arange(len(kept)))
+    of_listed = number[assembly.leader]
     unused = every[(tally.count == 0) & (assembly.leader == np.arange(len(listed)))]
+    doubts = never_report(unused, network) + several_on_a_bus(listed[of_listed >= 0])
     return Recording(
         meters=every[kept],
         typical=typical,
@@ -258,9 +250,7 @@ def read_readings(
         listed=listed,
         number=of_listed,
         notes=parsed.notes,
-        warnings=parsed.warnings
-        + never_report(unused, network)
-        + several_on_a_bus(listed[of_listed >= 0]),
+        warnings=parsed.warnings + doubts,
         batches=batches,
     )
 

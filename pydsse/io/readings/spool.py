@@ -64,9 +64,8 @@ class Spool:
         self._file.seek((run.start + first) * _RECORD.itemsize)
         records = np.frombuffer(self._file.read((end - first) * _RECORD.itemsize), _RECORD).copy()
         for name in ("sampled", "arrived"):
-            records[name] = (
-                (records[name] + shift).round(6) if self._is_dated else records[name] + shift
-            )
+            shifted = records[name] + shift
+            records[name] = shifted.round(6) if self._is_dated else shifted
         return records[(after < records["arrived"]) & (records["arrived"] <= until)]
 
     def windows(self) -> Iterator[Reports]:

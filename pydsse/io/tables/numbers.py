@@ -83,10 +83,10 @@ class Numbers:
                 return "may have a decimal or a thousands mark; pass --decimal point or comma"
         elif not (style := _style(clean)) and not _PLAIN.fullmatch(clean):
             return NOT_A_NUMBER
-        plain = (
-            clean.replace(".", "").replace(",", ".") if style == "comma" else clean.replace(",", "")
-        )
-        return float(plain) if np.isfinite(float(plain)) else NOT_A_NUMBER
+        if style == "comma":
+            clean = clean.replace(".", "").replace(",", ".")
+        value = float(clean.replace(",", ""))
+        return value if np.isfinite(value) else NOT_A_NUMBER
 
     def plain(self, column: Texts) -> Floats | None:
         """The quick way, if every cell is empty or a number as Python writes it."""

@@ -281,9 +281,8 @@ class Table:
             grid = np.array([(cells + [""] * width)[:width] for _, cells in block], dtype=object)
             rows = np.array([number for number, _ in block])
             del block
-            yield Chunk(
-                rows, {name: grid[:, at] for name, at in found.items()}, header, found, place
-            )
+            columns = {name: grid[:, at] for name, at in found.items()}
+            yield Chunk(rows, columns, header, found, place)
 
 
 def _parquet_frames(path: Path) -> Iterator[pd.DataFrame]:

@@ -116,10 +116,8 @@ class TimedTable:
         """How many rows under the header hold units or descriptions, and no reading."""
         for at in range(min(_MOST_UNIT_ROWS, len(chunk.rows))):
             cells = {k: str(c[at]).strip() for k, c in chunk.columns.items() if not pd.isna(c[at])}
-            label, texts = (
-                cells.pop(self._time_key or "", ""),
-                {k: t for k, t in cells.items() if t},
-            )
+            label = cells.pop(self._time_key or "", "")
+            texts = {key: text for key, text in cells.items() if text}
             has_units = any(map(find_unit, texts.values()))
             is_wordy = all(isinstance(self.numbers.number(text), str) for text in texts.values())
             is_label = not re.search(r"\d", label) if has_units else tidy(label) in _UNIT_LABELS

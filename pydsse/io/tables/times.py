@@ -122,9 +122,8 @@ def _are_day_numbers(numbers: Floats) -> bool:
     steps_s = np.diff(np.unique(numbers)) * 86_400
     if not len(steps_s) or numbers.min() < 36_000 or numbers.max() > 60_000:
         return False
-    return bool(
-        steps_s.min() < 330 or np.isclose(steps_s.min(), (600, 900, 1800, 3600), atol=2).any()
-    )
+    least = steps_s.min()
+    return bool(least < 330 or np.isclose(least, (600, 900, 1800, 3600), atol=2).any())
 
 
 def _unit_of(numbers: Floats) -> float:
@@ -158,9 +157,8 @@ def _standard(text: str, order: str) -> str:
         return f"{compact[1]}T{compact[2]}"
     if date := _YEAR_LAST.match(text):
         day, month = (date[1], date[3]) if order == "dmy" else (date[3], date[1])
-        text = (
-            f"{date[4].rjust(4, '_').replace('__', '20')}-{month:0>2}-{day:0>2} {date[5].strip()}"
-        )
+        year = date[4] if len(date[4]) == 4 else f"20{date[4]}"
+        text = f"{year}-{month:0>2}-{day:0>2} {date[5].strip()}"
         if int(month) > 12:
             return ""
     if _TIME_OF_DAY.fullmatch(text):
@@ -255,12 +253,9 @@ class Times:
             return numbers, Clock()
         self.unit_s = self.unit_s or _unit_of(numbers[finite])
         if self.unit_s == _DAY_S:
-            days = pd.to_timedelta(np.where(finite, numbers, np.nan).clip(0, 1e5), unit="D").round(
-                "ms"
-            )
-            return self._dates(
-                (_DAY_ZERO + days).strftime("%Y-%m-%d %H:%M:%S.%f").fillna("").tolist(), rows
-            )
+            days = pd.to_timedelta(np.where(finite, numbers, np.nan).clip(0, 1e5), unit="D")
+            dates = (_DAY_ZERO + days.round("ms")).strftime("%Y-%m-%d %H:%M:%S.%f")
+            return self._dates(dates.fillna("").tolist(), rows)
         seconds = numbers * self.unit_s
         earliest = seconds[finite].min()
         is_epoch = self.unit_s < 1 and seconds[finite].max() > _EPOCH[0]

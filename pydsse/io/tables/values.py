@@ -32,13 +32,9 @@ class Values:
     def __init__(
         self, errors: ParseErrors, numbers: Numbers, is_typed: bool, may_vote: bool
     ) -> None:
-        self._errors, self._numbers, self._is_typed, self._may_vote = (
-            errors,
-            numbers,
-            is_typed,
-            may_vote,
-        )
-        self._good_codes: set[int] | None = None
+        self._errors, self._numbers = errors, numbers
+        self._is_typed, self._may_vote = is_typed, may_vote
+        self._good_codes: set[int] = set()
         #: How many reports were missed, by what stood in their place.
         self.missed: Counter[str] = Counter()
         self.notes: list[str] = []
@@ -63,10 +59,9 @@ class Values:
                 value[at[kinds[at] == Position.STATUS]] = _STATES[tidy(text)]
                 at = at[kinds[at] != Position.STATUS]
             if isinstance(cause, str):
-                is_hard = cause != NOT_A_NUMBER or (
-                    self._is_typed and _BEGINS_AS_NUMBER.match(text)
-                )
-                self._errors.add(rows[at], f"value '{text}' {cause}", refuses=bool(is_hard))
+                is_typo = self._is_typed and _BEGINS_AS_NUMBER.match(text)
+                refuses = cause != NOT_A_NUMBER or bool(is_typo)
+                self._errors.add(rows[at], f"value '{text}' {cause}", refuses)
             self._miss(repr(text) if isinstance(cause, str) else _EMPTY, len(at))
         return value
 
@@ -85,6 +80,9 @@ class Values:
             )
         return {usual}
 
+    def _is_good(self, word: str) -> bool:
+        return int(word) in self._good_codes if word.isdecimal() else bool(_GOOD.fullmatch(word))
+
     def _is_flagged(self, quality: Texts, rows: Ints, has_value: Bools) -> Bools:
         codes, texts = factorised(quality)
         words = [re.sub(r"^(\d+)_0$", r"\1", tidy(text)) for text in texts]
@@ -92,15 +90,10 @@ class Values:
         if coded := [n for n, word in enumerate(words) if word.isdecimal() and counts[n]]:
             numbers = [int(words[n]) for n in coded]
             self._good_codes = self._good_codes or self._good_among(numbers, counts[coded], rows)
-        is_good = [
-            int(word) in (self._good_codes or ())
-            if word.isdecimal()
-            else bool(_GOOD.fullmatch(word))
-            for word in words
-        ]
-        for code in np.flatnonzero(~np.array(is_good)):
+        is_bad = np.array([not self._is_good(word) for word in words])
+        for code in np.flatnonzero(is_bad):
             self._miss(f"quality {texts[code][:40]!r}", int(counts[code]))
-        return ~np.array(is_good)[codes]
+        return is_bad[codes]
 
     def read(self, column: Texts, quality: Texts | None, rows: Ints, kinds: Ints) -> Floats:
         """NaN for a missed report."""
