@@ -71,7 +71,7 @@ def test_a_broken_file_is_named(octave, tmp_path):
 
 def test_the_example_cases(network_of):
     meshed, solar = network_of("case33bw_meshed"), network_of("case33bw_solar")
-    assert len(meshed.from_node) == 37
+    assert meshed.closed.tolist() == [True] * 37
     assert solar.load.real.sum() < 0 and pydsse.power_flow(solar.case)["vm_pu"].max() > 1.01
 
 
@@ -96,5 +96,6 @@ def test_a_dead_island_and_an_unknown_name_and_a_huge_case():
 def test_the_callers_matrices_stay_untouched():
     case = mpc([0, 0.3], [(1, 2, 0.01, 0.02)])
     loaded = pydsse.load_case(case)
+    np.testing.assert_equal(case, mpc([0, 0.3], [(1, 2, 0.01, 0.02)]))
     case["bus"][1, 2] = 9
     assert loaded.bus[1, 2] == 0.3

@@ -135,6 +135,7 @@ def test_tracking_rejects_an_absurd_reading():
     np.testing.assert_allclose(
         result.states["vm_pu"], usual["vm_pu"], rtol=0, atol=2e-3, equal_nan=False
     )
+    assert set(result.suspects.query("action == 'removed'")["kind"]) == {"vm"}
     flagging = pydsse.estimate("case33bw", table, method="tracking", bad_data="flag")
     assert flagging.checks["converged"].iloc[-1] == 1
 
@@ -161,3 +162,7 @@ def test_results_on_disk_are_those_in_memory(tmp_path):
     to_rounding = {"check_dtype": False, "rtol": 1e-12, "atol": 1e-15}
     pd.testing.assert_frame_equal(kept.states, written.states, **to_rounding)
     pd.testing.assert_frame_equal(kept.flows, written.flows, **to_rounding)
+    for name in ("states", "flows", "checks", "meters"):
+        numbers = getattr(kept, name).select_dtypes("floating")
+        on_disk = pd.read_csv(tmp_path / f"{name}.csv", float_precision="round_trip")
+        pd.testing.assert_frame_equal(on_disk[list(numbers)], numbers, **to_rounding)

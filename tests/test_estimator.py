@@ -14,6 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pydsse
+from pydsse.io.readings.plain_frames import PlainFrames
 from tests.helpers import EXAMPLES, mpc
 
 METERS = pd.read_csv(EXAMPLES / "meters.csv")
@@ -305,7 +306,7 @@ def test_the_state_does_not_grow(tmp_path, method):
 
 
 @pytest.mark.parametrize("origin", [0.0, 1.7e9, "2026-03-01 10:00", "2026-03-01 10:00+01:00"])
-def test_plain_batches_read_as_any_other_table_does(origin):
+def test_plain_batches_read_as_any_other_table_does(origin, monkeypatch):
     """A further column sends a batch through the reader of exports."""
     table = pd.read_csv(EXAMPLES / "stream.csv")
     times = pd.to_datetime(table["time"], format="ISO8601")
@@ -314,11 +315,19 @@ def test_plain_batches_read_as_any_other_table_does(origin):
         table["time"] = pd.Timestamp(origin) + pd.to_timedelta(table["time"], "s").dt.round("us")
     else:
         table["time"] += origin
-    results = []
+    results, were_plain, read_plainly = [], [], PlainFrames.reports
+
+    def watched(*arguments):
+        reports = read_plainly(*arguments)
+        were_plain.append(reports is not None)
+        return reports
+
+    monkeypatch.setattr(PlainFrames, "reports", watched)
     for rows in (table, table.assign(quality="good")):
         live = pydsse.Estimator("case33bw", EXAMPLES / "meters.csv", "aged")
         parts = [live.update(rows[first : first + 100]).states for first in (0, 100, 200)]
         results.append((pd.concat(parts), live.counts))
+    assert were_plain == [True, True, False, False]  # the first batch of each sets the clock
     pd.testing.assert_frame_equal(results[0][0], results[1][0], rtol=1e-6, atol=1e-9)
     assert results[0][1] == results[1][1] and results[0][1]["missed"] == table["value"].isna().sum()
 
@@ -328,4 +337,5 @@ def test_an_update_may_be_a_list_of_tables():
     whole, split = (pydsse.Estimator("case33bw", EXAMPLES / "meters.csv", "aged") for _ in range(2))
     states = split.update([table[1::2], table[:0], table[::2]]).states
     pd.testing.assert_frame_equal(states, whole.update(table).states, rtol=1e-6, atol=1e-9)
-    assert split.counts == whole.counts
+    assert split.counts == whole.counts and split.counts["reports"] == len(table)
+    assert len(states) and states["vm_pu"].notna().all()

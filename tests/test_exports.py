@@ -320,7 +320,7 @@ def test_the_estimator_reads_the_same_forms_row_by_row(tmp_path):
         live.save(tmp_path / "live.npz")
         live = pydsse.Estimator.load(tmp_path / "live.npz")
     whole = pydsse.estimate(CASE, table, meters=meters, method="aged")
-    assert len(whole.checks) == 3
+    assert whole.checks["converged"].tolist() == [1] * 3
     pd.testing.assert_frame_equal(pd.concat(states[1:], ignore_index=True), whole.states)
 
 
@@ -404,6 +404,7 @@ def small_chunks(monkeypatch):
 def test_neither_the_order_of_the_rows_nor_their_chunks_matter(request):
     table = long_record(1_500)
     whole = estimate(table.sort_values("time"), events=False).states
+    assert len(whole) == 3 * 1_500 and whole["vm_pu"].notna().all()
     request.getfixturevalue("small_chunks")
     for own in (table, table.sample(frac=1, random_state=0)):
         pd.testing.assert_frame_equal(estimate(own, events=False).states, whole, rtol=0, atol=1e-8)
@@ -445,9 +446,9 @@ def test_fit_takes_a_meter_list():
     own = table[(table["kind"] == "p_inj") & (table["bus"] == 3)]
     export = pd.DataFrame({"time": own["time"], "L3.P": -1e3 * own["value"]})
     meters = METERS[3:4].assign(sigma=1e3 * own["sigma"].iloc[0])
-    pd.testing.assert_frame_equal(
-        pydsse.fit_loads(export, meters=meters), pydsse.fit_loads(own), rtol=1e-6
-    )
+    fitted = pydsse.fit_loads(export, meters=meters)
+    assert fitted["mean"].item() == pytest.approx(-0.2, rel=0.1) and fitted["theta"].item() > 0
+    pd.testing.assert_frame_equal(fitted, pydsse.fit_loads(own), rtol=1e-6)
 
 
 def test_simulated_smart_meters_report_means(tmp_path):
@@ -479,7 +480,9 @@ def test_means_beside_instants_raise_no_event_and_keep_the_bars_honest(tmp_path)
     }
     own |= {"method": ["correlated", "tracking"], "score_flows": True, "score_events": True}
     result = quick_study(ami_means=True, **own)
-    assert result.events.empty and (result.summary["flow_coverage_pct"] > 90).all()
+    coverage = result.summary["flow_coverage_pct"]
+    assert result.events.empty and len(coverage) == 2
+    assert coverage.between(90, 99, inclusive="neither").all(), coverage
     bias = [{"cause": "bias", "kind": "p_flow", "size_pct": 20, "time_s": 100}]
     seen = quick_study(ami_means=True, incidents=bias, **own | {"duration_s": 300})
     assert seen.incidents["outcome"].item() in ("right", "listed")

@@ -106,7 +106,11 @@ def test_other_formats_and_chunks(feeder, tmp_path, monkeypatch, suffix):
             pd.DataFrame({"about": ["an export"]}).to_excel(book, sheet_name="cover")
             table.to_excel(book, startrow=2, index=False)
     source = table.set_index("time").convert_dtypes() if suffix == "frame" else path
-    assert_clean(read_readings(source, feeder, Dialect()), feeder)
+    recording = read_readings(source, feeder, Dialect())
+    assert_clean(recording, feeder)
+    assert recording.clock.origin == pd.Timestamp("2026-03-18 14:00")
+    chunks = tables.Table(source, tables.TableForm("readings", ("kind", "bus"), (), {})).chunks()
+    assert [len(chunk.rows) for chunk in chunks] == [3, 1]
 
 
 @pytest.mark.filterwarnings("error")
@@ -126,6 +130,9 @@ def test_ambiguity_is_refused_until_a_flag_settles_it(feeder, tmp_path):
     with pytest.raises(pydsse.InputError, match="--date-order"):
         read(feeder, tmp_path, text)
     assert_clean(read(feeder, tmp_path, text, date_order="dmy"), feeder)
+    for order, day in (("dmy", "2026-04-03"), ("mdy", "2026-03-04")):
+        origin = read(feeder, tmp_path, text, date_order=order).clock.origin
+        assert origin == pd.Timestamp(f"{day} 14:00")
     text = "kind;bus;value;sigma;unit\np_inj;2;-1,250;5;kW\n"
     with pytest.raises(pydsse.InputError, match=r"row 2: value '-1,250'.*--decimal"):
         read(feeder, tmp_path, text)
@@ -145,6 +152,8 @@ def test_currents_and_angles_in_their_units(feeder):
     recording = read_readings(rows(*given, columns=columns), feeder, Dialect())
     assert len(recording.meters) == 5
     np.testing.assert_allclose(recording.reports.value, 0.5)
+    sigmas = [1 / base_ka, 1e-3 / base_ka, 1, 1, np.radians(1)]
+    np.testing.assert_allclose(np.sort(recording.reports.sigma), np.sort(sigmas))
 
 
 def test_two_meters_on_one_quantity_are_averaged_by_their_weights():

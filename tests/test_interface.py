@@ -12,7 +12,7 @@ import pydsse
 from pydsse.matpower.locate import find_matpower, find_octave
 from tests.helpers import EXAMPLES, ROOT, quick_study
 
-COMMANDS = ["study", "estimate", "simulate", "observe", "fit"]
+COMMANDS = ["study", "estimate", "simulate", "meters", "observe", "calibrate", "fit"]
 COMMANDS += ["validate", "powerflow", "place", "doctor"]
 NASTY = '=<script>alert("$x^$")</script>, $\\frac'
 
@@ -23,9 +23,13 @@ def test_every_help_has_an_example(cli, command):
     assert code == 0 and re.search(rf"Example:\s+pydsse {command or 'study'}\b", out)
 
 
-def test_help_imports_nothing_heavy():
-    check = "import sys, pydsse.cli.main; print({'numpy', 'oct2py', 'pandas'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", check], text=True, cwd=ROOT) == "set()\n"
+@pytest.mark.parametrize("arguments", [["--help"], ["study", "--help"]])
+def test_help_imports_nothing_heavy(arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "pydsse", *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "Usage:" in done.stdout and "typer" in imported
+    assert not imported & {"numpy", "oct2py", "pandas", "numba"}
 
 
 def test_powerflow_place_and_observe(cli):

@@ -141,12 +141,12 @@ def test_loads_depend_only_on_the_seed_and_the_tick(feeder, homes, monkeypatch):
 
 def test_memory_does_not_grow_with_the_time(feeder):
     simulated, peaks = world(feeder, "appliances", profiles_per_bus=100), []
-    for first in (0, 10**9):
+    for first in (0, 1200, 10**9):  # the first call may fill caches
         tracemalloc.start()
         simulated.demand(range(first, first + 1200))
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < 1.2 * peaks[0]
+    assert peaks[2] < 1.2 * min(peaks[:2])
 
 
 def test_the_other_settings_apply_on_top(feeder, homes):
@@ -213,7 +213,9 @@ def test_simulate_through_matpower(cli, tmp_path, homes, feeder, octave):
     assert_allclose(read["value"], -true, rtol=0, atol=1e-6)
 
 
-def test_a_study_resumes(homes, tmp_path):
+def test_a_study_resumes(homes, tmp_path, monkeypatch):
+    monkeypatch.setattr("pydsse.study.runner._SAVE_EVERY_S", 0)
+
     def interrupt(done, total):
         if done > total / 2:
             raise KeyboardInterrupt
@@ -223,7 +225,11 @@ def test_a_study_resumes(homes, tmp_path):
         pydsse.run_study(out=tmp_path, progress=interrupt, **settings)
     with pytest.raises(pydsse.InputError, match="same DataFrame"):
         pydsse.run_study(out=tmp_path, resume=True)
-    resumed = pydsse.run_study(out=tmp_path, resume=True, profiles=homes)
+    ticks = []
+    resumed = pydsse.run_study(
+        out=tmp_path, resume=True, profiles=homes, progress=lambda done, _: ticks.append(done)
+    )
+    assert ticks[0] > 60 and ticks[-1] == 180  # the first chunk is not computed again
     pd.testing.assert_frame_equal(
         resumed.summary, pydsse.run_study(**settings).summary, check_exact=True
     )

@@ -89,7 +89,9 @@ def test_the_results_of_the_release_can_be_overwritten(cli):
     Path("r/run.json").write_text(json.dumps(run))
     Path("r/events.csv").unlink()
     make("r/summary.csv")
-    assert cli(*SNAPSHOT, "--out", "r", "--overwrite")[0] == 0 and Path("r/summary.csv").exists()
+    assert cli(*SNAPSHOT, "--out", "r", "--overwrite")[0] == 0
+    assert Path("r/summary.csv").read_text() == "mine: r/summary.csv"
+    assert "events.csv" in json.loads(Path("r/run.json").read_text("utf-8"))["files"]
 
 
 def test_a_failed_run_leaves_the_earlier_results_whole(cli, monkeypatch):
@@ -115,6 +117,7 @@ def test_an_estimator_is_not_saved_over_its_meter_list(tmp_path):
     path = shutil.copy(EXAMPLES / "meters.csv", tmp_path)
     with pytest.raises(pydsse.InputError, match="is an input"):
         pydsse.Estimator("case33bw", path, "aged").save(path)
+    assert content(tmp_path) == {"meters.csv": (EXAMPLES / "meters.csv").read_bytes()}
 
 
 @pytest.mark.parametrize("edited", ["case", "plan"])
@@ -140,3 +143,6 @@ def test_a_sweep_is_not_resumed_after_an_input_was_edited(tmp_path, edited):
         plan.write_text(plan.read_text("utf-8") + "vm,7,,scada,\n")
     with pytest.raises(pydsse.InputError, match="changed since this sweep began"):
         pydsse.run_sweep(out=tmp_path / "r", resume=True)
+    savemat(tmp_path / "c.mat", {"mpc": case})
+    shutil.copy(EXAMPLES / "plan.csv", plan)
+    assert pydsse.run_sweep(out=tmp_path / "r", resume=True).runs["seed"].tolist() == [1, 2]

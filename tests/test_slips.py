@@ -100,7 +100,7 @@ def test_no_single_reading_empties_an_estimate_that_the_others_determine(method,
         table, row = EVERY_TABLE.copy(), random.choice(own.index)
         table.loc[row, "value"] = abs(value) if kind in ("vm", "i_mag") else value
         result = estimate(CASE, table, method=method, events=False)
-        assert result.checks["converged"].item(), kind
+        assert result.checks["converged"].item() and result.states["vm_pu"].notna().all(), kind
         if method != "linear":  # whose one linear solve starts from the spoilt readings
             assert_allclose(result.states["vm_pu"], np.abs(VOLTAGE), 0, 2e-3, err_msg=kind)
         assert result.checks["alarm"].item() or kind in ("va", "i_ang") or method == "proposed", (
@@ -132,7 +132,11 @@ def test_a_failed_estimate_is_an_alarm_and_names_its_cause():
         {"kind": ["vm", "p_inj", "q_inj"], "bus": [1, 2, 2], "value": [1, -9, 0], "sigma": 1e-3}
     )
     result = estimate(case, table)
-    assert result.checks[["converged", "alarm"]].iloc[0].tolist() == [0, 1]
+    assert result.checks[["converged", "alarm", "cause"]].iloc[0].tolist() == [
+        0,
+        1,
+        "not converged",
+    ]
     assert "No state comes near these readings" in doubts(result)
 
 
