@@ -79,10 +79,8 @@ class _Likelihood:
     def maximise(self) -> Floats:
         span = self.time[-1] - self.time[0]
         rates = np.log([0.1 / span, 30 * len(self.time) / span])
-        guesses = [
-            np.array([0, rate, (rate + np.log(2)) / 2])
-            for rate in np.linspace(rates[0], rates[1], 15)
-        ]
+        tried = np.linspace(rates[0], rates[1], 15)
+        guesses = [np.array([0, rate, (rate + np.log(2)) / 2]) for rate in tried]
         bounds = [(-10, 10), rates, (-40, 40)]
         options = {"xatol": 1e-4, "fatol": 1e-4}
         start = min(guesses, key=self)

@@ -20,12 +20,10 @@ from pydsse.loads.model import USUAL_THETA
 from pydsse.loads.record import Record
 from pydsse.loads.restricted import fit_restricted
 
-OU, WITH_JUMPS, THETA_ASSUMED, NEAREST_OU = (
-    "OU",
-    "OU with jumps",
-    "OU with theta assumed",
-    "nearest OU",
-)
+OU = "OU"
+WITH_JUMPS = "OU with jumps"
+THETA_ASSUMED = "OU with theta assumed"
+NEAREST_OU = "nearest OU"
 NO_MODEL = ""
 
 LEAST_READINGS = 20

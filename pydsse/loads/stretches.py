@@ -7,11 +7,11 @@ tick's load is the same to the last bit whichever span of ticks holds it.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from pydsse.arrays import Complexes, Floats, Ints
+from pydsse.arrays import Columns, Complexes, Floats, Ints, spans
 from pydsse.errors import InputError
 from pydsse.loads.profiles import PV, P, Profile, Profiles, Q
 
@@ -22,18 +22,14 @@ _QUANTUM = 2.0**-30  # of the mean power
 _BATCH_CHANGES = 500_000  # bounds the memory that one span of ticks takes
 
 
-class _Stretches(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Stretches(Columns):
     """An entry for each stretch."""
 
     bus: Ints
     profile: Ints
     offset: Ints  # ticks into the profile at tick 0
     q_ratio: Floats
-
-    def part(self, batch: slice) -> "_Stretches":
-        return _Stretches(
-            self.bus[batch], self.profile[batch], self.offset[batch], self.q_ratio[batch]
-        )
 
 
 def _on_ticks(record: Profile, ticks_per_s: int, period: int) -> tuple[Ints, Floats]:
@@ -53,13 +49,9 @@ class _Tape:
     def __init__(self, profiles: Profiles, ticks_per_s: int) -> None:
         self.period = np.maximum(np.rint(profiles.span_s * ticks_per_s), 1).astype(np.int64)
         self.origin = np.cumsum(self.period) - self.period
-        ticks, powers = zip(
-            *(
-                _on_ticks(record, ticks_per_s, period)
-                for record, period in zip(profiles.records, self.period, strict=True)
-            ),
-            strict=True,
-        )
+        records = zip(profiles.records, self.period, strict=True)
+        readings = [_on_ticks(record, ticks_per_s, period) for record, period in records]
+        ticks, powers = zip(*readings, strict=True)
         self._length = np.array([len(tick) for tick in ticks])
         self._first = np.cumsum(self._length) - self._length
         self._position = np.concatenate(ticks) + np.repeat(self.origin, self._length)
@@ -130,7 +122,7 @@ class ProfileLoads:
         changes = self._tape.count_at(profile, offset + span.stop - 1) - first
         steps = np.zeros((2, len(span), len(self._mean_load)))
         for batch in _batches(changes):
-            self._add_steps(steps, span, self._stretches.part(batch), first[batch], changes[batch])
+            self._add_steps(steps, span, self._stretches[batch], first[batch], changes[batch])
         p, q = np.cumsum(steps, axis=1) * (_QUANTUM / self._per_bus)
         mean_p, mean_q = self._mean_load.real, self._mean_load.imag
         return mean_p * p + 1j * (mean_q + mean_p * q if self._q_is_shifted else mean_q * q)
@@ -140,9 +132,8 @@ class ProfileLoads:
     ) -> None:
         """Add each stretch's level at the first tick, and each later change at its own tick."""
         readings = changes + 1
-        owner = np.repeat(np.arange(len(first)), readings)
+        owner, count = spans(first, readings)
         opening = np.cumsum(readings) - readings
-        count = np.arange(len(owner)) + (first - opening)[owner]
         profile = stretches.profile[owner]
         tick = self._tape.tick_of(profile, count) - stretches.offset[owner] - span.start
         cell = np.maximum(tick, 0) * steps.shape[2] + stretches.bus[owner]

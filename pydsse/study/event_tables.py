@@ -91,9 +91,8 @@ class Scored:
         # A spike is simulated as a share of the reading, as a gain is.
         shares = [f._replace(kind=GAIN) if f.kind == SPIKE else f for f in faults]
         rows = [fault_row(share, self._network, self._meters) for share in shares]
-        table = fault_table(rows, _PLACE, self._network).assign(
-            cause=[fault.cause for fault in faults]
-        )
+        table = fault_table(rows, _PLACE, self._network)
+        table["cause"] = [fault.cause for fault in faults]
         table.insert(0, "time", [each.first / TICKS_PER_S for each in self._incidents])
         return pd.concat([table, pd.DataFrame(map(self._outcome, self._incidents))], axis=1)
 

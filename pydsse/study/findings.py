@@ -39,6 +39,7 @@ def describe_simulation(simulation: Simulation) -> dict[str, Any]:
     """The content of run.json."""
     truth, tally = simulation.truth, simulation.truth.tally
     checked, notes = truth.engine != "python", list(simulation.notes)
+    pmu_buses = simulation.network.bus_label[simulation.pmus_in_use()].tolist()
     if tally.failed:
         notes.append(
             f"The true power flow did not converge at {tally.failed:,} ticks, which have no "
@@ -55,9 +56,7 @@ def describe_simulation(simulation: Simulation) -> dict[str, Any]:
         "n_failed_ticks": int(tally.failed),
         "failed_ticks": tally.named.tolist(),
         "octave_restarts": truth.solver.restarts,
-        "pmu_buses": list(
-            dict.fromkeys(simulation.network.bus_label[simulation.pmus_in_use()].tolist())
-        ),
+        "pmu_buses": list(dict.fromkeys(pmu_buses)),
         "notes": notes,
         "timings": {"truth_s": round(tally.seconds, 3)},
     }

@@ -146,13 +146,9 @@ def rewired_meters(
     placed = []
     for number, each in enumerate(incidents, 1):
         if each.cause == "phase" and each.kind:
-            choices = [
-                faults
-                for meter in _fitting_meters(each, network, meters)
-                for faults in METER_PHASE.moves(
-                    network, meters, beside(network, meters, meter, True)
-                )
-            ]
+            choices: list[Faults] = []
+            for meter in _fitting_meters(each, network, meters):
+                choices += METER_PHASE.moves(network, meters, beside(network, meters, meter, True))
             faults = _one_rewiring(choices, each, (network, meters), number, seed)
             placed.append(_placed(number, each, faults))
     return placed
@@ -175,9 +171,8 @@ class MeterIncidents:
         self._is_angle, self.placed = meters.are(*ANGLES), []
         for number, each in enumerate(incidents, 1):
             if each.cause in METER_CAUSES:
-                meter = _one_of(
-                    _fitting_meters(each, network, meters), "meter of a plan", number, seed
-                )
+                fitting = _fitting_meters(each, network, meters)
+                meter = _one_of(fitting, "meter of a plan", number, seed)
                 self.placed.append(_placed(number, each, (_fault(each, meter),)))
         #: The first value of each incident's meter since it began.
         self.held: Floats = np.full(len(self.placed), np.nan)

@@ -1,6 +1,6 @@
 """A plan's meters in the simulated world: what they read, and what they report."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -12,7 +12,7 @@ from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.metering.equations import Equations, with_offsets
 from pydsse.metering.holding import Reports
-from pydsse.metering.meters import Kind, sending_flows
+from pydsse.metering.meters import AMI, ANGLES, Kind, Meters, sending_flows
 from pydsse.metering.plans import Plan, meter_sigma
 from pydsse.metering.schedule import TICKS_PER_S, Schedule, ticks
 from pydsse.settings.build import make_load_model
@@ -104,3 +104,36 @@ class Instruments:
         arrived = (tick + schedule.latency[meter]) / TICKS_PER_S
         reports = Reports(tick / TICKS_PER_S, arrived, meter, value, self.sigma[meter])
         return reports[~np.isnan(value)]
+
+
+class IntervalMeans:
+    """Smart meters that report the mean over their period, as real ones do.
+
+    `sums` is all that it remembers, for a checkpoint. A first report covers the time so far.
+    """
+
+    def __init__(self, meters: Meters, schedule: Schedule, is_wanted: bool) -> None:
+        self._meters = np.flatnonzero((meters.source == AMI) & ~meters.are(*ANGLES) & is_wanted)
+        self._schedule = schedule
+        #: For each such meter: the sum of its true values in the open period and their number,
+        #: then the mean over the last whole period and its length in seconds.
+        self.sums: Floats = np.zeros((4, len(self._meters)))
+
+    def averaged(self, reports: Reports, sampled: Sampled) -> Reports:
+        """Call it for consecutive spans. A report keeps the error that it would have had."""
+        if not len(self._meters):
+            return reports
+        span, value, interval = sampled.truth.span, reports.value.copy(), reports.interval.copy()
+        for own, meter in zip(self.sums.T, self._meters.tolist(), strict=True):
+            true, since = sampled.true[:, meter], np.array(span) - self._schedule.offset[meter]
+            ends = np.flatnonzero((since >= 0) & (since % self._schedule.period[meter] == 0))
+            totals = np.array([np.nancumsum(true), np.cumsum(~np.isnan(true))]) + own[:2, None]
+            whole, count = np.diff(totals[:, ends], prepend=0)
+            length_s = (count - (count == 1)) / TICKS_PER_S
+            closed = np.column_stack([own[2:], [whole / count.clip(1), length_s]])
+            rows = np.flatnonzero(reports.meter == meter)
+            at = ticks(reports.sampled[rows]) - span.start
+            mean, interval[rows] = closed[:, np.searchsorted(ends, at, side="right")]
+            value[rows] += mean - true[at]
+            own[:] = *(totals[:, -1] - [whole.sum(), count.sum()]), *closed[:, -1]
+        return replace(reports, value=value, interval=interval)

@@ -8,6 +8,7 @@ from pydsse.arrays import Progress
 from pydsse.io.output.states import Tree, restored
 from pydsse.methods import DENSE_METHODS, PAPERS_METHODS, Method, find_method
 from pydsse.settings.build import make_model
+from pydsse.study.instruments import Instruments
 from pydsse.study.scenario import Saved, Scenario
 from pydsse.study.simulation import Simulation
 
@@ -21,22 +22,18 @@ class Study:
         self.simulation, self.settings = simulation, simulation.settings
         own = {method.name: method for method in own_methods}
         self.methods = [find_method(own.get(name, name)) for name in self._method_names()]
-        self.scenarios = [
-            scenario
-            for plan in range(len(self.settings.plan))
-            for scenario in self._scenarios(plan)
-        ]
+        self.scenarios: list[Scenario] = []
+        for name, instruments in zip(self.settings.plan, simulation.instruments, strict=True):
+            self.scenarios += self._scenarios(name, instruments)
         self.synchronised = self._synchronised_scenario()
         self.seconds = 0.0
 
     def _synchronised_scenario(self) -> Scenario:
         """For the paper's first plot: the traditional weights on fresh measurements."""
-        first = self.scenarios[0]
+        first, method = self.scenarios[0], find_method("traditional")
         brief = {"duration_s": min(self.settings.duration_s, _PLOTTED_S), "faults": []}
-        method = [find_method("traditional")]
-        return Scenario(
-            first.instruments, first.model, None, method, self.settings.model_copy(update=brief)
-        )
+        settings = self.settings.model_copy(update=brief)
+        return Scenario(first.instruments, first.model, None, [method], settings)
 
     def _method_names(self) -> list[str]:
         if self.settings.method:
@@ -49,30 +46,24 @@ class Study:
         )
         return PAPERS_METHODS
 
-    def _scenarios(self, plan: int) -> list[Scenario]:
-        instruments, settings = self.simulation.instruments[plan], self.settings
-        if settings.plan[plan] == "sparse":
+    def _scenarios(self, plan: str, instruments: Instruments) -> list[Scenario]:
+        settings = self.settings
+        if plan == "sparse":
             settings = settings.model_copy(update={"pseudo": True})
         network, meters = self.simulation.network, instruments.plan.meters
         model = make_model(network, meters, instruments.sigma, settings, settings.score_flows)
         model.require_observable()
         fresh = [method for method in self.methods if method.capabilities.needs_fresh]
         held = [method for method in self.methods if method not in fresh]
-        scenarios = [
-            Scenario(instruments, model, period, held, settings)
-            for period in (settings.scada_period_s if held else ())
-        ]
+        periods = settings.scada_period_s if held else []
+        scenarios = [Scenario(instruments, model, period, held, settings) for period in periods]
         if fresh:
             scenarios.append(Scenario(instruments, model, None, fresh, settings))
         return scenarios
 
     def _saved(self) -> dict[str, Saved]:
-        simulation = self.simulation
-        parts: list[Saved] = [
-            (self, "seconds"),
-            (simulation, "position"),
-            (simulation.truth, "tally"),
-        ]
+        truth = self.simulation.truth
+        parts: list[Saved] = [(self, "seconds"), (self.simulation, "position"), (truth, "tally")]
         parts += [part for each in (*self.scenarios, self.synchronised) for part in each.saved()]
         return {str(number): part for number, part in enumerate(parts)}
 
@@ -85,12 +76,12 @@ class Study:
     ) -> None:
         """A scenario depends only on its own past, so the number of threads changes no result."""
         simulation = self.simulation
-        plan_of = {id(each): number for number, each in enumerate(simulation.instruments)}
         clock = saved = time.perf_counter()
         with simulation.workers() as pool:
             for samples in simulation.chunks(pool):
+                sampled = dict(zip(simulation.instruments, samples, strict=True))
                 work = [
-                    pool.submit(scenario.advance, samples[plan_of[id(scenario.instruments)]])
+                    pool.submit(scenario.advance, sampled[scenario.instruments])
                     for scenario in (*self.scenarios, self.synchronised)
                 ]
                 for future in work:

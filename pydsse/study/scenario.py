@@ -14,8 +14,7 @@ from pydsse.settings.build import make_options
 from pydsse.settings.schema import StudySettings
 from pydsse.study.event_run import EventRun
 from pydsse.study.gross_errors import Campaign
-from pydsse.study.instruments import Instruments, Sampled
-from pydsse.study.means import IntervalMeans
+from pydsse.study.instruments import Instruments, IntervalMeans, Sampled
 from pydsse.study.scores import Score
 from pydsse.study.trials import ForkedTrials, SnapshotTrials
 from pydsse.tracking.choice import choice_of
@@ -72,11 +71,10 @@ class Scenario:
     ) -> None:
         self.instruments, self.model, self.period_s = instruments, model, period_s
         plan = instruments.plan
-        self.schedule = (
-            instruments.schedule(period_s)
-            if period_s
-            else _fresh_schedule(len(plan.meters), settings.seed)
-        )
+        if period_s:
+            self.schedule = instruments.schedule(period_s)
+        else:
+            self.schedule = _fresh_schedule(len(plan.meters), settings.seed)
         step = max(1, int(ticks(settings.every_s or 0)))
         first = -(-self.schedule.first_complete // step) * step
         self.wanted = range(first, int(ticks(settings.duration_s)), step)
@@ -100,9 +98,8 @@ class Scenario:
     def _hold(self, sampled: Sampled) -> Held:
         times = np.array(sampled.truth.span) / TICKS_PER_S
         if self.period_s:
-            reports = self._means.averaged(
-                self.instruments.reports(sampled, self.schedule), sampled
-            )
+            reports = self.instruments.reports(sampled, self.schedule)
+            reports = self._means.averaged(reports, sampled)
             reports = self.meter_incidents.spoilt(reports)
             if self.event_run:
                 self.event_run.advance(reports, sampled)

@@ -94,10 +94,10 @@ class Score:
         estimate, check, totals = step.estimate, step.check, self.totals
         tick, residuals, good = ticks(step.held.time), step.residuals_or_nan, estimate.converged
         rows = tick - sampled.truth.span.start
-        vm, true_vm = (
-            np.abs(v[:, self._shown]) for v in (estimate.voltage, sampled.truth.voltage[rows])
-        )
+        vm = np.abs(estimate.voltage[:, self._shown])
+        true_vm = np.abs(sampled.truth.voltage[rows, self._shown])
         true_flows, vm_sigma = sampled.flows[rows], estimate.vm_sigma[:, self._shown]
+        flow_errors = self._active_flows(estimate.voltage) - true_flows[:, ::2]
         each = Sums(
             estimates=1.0 * good,
             failed=1.0 * ~good,
@@ -107,9 +107,7 @@ class Score:
             flow_covered=_covered(estimate.derived, estimate.derived_sigma, true_flows),
             j=residuals.j_wls,
             freedom=residuals.freedom,
-            flow_error_squared=_mean_square(
-                self._active_flows(estimate.voltage) - true_flows[:, ::2]
-            ),
+            flow_error_squared=_mean_square(flow_errors),
             flow_variance=_mean_square(estimate.derived_sigma[:, ::2]),
             vm_variance=_mean_square(vm_sigma),
         )

@@ -4,9 +4,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from pydsse.arrays import Floats
-
-Interval = tuple[float, float, float]  # estimate, low, high
-_UNKNOWN = (np.nan, np.nan, np.nan)
+from pydsse.loads.fitting import UNKNOWN, Interval
 
 
 def _linearised(totals: Floats, counts: Floats) -> tuple[float, Floats]:
@@ -25,7 +23,7 @@ def _half_width(errors: Floats, counts: Floats) -> float:
 def batch_mean(totals: Floats, counts: Floats) -> Interval:
     """A mean from the totals and counts of batches, which are taken as independent."""
     if not counts.sum():
-        return _UNKNOWN
+        return UNKNOWN
     mean, errors = _linearised(totals, counts)
     half = _half_width(errors, counts)
     return mean, mean - half, mean + half
@@ -34,7 +32,7 @@ def batch_mean(totals: Floats, counts: Floats) -> Interval:
 def wilson(share: float, count: float) -> Interval:
     """Wilson's interval for a share seen in `count` independent trials."""
     if not count:
-        return _UNKNOWN
+        return UNKNOWN
     pad = ndtri(0.975) ** 2 / count
     centre = (share + pad / 2) / (1 + pad)
     half = np.sqrt(pad * share * (1 - share) + pad**2 / 4) / (1 + pad)
@@ -48,7 +46,7 @@ def batch_share(hits: Floats, counts: Floats, independent: float) -> Interval:
     """
     share, _, high = batch_mean(hits, counts)
     if not high > share:
-        return wilson(share, independent) if counts.sum() else _UNKNOWN
+        return wilson(share, independent) if counts.sum() else UNKNOWN
     implied = share * (1 - share) * (ndtri(0.975) / (high - share)) ** 2
     return wilson(share, min(implied, counts.sum()))
 
@@ -56,7 +54,7 @@ def batch_share(hits: Floats, counts: Floats, independent: float) -> Interval:
 def batch_cut(own: tuple[Floats, Floats], reference: tuple[Floats, Floats]) -> Interval:
     """1 − mean/reference mean, for two (totals, counts) over the same batches."""
     if not (own[1].sum() and reference[1].sum()):
-        return _UNKNOWN
+        return UNKNOWN
     (mean, errors), (base, base_errors) = _linearised(*own), _linearised(*reference)
     ratio = mean / base
     half = _half_width((errors - ratio * base_errors) / base, reference[1])

@@ -8,12 +8,14 @@ import pandas as pd
 
 from pydsse.arrays import Floats
 from pydsse.io.meters.columns import meter_table, node_columns
+from pydsse.loads.fitting import UNKNOWN, Interval
 from pydsse.metering.schedule import TICKS_PER_S
+from pydsse.settings.schema import GrossError
 from pydsse.study.event_tables import Scored
 from pydsse.study.runner import Study
 from pydsse.study.scenario import MethodRun, Scenario
 from pydsse.study.scores import BINS, Score, batches
-from pydsse.study.statistics import Interval, batch_cut, batch_mean, batch_share, wilson
+from pydsse.study.statistics import batch_cut, batch_mean, batch_share, wilson
 
 KEYS = ["plan", "scada_period_s", "method"]
 FAULT_KEYS = ["fault", "size_pct"]
@@ -58,7 +60,8 @@ def _summary_row(key: Row, scenario: Scenario, each: MethodRun, traditional: Sco
     counts = batches(sums.estimates)
     periods = len(scenario.wanted) * scenario.wanted.step / TICKS_PER_S / key["scada_period_s"]
     error = batch_mean(*_errors(score))
-    cut = batch_cut(_errors(score), _errors(traditional)) if traditional else (np.nan,) * 3
+    cut = batch_cut(_errors(score), _errors(traditional)) if traditional else UNKNOWN
+    coverage = np.clip(batch_mean(batches(sums.vm_covered), counts), 0, 1)
     return {
         **key,
         "n_readings": len(scenario.instruments.sigma),
@@ -71,9 +74,7 @@ def _summary_row(key: Row, scenario: Scenario, each: MethodRun, traditional: Sco
         "se_error_high": error[2],
         "detector": each.options.detector,
         "j_per_freedom": batch_mean(batches(sums.j), batches(sums.freedom))[0],
-        **_percent(
-            "vm_coverage", tuple(np.clip(batch_mean(batches(sums.vm_covered), counts), 0, 1))
-        ),
+        **_percent("vm_coverage", tuple(coverage)),
         "flow_coverage_pct": 100 * batch_mean(batches(sums.flow_covered), counts)[0],
         "n_pseudo": len(model.pseudo),
         "n_synthetic": len(model.synthetic),
@@ -89,16 +90,13 @@ def _summary_row(key: Row, scenario: Scenario, each: MethodRun, traditional: Sco
 def summary_table(study: Study, detection: pd.DataFrame) -> pd.DataFrame:
     entries = list(_entries(study))
     scores = {tuple(key.values()): each.score for key, _, each in entries}
-    rows = [
-        _summary_row(
-            key, scenario, each, scores.get((key["plan"], key["scada_period_s"], "traditional"))
-        )
-        for key, scenario, each in entries
-    ]
+    rows = []
+    for key, scenario, each in entries:
+        traditional = scores.get((key["plan"], key["scada_period_s"], "traditional"))
+        rows.append(_summary_row(key, scenario, each, traditional))
+    spikes = detection[detection["fault"] == HEADLINE_FAULT]
     for size_pct, suffix in ((HEADLINE_SIZE_PCT, "_pct"), (_SECOND_SIZE_PCT, "_of_5_pct")):
-        own = detection[
-            (detection["fault"] == HEADLINE_FAULT) & (detection["size_pct"] == size_pct)
-        ]
+        own = spikes[spikes["size_pct"] == size_pct]
         found = own.drop_duplicates(KEYS).set_index(KEYS).to_dict("index")
         for row in rows:
             rates = found.get(tuple(row[key] for key in KEYS), {})
@@ -111,19 +109,11 @@ def summary_table(study: Study, detection: pd.DataFrame) -> pd.DataFrame:
 
 def _scored_events(study: Study) -> Iterator[tuple[Row, Scored]]:
     for scenario in study.scenarios:
-        if scenario.event_run:
+        if run := scenario.event_run:
             instruments = scenario.instruments
             incidents = instruments.network_incidents + scenario.meter_incidents.placed
             key = {"plan": instruments.plan.name, "scada_period_s": scenario.period_s}
-            yield (
-                key,
-                Scored(
-                    scenario.event_run,
-                    incidents,
-                    scenario.schedule.outages,
-                    study.settings.duration_s,
-                ),
-            )
+            yield key, Scored(run, incidents, scenario.schedule.outages, study.settings.duration_s)
 
 
 def event_tables(study: Study) -> dict[str, pd.DataFrame]:
@@ -138,9 +128,9 @@ def event_tables(study: Study) -> dict[str, pd.DataFrame]:
     }
 
 
-def _fault_name(fault: Any) -> str:
+def _fault_name(fault: GrossError) -> str:
     """Such as "spike", "2 × stuck in scada" or "bias of vm"."""
-    usual = type(fault)()
+    usual = GrossError()
     return (
         (f"{fault.count} × " if fault.count > 1 else "")
         + fault.kind
@@ -184,13 +174,11 @@ def detection_tables(study: Study) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 def _stacked(study: Study, columns_of: Any) -> pd.DataFrame:
     """One block of rows for each entry. The names are categories, as the blocks are long."""
-    blocks = [
-        (key, pd.DataFrame(columns_of(scenario, each))) for key, scenario, each in _entries(study)
-    ]
-    table = pd.concat([block for _, block in blocks], ignore_index=True)
-    lengths = [len(block) for _, block in blocks]
+    entries = list(_entries(study))
+    blocks = [pd.DataFrame(columns_of(scenario, each)) for _, scenario, each in entries]
+    table, lengths = pd.concat(blocks, ignore_index=True), [len(block) for block in blocks]
     for position, name in enumerate(KEYS):
-        labels = pd.Series([key[name] for key, _ in blocks])
+        labels = pd.Series([key[name] for key, _, _ in entries])
         labels = labels if name == "scada_period_s" else labels.astype("category")
         table.insert(position, name, labels.repeat(lengths).array)
     return table

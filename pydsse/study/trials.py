@@ -36,9 +36,8 @@ class Tally:
         self.campaign, self._estimator = campaign, estimator
         sizes = len(campaign.sizes)
         trials, failed, detected, named = np.zeros((4, sizes))
-        self.counts = Counts(
-            trials, failed, detected, named, np.zeros((sizes, len(RATIO_EDGES) + 1))
-        )
+        ratios = np.zeros((sizes, len(RATIO_EDGES) + 1))
+        self.counts = Counts(trials, failed, detected, named, ratios)
         #: The estimator's state in each trial that is under way, by "number size".
         self.forks: dict[str, Any] = defaultdict(estimator.initial_state)
 

@@ -60,10 +60,8 @@ class World:
     ) -> None:
         self._seed, self._differs, self._function = settings.seed, settings.world, load_function
         self._loads = make_load_model(believed, settings)
-        self._steps = [
-            (step, chosen_buses(believed, step.buses, "world.steps"))
-            for step in self._differs.steps
-        ]
+        steps = self._differs.steps
+        self._steps = [(step, chosen_buses(believed, step.buses, "world.steps")) for step in steps]
         self.network = self._true_network(believed)
         self._sources = int(self.network.source_of.max()) + 1
         #: Changes of the true network over time.
