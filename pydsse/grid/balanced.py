@@ -120,9 +120,8 @@ class BalancedNetwork(Network):
 
     def _no_load_voltage(self) -> Complexes:
         """The sources' voltages, carried through the transformers' ratios and phase shifts."""
-        branch = self.case.branch[self.branch_rows[self.closed]]
-        ratio = np.where(branch[:, mp.TAP] == 0, 1, branch[:, mp.TAP])
-        factors = np.exp(-1j * np.radians(branch[:, mp.SHIFT])) / ratio
+        shift = np.radians(self._branch[self.closed, mp.SHIFT])
+        factors = np.exp(-1j * shift) / self.tap_ratio[self.closed]
         across = dict(zip(map(tuple, self.closed_ends.tolist()), factors.tolist(), strict=True))
         across |= {(b, a): 1 / factor for (a, b), factor in across.items()}
         voltage, is_source = self.stored_voltage.tolist(), np.isin(np.arange(self.size), self.ref)
@@ -151,12 +150,10 @@ class BalancedNetwork(Network):
             return float(np.abs(off.real[self.pv]).sum() + np.abs(off[self.pq]).sum())
 
         most = _PLAUSIBLE_MISMATCH * np.abs(np.append(self.load, self.generation)).sum()
-        if (
-            worst_drop(self.stored_voltage) > _PLAUSIBLE_DROP
-            or mismatch(self.stored_voltage) > most
-        ):
+        stored = self.stored_voltage
+        if worst_drop(stored) > _PLAUSIBLE_DROP or mismatch(stored) > most:
             own = self._no_load_voltage()
-            if mismatch(own) < mismatch(self.stored_voltage):
+            if mismatch(own) < mismatch(stored):
                 self.stored_voltage, self.start_is_own = own, True
 
     def idealised(self, random: np.random.Generator) -> Network:

@@ -20,11 +20,10 @@ def _carries_its_loads(network: Network) -> bool:
     """A phase without a wye load may lie near ground, as the corner of a grounded delta does."""
     is_used = ~network.zero_injection | (not network.has_phases)
     try:
-        return bool(
-            np.abs(network.across(solve_power_flow(network)))[is_used].min() > _LEAST_VOLTAGE
-        )
+        voltage = solve_power_flow(network)
     except DivergedError:
         return False
+    return bool(np.abs(network.across(voltage))[is_used].min() > _LEAST_VOLTAGE)
 
 
 def with_feasible_loads(network: Network) -> tuple[Network, list[str]]:
@@ -35,9 +34,8 @@ def with_feasible_loads(network: Network) -> tuple[Network, list[str]]:
     if _carries_its_loads(network):
         return network, []
     for halvings in range(1, _MOST_HALVINGS):
-        if _carries_its_loads(
-            lighter := build_network(with_scaled_powers(network.case, 0.5**halvings))
-        ):
+        lighter = build_network(with_scaled_powers(network.case, 0.5**halvings))
+        if _carries_its_loads(lighter):
             return lighter, [
                 f"{network.case.name} cannot carry its own loads, so 1/{2**halvings} of them "
                 "stands in as the starting point and as any forecast. Check that the case's loads "

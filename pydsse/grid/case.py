@@ -1,12 +1,12 @@
 """A MATPOWER case as checked, read-only matrices."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from pydsse.arrays import Floats, Ints, Texts
+from pydsse.arrays import Bools, Floats, Ints, Texts
 from pydsse.errors import InputError, listing
 from pydsse.grid.circuit import Circuit
 
@@ -17,6 +17,8 @@ F_BUS, T_BUS, BR_R, BR_X, BR_B, RATE_A, _, _, TAP, SHIFT, BR_STATUS = range(11)
 PQ, PV, REF, ISOLATED = 1, 2, 3, 4
 
 MOST_BUSES = 100_000
+#: A matrix's name, which of its rows fail a check, and why.
+RowCheck = tuple[str, Any, str]
 
 _USED_COLUMNS = {
     "bus": [BUS_I, BUS_TYPE, PD, QD, GS, BS, VM, VA, BASE_KV],
@@ -115,9 +117,7 @@ def case_from_dict(mpc: Mapping[str, Any], name: str) -> Case:
             f"Case {name} has {len(bus):,} buses; the limit is {MOST_BUSES:,}. "
             "Split it into its islands or feeders."
         )
-    faults = _faults(bus, gen, branch)
-    if faults:
-        raise InputError("\n  ".join([f"Case {name} has faults; mend them in the case:", *faults]))
+    refuse_faults(name, _checks(bus, gen, branch))
     return Case(name, float(base[0]), bus, gen, branch, _notes(mpc, bus, gen))
 
 
@@ -141,29 +141,31 @@ def _matrix(mpc: Mapping[str, Any], key: str, name: str) -> Floats:
     return matrix
 
 
-def _faults(bus: Floats, gen: Floats, branch: Floats) -> list[str]:
-    numbers = bus[:, BUS_I]
-    repeated = np.ones(len(bus), dtype=bool)
-    repeated[np.unique(numbers, return_index=True)[1]] = False
-    closed = branch[:, BR_STATUS] != 0
-    checks: list[tuple[str, Any, str]] = [
-        (key, ~np.isfinite(matrix[:, _USED_COLUMNS[key]]).all(axis=1), "a value is NaN or infinite")
-        for key, matrix in zip(_USED_COLUMNS, (bus, gen, branch), strict=True)
-    ]
-    checks += [
-        ("bus", (numbers < 1) | (numbers != np.round(numbers)), "a number is not 1, 2, 3, ..."),
-        ("bus", repeated, "the bus number is used twice"),
-        ("bus", ~np.isin(bus[:, BUS_TYPE], (PQ, PV, REF, ISOLATED)), "the type is not 1 to 4"),
-        ("gen", ~np.isin(gen[:, GEN_BUS], numbers), "its bus does not exist"),
-        ("branch", ~np.isin(branch[:, :2], numbers).all(axis=1), "one of its buses does not exist"),
-        ("branch", closed & (branch[:, F_BUS] == branch[:, T_BUS]), "it joins a bus to itself"),
-        ("branch", closed & ~branch[:, [BR_R, BR_X]].any(axis=1), "r and x are both zero"),
-    ]
-    return [
+def refuse_faults(name: str, checks: Iterable[RowCheck]) -> None:
+    faults = [
         f"{key} row {listing(np.flatnonzero(bad) + 1)}: {cause}"
         for key, bad, cause in checks
         if bad.any()
     ]
+    if faults:
+        raise InputError("\n  ".join([f"Case {name} has faults; mend them in the case:", *faults]))
+
+
+def is_repeated(numbers: Floats | Ints) -> Bools:
+    return ~np.isin(np.arange(len(numbers)), np.unique(numbers, return_index=True)[1])
+
+
+def _checks(bus: Floats, gen: Floats, branch: Floats) -> Iterator[RowCheck]:
+    numbers, closed = bus[:, BUS_I], branch[:, BR_STATUS] != 0
+    for (key, used), matrix in zip(_USED_COLUMNS.items(), (bus, gen, branch), strict=True):
+        yield key, ~np.isfinite(matrix[:, used]).all(axis=1), "a value is NaN or infinite"
+    yield "bus", (numbers < 1) | (numbers != np.round(numbers)), "a number is not 1, 2, 3, ..."
+    yield "bus", is_repeated(numbers), "the bus number is used twice"
+    yield "bus", ~np.isin(bus[:, BUS_TYPE], (PQ, PV, REF, ISOLATED)), "the type is not 1 to 4"
+    yield "gen", ~np.isin(gen[:, GEN_BUS], numbers), "its bus does not exist"
+    yield "branch", ~np.isin(branch[:, :2], numbers).all(axis=1), "one of its buses does not exist"
+    yield "branch", closed & (branch[:, F_BUS] == branch[:, T_BUS]), "it joins a bus to itself"
+    yield "branch", closed & ~branch[:, [BR_R, BR_X]].any(axis=1), "r and x are both zero"
 
 
 def _notes(mpc: Mapping[str, Any], bus: Floats, gen: Floats) -> tuple[str, ...]:

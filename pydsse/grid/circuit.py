@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from pydsse.arrays import Bools, Columns, Complexes, Floats, Ints, Texts
+from pydsse.arrays import Bools, Columns, Complexes, Floats, Ints, Texts, spans
 
 PHASES = np.array(["a", "b", "c"], dtype=object)
 GROUND = -1
@@ -166,29 +166,21 @@ def element_tables(primitives: Sequence[Primitive]) -> tuple[Elements, Ends, Ent
 
     sizes = np.array([len(each.node) for each in primitives])
     ends = Ends(np.repeat(np.arange(len(sizes)), sizes), *map(joined, ("terminal", "wire", "node")))
-    owner = np.repeat(np.arange(len(sizes)), sizes**2)
-    row, column = np.divmod(
-        np.arange(len(owner)) - (np.cumsum(sizes**2) - sizes**2)[owner], sizes[owner]
-    )
+    owner, entry = spans(np.zeros_like(sizes), sizes**2)
+    row, column = np.divmod(entry, sizes[owner])
     first = (np.cumsum(sizes) - sizes)[owner]
-    return (
-        elements,
-        ends,
-        Entries(first + row, first + column, joined("series"), joined("charging")),
-    )
+    entries = Entries(first + row, first + column, joined("series"), joined("charging"))
+    return elements, ends, entries
 
 
 def with_shunt(circuit: Circuit, nodes: Ints, admittance: complex) -> Circuit:
     """With a further element between two nodes, or between one and ground."""
     signs, wires = np.array([1, -1])[: len(nodes)], np.arange(len(nodes))
     y = admittance * np.outer(signs, signs).astype(complex)
-    element, ends, entries = element_tables(
-        [Primitive("", Device.SHUNT, 0 * wires, wires, nodes, 0 * y, y)]
-    )
+    shunt, first = Primitive("", Device.SHUNT, 0 * wires, wires, nodes, 0 * y, y), len(circuit.ends)
+    element, ends, entries = element_tables([shunt])
     ends = replace(ends, element=ends.element + len(circuit.elements))
-    entries = replace(
-        entries, row=entries.row + len(circuit.ends), column=entries.column + len(circuit.ends)
-    )
+    entries = replace(entries, row=entries.row + first, column=entries.column + first)
     return replace(
         circuit,
         elements=circuit.elements + element,

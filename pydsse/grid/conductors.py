@@ -39,9 +39,8 @@ def carrying(circuit: Circuit) -> Bools:
 
 
 def supplied_nodes(circuit: Circuit) -> Bools:
-    links = circuit.entries[
-        carrying(circuit) & circuit.elements.closed[element_of_entries(circuit)]
-    ]
+    is_closed = circuit.elements.closed[element_of_entries(circuit)]
+    links = circuit.entries[carrying(circuit) & is_closed]
     node = circuit.ends.node
     label = components(len(circuit.nodes), node[links.row], node[links.column])
     return np.isin(label, label[circuit.nodes.role == mp.REF])

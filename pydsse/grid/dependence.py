@@ -61,9 +61,8 @@ def _shares(model: int, loads: Loads, voltage: Floats) -> tuple[Floats, Floats]:
             return square / held**2, np.where(is_fixed, 1, square)
         case VoltageModel.ZIP:
             parts = np.array([square, limited(voltage, 1), limited(voltage**0)])
-            is_on = np.where(
-                shape[6] > 0, (1 + np.tanh(_CUT_OFF_SLOPE * (voltage - shape[6]))) / 2, 1
-            )
+            smooth_step = (1 + np.tanh(_CUT_OFF_SLOPE * (voltage - shape[6]))) / 2
+            is_on = np.where(shape[6] > 0, smooth_step, 1)
             p, q = (is_on * np.sum(own * parts, axis=0) for own in (shape[:3], shape[3:6]))
             return np.where(voltage <= low, square, p), np.where(voltage <= low, square, q)
     return (constant := limited(voltage**0)), constant

@@ -144,9 +144,8 @@ class Network:
 
     def nodes_of(self, node: int) -> Ints:
         """The phases of a node's bus."""
-        return np.arange(
-            *np.searchsorted(self.bus_of[: self.shown], self.bus_of[node] + np.arange(2))
-        )
+        bus = self.bus_of[node]
+        return np.arange(*np.searchsorted(self.bus_of[: self.shown], [bus, bus + 1]))
 
     @cached_property
     def _by_label(self) -> dict[str, int]:

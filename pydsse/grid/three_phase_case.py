@@ -1,7 +1,6 @@
 """The three-phase cases of MATPOWER 8.1, to and from a `Circuit`."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -80,31 +79,20 @@ def _checked(mpc: Mapping[str, Any], name: str) -> dict[str, Floats]:
                 "MATPOWER's t_case3p_a.m."
             )
         matrices[key] = own[:, :width] if own.size else np.zeros((0, width))
-    faults = [
-        f"{key} row {listing(np.flatnonzero(bad) + 1)}: {cause}"
-        for key, bad, cause in _checks(matrices)
-        if bad.any()
-    ]
-    if faults:
-        raise InputError("\n  ".join([f"Case {name} has faults; mend them in the case:", *faults]))
+    mp.refuse_faults(name, _checks(matrices))
     return matrices
 
 
-def _checks(matrices: dict[str, Floats]) -> Iterator[tuple[str, Any, str]]:
+def _checks(matrices: dict[str, Floats]) -> Iterator[mp.RowCheck]:
     bus, line, transformer, codes = (matrices[k] for k in ("bus3p", "line3p", "xfmr3p", "lc"))
     numbers = bus[:, 0]
     for key in WIDTHS:
-        own = matrices[key][:, 0]
         yield key, ~np.isfinite(matrices[key]).all(axis=1), "a value is NaN or infinite"
         if key in ("bus3p", "line3p", "xfmr3p", "lc"):
-            first = np.unique(own, return_index=True)[1]
-            yield key, ~np.isin(np.arange(len(own)), first), "its number is used twice"
+            yield key, mp.is_repeated(matrices[key][:, 0]), "its number is used twice"
     for key, columns in _BUS_COLUMNS.items():
-        yield (
-            key,
-            ~np.isin(matrices[key][:, columns], numbers).all(axis=1),
-            "its bus does not exist",
-        )
+        exists = np.isin(matrices[key][:, columns], numbers)
+        yield key, ~exists.all(axis=1), "its bus does not exist"
     yield "bus3p", (numbers < 1) | (numbers != np.round(numbers)), "a number is not 1, 2, 3, ..."
     yield "bus3p", ~np.isin(bus[:, 1], (1, 2, 3, 4)), "the type is not 1 to 4"
     yield "bus3p", bus[:, 2] <= 0, "basekV must be above 0"
@@ -129,10 +117,8 @@ def _two_ports(own: Complexes, mutual: Complexes) -> Complexes:
 class _MatrixReader:
     def __init__(self, matrices: dict[str, Floats]) -> None:
         self._matrices, self._bus = matrices, matrices["bus3p"]
-        self._kva, self._row = (
-            matrices["basekVA"].item(),
-            {n: r for r, n in enumerate(self._bus[:, 0])},
-        )
+        self._kva = matrices["basekVA"].item()
+        self._row = {number: row for row, number in enumerate(self._bus[:, 0])}
 
     def _nodes(self, *numbers: float) -> Ints:
         return np.concatenate([3 * self._row[number] + _WIRES for number in numbers])
@@ -140,9 +126,8 @@ class _MatrixReader:
     def _branch(
         self, name: str, device: Device, row: Floats, series: Complexes, charging: Complexes
     ) -> Primitive:
-        is_closed = row[_STATUS] != 0 and all(
-            self._bus[self._row[number], 1] != mp.ISOLATED for number in row[1:3]
-        )
+        types = [self._bus[self._row[number], 1] for number in row[1:3]]
+        is_closed = row[_STATUS] != 0 and mp.ISOLATED not in types
         ends = np.repeat([0, 1], 3), np.tile(_WIRES, 2), self._nodes(*row[1:3])
         matrices = _two_ports(series, -series), _two_ports(charging / 2, 0 * charging)
         return Primitive(f"{name}.{row[0]:.0f}", device, *ends, *matrices, bool(is_closed))
@@ -155,9 +140,8 @@ class _MatrixReader:
             ohms /= row[_LENGTH]
             r, x, c = codes[row[_CODE]][1:].reshape(3, 6)[:, _SYMMETRIC]
             charging = 2j * np.pi * matrices["freq"].item() * 1e-9 * c * ohms
-            yield self._branch(
-                "line3p", Device.LINE, row, ohms * np.linalg.inv(r + 1j * x), charging
-            )
+            series = ohms * np.linalg.inv(r + 1j * x)
+            yield self._branch("line3p", Device.LINE, row, series, charging)
         for row in matrices["xfmr3p"]:
             rebased = self._kva / row[_KVA] * 3 * (row[_KV] / self._bus[self._row[row[1]], 2]) ** 2
             series = np.eye(3) / (rebased * complex(row[_R], row[_X]))
@@ -165,10 +149,8 @@ class _MatrixReader:
             yield own._replace(tap=row[_RATIO])
         for row in matrices["shunt3p"][matrices["shunt3p"][:, 2] != 0]:
             y = np.diag((row[3:6] + 1j * row[6:]) / self._kva).astype(complex)
-            ends = 0 * _WIRES, _WIRES
-            yield Primitive(
-                f"shunt3p.{row[0]:.0f}", Device.SHUNT, *ends, self._nodes(row[1]), y, 0 * y
-            )
+            ends = 0 * _WIRES, _WIRES, self._nodes(row[1])
+            yield Primitive(f"shunt3p.{row[0]:.0f}", Device.SHUNT, *ends, y, 0 * y)
 
     def _loads(self) -> Iterator[tuple[Any, ...]]:
         for key in ("load3p", "gen3p"):
@@ -196,8 +178,7 @@ class _MatrixReader:
             raise InputError("The case has bus3p, but neither line3p nor xfmr3p. Add its branches.")
         buses = Buses(bus[:, 0].astype(np.int64), bus[:, 2], np.full((count, 2), np.nan))
         loads = table_of(Loads, list(self._loads()), PLAIN_LOAD)
-        circuit = Circuit(buses, nodes, *element_tables(primitives), loads)
-        return replace(circuit, matrices=self._matrices)
+        return Circuit(buses, nodes, *element_tables(primitives), loads, matrices=self._matrices)
 
 
 def load_rows(numbers: Ints, kva: Complexes) -> Floats:
@@ -230,10 +211,8 @@ def matrices_of(circuit: Circuit) -> dict[str, Floats]:
         shunt = [last.max(initial=0) + 1, circuit.buses.name[nodes[0] // 3], 1, *y.real, *y.imag]
         matrices["shunt3p"] = np.vstack([matrices["shunt3p"], shunt])
     if not np.array_equal(circuit.loads.node, given.loads.node):
-        loads, power = (
-            circuit.loads[~circuit.loads.generates],
-            np.zeros(len(circuit.nodes), complex),
-        )
+        loads = circuit.loads[~circuit.loads.generates]
+        power = np.zeros(len(circuit.nodes), complex)
         np.add.at(power, loads.node, kva * loads.power)
         matrices["load3p"] = load_rows(circuit.buses.name, power.reshape(-1, 3))
     matrices["bus3p"][~supplied_nodes(circuit)[::3], 1] = mp.ISOLATED

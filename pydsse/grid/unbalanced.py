@@ -79,14 +79,11 @@ class UnbalancedNetwork(Network):
             sizes[pair] += abs(power)
         self._ports = ports = find_ports(nodes.bus, sizes)
         self.size, self.port_start, self.port_end = len(ports.start), ports.start, ports.end
-        self.port_mixing, self.loop_nodes = (
-            ports.of_currents.tocsc(),
-            np.arange(len(nodes), self.size),
-        )
+        self.port_mixing = ports.of_currents.tocsc()
+        self.loop_nodes = np.arange(len(nodes), self.size)
         #: The node that stands for the port between each pair of nodes.
-        self.port_between = {
-            pair: node for node, pair in enumerate(zip(*np.array(ports[:2]).tolist(), strict=True))
-        }
+        between = zip(ports.start.tolist(), ports.end.tolist(), strict=True)
+        self.port_between = {pair: node for node, pair in enumerate(between)}
         port = np.array([self.port_between[pair] for pair in pairs], dtype=int)
         self.dependence = Dependence(loads[~loads.generates], port[~loads.generates], self.size)
         self.load, self.generation = self.dependence.usual, np.zeros(self.size, dtype=complex)
@@ -126,17 +123,13 @@ class UnbalancedNetwork(Network):
         self.from_node, self.to_node = self._node_of[self.circuit.ends.node[self._wires.end]]
         own = self.circuit.elements[element]
         self.branch_label, self.closed, self.tap_ratio = own.name, own.closed, own.tap
-        self.is_transformer, self.can_close = (
-            own.device == Device.TRANSFORMER,
-            np.ones(len(own), bool),
-        )
+        self.is_transformer = own.device == Device.TRANSFORMER
+        self.can_close = np.ones(len(own), bool)
         self.rating_mva, self.leader = own.rating * self.case.base_mva, _first_of_each(element)
         buses = np.sort(self.bus_of[np.array([self.from_node, self.to_node])], axis=0)
         route = buses[0] * self.size + buses[1]
         # Elements side by side are one bank, unless they are lines that share a phase.
-        in_parallel = _first_of_each(self.from_node * self.size + self.to_node) != np.arange(
-            len(own)
-        )
+        in_parallel = mp.is_repeated(self.from_node * self.size + self.to_node)
         is_bank = np.isin(route, route[self.is_transformer]) | ~np.isin(route, route[in_parallel])
         self.bank = np.where(is_bank, _first_of_each(route), self.leader)
 
@@ -166,7 +159,7 @@ class UnbalancedNetwork(Network):
         whole = np.zeros(zone.max() + 1, dtype=complex)
         np.add.at(whole, zone[i], y)
         has_wye_load = np.isin(zone, zone[~self.zero_injection & (self.port_end == GROUND)])
-        is_first = _first_of_each(zone[self.first_node]) == np.arange(buses)
+        is_first = ~mp.is_repeated(zone[self.first_node])
         self._ungrounded = self.first_node[is_first & self.is_ungrounded[self.first_node]]
         held = np.where(has_wye_load, np.inf, np.abs(whole[zone]))[self._ungrounded]
         weak = _WEAKLY_HELD * self.typical_load * np.sqrt(np.bincount(zone))[zone[self._ungrounded]]
@@ -178,11 +171,8 @@ class UnbalancedNetwork(Network):
 
         They hold it at zero, or as it is in `voltage`, and so draw no current that matters.
         """
-        rows, columns, entries = (
-            [np.arange(self.size)],
-            [np.arange(self.size)],
-            [np.zeros(self.size, complex)],
-        )
+        rows, columns = [np.arange(self.size)], [np.arange(self.size)]
+        entries = [np.zeros(self.size, complex)]
         for nodes in map(self.nodes_of, grounded):
             weight = np.ones(len(nodes), dtype=complex)
             if voltage is not None and len(nodes) > 1:
@@ -216,9 +206,8 @@ class UnbalancedNetwork(Network):
     def _at_ends(self, side: int, entries: Complexes) -> sparse.csr_array:
         (kept, _, column, _), count = self._entries, len(self.closed)
         branch_of_end = np.full(len(self.circuit.ends), -1)
-        branch_of_end[self._wires.end[side, self.has_end[side]]] = np.flatnonzero(
-            self.has_end[side]
-        )
+        with_end = np.flatnonzero(self.has_end[side])
+        branch_of_end[self._wires.end[side, with_end]] = with_end
         branch = branch_of_end[self.circuit.entries.row[kept]]
         own = (branch >= 0) & (entries != 0)
         anchors = np.arange(count), (self.from_node, self.to_node)[side], np.zeros(count)
@@ -235,9 +224,8 @@ class UnbalancedNetwork(Network):
     @cached_property
     def adjacency(self) -> sparse.csr_array:
         whole, nodes = self._y_whole.tocoo(), np.arange(self.size)
-        return self._links(
-            np.append(whole.row, nodes), np.append(whole.col, self.first_node[self.bus_of])
-        )
+        first = self.first_node[self.bus_of]
+        return self._links(np.append(whole.row, nodes), np.append(whole.col, first))
 
     @cached_property
     def wiring(self) -> sparse.csr_array:
@@ -265,9 +253,8 @@ class UnbalancedNetwork(Network):
         delta = np.flatnonzero(self.port_end != GROUND)
         rows = np.append(np.arange(self.size), delta)
         signs = np.append(np.ones(self.size), -np.ones(len(delta)))
-        return _matrix(
-            rows, np.append(self.port_start, self.port_end[delta]), signs, self.y_bus.shape
-        )
+        columns = np.append(self.port_start, self.port_end[delta])
+        return _matrix(rows, columns, signs, self.y_bus.shape)
 
     def _choose_start(self) -> None:
         """The case's own power flow if it has one. From a flat start, little would converge."""
@@ -287,9 +274,8 @@ class UnbalancedNetwork(Network):
 
     def idealised(self, random: np.random.Generator) -> Network:
         circuit, ideal = self.circuit, copy(self)
-        size = random.uniform(0.5, 2, len(circuit.elements)) * (
-            circuit.elements.device != Device.SHUNT
-        )
+        size = random.uniform(0.5, 2, len(circuit.elements))
+        size[circuit.elements.device == Device.SHUNT] = 0
         scale = size / np.maximum(conductors.largest_admittance(circuit), 1e-300)
         entries = self._series * conductors.carrying(circuit)
         entries *= scale[conductors.element_of_entries(circuit)]
@@ -311,17 +297,12 @@ class UnbalancedNetwork(Network):
 
     def _span(self, branch: int) -> slice:
         """The entries of a branch's element."""
-        ends = np.searchsorted(
-            self.circuit.ends.element, self._wires.element[branch] + np.arange(2)
-        )
+        ends = np.searchsorted(self.circuit.ends.element, self.element[branch] + np.arange(2))
         return slice(*np.searchsorted(self.circuit.entries.row, ends))
 
     def tap_currents(self, branch: int, voltage: Complexes) -> Iterator[AddedCurrent]:
         span, terminal = self._span(branch), self.circuit.ends.terminal
-        own, tapped = (
-            self.circuit.entries[span],
-            self.circuit.elements.tapped[self._wires.element[branch]],
-        )
+        own, tapped = self.circuit.entries[span], self.circuit.elements.tapped[self.element[branch]]
         power: Floats = 1.0 * (terminal[own.row] == tapped) + (terminal[own.column] == tapped)
         return self._currents(branch, -power * (self._series[span] + self._charging[span]), voltage)
 

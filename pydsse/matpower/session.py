@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn
 
 import numpy as np
 import psutil
@@ -39,7 +39,7 @@ def _refuse_restart() -> NoReturn:
     raise OctaveLostError("Octave ended unexpectedly")
 
 
-class Session:
+class Session(contextlib.AbstractContextManager["Session"]):
     """Use it in a `with` block. Names and paths reach Octave as values, never as code.
 
     Calls run on a thread of their own, because oct2py swallows Ctrl-C and cannot time out an
@@ -146,9 +146,6 @@ class Session:
                     del self._octave.restart
                     with contextlib.suppress(OSError):
                         self._octave.exit()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()

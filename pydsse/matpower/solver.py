@@ -3,8 +3,9 @@
 import threading
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -71,14 +72,11 @@ def _each_by_run_pf(circuit: Circuit, loads: Complexes, scale: Floats) -> Iterat
         bus[live, 3:6] *= factor
         for number, own in zip(bus[live, 0], factor, strict=True):
             gen[gen[:, 1] == number, 3:6] *= own
-        yield mpc | {
-            "bus3p": bus,
-            "gen3p": gen,
-            "load3p": load_rows(bus[live, 0], load * mpc["basekVA"]),
-        }
+        load3p = load_rows(bus[live, 0], load * mpc["basekVA"])
+        yield mpc | {"bus3p": bus, "gen3p": gen, "load3p": load3p}
 
 
-class TickSolver:
+class TickSolver(AbstractContextManager["TickSolver"]):
     """Solves chunks of ticks. Each thread that calls it keeps one Octave until `close`."""
 
     def __init__(self, stacked: bool, timeout_s: float) -> None:
@@ -122,9 +120,8 @@ class TickSolver:
         scale[:, network.ref] = source_scale[:, network.source_of]
         for attempt in range(1, _ATTEMPTS + 1):
             try:
-                voltage = self._solved(
-                    partial(self._session().call, timeout_s=self._timeout_s), network, loads, scale
-                )
+                call = partial(self._session().call, timeout_s=self._timeout_s)
+                voltage = self._solved(call, network, loads, scale)
                 return np.ascontiguousarray(np.reshape(voltage, loads.T.shape).T, dtype=complex)
             except OctaveLostError as error:
                 self._sessions.pop(threading.get_ident(), None)
@@ -142,9 +139,6 @@ class TickSolver:
         self._closed = True
         for session in list(self._sessions.values()):
             session.close()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()

@@ -22,15 +22,8 @@ from pydsse.metering.meters import Meters
 from pydsse.metering.parts import Parts, parts_of, phasors
 
 _STIFF = 3e4  # pu
-_FORM_OF_KIND = np.array(
-    [
-        forms.MAGNITUDE,
-        forms.ANGLE,
-        *[forms.ACTIVE, forms.REACTIVE] * 2,
-        forms.MAGNITUDE,
-        forms.ANGLE,
-    ]
-)
+_OF_PHASOR, _OF_POWER = [forms.MAGNITUDE, forms.ANGLE], [forms.ACTIVE, forms.REACTIVE]
+_FORM_OF_KIND = np.array([*_OF_PHASOR, *_OF_POWER, *_OF_POWER, *_OF_PHASOR])
 
 
 def node_count(network: Network) -> int:
@@ -80,10 +73,8 @@ def meter_rows(network: Network, meters: Meters) -> Rows:
     anchors = every * width + parts.plus[np.searchsorted(parts.meter, every)]
     keys = [parts.meter[part] * width + node, anchors, row * width + own, offsets]
     terms = np.unique(np.concatenate(keys))
-    at, start = (
-        np.searchsorted(terms, keys[0]),
-        np.searchsorted(terms, np.append(every, len(every)) * width),
-    )
+    at = np.searchsorted(terms, keys[0])
+    start = np.searchsorted(terms, np.append(every, len(every)) * width)
     factors = np.searchsorted(terms, row[:, None] * width + np.column_stack([own, other]))
     return Rows(
         form=form,

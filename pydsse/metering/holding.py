@@ -88,10 +88,8 @@ def hold(kept: Reports, reports: Reports, times: Floats) -> tuple[Reports, Held]
     newest = np.zeros((len(times), meters), dtype=np.int64)
     np.maximum.at(newest.reshape(-1), row[due] * meters + known.meter[due], due)
     np.maximum.accumulate(newest, axis=0, out=newest)
-    sampled = np.where(
-        np.isfinite(known.sampled), known.sampled - _AGE_OF_MEAN * known.interval, np.inf
-    )
-    age = sampled.take(newest)
+    sampled = known.sampled - _AGE_OF_MEAN * known.interval
+    age = np.where(np.isfinite(known.sampled), sampled, np.inf).take(newest)
     np.subtract(times[:, None], age, out=age).clip(min=0, out=age)
     held = Held(times, known.value.take(newest), known.sigma.take(newest), age)
     return known[newest[-1]] + known[row == len(times)], held

@@ -39,14 +39,8 @@ ANGLES = (Kind.VA, Kind.I_ANG)
 CURRENTS = (Kind.I_MAG, Kind.I_ANG)
 
 # Sources. The last two are not meters: pydsse makes their values.
-SCADA, PMU, AMI, RECORDED, PSEUDO, SYNTHETIC = (
-    "scada",
-    "pmu",
-    "ami",
-    "recorded",
-    "pseudo",
-    "synthetic",
-)
+SCADA, PMU, AMI, RECORDED = "scada", "pmu", "ami", "recorded"
+PSEUDO, SYNTHETIC = "pseudo", "synthetic"
 
 #: What a meter reads `across`, unless that is a second node of its bus. OWN is its node's voltage
 #: or port, or its branch's end. PHASE is what the node itself injects, where that is not its port.
@@ -153,12 +147,10 @@ class Meters(Columns):
 
     def labels(self, network: Network) -> list[str]:
         """Such as "p_flow 2→3", or "vm 632.ab" with phases."""
-        buses, far = network.bus_label, self.far_node(network)
+        buses, far, phases = network.bus_label, self.far_node(network), self.phases(network)
         return [
             f"{KIND_NAMES[kind]} {place_name(buses[node], phase, buses[to] if to >= 0 else None)}"
-            for kind, node, to, phase in zip(
-                self.kind, self.node, far, self.phases(network), strict=True
-            )
+            for kind, node, to, phase in zip(self.kind, self.node, far, phases, strict=True)
         ]
 
 

@@ -9,10 +9,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from pydsse.arrays import Bools, Floats, Ints
+from pydsse.grid.conductors import components
 from pydsse.grid.network import Network
 from pydsse.kernels import equations as forms
 from pydsse.kernels.least_squares import LinearSolution, solve_linear
@@ -71,9 +70,8 @@ class Observability:
         self._flow_rows = len(meters) + len(known) + np.arange(len(flows))
         self._rows = stack_rows(*(rows for rows, _ in parts))
         self._root_weight = np.concatenate([np.full(len(r.form), weight) for r, weight in parts])
-        self._symbolic = analyse(
-            self._rows.start, self._rows.node, len(nodes), self._root_weight > 0
-        )
+        factored = self._root_weight > 0
+        self._symbolic = analyse(self._rows.start, self._rows.node, len(nodes), factored)
         self._jacobian = self._flat_jacobian()
         #: Magnitudes of currents that do not count, because the network would be observable only
         #: by them, and nothing gives the direction of their active flows.
@@ -133,10 +131,8 @@ class Observability:
 
     def islands(self) -> Ints:
         """A label for each node. Within an observable island every branch flow is determined."""
-        network, seen = self.network, self.flows_seen()
-        links = (np.ones(seen.sum()), tuple(network.closed_ends[seen].T))
-        graph = sparse.coo_array(links, shape=(network.size, network.size))
-        return connected_components(graph, directed=False)[1][: network.shown]
+        ends = self.network.closed_ends[self.flows_seen()]
+        return components(self.network.size, *ends.T)[: self.network.shown]
 
     @cached_property
     def redundancy(self) -> Redundancy:

@@ -71,10 +71,8 @@ def _phases_of_total(network: Network, node: int, branch: int) -> tuple[Ints, In
 
 def parts_of(network: Network, meters: Meters) -> Parts:
     is_voltage, is_total = meters.are(Kind.VM, Kind.VA), meters.across == TOTAL
-    totals = [
-        _phases_of_total(network, *at)
-        for at in zip(meters.node[is_total], meters.branch[is_total], strict=True)
-    ]
+    places = zip(meters.node[is_total], meters.branch[is_total], strict=True)
+    totals = [_phases_of_total(network, *at) for at in places]
     count = 1 + (is_voltage & (meters.across >= 0))
     count[is_total] = [len(nodes) for nodes, _ in totals]
     meter = np.repeat(np.arange(len(meters)), count)
@@ -82,17 +80,14 @@ def parts_of(network: Network, meters: Meters) -> Parts:
     if totals:
         node[across == TOTAL], branch[across == TOTAL] = np.concatenate(totals, axis=1)
     scale, between = np.ones(len(meter)), np.flatnonzero(count[meter] * is_voltage[meter] == 2)
-    scale[between] = np.resize([1, -1], len(between)) / line_to_line_base(
-        network, node[between], across[between]
-    )
+    base = line_to_line_base(network, node[between], across[between])
+    scale[between] = np.resize([1, -1], len(between)) / base
     node[between[1::2]] = across[between[1::2]]
     at_to_end = node != np.append(network.from_node, -1)[branch]
     of_node = np.where(is_voltage[meter], Phasor.VOLTAGE, Phasor.PORT + (across != OWN))
     phasor = np.where(branch >= 0, Phasor.FROM + at_to_end, of_node)
-    row, is_port = (
-        first_row(network, phasor) + np.where(branch >= 0, branch, node),
-        phasor == Phasor.PORT,
-    )
+    row = first_row(network, phasor) + np.where(branch >= 0, branch, node)
+    is_port = phasor == Phasor.PORT
     plus = np.where(is_port, network.port_start[node], node)
     minus = np.where(is_port, network.port_end[node], across.clip(min=GROUND))
     return Parts(meter, row, scale, plus, minus)

@@ -70,9 +70,8 @@ class Placement:
 
     def _greedy(self, chosen: Bools, allowed: Bools) -> Bools:
         """For each node that is not seen yet, the bus that sees it and the most such nodes."""
-        near, seen = (
-            np.split(m.indices, m.indptr[1:-1]) for m in (self._sight, self._sight.tocsc())
-        )
+        by_node, by_bus = self._sight, self._sight.tocsc()
+        near, seen = (np.split(m.indices, m.indptr[1:-1]) for m in (by_node, by_bus))
         unseen = self._sight @ chosen == 0
         for node in np.argsort(np.diff(self._sight.indptr), kind="stable"):
             if unseen[node]:

@@ -64,10 +64,9 @@ def _injections(network: Network, pmus: Ints, nodes: Ints, source: str) -> Meter
 def full(network: Network, pmus: Ints) -> Meters:
     """P and Q at both ends of each branch and at each bus, and the reference voltages."""
     node, branch = branch_ends(network)
+    flows = Meters.at(FLOWS, node, SCADA, branch)
     injections = _injections(network, pmus, np.arange(network.size), SCADA)
-    return (
-        Meters.at(FLOWS, node, SCADA, branch) + injections + Meters.at([Kind.VM], network.head, PMU)
-    )
+    return flows + injections + Meters.at([Kind.VM], network.head, PMU)
 
 
 def reduced(network: Network, pmus: Ints) -> Meters:
@@ -89,9 +88,8 @@ def _voltage_phasors(network: Network, pmus: Ints) -> Meters:
 def _carrying(network: Network) -> Bools:
     """The branches whose current is large enough to have an angle."""
     if network.has_phases:
-        currents = np.abs(
-            [each @ network.stored_voltage for each in (network.y_from, network.y_to)]
-        )
+        voltage = network.stored_voltage
+        currents = np.abs([network.y_from @ voltage, network.y_to @ voltage])
         at_from, at_to = (currents > _LEAST_CURRENT * network.typical_load) | ~network.has_end
         return at_from & at_to
     dead_end = network.zero_injection & (np.diff(network.adjacency.indptr) == 2)

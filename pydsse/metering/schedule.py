@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pydsse.arrays import Floats, Ints
+from pydsse.arrays import Floats, Ints, spans
 from pydsse.metering.meters import AMI, PMU
 from pydsse.metering.plans import AMI_PERIOD_S, Plan
 
@@ -87,8 +87,8 @@ class Schedule:
         period, offset = self.period[meters], self.offset[meters]
         lowest = ((first - offset - self.jitter[meters]) // period).clip(min=0)
         counts = ((end - 1 - offset) // period + 1 - lowest).clip(min=0)
-        meter = np.repeat(meters, counts)
-        number = np.arange(counts.sum()) + np.repeat(lowest - np.cumsum(counts) + counts, counts)
+        owner, number = spans(lowest, counts)
+        meter = meters[owner]
         tick = self.offset[meter] + number * self.period[meter]
         if self.jitter.any():
             tick += (_uniform(self.seed, 0, meter, number) * (self.jitter[meter] + 1)).astype(int)

@@ -39,6 +39,7 @@ _CONTROLS = (
 )
 _INSTRUMENTS = ("energymeter", "monitor", "sensor")
 _VARIABLE, _POWER_FLOW = 0, 1  # a load's status, and the solution's load model
+_NO_MODEL = "is of a class that has no model here. Disable or replace it"
 _NEUTRAL = (
     "lies on a node above 3, which is an explicit neutral. Reduce the neutral out of the lines "
     "(kron=yes, reduce=yes), and connect the loads to node 0"
@@ -66,12 +67,8 @@ class _ScriptReader:
         self._enabled: list[str] = []
         self._disabled: list[str] = []
         for name in map(str.lower, self._dss.AllElementNames):
-            (self._enabled if self._select(name).Enabled else self._disabled).append(name)
+            (self._enabled if self._engine.select(name).Enabled else self._disabled).append(name)
         self._read_buses()
-
-    def _select(self, name: str) -> Any:
-        self._dss.SetActiveElement(name)
-        return self._element
 
     def _property(self, name: str) -> str:
         return str(self._element.Properties[name].Val).lower()
@@ -93,10 +90,9 @@ class _ScriptReader:
             rows.append((name, np.sqrt(3) * bus.kVBase, place))
         self._buses = table_of(Buses, rows, ("", 0.0, (0.0, 0.0)))
         self._bus_index = {name: number for number, name in enumerate(names)}
-        solved = zip(dss.AllNodeNames, self._engine.volts.tolist(), strict=True)
-        self._volts = {
-            (n.rpartition(".")[0].lower(), int(n.rpartition(".")[2])): v for n, v in solved
-        }
+        nodes = (name.lower().rpartition(".") for name in dss.AllNodeNames)
+        solved = zip(nodes, self._engine.volts.tolist(), strict=True)
+        self._volts = {(bus, int(number)): volts for (bus, _, number), volts in solved}
         self._nodes = sorted((self._bus_index[bus], n - 1) for bus, n in self._volts if n <= 3)
         self._index = {(names[bus], phase + 1): at for at, (bus, phase) in enumerate(self._nodes)}
         self._base = 1e3 / np.sqrt(3) * self._buses.base_kv[[bus for bus, _ in self._nodes]]
@@ -110,11 +106,9 @@ class _ScriptReader:
         known = (*_PASSIVE, *GENERATORS, *_CONTROLS, *_INSTRUMENTS, "load", "vsource")
         for name in self._enabled:
             if class_of(name) not in known:
-                self._refused["is of a class that has no model here. Disable or replace it"].append(
-                    name
-                )
+                self._refused[_NO_MODEL].append(name)
             elif class_of(name) in (*_PASSIVE, *GENERATORS, "load", "vsource"):
-                self._check_connection(name, passive.nodes_of(self._select(name)))
+                self._check_connection(name, passive.nodes_of(self._engine.select(name)))
         if self._dss.Solution.Year or self._dss.Solution.LoadModel != _POWER_FLOW:
             self._refused["changes the loads. Leave it out"].append("Set Year or Set LoadModel")
         if len(lacking := self._buses.name[self._buses.base_kv <= 0]):
@@ -161,11 +155,8 @@ class _ScriptReader:
             power = complex(factor * power.real, power.imag * (1 if is_fixed else factor))
             volts = 1e3 * loads.kV / (1 if loads.IsDelta or phases == 1 else np.sqrt(3))
             limits = float(self._property("vlowpu")), loads.Vminpu, loads.Vmaxpu
-            shape = (
-                loads.ZIPV
-                if model == VoltageModel.ZIP
-                else (loads.CVRwatts, loads.CVRvars, *[0] * 5)
-            )
+            is_zip = model == VoltageModel.ZIP
+            shape = loads.ZIPV if is_zip else (loads.CVRwatts, loads.CVRvars, *[0] * 5)
             for pair in self._legs():
                 place, voltages = self._leg_row(name, pair, volts)
                 yield *place, power, False, *voltages, model, limits, tuple(shape)
@@ -173,7 +164,8 @@ class _ScriptReader:
     def _generator_rows(self) -> Iterator[tuple[Any, ...]]:
         """Each phase keeps the power that it has in OpenDSS's solution."""
         for name in self._of_class(*GENERATORS):
-            drawn = 1e3 * np.asarray(self._select(name).Powers, dtype=float).view(complex) / BASE_VA
+            kva = np.asarray(self._engine.select(name).Powers, dtype=float).view(complex)
+            drawn = 1e3 * kva / BASE_VA
             legs = list(self._legs())
             for number, pair in enumerate(legs):
                 is_wye = len(legs) == self._element.NumPhases > 1 and not pair[1][1]
@@ -186,7 +178,7 @@ class _ScriptReader:
 
         The loads at its bus become a part of it, as their impedances.
         """
-        element, sources = self._select(name), self._dss.Vsources
+        element, sources = self._engine.select(name), self._dss.Vsources
         count, sources.Name = element.NumConductors, name.partition(".")[2]
         node = np.array([self._index[each] for each in passive.nodes_of(element)[:count]])
         y = passive.matrix_of(element)[:count, :count] * self._base[node[0]] ** 2 / BASE_VA
@@ -205,7 +197,7 @@ class _ScriptReader:
         return primitive, volts / self._base[node[0]] * np.exp(1j * angle)
 
     def _raw(self, name: str) -> Raw:
-        element, amps = self._select(name), np.nan
+        element, amps = self._engine.select(name), np.nan
         nodes, is_open = passive.nodes_of(element), passive.open_conductors(element)
         if class_of(name) == "line" and self._property("switch")[:1] not in "yt":
             amps = element.NormalAmps or np.nan
@@ -225,13 +217,13 @@ class _ScriptReader:
         spare = [name for name in self._disabled if class_of(name) == "line"]
         for raw in opened:
             for terminal in range(raw.terminals):
-                self._select(raw.name).Close(terminal + 1, 0)
+                self._engine.select(raw.name).Close(terminal + 1, 0)
         for name in spare:
-            self._select(name).Enabled = True
+            self._engine.select(name).Enabled = True
         if opened or spare:
             self._dss.Solution.BuildYMatrix(2, True)
         for raw in opened:
-            found[raw.name] = raw._replace(matrix=passive.matrix_of(self._select(raw.name)))
+            found[raw.name] = raw._replace(matrix=passive.matrix_of(self._engine.select(raw.name)))
         for raw in map(self._raw, spare):
             if all(node in self._index for node in raw.nodes):
                 found[raw.name] = raw._replace(is_open=raw.is_open | True)
@@ -257,9 +249,8 @@ class _ScriptReader:
         self._check()
         if self._refused:
             lines = [f"{listing(names, 6)} {cause}." for cause, names in self._refused.items()]
-            raise InputError(
-                "\n  ".join([f"{self._script} has what pydsse does not model:", *lines])
-            )
+            lead = f"{self._script} has what pydsse does not model:"
+            raise InputError("\n  ".join([lead, *lines]))
         circuit, notes = self._circuit(), list(self._engine.notes)
         if controls := self._of_class(*_CONTROLS):
             notes.append(

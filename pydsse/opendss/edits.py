@@ -14,6 +14,8 @@ from pydsse.opendss.elements import NodeName, nodes_of
 from pydsse.opendss.engine import Engine, quoted
 from pydsse.opendss.thread import on_own_thread
 
+_SETTLING = ("set maxiterations=200 maxcontroliter=200", "solve mode=snap", "set controlmode=off")
+
 
 def new_load(
     circuit: Circuit, name: str, node: int, other: int, rated: float, power: complex
@@ -50,33 +52,24 @@ class Editor:
         self._engine, self._circuit, self._given = engine, circuit, given
 
     def _scaled(self, name: str, factor: float, *properties: str) -> str:
-        self._engine.circuit.SetActiveElement(name)
-        own = self._engine.circuit.ActiveCktElement.Properties
-        numbers = {
-            key: str(own[key].Val).strip("[] ").replace(",", " ").split() for key in properties
-        }
-        return " ".join(
-            f"{key}=[{' '.join(f'{factor * float(n):.17g}' for n in each)}]"
-            for key, each in numbers.items()
-        )
+        own, settings = self._engine.select(name).Properties, []
+        for key in properties:
+            numbers = str(own[key].Val).strip("[] ").replace(",", " ").split()
+            scaled = " ".join(f"{factor * float(n):.17g}" for n in numbers)
+            settings.append(f"{key}=[{scaled}]")
+        return " ".join(settings)
 
     def _line(self, name: str, factor: float) -> str:
         """OpenDSS ignores a new length of a line with a geometry, so that gets its matrices."""
-        self._engine.circuit.SetActiveElement(name)
-        element = self._engine.circuit.ActiveCktElement
+        element = self._engine.select(name)
         if not any(element.Properties[key].Val for key in ("geometry", "spacing")):
             return self._scaled(name, factor, "length")
         count, omega = element.NumConductors, 2 * np.pi * self._engine.circuit.Solution.Frequency
         y = np.asarray(element.Yprim, dtype=float).view(complex).reshape(2 * count, -1)[:count]
         ohms, charging = np.linalg.inv(-y[:, count:]), 2 * (y[:, :count] + y[:, count:])
         matrices = {"r": ohms.real, "x": ohms.imag, "c": 1e9 * charging.imag / omega}
-        return (
-            f"phases={count} units=none "
-            + " ".join(
-                f"{key}matrix=[{_lower_triangle(matrix)}]" for key, matrix in matrices.items()
-            )
-            + f" length={factor:.17g}"
-        )
+        given = " ".join(f"{key}matrix=[{_lower_triangle(own)}]" for key, own in matrices.items())
+        return f"phases={count} units=none {given} length={factor:.17g}"
 
     def _impedance(self, name: str, factor: float) -> str:
         if class_of(name) == "line":
@@ -116,17 +109,12 @@ class Editor:
 
     def _connections(self) -> Iterator[str]:
         for name, moves in self._moves().items():
-            self._engine.circuit.SetActiveElement(name)
-            element = self._engine.circuit.ActiveCktElement
+            element, has_windings = self._engine.select(name), class_of(name) == "transformer"
             nodes, width = nodes_of(element), element.NumConductors
             for terminal in range(element.NumTerminals):
                 own = nodes[terminal * width :][:width]
                 if moves.keys() & set(own):
-                    key = (
-                        f"wdg={terminal + 1} bus"
-                        if class_of(name) == "transformer"
-                        else f"bus{terminal + 1}"
-                    )
+                    key = f"wdg={terminal + 1} bus" if has_windings else f"bus{terminal + 1}"
                     numbers = ".".join(str(moves.get(node, node[1])) for node in own)
                     yield f"edit {name} {key}={own[0][0]}.{numbers}"
 
@@ -145,9 +133,4 @@ class Editor:
 def mended_script(circuit: Circuit) -> list[str]:
     """The lines of a script that runs the circuit's own, holds its controls, and changes it."""
     script = Path(circuit.script)
-    settling = [
-        "set maxiterations=200 maxcontroliter=200",
-        "solve mode=snap",
-        "set controlmode=off",
-    ]
-    return [f"redirect {quoted(script)}", *settling, *Editor(Engine(script), circuit).commands()]
+    return [f"redirect {quoted(script)}", *_SETTLING, *Editor(Engine(script), circuit).commands()]

@@ -145,27 +145,13 @@ def primitives(
         wire = 0 * wire  # a jumper between the phases of one bus passes a supply on
     base = volts[node] * np.where(terminal == element.tapped, element.tap, 1)
     series, charging = (each * np.outer(base, base) / base_va for each in (series, charging))
-    is_closed, rating = (
-        element.is_closed or device == Device.SHUNT,
-        element.amps * volts[node[0]] / base_va,
-    )
-    yield Primitive(
-        element.name,
-        device,
-        terminal,
-        wire,
-        node,
-        series,
-        charging,
-        is_closed,
-        element.tap,
-        element.tapped,
-        rating,
-    )
+    is_closed = element.is_closed or device == Device.SHUNT
+    rating = element.amps * volts[node[0]] / base_va
+    own = Primitive(element.name, device, terminal, wire, node, series, charging, is_closed)
+    yield own._replace(tap=element.tap, tapped=element.tapped, rating=rating)
     if not is_closed and charging.any() and len(nodes) == len(element.nodes):
         loose = np.repeat(element.is_open.reshape(2, -1).any(axis=1), len(nodes) // 2)
         if not loose.all():
-            left, ends = without_ends(series + charging, loose), (0 * wire[~loose], wire[~loose])
-            yield Primitive(
-                f"{element.name} (open)", Device.SHUNT, *ends, node[~loose], left, 0 * left
-            )
+            left = without_ends(series + charging, loose)
+            ends = 0 * wire[~loose], wire[~loose], node[~loose]
+            yield Primitive(f"{element.name} (open)", Device.SHUNT, *ends, left, 0 * left)

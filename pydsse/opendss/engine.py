@@ -63,6 +63,11 @@ class Engine:
         for command in commands:
             self._own.Text.Command = command
 
+    def select(self, name: str) -> Any:
+        """Make an element the active one, and return that."""
+        self.circuit.SetActiveElement(name)
+        return self.circuit.ActiveCktElement
+
     def _settle(self, script: Path) -> None:
         solution = self.circuit.Solution
         if solution.Mode != _SNAPSHOT:

@@ -36,20 +36,18 @@ def _shown_nodes(engine: Engine, network: Network) -> tuple[Ints, Floats]:
     """Where OpenDSS has each shown node, and its base voltage."""
     order = {name.lower(): at for at, name in enumerate(engine.circuit.AllNodeNames)}
     names = _circuit(network).node_names(network.bus_rows[: network.shown])
-    return np.array([order[name] for name in names]), 1e3 / np.sqrt(3) * network.base_kv[
-        : len(names)
-    ]
+    volts = 1e3 / np.sqrt(3) * network.base_kv[: network.shown]
+    return np.array([order[name] for name in names]), volts
 
 
 @on_own_thread
 def run_script(network: Network) -> ReferenceFlow:
     """Its flows are those of the lines."""
     engine = _opened(_circuit(network))
-    converged, flows, dss = engine.tighten(), {}, engine.circuit
+    converged, flows = engine.tighten(), {}
     for name in dict.fromkeys(network.branch_label[network.closed]):
         if class_of(name) == "line":
-            dss.SetActiveElement(name)
-            kva = np.asarray(dss.ActiveCktElement.Powers, dtype=float).view(complex)
+            kva = np.asarray(engine.select(name).Powers, dtype=float).view(complex)
             flows[name] = 1e3 / BASE_VA * kva.reshape(2, -1).sum(axis=1)
     order, base = _shown_nodes(engine, network)
     return ReferenceFlow(converged, engine.volts[order] / base, flows)
@@ -69,10 +67,9 @@ class _Feeder:
     """
 
     def __init__(self, network: Network, spare: tuple[int, ...]) -> None:
-        self._network, self._spare = network, list(spare)
-        self.engine = engine = _opened(_circuit(network))
-        names = dict.fromkeys(_circuit(network).loads.name)
-        engine.run(*(f"disable {name}" for name in names if name))
+        self._network, self._spare, circuit = network, list(spare), _circuit(network)
+        self.engine = engine = _opened(circuit)
+        engine.run(*(f"disable {name}" for name in dict.fromkeys(circuit.loads.name) if name))
         self._first = engine.circuit.Loads.Count + 1
         engine.run(*self._new_loads())
         engine.tighten()
@@ -82,8 +79,8 @@ class _Feeder:
         sources, self._set_points = engine.circuit.Vsources, {}
         for source in np.unique(network.source_of):
             node = network.bus_rows[network.ref[network.source_of == source][0]]
-            element = _circuit(network).ends.element[_circuit(network).ends.node == node][0]
-            sources.Name = name = _circuit(network).elements.name[element].partition(".")[2]
+            element = circuit.ends.element[circuit.ends.node == node][0]
+            sources.Name = name = circuit.elements.name[element].partition(".")[2]
             self._set_points[name] = sources.pu
 
     def _new_loads(self) -> Iterator[str]:
@@ -105,22 +102,18 @@ class _Feeder:
     def solve(self, loads: Complexes, source_scale: Floats) -> Complexes:
         dependence, dss = self._network.dependence, self.engine.circuit
         assert dependence
+        port, weights, unloaded = dependence.port, dependence.weight, dependence.is_unloaded
         kw, kvar = (
-            BASE_VA
-            / 1e3
-            * np.hstack([part[:, dependence.port] * weight, (part * free)[:, self._spare]])
-            for part, weight, free in zip(
-                (loads.real, loads.imag), dependence.weight, dependence.is_unloaded, strict=True
-            )
+            BASE_VA / 1e3 * np.hstack([part[:, port] * weight, (part * free)[:, self._spare]])
+            for part, weight, free in zip((loads.real, loads.imag), weights, unloaded, strict=True)
         )
         voltage = np.full((len(loads), len(self._order)), np.nan, dtype=complex)
         own, sources, solution = dss.Loads, dss.Vsources, dss.Solution
         self._start_afresh()  # so that a chunk's result does not depend on which came before it
         for tick, scales in enumerate(source_scale):
-            for number, powers in enumerate(
-                zip(kw[tick].tolist(), kvar[tick].tolist(), strict=True)
-            ):
-                own.idx = self._first + number
+            of_loads = zip(kw[tick].tolist(), kvar[tick].tolist(), strict=True)
+            for number, powers in enumerate(of_loads, self._first):
+                own.idx = number
                 own.kW, own.kvar = powers
             if tick == 0 or (scales != source_scale[tick - 1]).any():
                 for (name, pu), scale in zip(self._set_points.items(), scales, strict=True):
