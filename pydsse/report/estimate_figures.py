@@ -25,17 +25,15 @@ _MOST_BARS = 30
 
 
 def _voltage_profile(found: EstimateFindings, colour: str) -> Figure:
-    if found._network.has_phases:
-        return phase_profile(found._network, found._overview.profile)
-    figure, axes, order = profile_canvas(
-        found._network, found._overview.profile["vm_pu"].to_numpy()
-    )
-    profile, place = found._overview.profile.iloc[order], np.arange(1, found._network.size + 1)
-    vm, sigma = profile["vm_pu"].to_numpy(), profile["vm_sigma_pu"].to_numpy()
+    network, profile = found._network, found._overview.profile
+    if network.has_phases:
+        return phase_profile(network, profile)
+    figure, axes, order = profile_canvas(network, profile["vm_pu"].to_numpy())
+    profile, place = profile.iloc[order], np.arange(1, network.size + 1)
     if found.run["n_estimates"] > 1:
         axes.plot(place, profile["lowest_pu"], ":", color=GREY, lw=1, label="range over time")
         axes.plot(place, profile["highest_pu"], ":", color=GREY, lw=1)
-    draw_profile(axes, vm, sigma, colour, "estimate, 95% band")
+    draw_profile(axes, profile, colour, "estimate, 95% band")
     for limit, label in zip(voltage_limits(found)[order].T, ("limits", None), strict=True):
         axes.step(place, limit, "--", where="mid", color=ALERT, lw=1, label=label)
     legend_above(axes)

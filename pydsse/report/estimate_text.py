@@ -61,10 +61,8 @@ def _bad_data_sentence(found: EstimateFindings) -> str:
         return "The test for bad data raised no alarm."
     alarms = "The test for bad data raised an alarm"
     if count > 1:
-        usual = 1 - run["settings"]["confidence"]
-        alarms += (
-            f" at {run['n_alarms'] / count:.1%} of the times (its nominal rate is {usual:.0%})"
-        )
+        rate, usual = run["n_alarms"] / count, 1 - run["settings"]["confidence"]
+        alarms += f" at {rate:.1%} of the times (its nominal rate is {usual:.0%})"
     if not len(suspects):
         return f"{alarms}, but no single reading stands out."
     if count > 1 and run["settings"]["events"]:  # a series' suspects are mostly chance
@@ -103,10 +101,9 @@ def _loading_sentence(found: EstimateFindings) -> list[str]:
 def headline(found: EstimateFindings) -> tuple[str, list[str]]:
     run = found.run
     count = "One estimate" if run["n_estimates"] == 1 else f"{run['n_estimates']:,} estimates"
-    lead = (
-        f"{count} of {run['case']} from {run['n_meters']:,} meters, by the method {run['method']}:"
-    )
-    return lead, [*_voltage_sentences(found), *_loading_sentence(found), _bad_data_sentence(found)]
+    origin = f"from {run['n_meters']:,} meters, by the method {run['method']}"
+    sentences = [*_voltage_sentences(found), *_loading_sentence(found), _bad_data_sentence(found)]
+    return f"{count} of {run['case']} {origin}:", sentences
 
 
 def suspect_table(found: EstimateFindings) -> TextTable:

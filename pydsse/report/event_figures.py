@@ -13,7 +13,7 @@ from pydsse.faults.registry import kind_of
 from pydsse.recorded.findings import EstimateFindings
 from pydsse.report.estimate_text import voltage_limits
 from pydsse.report.event_text import by_importance
-from pydsse.report.network_plots import feeder_diagram
+from pydsse.report.network_plots import draw_limits, feeder_diagram
 from pydsse.report.style import ALERT, GREY, canvas, legend_above, literal, time_unit
 from pydsse.report.tables import place_of
 
@@ -87,12 +87,10 @@ def places(found: EstimateFindings) -> Figure:
     of_meter = events["cause"].map(_is_of_meter).astype(bool)
     ends = events[["bus", "to_bus"]].to_numpy(dtype=object)
     ends, on_branch = network.index_of(ends), ~of_meter & events["to_bus"].notna()
+    of_bus = "a load's event" if network.has_phases else "an injection"
     marked = {
         "a meter's event": (np.unique(ends[of_meter, 0]), _OF_METER),
-        "a load's event" if network.has_phases else "an injection": (
-            np.unique(ends[~of_meter & ~on_branch, 0]),
-            _OF_NETWORK,
-        ),
+        of_bus: (np.unique(ends[~of_meter & ~on_branch, 0]), _OF_NETWORK),
     }
     return feeder_diagram(network, marked, {"a branch's event": (ends[on_branch], _OF_NETWORK)})
 
@@ -111,15 +109,9 @@ def voltages(found: EstimateFindings) -> Figure:
     for node, colour in zip(nodes, _BUS_COLOURS, strict=False):
         band = overview.below[known, node], overview.above[known, node]
         axes.fill_between(at, *band, color=colour, alpha=0.3, lw=0)
-        middle, label = (
-            (lowest + highest)[:, node] / 2,
-            literal(f"bus {network.node_names(np.array([node]))[0]}"),
-        )
-        axes.plot(at, middle, color=colour, lw=1, label=label)
-    low, high = axes.get_ylim()
-    limits = np.unique(voltage_limits(found)[list(nodes)])
-    for number, limit in enumerate(limits[(low - 0.02 < limits) & (limits < high + 0.02)]):
-        axes.axhline(limit, ls="--", color=ALERT, lw=1, label=None if number else "limit")
+        label = literal(f"bus {network.node_names(np.array([node]))[0]}")
+        axes.plot(at, (lowest + highest)[:, node] / 2, color=colour, lw=1, label=label)
+    draw_limits(axes, voltage_limits(found)[list(nodes)])
     time.format(axes)
     legend_above(axes, 5)
     return figure

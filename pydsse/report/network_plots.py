@@ -4,16 +4,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from pydsse.arrays import Floats, Ints
 from pydsse.grid.network import Network
-from pydsse.report.style import GREY, PHASE_COLOURS, canvas, legend_above, literal
+from pydsse.report.style import ALERT, GREY, PHASE_COLOURS, canvas, legend_above, literal
 
 _MOST_LABELS = 70
 _MOST_IN_ORDER = 150
@@ -69,30 +70,24 @@ class _Layout:
     def __init__(self, network: Network) -> None:
         (orders, self.parent), place = bus_tree(network), network.place[network.first_node]
         self.is_map = np.isfinite(place[:, 0]).mean() > 0.5 and np.nanstd(place, axis=0).all()
-        self.position = (
-            _on_the_map(place, orders, self.parent)
-            if self.is_map
-            else _schematic(orders, self.parent)
-        )
+        if self.is_map:
+            self.position = _on_the_map(place, orders, self.parent)
+        else:
+            self.position = _schematic(orders, self.parent)
 
     def path(self, one: int, other: int) -> Floats:
         """In a schematic, a branch of the tree runs down and then along."""
         position, parent = self.position, self.parent
         upper, lower = (other, one) if parent[one] == other else (one, other)
-        bends = parent[lower] == upper and not self.is_map
-        return np.array(
-            [
-                position[upper],
-                *[(position[upper, 0], position[lower, 1])] * int(bends),
-                position[lower],
-            ]
-        )
+        if self.is_map or parent[lower] != upper:
+            return position[[upper, lower]]
+        corner = position[upper, 0], position[lower, 1]
+        return np.array([position[upper], corner, position[lower]])
 
     def figure(self) -> tuple[Figure, Axes]:
         width, height = np.nanmax(self.position, axis=0) - np.nanmin(self.position, axis=0)
-        inches = float(
-            np.clip(6.6 * height / width if self.is_map else 1.42 + 0.42 * height, 2.4, 7.5)
-        )
+        wanted = 6.6 * height / width if self.is_map else 1.42 + 0.42 * height
+        inches = float(np.clip(wanted, 2.4, 7.5))
         figure = Figure(figsize=(6.6, inches))
         axes = figure.add_axes((0.01, 0.02, 0.98, 0.96 - 0.55 / inches))
         axes.set_axis_off()
@@ -104,30 +99,26 @@ class _Layout:
 def _draw_branches(axes: Axes, network: Network, layout: _Layout, width: float) -> None:
     """A lateral with one phase has that phase's colour."""
     parent, ends = layout.parent, network.bus_of[network.closed_ends]
-    phase = np.where(
-        np.bincount(network.bus_of[: network.shown]) == 1, network.phase[network.first_node], -1
-    )
+    has_one_phase = np.bincount(network.bus_of[: network.shown]) == 1
+    phase = np.where(has_one_phase & network.has_phases, network.phase[network.first_node], -1)
     fed = np.flatnonzero(parent >= 0)
     for number, (name, colour) in enumerate([("", GREY), *PHASE_COLOURS.items()], -1):
-        own = fed[phase[fed] == number] if network.has_phases else fed[: None if number < 0 else 0]
-        if paths := [layout.path(parent[bus], bus) for bus in own.tolist()]:
+        if paths := [layout.path(parent[bus], bus) for bus in fed[phase[fed] == number].tolist()]:
             label = f"phase {name}" if name else "more phases" if network.has_phases else None
             axes.add_collection(LineCollection(paths, colors=colour, linewidths=width, label=label))
     loops = ends[(parent[ends[:, 0]] != ends[:, 1]) & (parent[ends[:, 1]] != ends[:, 0])]
     if len(loops):
         style: dict[str, Any] = {"colors": GREY, "linewidths": width / 2, "ls": "--"}
-        axes.add_collection(
-            LineCollection(list(layout.position[loops]), label="closes a loop", **style)
-        )
+        paths = list(layout.position[loops])
+        axes.add_collection(LineCollection(paths, label="closes a loop", **style))
 
 
 def feeder_diagram(network: Network, marked: Marks, branches: Marks | None = None) -> Figure:
     """`marked` has nodes, and `branches` pairs of them."""
     layout, count = _Layout(network), len(network.first_node)
     (x, y), small, (figure, axes) = layout.position.T, count <= _MOST_LABELS, layout.figure()
-    _draw_branches(
-        axes, network, layout, 1.2 if small or (layout.is_map and count < 1_000) else 0.5
-    )
+    width = 1.2 if small or (layout.is_map and count < 1_000) else 0.5
+    _draw_branches(axes, network, layout, width)
     size, sources = 18 if small else max(1.0, 900 / count), network.bus_of[network.ref]
     axes.scatter(x, y, s=size * (count < 2_000), color=GREY, linewidths=0, zorder=2)
     axes.scatter(x[sources], y[sources], s=70, marker="s", color="k", label="source", zorder=3)
@@ -162,9 +153,7 @@ def bus_canvas(network: Network, ylabel: str) -> tuple[Figure, Axes]:
     numbers = network.bus_label[network.first_node]
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
     axes.xaxis.set_major_formatter(
-        FuncFormatter(
-            lambda x, _: literal(numbers[int(x) - 1])[:9] if 1 <= x <= len(numbers) else ""
-        )
+        lambda x, _: literal(numbers[int(x) - 1])[:9] if 1 <= x <= len(numbers) else ""
     )
     return figure, axes
 
@@ -177,8 +166,16 @@ def profile_canvas(network: Network, vm: Floats) -> tuple[Figure, Axes, Ints]:
     return *canvas("buses, from the highest voltage to the lowest", ylabel), np.argsort(-vm)
 
 
-def draw_profile(axes: Axes, vm: Floats, sigma: Floats, colour: str, label: str) -> None:
+def draw_limits(axes: Axes, limits: Floats) -> None:
+    """Those of the voltage limits that lie near what is drawn."""
+    (low, high), limits = axes.get_ylim(), np.unique(limits)
+    for number, limit in enumerate(limits[(low - 0.02 < limits) & (limits < high + 0.02)]):
+        axes.axhline(limit, ls="--", color=ALERT, lw=1, label=None if number else "limit")
+
+
+def draw_profile(axes: Axes, profile: pd.DataFrame, colour: str, label: str) -> None:
     """An estimate with its 95% band."""
+    vm, sigma = profile["vm_pu"].to_numpy(), profile["vm_sigma_pu"].to_numpy()
     place = np.arange(1, len(vm) + 1)
     axes.fill_between(place, vm - 1.96 * sigma, vm + 1.96 * sigma, color=colour, alpha=0.2, lw=0)
     few = len(vm) <= _MOST_LABELS

@@ -22,11 +22,10 @@ def observation_tables(
     sets = named.groupby("critical_set")["reading"].agg(listing).reset_index(name="readings")
     weakest = named[~named["critical"]].dropna(subset="innovation_index")
     weakest = weakest.nsmallest(5, "innovation_index")[["reading", "innovation_index"]]
+    critical = named[named["critical"]]
     tables = {
         "Observable islands": islands[: 0 if observable else None],
-        "Critical readings: an error in them leaves no trace": named[named["critical"]][
-            ["reading"]
-        ],
+        "Critical readings: an error in them leaves no trace": critical[["reading"]],
         "Critical sets: an error is seen, but not which member has it": sets,
         "The other readings that are hardest to check": weakest,
         "Add a second meter here" if observable else "Add these meters": add,

@@ -31,11 +31,7 @@ def write_page(
     pages = Environment(
         loader=PackageLoader("pydsse.report"), autoescape=True, undefined=StrictUndefined
     )
-    settings = {
-        key: json.dumps(value, ensure_ascii=False) for key, value in run["settings"].items()
-    }
-    pictures = _save_figures(figures, folder / "figures")
-    page = pages.get_template(template).render(
-        pictures=pictures, run=run, settings=settings, **content
-    )
+    settings = {key: json.dumps(own, ensure_ascii=False) for key, own in run["settings"].items()}
+    content |= {"pictures": _save_figures(figures, folder / "figures"), "settings": settings}
+    page = pages.get_template(template).render(run=run, **content)
     (folder / "report.html").write_text(page, "utf-8")

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from pydsse.arrays import Floats, Ints
 from pydsse.grid.network import Network
-from pydsse.report.network_plots import bus_tree
+from pydsse.report.network_plots import bus_tree, draw_limits
 from pydsse.report.style import ALERT, GREY, PHASE_COLOURS, canvas, legend_above
 
 _DISTANCE = "branches from the source"
@@ -41,15 +41,11 @@ def phase_profile(network: Network, profile: pd.DataFrame) -> Figure:
             _draw_along(axes, ends[network.phase[ends[:, 0]] == phase], depth, vm, colour)
             if is_few:
                 axes.vlines(depth[own], (vm - bar)[own], (vm + bar)[own], colour, alpha=0.3, lw=3)
-            axes.plot(
-                depth[own], vm[own], ".", ms=5 if is_few else 1, color=colour, label=f"phase {name}"
-            )
+            size = 5 if is_few else 1
+            axes.plot(depth[own], vm[own], ".", ms=size, color=colour, label=f"phase {name}")
     if "true_vm_pu" in profile and is_few:
         axes.plot(depth, profile["true_vm_pu"], "k+", ms=4, mew=0.6, label="truth")
-    low, high = axes.get_ylim()
-    limits = np.unique(network.vm_limits)
-    for number, limit in enumerate(limits[(low - 0.02 < limits) & (limits < high + 0.02)]):
-        axes.axhline(limit, ls="--", color=ALERT, lw=1, label=None if number else "limit")
+    draw_limits(axes, network.vm_limits)
     legend_above(axes, 5)
     return figure
 
@@ -57,12 +53,10 @@ def phase_profile(network: Network, profile: pd.DataFrame) -> Figure:
 def unbalance_profile(network: Network, unbalance_pct: Floats) -> Figure:
     figure, axes = canvas(_DISTANCE, "voltage unbalance (%)", 3.2)
     depth, ends = _depth(network), network.closed_ends
-    _draw_along(
-        axes, ends[np.isfinite(unbalance_pct[ends]).all(axis=1)], depth, unbalance_pct, GREY
-    )
-    axes.plot(
-        depth, unbalance_pct, ".", ms=5 if network.shown <= _FEW else 1, color="k", label="bus"
-    )
+    is_known = np.isfinite(unbalance_pct[ends]).all(axis=1)
+    _draw_along(axes, ends[is_known], depth, unbalance_pct, GREY)
+    size = 5 if network.shown <= _FEW else 1
+    axes.plot(depth, unbalance_pct, ".", ms=size, color="k", label="bus")
     axes.axhline(_USUAL_LIMIT_PCT, ls="--", color=ALERT, lw=1, label="usual limit")
     legend_above(axes)
     return figure

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from pydsse.report.network_plots import draw_profile, feeder_diagram, profile_canvas
 from pydsse.report.phase_plots import phase_profile, unbalance_profile
-from pydsse.report.study_text import focus
+from pydsse.report.study_text import focus, rows_of
 from pydsse.report.style import ALERT, GREY, canvas, house_style, legend_above, looks, time_unit
 from pydsse.study.findings import StudyFindings
 from pydsse.study.tables import HEADLINE_SIZE_PCT
@@ -27,20 +27,17 @@ class _Plots:
 
     def _own(self, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """The rows of the plan and period in focus, by method."""
-        rows = table[(table["plan"] == self.plan) & (table["scada_period_s"] == self.period)]
+        rows = rows_of(table, self.plan, self.period)
         return {name: rows[rows["method"] == name] for name in dict.fromkeys(rows["method"])}
 
     def _line(self, axes: Axes, method: str, x: object, y: object, **style: object) -> None:
         axes.plot(x, y, **(self.looks[method] | {"marker": ""} | style))  # type: ignore[arg-type]
 
     def _window(self, *methods: str) -> dict[str, pd.DataFrame]:
-        traces = {
-            name: rows for name, rows in self._own(self.found.traces).items() if name in methods
-        }
+        traces = {n: rows for n, rows in self._own(self.found.traces).items() if n in methods}
         start = max((rows["time"].iloc[0] for rows in traces.values()), default=0)
-        return {
-            n: rows[rows["time"].between(start, start + _WINDOW_S)] for n, rows in traces.items()
-        }
+        end = start + _WINDOW_S
+        return {name: rows[rows["time"].between(start, end)] for name, rows in traces.items()}
 
     def j_synchronised(self) -> Figure | None:
         if (held := self._window("traditional").get("traditional")) is None:
@@ -147,9 +144,8 @@ class _Plots:
         figure, axes, order = profile_canvas(self.found._network, truth)
         shown = [name for name in ("proposed", "correlated") if name in profiles]
         for name in shown or list(profiles)[:1]:
-            rows, look = profiles[name].iloc[order], self.looks[name]
-            vm, sigma = rows["vm_pu"].to_numpy(), rows["vm_sigma_pu"].to_numpy()
-            draw_profile(axes, vm, sigma, look["color"], look["label"])
+            look = self.looks[name]
+            draw_profile(axes, profiles[name].iloc[order], look["color"], look["label"])
         axes.plot(np.arange(1, len(truth) + 1), truth[order], "k--", lw=0.9, label="truth")
         legend_above(axes)
         return figure
@@ -165,10 +161,8 @@ class _Plots:
         scale, unit = time_unit(self.found.run["settings"]["duration_s"])
         figure, axes = canvas(f"time ({unit})", "largest deviation (pu)", 3.0)
         rows, reference = self.found._plotted["deviation"], reference_of(self.found._network.case)
-        deviation = rows["deviation_pu"].clip(lower=1e-16)
-        axes.semilogy(
-            rows["time"] / scale, deviation, "k", lw=1, label=f"pydsse against {reference}"
-        )
+        time, deviation = rows["time"] / scale, rows["deviation_pu"].clip(lower=1e-16)
+        axes.semilogy(time, deviation, "k", lw=1, label=f"pydsse against {reference}")
         axes.axhline(MOST_DEVIATION_PU[reference], ls="--", color=ALERT, label="limit")
         legend_above(axes)
         return figure

@@ -24,10 +24,18 @@ def focus(found: StudyFindings) -> tuple[str, float]:
     return found.summary["plan"].iloc[0], min(periods, key=lambda period: abs(period - 2))
 
 
-def _rows(found: StudyFindings, plan: str, period: float) -> dict[Any, dict[Any, Any]]:
-    summary = found.summary
-    own = summary[(summary["plan"] == plan) & (summary["scada_period_s"] == period)]
-    return own.set_index("method").to_dict("index")
+def rows_of(table: pd.DataFrame, plan: str, period: float) -> pd.DataFrame:
+    return table[(table["plan"] == plan) & (table["scada_period_s"] == period)]
+
+
+def _by_method(found: StudyFindings, plan: str, period: float) -> dict[Any, dict[Any, Any]]:
+    return rows_of(found.summary, plan, period).set_index("method").to_dict("index")
+
+
+def _is_the_papers(found: StudyFindings) -> bool:
+    """Whether this is the paper's feeder with its two methods."""
+    methods = set(found.summary["method"])
+    return found.run["case"] == _PAPERS_CASE and {"traditional", "proposed"} <= methods
 
 
 def _sentence(name: str, row: dict[Any, Any]) -> str:
@@ -47,13 +55,9 @@ def _sentence(name: str, row: dict[Any, Any]) -> str:
 def headline(found: StudyFindings) -> tuple[str, list[str]]:
     """A lead-in, and a sentence for each method."""
     plan, period = focus(found)
-    rows = _rows(found, plan, period)
+    rows = _by_method(found, plan, period)
     sentences = [_sentence(name, row) for name, row in rows.items()]
-    if (
-        found.run["case"] == _PAPERS_CASE
-        and plan == "full"
-        and {"traditional", "proposed"} <= rows.keys()
-    ):
+    if plan == "full" and _is_the_papers(found):
         sentences.append(
             f"The paper's cut in SE_error is {_PAPERS_CUT_PCT}%; that of proposed here is "
             f"{with_interval(rows['proposed'], 'se_error_cut')}%."
@@ -88,14 +92,12 @@ def concerns(found: StudyFindings) -> list[str]:
 def paper_tables(found: StudyFindings) -> list[TextTable]:
     """Tables I and II, if this is the paper's feeder with its two methods."""
     summary, tables = found.summary, []
-    if found.run["case"] != _PAPERS_CASE or not {"traditional", "proposed"} <= set(
-        summary["method"]
-    ):
+    if not _is_the_papers(found):
         return []
     for plan in (plan for plan in _PAPERS_RATES if plan in set(summary["plan"])):
         rows = []
         for period in summary["scada_period_s"].unique():
-            own, theirs = _rows(found, plan, period), _PAPERS_RATES[plan].get(period)
+            own, theirs = _by_method(found, plan, period), _PAPERS_RATES[plan].get(period)
             rows.append([f"{period:g} s"])
             for column, name in enumerate(("traditional", "proposed")):
                 paper = f"{theirs[column]:.2f}" if theirs else "–"
@@ -122,10 +124,8 @@ def method_tables(found: StudyFindings) -> list[TextTable]:
                 with_interval(row, "se_error_cut", 0),
                 f"{1e3 * row['flow_error_rms_mw']:.3g}",
                 with_interval(row, "fpr"),
-                *(
-                    "–" if pd.isna(row[k]) else f"{row[k]:.0f}"
-                    for k in ("detected_pct", "named_pct")
-                ),
+                cell(round(row["detected_pct"], 0)),
+                cell(round(row["named_pct"], 0)),
                 f"{row['n_failed']:,}",
             ]
             for row in records
@@ -150,11 +150,8 @@ def event_tables(found: StudyFindings) -> list[TextTable]:
     own = found.summary.drop_duplicates(list(keys))[list(rates)].rename(columns=rates)
     tables = [text_table("Events while nothing was wrong", own)]
     if len(found.incidents):
-        names = keys | {
-            n: n
-            for n in ("time", "cause", "kind", "bus", "phase", "to_bus", "outcome", "named")
-            if n in found.incidents
-        }
+        shown = ("time", "cause", "kind", "bus", "phase", "to_bus", "outcome", "named")
+        names = keys | {name: name for name in shown if name in found.incidents}
         names["delay_s"] = "delay (s)"
         own = found.incidents[list(names)].rename(columns=names).round(1)
         note = "Each is judged by its first event. 'listed' means among that event's alternatives."
@@ -164,8 +161,6 @@ def event_tables(found: StudyFindings) -> list[TextTable]:
 
 def detection_table(found: StudyFindings) -> TextTable:
     plan, period = focus(found)
-    table = found.detection
-    own = table[(table["plan"] == plan) & (table["scada_period_s"] == period)]
     rows = [
         [
             row["method"],
@@ -177,17 +172,9 @@ def detection_table(found: StudyFindings) -> TextTable:
             f"{row['n_trials']:,}",
             f"{row['n_failed']:,}",
         ]
-        for row in own.to_dict("records")
+        for row in rows_of(found.detection, plan, period).to_dict("records")
     ]
-    header = [
-        "method",
-        "fault",
-        "size %",
-        "detected %",
-        "named %",
-        "at 5% false",
-        "trials",
-        "failed",
-    ]
+    header = ["method", "fault", "size %"]
+    header += ["detected %", "named %", "at 5% false", "trials", "failed"]
     note = "'At 5% false' is the detection rate read from the ROC curve at 5% false alarms."
     return TextTable(f"Gross errors, plan {plan}, {period:g} s", header, rows, note)

@@ -1,7 +1,7 @@
 """The look that all figures share."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from itertools import cycle
 from typing import Any
 
@@ -41,10 +41,8 @@ _STYLE: dict[Any, Any] = {
 }
 
 
-@contextmanager
-def house_style() -> Iterator[None]:
-    with matplotlib.rc_context(_STYLE):
-        yield
+def house_style() -> AbstractContextManager[None]:
+    return matplotlib.rc_context(_STYLE)
 
 
 def looks(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
