@@ -93,6 +93,13 @@ def test_a_short_record_gives_sigma_and_open_intervals():
     models, ratio, coverage = fitted(50, 600, 4, theta=0.002)
     assert set(models) == {"OU"}
     assert_allclose(ratio["sigma"], 1, rtol=0.04, atol=0)
+    random = np.random.default_rng(0)
+    fits = [fit_load(simulate(random, 600, 4, theta=0.002)[0]).whole for _ in range(10)]
+    unbounded = [fit for fit in fits if fit.theta[1] == 0]
+    assert len(unbounded) > 5
+    for fit in unbounded:
+        assert (fit.sd[2], *fit.mean[1:]) == (np.inf, -np.inf, np.inf)
+        assert 0 < fit.sigma[1] < fit.sigma[2] < np.inf
     assert min(coverage.values()) >= 0.84
 
 
@@ -114,7 +121,9 @@ def test_a_cycle_gets_the_nearest_ou_and_no_intervals():
     record, _ = simulate(np.random.default_rng(0), 3000, 2)
     value = record.value + 3 * np.sin(record.time / 20)
     fit = fit_load(Record(record.time, value, record.sigma))
-    assert (fit.verdict, fit.model) == ("not OU", "nearest OU") and np.isnan(fit.whole.sd[1])
+    assert (fit.verdict, fit.model) == ("not OU", "nearest OU")
+    intervals = np.array([fit.whole.mean, fit.whole.theta, fit.whole.sd, fit.whole.sigma])
+    assert np.isfinite(intervals[:, 0]).all() and np.isnan(intervals[:, 1:]).all()
     assert_allclose(2 * fit.whole.sigma[0] ** 2, np.mean(np.diff(value) ** 2), rtol=0.05, atol=0)
 
 

@@ -18,6 +18,7 @@ import pydsse
 from pydsse.io.output import checkpoint
 from pydsse.matpower import session
 from pydsse.study import runner
+from pydsse.study.world import World
 from tests.helpers import ROOT, quick_study
 
 pytestmark = pytest.mark.usefixtures("octave")
@@ -118,6 +119,14 @@ def assert_same(folder, unbroken):
         assert (folder / name).read_bytes() == (unbroken / name).read_bytes()
 
 
+def first_resumed_tick(cli, monkeypatch, *flags):
+    """A study that began again from its start would give the same numbers too."""
+    ticks, real = [], World.demand
+    monkeypatch.setattr(World, "demand", lambda own, span: ticks.append(span[0]) or real(own, span))
+    assert cli("study", "--resume", "--out", "r", *flags)[0] == 0
+    return ticks[0]
+
+
 def running_study(start, tmp_path, extra=""):
     (tmp_path / "s.toml").write_text(STUDY + extra)
     run = start("-c", EAGER, "study", "s.toml", "--out", "r")
@@ -129,16 +138,17 @@ def running_study(start, tmp_path, extra=""):
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_resuming_gives_the_same_numbers(start, tmp_path, unbroken, cli, how):
+def test_resuming_gives_the_same_numbers(start, tmp_path, unbroken, cli, monkeypatch, how):
     run = running_study(start, tmp_path)
     run.process.send_signal(how)
     code, errors = run.finish()
     assert how == signal.SIGKILL or (code == 130 and "--resume" in errors)
     assert [path.name for path in (tmp_path / "r").iterdir()] == ["unfinished"]
-    assert 0 < checkpoint.load_state(tmp_path / "r/unfinished")["1"]["tick"] < 2400
+    saved = checkpoint.load_state(tmp_path / "r/unfinished")["1"]["tick"]
+    assert 0 < saved < 2400
     assert "--resume" in cli("study", "s.toml", "--out", "r")[2]
     assert "other values for seed" in cli("study", "--resume", "--out", "r", "--seed", 9)[2]
-    assert cli("study", "--resume", "--out", "r", "--jobs", 1)[0] == 0
+    assert first_resumed_tick(cli, monkeypatch, "--jobs", 1) == saved
     assert_same(tmp_path / "r", unbroken)
 
 
@@ -156,7 +166,7 @@ def test_a_full_disk(tmp_path, unbroken, cli, monkeypatch):
         patch.setattr(np, "savez", filling)
         code, _, errors = cli("study", "s.toml", "--out", "r")
     assert code == 1 and "No space left" in errors and "--resume" in errors
-    assert cli("study", "--resume", "--out", "r")[0] == 0
+    assert first_resumed_tick(cli, monkeypatch) == 5 * 120  # the last whole checkpoint
     assert_same(tmp_path / "r", unbroken)
 
 
@@ -187,7 +197,7 @@ def test_an_octave_that_hangs_at_its_start_is_ended(tmp_path, monkeypatch):
 def test_retries_are_bounded():
     before = octaves_of(psutil.Process())
     with (
-        pytest.warns(pydsse.PydsseWarning),
+        pytest.warns(pydsse.PydsseWarning, match="in a new session"),
         pytest.raises(pydsse.ComputationError, match="3 attempts"),
     ):
         quick_study(truth="matpower", method="aged", octave_timeout_s=1e-3, jobs=1)
@@ -230,7 +240,7 @@ def test_a_killed_sweep_leaves_nothing_and_resumes(start, tmp_path, local_sweep,
     wait_for(lambda: octaves_of(run.process))
     run.note_family()
     run.process.kill()
-    run.finish()
+    assert run.finish()[0] == -signal.SIGKILL and not (tmp_path / "r/sweep.csv").exists()
     assert cli("study", "--resume", "--out", "r")[0] == 0
     assert (tmp_path / "r/sweep.csv").read_bytes() == (local_sweep[1] / "sweep.csv").read_bytes()
 

@@ -23,7 +23,9 @@ NO_BUSES = np.zeros(0, dtype=int)
 
 @pytest.mark.parametrize(("case", "count"), [("33bw", 11), ("14", 4), ("57", 17), ("118", 32)])
 def test_the_fewest_pmus(network_of, case, count):
-    assert len(place_pmus(network_of(f"case{case}"))) == count
+    network = network_of(f"case{case}")
+    pmus = place_pmus(network)
+    assert len(pmus) == count and network.adjacency.toarray()[pmus].any(axis=0).all()
 
 
 @given(st.integers(0, 10**6))
@@ -72,7 +74,10 @@ def test_jitter_dropouts_and_outages(feeder):
     slow = schedule.period[meter] > 1
     assert slow.sum() / (172 * 100) == pytest.approx(0.8, abs=0.01)
     assert set((tick - schedule.offset[meter])[slow] % 60) == set(range(16))
-    assert not ((meter == 0) & (tick >= 600) & (tick < 1800)).any()
+    during = (tick >= 600) & (tick < 1800)
+    assert set(meter[during]) == set(range(1, 195))
+    assert tick[meter == 0].min() < 600 and tick[meter == 0].max() >= 1800
+    assert (np.bincount(meter)[schedule.period == 1] == 6000).all()  # μPMUs lose nothing
     pieces = [schedule.samples(first, first + 250) for first in range(0, 6000, 250)]
     together = {pair for piece in pieces for pair in zip(*piece, strict=True)}
     assert together == set(zip(tick, meter, strict=True))

@@ -68,10 +68,11 @@ def test_a_whole_study_with_matpower(octave, cli, tmp_path):
 
 def test_the_three_engines_agree(octave):
     usual = {"duration_s": 0.3, "scada_period_s": 0.1, "method": "aged", "source_sd": 0.005}
-    errors = [
-        quick_study(truth=t, **usual).summary["se_error_mean"][0]
-        for t in ("python", "matpower", "runpf")
-    ]
+    engines = ["python", "matpower", "runpf"]
+    results = [quick_study(truth=engine, **usual) for engine in engines]
+    assert [result.run["truth_engine"] for result in results] == engines
+    assert [result.run["matpower_solves"] for result in results] == [0, 18, 18]
+    errors = [result.summary["se_error_mean"][0] for result in results]
     assert errors == pytest.approx([errors[0]] * 3, rel=1e-7)
 
 
@@ -126,7 +127,8 @@ def test_without_octave(no_octave, cli, tmp_path):
         ("overwrite = true", "overwrite: unknown key"),
     ],
 )
-def test_bad_settings_are_refused_before_any_work(cli, tmp_path, toml, message):
+def test_bad_settings_are_refused_before_any_work(cli, tmp_path, monkeypatch, toml, message):
+    monkeypatch.setattr("pydsse.study.truth.Truth.solve", lambda *_: pytest.fail("It began."))
     (tmp_path / "s.toml").write_text(toml)
     code, _, err = cli("study", "s.toml")
     assert code == 2 and message in err and not (tmp_path / "results").exists()

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -74,7 +75,7 @@ print(octave.sqrt(9.0))
         OCT2PY_ONED_AS="column",
     )
     assert ended.stdout.split() == ["agrees", "soon", "7.0", "3.0"]
-    assert (folder / "octave-workspace").exists()
+    assert (folder / "octave-workspace").read_text() == "mine"
 
 
 def test_a_path_with_a_space_and_a_tilde_starts_as_it_would_on_windows(octave, tmp_path):
@@ -157,13 +158,13 @@ def grid(side):
 def test_place_returns_the_best_found_and_says_so(is_interrupted):
     case, timer = grid(25), threading.Timer(0.7, signal.raise_signal, [signal.SIGINT])
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    began, limit_s = time.monotonic(), 40 if is_interrupted else 0.5
     if is_interrupted:
         timer.start()
     with pytest.warns(pydsse.PydsseWarning, match="best found, but may not be the fewest"):
-        buses = pydsse.place_pmus(case, forbidden=[2], time_limit_s=3 if is_interrupted else 0.5)[
-            "bus"
-        ]
+        buses = pydsse.place_pmus(case, forbidden=[2], time_limit_s=limit_s)["bus"]
     signal.signal(signal.SIGINT, handler)
+    assert time.monotonic() - began < 20
     chosen = np.isin(np.arange(1, 626), buses)
     assert (build_network(pydsse.load_case(case)).adjacency @ chosen).all() and not chosen[1]
     assert chosen.sum() < 625 / 2
@@ -216,4 +217,4 @@ def test_a_branch_status_of_two_is_one_closed_branch(octave):
 
 def test_a_missing_argument_is_named(cli):
     code, _, errors = cli("estimate", "case33bw")
-    assert code == 2 and "Missing argument" in errors
+    assert code == 2 and "Missing argument 'READINGS" in errors

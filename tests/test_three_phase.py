@@ -20,6 +20,8 @@ from pydsse.grid.build import build_network
 from pydsse.io.readings.recording import read_readings
 from pydsse.io.tables.dialect import Dialect
 from pydsse.metering.equations import Equations, with_offsets
+from pydsse.metering.meters import Kind
+from pydsse.methods import METHODS
 from tests.helpers import by_method, quick_study
 from tests.scripts import (
     VILLAGE,
@@ -67,10 +69,9 @@ def every_reading(circuit):
     rows += power_rows(
         "inj", "cottage", "ab", -sum(end[2] for end in ends(circuit, "load.heating"))
     )
-    rows += power_rows(
-        "flow", "mill", "ac", sum(e[2] for e in ends(circuit, "line.farm_track")[:2]), "farm"
-    )
-    rows[-2]["sigma"] = rows[-1]["sigma"] = 5.0  # the line's charging current passes this wattmeter
+    amps = ends(circuit, "line.farm_track")[0][3]
+    wattmeter = (pu["mill", "a"] - pu["mill", "c"]) * np.conj(amps)
+    rows += power_rows("flow", "mill", "ac", wattmeter * 12.47 / np.sqrt(3), "farm")
     for bus, (one, other), kv in (("mill", "bc", 12.47), ("cottage", "ab", 0.208)):
         volts = 1e3 * kv / np.sqrt(3) * (pu[bus, one] - pu[bus, other])
         place = {"bus": bus, "phase": one + other}
@@ -78,10 +79,6 @@ def every_reading(circuit):
         rows.append(place | {"kind": "va", "value": np.angle(volts, True) + 40, "sigma": 0.01})
     kv = abs(pu["hill", "b"]) * 12.47 / np.sqrt(3)
     rows.append({"kind": "vm", "bus": "HILL", "value": kv, "unit": "kV", "sigma": 0.01})
-    wattmeter = (pu["mill", "a"] - pu["mill", "c"]) * np.conj(
-        ends(circuit, "line.farm_track")[0][3]
-    )
-    rows[-7:-5] = power_rows("flow", "mill", "ac", wattmeter * 12.47 / np.sqrt(3), "farm")
     return pd.DataFrame(rows)
 
 
@@ -134,9 +131,11 @@ def test_the_jacobian_of_every_form_of_meter_is_its_derivative(village, every_re
         :6
     ]  # a switch
     moved = [equations.values(nodes * np.exp(sign * step.view(complex)))[0] for sign in (1, -1)]
-    np.testing.assert_allclose(
-        equations.jacobian(nodes) @ step, (moved[0] - moved[1]) / 2, 1e-4, 1e-8
-    )
+    found, expected = equations.jacobian(nodes) @ step, (moved[0] - moved[1]) / 2
+    np.testing.assert_allclose(found, expected, 1e-4, 1e-8)
+    # A voltage changes by about 1e-7, of which that tolerance would be a tenth.
+    of_voltage = meters.are(Kind.VM, Kind.VA)
+    np.testing.assert_allclose(found[of_voltage], expected[of_voltage], 1e-6, 1e-14)
 
 
 def test_a_faults_direction_is_the_derivative_of_the_readings(village, every_reading):
@@ -185,6 +184,7 @@ def test_pmus_on_all_phases_see_a_source_that_is_not_symmetric(octave):
     skewed = mpc | {"bus3p": mpc["bus3p"] + [0, 0, 0, 0, 0, 0, 0, 0.6, -0.4]}
     data = pydsse.simulate(skewed, plan="phasor", duration_s=4, truth="python")
     truth = data.truth[data.truth["time"] == data.truth["time"].max()]
+    assert np.diff(truth["va_deg"][:3]) % 360 == pytest.approx([240.6, 239])
     for method in ("correlated", "tracking"):
         states = pydsse.estimate(mpc, data.readings, method=method, every_s=1, events=False).states
         error = states["va_deg"].to_numpy()[-len(truth) :][:3] - truth["va_deg"].to_numpy()[:3]
@@ -246,11 +246,12 @@ def test_a_pmu_on_a_lateral_sees_only_its_own_phase(tmp_path):
 
 
 def test_every_method_runs_with_opendss_as_the_truth(village):
-    methods = ["ideal", "traditional", "proposed", "linear", "correlated", "tracking", "lav"]
+    methods = list(METHODS)
     result = quick_study(case=village, truth="auto", method=methods, every_s=0.35, duration_s=10)
     table = by_method(result)
     assert result.run["truth_engine"] == "opendss" and not table["n_failed"].any()
     errors = table["flow_error_rms_mw"]
+    assert errors.index.tolist() == methods and (errors > 0).all()
     assert errors["ideal"] < errors["tracking"] < errors["traditional"]
     assert "unbalance" in result.figures()
 
@@ -272,6 +273,7 @@ def test_a_stream_with_phases_survives_a_restart(village, recorded, tmp_path):
     live.save(tmp_path / "live.npz")
     second = pydsse.Estimator.load(tmp_path / "live.npz").update(rows[rows["time"] >= 2]).states
     whole = pydsse.estimate(village, rows, meters=meters, every_s=0.5).states
+    assert len(first) and len(second) and whole["vm_pu"].notna().all()
     pd.testing.assert_frame_equal(pd.concat([first, second], ignore_index=True), whole)
 
 
