@@ -23,7 +23,7 @@ from pydsse.settings.sources import given_settings
 EXAMPLES = Path(__file__).parent.parent / "examples"
 VILLAGE, SERVICES = EXAMPLES / "village.dss", EXAMPLES / "services.toml"
 JUMPING = {"profiles": HOMES, "profiles_per_bus": 5, "world": {"load_scale": 0.7}}
-_SPIKES_APART_S = 6.0
+_MOST_SPIKES = 30
 
 
 class Trial:
@@ -64,7 +64,9 @@ class TrackingTrial(Trial):
     def _spoilt(self):
         reports, random = self.reports.copy(), np.random.default_rng(0)
         powers = np.flatnonzero(self.recording.meters.are(*POWERS)[reports.meter])
-        onsets = np.arange(_SPIKES_APART_S, self.times[-1] - 1, _SPIKES_APART_S)
+        onsets = np.arange(
+            apart := max(6.0, self.times[-1] / _MOST_SPIKES), self.times[-1] - 1, apart
+        )
         chosen = powers[
             np.searchsorted(reports.arrived[powers], onsets + random.random(len(onsets)) / 2).clip(
                 max=len(powers) - 1
