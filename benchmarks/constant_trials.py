@@ -112,15 +112,14 @@ class TrackingTrial(Trial):
 
 def tracking_effect(outcomes):
     """The largest change in any trial: of a rate in points, and of an error or a σ in %."""
-    usual, now = np.nan_to_num(np.array(list(outcomes.values())).transpose(1, 0, 2))
-    change = np.hstack([(now - usual)[:, :3], 100 * (now / usual - 1)[:, 3:]])
+    usual, now = np.array(list(outcomes.values())).transpose(1, 0, 2)
+    change = np.hstack([(now - usual)[:, :3], 100 * (now[:, 3:] / usual[:, 3:] - 1)])
     if not change.any():
         return "no change at all"
     trial, measure = np.unravel_index(np.abs(change).argmax(), change.shape)
-    unit = " points" if measure < 3 else "%"
-    return (
-        f"{change[trial, measure]:+.2f}{unit} in {Scores._fields[measure]}, {list(outcomes)[trial]}"
-    )
+    largest = f"{change[trial, measure]:+.2f}{' points' if measure < 3 else '%'}"
+    count = np.sum(np.abs(change).max(axis=1) > 1)
+    return f"over 1 in {count} trials; {largest} in {Scores._fields[measure]}, {[*outcomes][trial]}"
 
 
 def _with_loads(factor):

@@ -6,9 +6,9 @@ from pydsse.errors import InputError, listing, suggestion
 from pydsse.estimation.bad_data.detection import DETECTORS
 from pydsse.estimation.protocol import Capabilities, Factory
 from pydsse.estimation.snapshot.correlated import correlated_estimator
-from pydsse.estimation.snapshot.diagonal import diagonal_estimator
 from pydsse.estimation.snapshot.lav import Lav
 from pydsse.estimation.snapshot.linear import linear_estimator
+from pydsse.estimation.snapshot.two_step import diagonal_estimator
 from pydsse.estimation.wls.variances import (
     VarianceModel,
     aged_variance,

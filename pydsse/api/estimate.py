@@ -19,10 +19,8 @@ from pydsse.io.readings.recording import Recording, Sources
 from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.table import TableLike
 from pydsse.methods import SERIES_DEFAULT, SNAPSHOT_DEFAULT, Method, find_method
-from pydsse.recorded.directions import uncertain_directions
-from pydsse.recorded.findings import EstimateFindings
-from pydsse.recorded.overview import Overview
-from pydsse.recorded.plausibility import phase_notes
+from pydsse.recorded.overview import EstimateFindings, Overview
+from pydsse.recorded.plausibility import phase_notes, uncertain_directions
 from pydsse.recorded.receiver import Estimates, Receiver
 from pydsse.recorded.stream import Stream
 from pydsse.recorded.tables import Tables
@@ -79,7 +77,7 @@ class EstimateResult(EstimateFindings):
         return estimate_figures(self)
 
     def _write(self, folder: Path) -> None:
-        from pydsse.report.estimate_page import write_estimate_report
+        from pydsse.report.pages import write_estimate_report
 
         for name in _KEPT:
             append_csv(getattr(self, name), folder / f"{name}.csv")

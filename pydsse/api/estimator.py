@@ -32,8 +32,7 @@ from pydsse.io.tables.text import check_file
 from pydsse.io.tables.times import Clock
 from pydsse.metering.holding import Reports
 from pydsse.methods import METHODS, SERIES_DEFAULT, Method, find_method
-from pydsse.recorded.directions import uncertain_directions
-from pydsse.recorded.plausibility import suspicious_values
+from pydsse.recorded.plausibility import suspicious_values, uncertain_directions
 from pydsse.recorded.receiver import Estimates, Receiver
 from pydsse.recorded.stream import Stream, StreamState
 from pydsse.recorded.tables import Tables

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pydsse.errors import InputError, PydsseWarning
 from pydsse.grid.build import build_network
-from pydsse.grid.case import BUS_I, Case
+from pydsse.grid.case import Case
 from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.io.cases import loading as cases
@@ -60,7 +60,7 @@ def power_flow(case: CaseLike) -> pd.DataFrame:
         shown = {name: column[: network.shown] for name, column in solved.items()}
         names = node_columns(network, np.arange(network.shown))
         return pd.DataFrame(names | shown | unbalance_column(network, voltage[None]))
-    buses = pd.DataFrame({"bus": network.case.bus[:, BUS_I].astype(int)})
+    buses = pd.DataFrame({"bus": network.case.bus_labels})
     return buses.join(pd.DataFrame(solved, index=network.bus_rows))
 
 

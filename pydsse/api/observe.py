@@ -13,7 +13,7 @@ from pydsse.io.readings.recording import Sources
 from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.table import TableLike
 from pydsse.metering.meters import POSITIONS
-from pydsse.recorded.directions import uncertain_directions
+from pydsse.recorded.plausibility import uncertain_directions
 from pydsse.settings.build import make_model
 from pydsse.settings.schema import EstimatorSettings
 

@@ -66,7 +66,7 @@ class StudyResult(StudyFindings):
         return study_figures(self)
 
     def _write(self, folder: Path) -> None:
-        from pydsse.report.study_page import write_study_report
+        from pydsse.report.pages import write_study_report
 
         for name in _TABLES + tuple(n for n in _IF_SCORED if getattr(self, n).columns.size):
             append_csv(rounded(getattr(self, name)), folder / f"{name}.csv")

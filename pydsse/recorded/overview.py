@@ -1,12 +1,17 @@
 """What the report shows of a long series of estimates, in a size that does not grow with it."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from pydsse.arrays import Floats
 from pydsse.grid.network import Network
 from pydsse.io.meters.columns import node_columns
+from pydsse.io.tables.times import Clock
 from pydsse.recorded.receiver import Estimates
+from pydsse.recorded.verdicts import Verdicts
 
 _MOST_STRETCHES, _MOST_VALUES = 600, 500_000
 _Z95 = 1.96
@@ -79,3 +84,16 @@ class Overview:
             "rating_mva": network.rating_mva,
         }
         return pd.DataFrame(columns)[self._peak_mva > 0]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EstimateFindings:
+    """What is kept in memory of an estimation run, however long the recording is."""
+
+    meters: pd.DataFrame
+    run: dict[str, Any]
+    events: pd.DataFrame
+    _network: Network
+    _overview: Overview
+    _verdicts: Verdicts
+    _clock: Clock

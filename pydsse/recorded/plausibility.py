@@ -7,6 +7,7 @@ import numpy as np
 
 from pydsse.arrays import Bools, Floats
 from pydsse.errors import DivergedError, listing
+from pydsse.estimation.model import FeederModel
 from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.metering.equations import Equations, with_offsets
@@ -22,6 +23,7 @@ from pydsse.metering.meters import (
     Kind,
     Meters,
 )
+from pydsse.metering.observability import lone_magnitudes, without_direction
 
 #: How many times too large or too small the readings of a kind must be, and a single one.
 _OF_KIND, _OF_ONE = 30.0, 200.0
@@ -218,3 +220,19 @@ def phase_notes(network: Network, meters: Meters) -> list[str]:
         for cause, own in causes.items()
         if own.any()
     ]
+
+
+def uncertain_directions(model: FeederModel) -> list[str]:
+    """Warns where the direction of a flow rests on nothing but the case."""
+    meters, network = model.meters, model.network
+    if not (lone := lone_magnitudes(meters)).any():
+        return []
+    blind = meters[
+        without_direction(network, meters[~lone], model.system.zero_nodes, meters) & lone
+    ]
+    return [
+        f"The direction of flow is uncertain at {listing(blind.labels(network))}: a current's "
+        "magnitude gives none, and no other meter settles it. The estimate takes the direction "
+        "that is nearest the case's, and is wrong beyond its error bars if power flows the other "
+        "way, as behind generation. Add a meter of P and Q there, or the current's angle."
+    ] * bool(len(blind))

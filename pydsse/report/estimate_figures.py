@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from pydsse.metering.meters import RECORDED
-from pydsse.recorded.findings import EstimateFindings
+from pydsse.recorded.overview import EstimateFindings
 from pydsse.report import event_figures
 from pydsse.report.estimate_text import meter_names, voltage_limits
 from pydsse.report.network_plots import bus_canvas, draw_profile, feeder_diagram, profile_canvas

@@ -5,7 +5,7 @@ import pandas as pd
 
 from pydsse.arrays import Floats
 from pydsse.errors import listing
-from pydsse.recorded.findings import EstimateFindings
+from pydsse.recorded.overview import EstimateFindings
 from pydsse.report.event_text import event_sentences
 from pydsse.report.tables import TextTable, place_of, text_table
 

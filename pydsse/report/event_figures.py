@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from pydsse.faults.kind import Subject
 from pydsse.faults.registry import kind_of
-from pydsse.recorded.findings import EstimateFindings
+from pydsse.recorded.overview import EstimateFindings
 from pydsse.report.estimate_text import voltage_limits
 from pydsse.report.event_text import by_importance
 from pydsse.report.network_plots import draw_limits, feeder_diagram

@@ -10,7 +10,14 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from pydsse.recorded.overview import EstimateFindings
+from pydsse.report import estimate_text, study_text
+from pydsse.report.estimate_figures import estimate_figures
+from pydsse.report.study_figures import study_figures
 from pydsse.report.style import house_style
+from pydsse.study.findings import StudyFindings
+
+_MOST_EVENTS = 25
 
 
 def _save_figures(figures: Mapping[str, Figure], folder: Path) -> dict[str, str]:
@@ -25,7 +32,7 @@ def _save_figures(figures: Mapping[str, Figure], folder: Path) -> dict[str, str]
     return {n: base64.b64encode((folder / f"{n}.png").read_bytes()).decode() for n in figures}
 
 
-def write_page(
+def _write_page(
     template: str, folder: Path, figures: Mapping[str, Figure], run: dict[str, Any], **content: Any
 ) -> None:
     pages = Environment(
@@ -35,3 +42,35 @@ def write_page(
     content |= {"pictures": _save_figures(figures, folder / "figures"), "settings": settings}
     page = pages.get_template(template).render(run=run, **content)
     (folder / "report.html").write_text(page, "utf-8")
+
+
+def write_estimate_report(found: EstimateFindings, folder: Path) -> None:
+    _write_page(
+        "estimate.html",
+        folder,
+        estimate_figures(found),
+        found.run,
+        events=estimate_text.event_headline(found, _MOST_EVENTS),
+        is_rated=found._overview.loading["rating_mva"].notna().any(),
+        headline=estimate_text.headline(found),
+        concerns=found.run["warnings"],
+        suspects=estimate_text.suspect_table(found),
+        meters=estimate_text.meter_ages(found),
+    )
+
+
+def write_study_report(found: StudyFindings, folder: Path) -> None:
+    _write_page(
+        "study.html",
+        folder,
+        study_figures(found),
+        found.run,
+        headline=study_text.headline(found),
+        concerns=study_text.concerns(found),
+        truth=study_text.truth_sentence(found.run),
+        paper_tables=study_text.paper_tables(found),
+        method_tables=study_text.method_tables(found),
+        detection=study_text.detection_table(found),
+        event_tables=study_text.event_tables(found),
+        focus=study_text.focus(found),
+    )

@@ -16,7 +16,7 @@ from pydsse.tracking.flow import FlowPoint
 from pydsse.tracking.memory import SLOTS, FilterMemory, FilterState, Hypotheses, Provisional, Tests
 from pydsse.tracking.prior import TrackingPrior
 from pydsse.tracking.screening import Screening
-from pydsse.tracking.steps import Results, Series
+from pydsse.tracking.steps import FilterModel, Pass, Results, Series
 
 _MOST_RELINEARISATIONS = 10
 _WIDENINGS = (10.0, 100.0, 1000.0)
@@ -40,7 +40,7 @@ class Filter(ABC):
         is_vm[len(model.meters) :] = False
         level = 3 * island + model.network.phase[meters.node]
         lone = is_vm & (np.bincount(level, is_vm)[level] == 1)
-        self.kernel_model = steps.FilterModel(
+        self.kernel_model = FilterModel(
             grid=start.grid,
             prior=start.prior,
             screening=Screening(start.own_states(), lone, threshold, rejects),
@@ -63,15 +63,7 @@ class Filter(ABC):
         """How much of each state's variance the measurements have removed."""
 
     @abstractmethod
-    def _track(
-        self,
-        model: steps.FilterModel,
-        state: FilterState,
-        series: Series,
-        results: Results,
-        first: int,
-        last_try: bool,
-    ) -> tuple[int, int]:
+    def _track(self, model: FilterModel, state: FilterState, way: Pass) -> tuple[int, int]:
         """As the loop of `steps.driver`."""
 
     @abstractmethod
@@ -131,11 +123,7 @@ class Filter(ABC):
         )
 
     def run(
-        self,
-        state: FilterState,
-        series: Series,
-        results: Results,
-        model: steps.FilterModel | None = None,
+        self, state: FilterState, series: Series, results: Results, model: FilterModel | None = None
     ) -> FilterState:
         """Take in the series, fill in the results, and return the new state."""
         state, time, tries = state._replace(memory=_copied(state.memory)), 0, 0
@@ -143,8 +131,8 @@ class Filter(ABC):
             if np.isnan(state.memory.time[0]):
                 state = self._started(series, time)
             own = (model or self.kernel_model)._replace(prior=state.prior)
-            last_try = tries >= _MOST_RELINEARISATIONS
-            reached, reason = self._track(own, state, series, results, time, last_try)
+            way = Pass(series, results, time, last_try=tries >= _MOST_RELINEARISATIONS)
+            reached, reason = self._track(own, state, way)
             time, tries = reached, tries + 1 if reached == time else 1
             if reason == steps.DIVERGED:  # this time fails, and the filter starts afresh
                 state, time, tries = self.initial_state(), time + 1, 0

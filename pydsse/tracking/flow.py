@@ -164,7 +164,7 @@ def residuals(
     _set_voltage(scratch, point.voltage)
     for i, meter in enumerate(meters):
         bias = point.states[grid.bias_state[meter]] if grid.bias_state[meter] >= 0 else 0.0
-        view(scratch.target)[meter] = value[meter] - bias
+        view(scratch.target)[meter] = value[i] - bias
         linearise_row(grid.measurements, meter, scratch, False)
         residual[i] = scratch.residual[meter, 0]
     return residual

@@ -46,31 +46,44 @@ class Results(NamedTuple):
     tests: Tests
 
 
+class Pass(NamedTuple):
+    """A filter's way through a series, from the time number `first` until the caller must act."""
+
+    series: Series
+    results: Results
+    first: int
+    last_try: bool  # accept the update at `first` even if it was not linear
+
+
+class NewReports(NamedTuple):
+    """Those of one update, with an entry for each."""
+
+    time: float
+    meters: Ints
+    value: Floats
+    sigma: Floats
+    age: Floats
+
+
 @allocating_kernel
-def unused_reports(offset: Ints, sampled: Floats, series: Series, t: int) -> Ints:
-    """The meters for the next update, among those whose held report has not been used yet.
+def next_reports(offset: Ints, sampled: Floats, series: Series, t: int) -> NewReports:
+    """The held reports for the next update, among those that have not been used yet.
 
     Angles turn with the frequency's deviation, so they share an offset only if they were sampled
     together. An update has one offset for each island, and so takes only its newest angles.
     """
-    new, count = np.empty(len(sampled), np.int64), 0
-    least_age = np.full(offset.max() + 2, np.inf)
+    time, value, age = series.time[t], series.value[t], series.age[t]
+    new, count, least_age = np.empty(len(age), np.int64), 0, np.full(offset.max() + 2, np.inf)
     for meter, used in enumerate(sampled):
-        is_newer = series.time[t] - series.age[t, meter] > used + NEWER_S
-        if is_newer and not math.isnan(series.value[t, meter]):
+        if time - age[meter] > used + NEWER_S and not math.isnan(value[meter]):
             new[count], count = meter, count + 1
-            least_age[offset[meter]] = min(least_age[offset[meter]], series.age[t, meter])
+            least_age[offset[meter]] = min(least_age[offset[meter]], age[meter])
     kept = 0
     for meter in new[:count]:
-        if offset[meter] < 0 or series.age[t, meter] < least_age[offset[meter]] + 2 * NEWER_S:
+        if offset[meter] < 0 or age[meter] < least_age[offset[meter]] + 2 * NEWER_S:
             new[kept], kept = meter, kept + 1
-    return new[:kept]
-
-
-@kernel
-def _note_used(sampled: Floats, series: Series, t: int, new: Ints) -> None:
-    for meter in new:
-        sampled[meter] = series.time[t] - series.age[t, meter]
+    new = new[:kept]
+    return NewReports(time, new, value[new], series.sigma[t][new], age[new])
 
 
 @kernel
@@ -90,36 +103,25 @@ def driver(
     `take_in` makes an update, and `report` writes an estimate into the results.
     """
 
-    def track(
-        own: Any,
-        model: FilterModel,
-        memory: FilterMemory,
-        series: Series,
-        results: Results,
-        first: int,
-        last_try: bool,
-    ) -> tuple[int, int]:
-        """Run from the time `first` until the caller must act; return that time and the reason.
-
-        `last_try` accepts the update at `first` even if it was not linear.
-        """
-        for t in range(first, len(series.time)):
-            is_last_try = last_try and t == first
-            if not (is_last_try or is_near(own, memory)):
+    def track(own: Any, model: FilterModel, memory: FilterMemory, way: Pass) -> tuple[int, int]:
+        """Returns the number of the time at which it has stopped, and the reason."""
+        series, offset = way.series, model.grid.offset
+        for t in range(way.first, len(series.time)):
+            last_try = way.last_try and t == way.first
+            if not (last_try or is_near(own, memory)):
                 return t, RELINEARISE
-            new = unused_reports(model.grid.offset, memory.sampled, series, t)
-            while len(new):
-                reason = take_in(own, model, memory, series, t, new, is_last_try)
+            new = next_reports(offset, memory.sampled, series, t)
+            while len(new.meters):
+                reason = take_in(own, model, memory, new, last_try)
                 if reason != FINISHED:
                     return t, reason
-                _note_used(memory.sampled, series, t, new)
-                memory.time[0] = series.time[t]
+                memory.time[0], memory.sampled[new.meters] = new.time, new.time - new.age
                 rejected = rejections(memory.tests.normalised, model.screening.threshold)
-                if rejected >= model.lost_at and memory.time[0] > memory.no_restart_until[0]:
+                if rejected >= model.lost_at and new.time > memory.no_restart_until[0]:
                     return t, LOST
-                new = unused_reports(model.grid.offset, memory.sampled, series, t)
+                new = next_reports(offset, memory.sampled, series, t)
             if series.row[t] >= 0:
-                report(own, model, memory, series.time[t], results, series.row[t])
+                report(own, model, memory, way, t)
         return len(series.time), FINISHED
 
     return track

@@ -20,6 +20,7 @@ from pydsse.estimation.bad_data.identification import (
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Diagnosis, Misfit, Options, Step
 from pydsse.estimation.results import Action, Check, Fit, Suspect
+from pydsse.estimation.wls.weighted import WeightedSolver
 from pydsse.metering.holding import Held
 
 
@@ -117,3 +118,10 @@ class TwoStep:
 def _in_rows(rows: Ints, suspects: list[Suspect]) -> list[Suspect]:
     """Suspects that were found among a selection of rows, with their rows in the whole."""
     return [suspect._replace(row=int(rows[suspect.row])) for suspect in suspects]
+
+
+def diagonal_estimator(model: FeederModel, options: Options) -> TwoStep:
+    """For the paper's methods and users' own: WLS with a diagonal weight matrix."""
+    first = WeightedSolver(model.drift, options.variance)
+    second = WeightedSolver(model.drift, options.step_two_variance or options.variance)
+    return TwoStep(model, options, first.solve, second.solve)

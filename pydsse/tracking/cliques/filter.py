@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pydsse.arrays import Floats, Ints
+from pydsse.arrays import Floats
 from pydsse.estimation.equations.propagation import Propagation
 from pydsse.estimation.model import FeederModel
 from pydsse.kernels.lanes import WIDTH
@@ -17,7 +17,7 @@ from pydsse.tracking.cliques.update import Cliques, CliqueUpdate, predicted, res
 from pydsse.tracking.dynamics.process import Noise, pending_noise
 from pydsse.tracking.filter import Filter
 from pydsse.tracking.memory import FilterMemory, FilterState
-from pydsse.tracking.steps import Results, Series
+from pydsse.tracking.steps import FilterModel, NewReports, Pass, Results
 
 _FAR = 0.02  # pu from the anchor, which then moves
 
@@ -38,25 +38,13 @@ class _Stretch(NamedTuple):
         return not np.abs(memory.point.voltage - self.voltage).max() > _FAR
 
     def take_in(
-        self,
-        model: steps.FilterModel,
-        memory: FilterMemory,
-        series: Series,
-        t: int,
-        new: Ints,
-        last_try: bool,
+        self, model: FilterModel, memory: FilterMemory, new: NewReports, last_try: bool
     ) -> int:
-        return CliqueUpdate(self.problem, self.anchor, model, memory, series, t, new).run(last_try)
+        return CliqueUpdate(self.problem, self.anchor, model, memory, new).run(last_try)
 
-    def report(
-        self,
-        model: steps.FilterModel,
-        memory: FilterMemory,
-        time: float,
-        results: Results,
-        row: int,
-    ) -> None:
+    def report(self, model: FilterModel, memory: FilterMemory, way: Pass, t: int) -> None:
         """Between updates the estimate is a prediction, which leaves the memory as it is."""
+        time, row, results = way.series.time[t], way.series.row[t], way.results
         estimate, solution, pending = memory.estimate, memory.point, memory.hypotheses.jump
         variance, problem, is_solved = estimate.reported, self.problem, True
         if time > memory.time[0] or estimate.owed.variance.any():
@@ -74,7 +62,7 @@ class _Stretch(NamedTuple):
         if len(self.unseen) == WIDTH:
             self.add_unseen(model, results)
 
-    def add_unseen(self, model: steps.FilterModel, results: Results) -> None:
+    def add_unseen(self, model: FilterModel, results: Results) -> None:
         """Several times are propagated at once, one to a lane."""
         if unseen := self.unseen:
             pending = map(np.array, zip(*unseen.values(), strict=True))
@@ -120,18 +108,10 @@ class CliqueFilter(Filter):
     def _resolved(self, estimate: Any) -> Floats:
         return resolved_share(estimate)
 
-    def _track(
-        self,
-        model: steps.FilterModel,
-        state: FilterState,
-        series: Series,
-        results: Results,
-        first: int,
-        last_try: bool,
-    ) -> tuple[int, int]:
+    def _track(self, model: FilterModel, state: FilterState, way: Pass) -> tuple[int, int]:
         own = _Stretch(self._problem, self._anchor_of(state), state.linearisation.voltage, {})
-        stopped = _track(own, model, state.memory, series, results, first, last_try)
-        own.add_unseen(model, results)
+        stopped = _track(own, model, state.memory, way)
+        own.add_unseen(model, way.results)
         return stopped
 
     def _anchor_of(self, state: FilterState) -> Anchor:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydsse.arrays import Floats, Ints
+from pydsse.arrays import Floats
 from pydsse.tracking import steps
 from pydsse.tracking.cliques.anchor import Anchor
 from pydsse.tracking.cliques.contest import Contest, conclude, explain, predict
@@ -16,7 +16,7 @@ from pydsse.tracking.dynamics.process import Noise, Scores, variance_gained
 from pydsse.tracking.flow import FlowPoint
 from pydsse.tracking.memory import FilterMemory
 from pydsse.tracking.screening import keep_tests, untested
-from pydsse.tracking.steps import NEWER_S, Series
+from pydsse.tracking.steps import NEWER_S, FilterModel, NewReports
 
 #: From the third linearisation on, what the last one got wrong counts as the meters' noise.
 _PLAIN_LINEARISATIONS, _MOST_LINEARISATIONS = 2, 6
@@ -40,9 +40,7 @@ class Cliques(NamedTuple):
     drift_time: Floats  # one entry: when that was computed
 
 
-def predicted(
-    model: steps.FilterModel, memory: FilterMemory, time: float
-) -> tuple[Prediction, Floats]:
+def predicted(model: FilterModel, memory: FilterMemory, time: float) -> tuple[Prediction, Floats]:
     """The prediction, and the odds of the jumps that pend then."""
     estimate, pending = memory.estimate, memory.hypotheses.jump.copy()
     own = estimate.mean, estimate.owed, time - memory.time[0], pending
@@ -64,22 +62,20 @@ class _Screened(NamedTuple):
 
 
 class CliqueUpdate:
-    """The reports of the meters `new` at the time number `t`. `run` changes `memory`."""
+    """`run` changes `memory`."""
 
     def __init__(
         self,
         problem: CliqueProblem,
         anchor: Anchor,
-        model: steps.FilterModel,
+        model: FilterModel,
         memory: FilterMemory,
-        series: Series,
-        t: int,
-        new: Ints,
+        reports: NewReports,
     ) -> None:
         self._problem, self._anchor, self._model, self._memory = problem, anchor, model, memory
-        self._new, self._time, self._value = new, series.time[t], series.value[t, new]
-        self._age, self._estimate = series.age[t, new], memory.estimate
-        self._variance = series.sigma[t, new] ** 2 + self._drift_variance()
+        self._time, new, self._value, sigma, self._age = reports
+        self._new, self._estimate = new, memory.estimate
+        self._variance = sigma**2 + self._drift_variance()
         self._regions = partition(problem.topology, new)
         self._read_groups = problem.group_read[new][problem.group_read[new] >= 0]
         self._angles = np.flatnonzero(model.grid.offset[new] >= 0)

@@ -9,13 +9,12 @@ from pydsse.arrays import Floats
 from pydsse.estimation.equations.sensitivity import Sensitivity
 from pydsse.estimation.model import FeederModel
 from pydsse.kernels.equations import make_scratch
-from pydsse.tracking import steps
 from pydsse.tracking.exact.dense import Gaussian, resolved_share
 from pydsse.tracking.exact.steps import Workspace, track
 from pydsse.tracking.filter import Filter
 from pydsse.tracking.flow import Linearisation, solve_flow
 from pydsse.tracking.memory import FilterState
-from pydsse.tracking.steps import Results, Series
+from pydsse.tracking.steps import FilterModel, Pass
 
 
 class ExactFilter(Filter):
@@ -58,17 +57,8 @@ class ExactFilter(Filter):
     def _resolved(self, estimate: Any) -> Floats:
         return resolved_share(estimate)
 
-    def _track(
-        self,
-        model: steps.FilterModel,
-        state: FilterState,
-        series: Series,
-        results: Results,
-        first: int,
-        last_try: bool,
-    ) -> tuple[int, int]:
-        own = Workspace(state.linearisation, self._scratch)
-        return track(own, model, state.memory, series, results, first, last_try)
+    def _track(self, model: FilterModel, state: FilterState, way: Pass) -> tuple[int, int]:
+        return track(Workspace(state.linearisation, self._scratch), model, state.memory, way)
 
     def _solve_flow(self, state: FilterState) -> bool:
         return solve_flow(self._start.grid, state.linearisation, state.memory.point)

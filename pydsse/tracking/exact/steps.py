@@ -7,7 +7,7 @@ import numpy as np
 from pydsse.arrays import Floats, Ints
 from pydsse.kernels.compiler import allocating_kernel, allocating_routine, routine
 from pydsse.kernels.equations import Scratch
-from pydsse.tracking import flow
+from pydsse.tracking import flow, steps
 from pydsse.tracking.constants import TRACKING
 from pydsse.tracking.dynamics.learning import learn
 from pydsse.tracking.dynamics.process import Scores, pending_noise, transition
@@ -17,16 +17,8 @@ from pydsse.tracking.exact.noise import allow_for_offsets, first_with_offset, me
 from pydsse.tracking.exact.update import ExactUpdate, update
 from pydsse.tracking.flow import FlowPoint, Grid, Linearisation, copy_to
 from pydsse.tracking.memory import FilterMemory, Hypotheses, Provisional
-from pydsse.tracking.screening import Arrivals, keep_tests, untested
-from pydsse.tracking.steps import (
-    DIVERGED,
-    FINISHED,
-    RELINEARISE,
-    FilterModel,
-    Results,
-    Series,
-    driver,
-)
+from pydsse.tracking.screening import keep_tests, untested
+from pydsse.tracking.steps import FilterModel, NewReports, Pass
 
 
 class Workspace(NamedTuple):
@@ -86,23 +78,6 @@ def _predicted(
 
 
 @allocating_routine
-def _prepared(
-    model: FilterModel,
-    memory: FilterMemory,
-    arrivals: Arrivals,
-    measured: Measurements,
-    estimate: Gaussian,
-    hypotheses: Hypotheses,
-) -> ExactUpdate:
-    """An update that works on copies, so that it can be repeated from a better linearisation."""
-    a, b, c, d, e = memory.provisional
-    provisional = Provisional(a.copy(), b.copy(), c.copy(), d.copy(), e.copy())
-    fixed = model.prior, memory.parameters, model.screening
-    counts, term = np.zeros(hypotheses.jump.shape), np.zeros(len(arrivals.meters))
-    return ExactUpdate(*fixed, arrivals, measured, estimate, hypotheses, provisional, counts, term)
-
-
-@allocating_routine
 def _learn(memory: FilterMemory, now: ExactUpdate, scores: Scores, elapsed: float) -> None:
     mean, resolved = now.estimate.mean, dense.resolved_share(now.estimate)
     learn(now.prior, now.parameters, memory.evidence, elapsed, scores, now.counts, mean, resolved)
@@ -110,51 +85,45 @@ def _learn(memory: FilterMemory, now: ExactUpdate, scores: Scores, elapsed: floa
 
 @allocating_routine
 def _take_in(
-    own: Workspace,
-    model: FilterModel,
-    memory: FilterMemory,
-    series: Series,
-    t: int,
-    new: Ints,
-    last_try: bool,
+    own: Workspace, model: FilterModel, memory: FilterMemory, reports: NewReports, last_try: bool
 ) -> int:
-    """Update with the new reports. Unless the result is FINISHED, only `memory.point` changes."""
-    grid, point, parameters, value = model.grid, memory.point, memory.parameters, series.value[t]
-    (at, scratch), jacobian = own, _rows_of(own.at.measurements, new)
-    sigma, age = series.sigma[t][new], series.age[t][new]
-    noise, variance = measurement_noise(model.prior, parameters, sigma, age, jacobian)
+    """Unless the result is FINISHED, only `memory.point` changes.
+
+    The update works on copies, so that it can be repeated from a better linearisation.
+    """
+    (at, scratch), (time, new, value, sigma, age) = own, reports
+    grid, point, jacobian = model.grid, memory.point, _rows_of(at.measurements, new)
+    noise, variance = measurement_noise(model.prior, memory.parameters, sigma, age, jacobian)
     before = flow.residuals(grid, scratch, new, value, point)
-    estimate, hypotheses = _predicted(model, memory, series.time[t])
+    estimate, hypotheses = _predicted(model, memory, time)
     innovation = before - np.dot(jacobian, estimate.mean - point.states)
     allow_for_offsets(grid, new, noise, innovation)
     measured = Measurements(jacobian, innovation, noise, model.nonlinearity[new])
-    now = _prepared(model, memory, untested(new, variance), measured, estimate, hypotheses)
+    a, b, c, d, e = memory.provisional
+    provisional = Provisional(a.copy(), b.copy(), c.copy(), d.copy(), e.copy())
+    fixed = model.prior, memory.parameters, model.screening, untested(new, variance), measured
+    counts = np.zeros(hypotheses.jump.shape)
+    now = ExactUpdate(*fixed, estimate, hypotheses, provisional, counts, np.zeros(len(new)))
     scores = update(now)
     solution = FlowPoint(estimate.mean, point.voltage.copy())
     if not flow.solve_flow(grid, at, solution):
         moved = not last_try and flow.approach(grid, at, point, estimate.mean)
-        return RELINEARISE if moved else DIVERGED
+        return steps.RELINEARISE if moved else steps.DIVERGED
     predicted = before - np.dot(jacobian, estimate.mean - point.states)
     error = flow.residuals(grid, scratch, new, value, solution) - predicted
     flow.move_to(point, solution)
     if not (last_try or _was_linear(grid, new, variance, error)):
-        return RELINEARISE
+        return steps.RELINEARISE
     if model.learns:
-        _learn(memory, now, scores, series.time[t] - memory.time[0])
+        _learn(memory, now, scores, time - memory.time[0])
     _keep(grid, memory, now)
-    return FINISHED
+    return steps.FINISHED
 
 
 @allocating_routine
-def _report(
-    own: Workspace,
-    model: FilterModel,
-    memory: FilterMemory,
-    time: float,
-    results: Results,
-    row: int,
-) -> None:
+def _report(own: Workspace, model: FilterModel, memory: FilterMemory, way: Pass, t: int) -> None:
     """Write the estimate. Between updates it is a prediction, which leaves the memory as it is."""
+    time, row, results = way.series.time[t], way.series.row[t], way.results
     estimate, hypotheses, solution = memory.estimate, memory.hypotheses, memory.point
     if time > memory.time[0]:
         estimate, hypotheses = _predicted(model, memory, time)
@@ -174,17 +143,9 @@ def _is_near(own: Workspace, memory: FilterMemory) -> bool:
     return True
 
 
-_track = allocating_routine(driver(_is_near, _take_in, _report))
+_track = allocating_routine(steps.driver(_is_near, _take_in, _report))
 
 
 @allocating_kernel
-def track(
-    own: Workspace,
-    model: FilterModel,
-    memory: FilterMemory,
-    series: Series,
-    results: Results,
-    first: int,
-    last_try: bool,
-) -> tuple[int, int]:
-    return _track(own, model, memory, series, results, first, last_try)
+def track(own: Workspace, model: FilterModel, memory: FilterMemory, way: Pass) -> tuple[int, int]:
+    return _track(own, model, memory, way)
