@@ -63,10 +63,6 @@ class EventConstants(NamedTuple):
     clip: float = 4.0
     #: By how much the clipped log likelihood may fall short from the likeliest onset.
     onset_margin: float = 2.0
-    #: A round is the first of a gross change if its largest residual is this large, and this many
-    #: times the last round's.
-    gross_change: float = 8.0
-    sudden_factor: float = 2.0
     #: The variance of a normalised residual at first, and the rounds for which that counts.
     first_scatter: float = 2.0
     first_scatter_weight: float = 5.0
@@ -93,8 +89,6 @@ class EventConstants(NamedTuple):
     #: a J within this of the best move's.
     left_share: float = 0.3
     as_good: float = 6.0
-    #: Two injections are opposite if, held so, they explain this share of what they would if free.
-    opposite_share: float = 0.9
 
     # When a cause is named, and acted on.
 
@@ -140,9 +134,8 @@ class EventConstants(NamedTuple):
     #: It must last this long unless the readings are simultaneous, and reach so many thresholds.
     misfit_rounds: int = 4
     misfit_thresholds: float = 1.5
-    #: It is over after so many rounds below this share of what matters.
+    #: It is over after so many rounds in which it does not matter.
     quiet_rounds: int = 10
-    quiet_share: float = 0.8
     #: When it has lasted this long, several wrong parameters are tried together.
     untangled_after: tuple[int, ...] = (8, 64)
 

@@ -88,9 +88,6 @@ class TrackingConstants(NamedTuple):
     #: Jumps that are admitted together blur each other's ratio of P to Q, so their correlation is
     #: multiplied by this.
     most_correlation: float = 0.9
-    #: After a jump, a rejected report is tested again unless its e² is this many times the jump's
-    #: log likelihood.
-    reopened_within: float = 200.0
     #: An explanation whose log odds are below this share of the best may be its echo, and waits.
     echo_share: float = 0.01
 

@@ -326,7 +326,7 @@ class Inspection:
 
     def _follow_quiet(self, rounds: list[Round]) -> None:
         for event in self._log.find(UNEXPLAINED):
-            quiet = 0 if _misfits(rounds[-1], EVENTS.quiet_share) else event.recovery + 1
+            quiet = 0 if _misfits(rounds[-1]) else event.recovery + 1
             since = event.recovering_since if event.recovery else rounds[-1].snapshots.time[0]
             self._log.put(event._replace(recovery=quiet, recovering_since=since))
             if quiet >= EVENTS.quiet_rounds:
@@ -334,10 +334,7 @@ class Inspection:
                 self._memory.start_afresh(rounds[-EVENTS.quiet_rounds :])
 
 
-def _misfits(one: Round, share: float = 1.0) -> bool:
-    """Whether a round's misfit reaches that share of what matters."""
+def _misfits(one: Round) -> bool:
+    """Whether a round's misfit matters."""
     largest = np.abs(one.normalised).max()
-    return bool(
-        mean_square([one]) >= share * EVENTS.misfit_square
-        or largest**2 >= share * EVENTS.misfit_size**2
-    )
+    return bool(mean_square([one]) >= EVENTS.misfit_square or largest >= EVENTS.misfit_size)

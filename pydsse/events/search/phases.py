@@ -173,10 +173,6 @@ class PhaseSearch:
                 columns = self._transfer(one, other).T
                 power = np.linalg.lstsq(columns, residual)[0]
                 if (reduction := float(np.sum((columns @ power) ** 2))) > best:
-                    free = self._screened.joint_reduction(
-                        np.array(self._rows[one] + self._rows[other])
-                    )
-                    if reduction > EVENTS.opposite_share * free:
-                        best, pair = reduction, [(one, power), (other, -power)]
+                    best, pair = reduction, [(one, power), (other, -power)]
         if pair:
             yield tuple(Fault(SHIFTED, int(self._mended.nodes[n]), *map(float, s)) for n, s in pair)

@@ -94,10 +94,7 @@ def _admit(now: Contest, scores: Scores, odds: JumpOdds, jumped: Bools, basin: I
     step = Transition(decay(now.parameters, noise), noise)
     move(now.prediction, now.prior.members, now.parameters.level, step)
     for i, own in enumerate(basin):
-        could_explain = (
-            now.arrivals.normalised[i] ** 2 < TRACKING.reopened_within * odds.log_scale[own]
-        )
-        now.arrivals.is_rejected[i] &= not (jumped[own] and could_explain)
+        now.arrivals.is_rejected[i] &= not jumped[own]  # it is tested again
     for group, own in enumerate(odds.region):
         for size in range(now.posterior.shape[1] if jumped[own] else 0):
             now.posterior[group, size] = 0.0
