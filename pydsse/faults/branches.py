@@ -5,21 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from pydsse.arrays import Bools, Complexes
-from pydsse.faults.kind import (
-    ChangedPhasor,
-    Fault,
-    FaultKind,
-    FaultPrior,
-    Row,
-    Scene,
-    Subject,
-    Words,
-    injected,
-)
+from pydsse.faults.kind import Fault, FaultKind, FaultPrior, Row, Scene, Subject, Words
 from pydsse.grid.editing import CaseEditor
 from pydsse.grid.network import AddedCurrent, Network
 from pydsse.metering.meters import Meters
-from pydsse.metering.parts import Phasor, first_row
+from pydsse.metering.parts import ChangedPhasors, Phasor, first_row, injected
 
 
 class BranchFault(FaultKind):
@@ -67,9 +57,7 @@ class BranchParameter(BranchFault):
     ) -> Iterator[AddedCurrent]:
         raise NotImplementedError
 
-    def phasor_changes(
-        self, network: Network, which: int, voltage: Complexes
-    ) -> Iterator[ChangedPhasor]:
+    def phasor_changes(self, network: Network, which: int, voltage: Complexes) -> ChangedPhasors:
         for side, branch, current in self.end_currents(network, which, voltage):
             yield first_row(network, Phasor.FROM + side) + branch, current
             yield from injected(

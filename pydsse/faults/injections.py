@@ -1,25 +1,16 @@
 """Loads, generators and shunts that the case lacks."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
 from pydsse.arrays import Bools, Complexes, Floats, Ints
-from pydsse.faults.kind import (
-    ChangedPhasor,
-    Fault,
-    FaultKind,
-    FaultPrior,
-    Row,
-    Scene,
-    Subject,
-    Words,
-    injected,
-)
+from pydsse.faults.kind import Fault, FaultKind, FaultPrior, Row, Scene, Subject, Words
 from pydsse.grid.circuit import GROUND
 from pydsse.grid.editing import CaseEditor
 from pydsse.grid.network import Network
 from pydsse.metering.meters import Kind, Meters
+from pydsse.metering.parts import ChangedPhasors, injected
 
 _MOST_TIMES_THE_LOAD = 30.0  # of the whole case
 
@@ -61,9 +52,7 @@ class Shunt(NodeFault):
     def screened_at(self, network: Network, meters: Meters, snapshots: int) -> Bools | bool:
         return network.may_inject
 
-    def phasor_changes(
-        self, network: Network, which: int, voltage: Complexes
-    ) -> Iterator[ChangedPhasor]:
+    def phasor_changes(self, network: Network, which: int, voltage: Complexes) -> ChangedPhasors:
         start, end = network.port_start[which], network.port_end[which]
         if end == GROUND:
             yield from injected(network, start, self.admittance * voltage[:, start])

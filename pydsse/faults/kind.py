@@ -4,7 +4,7 @@ The search for events, calibration, the study and the reports know a kind only t
 `FaultKind`. A new one is a subclass of that, and a line in `registry.py`.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from enum import Enum
 from typing import Any, NamedTuple
 
@@ -14,11 +14,9 @@ from pydsse.arrays import Bools, Complexes, Floats, Ints
 from pydsse.grid.editing import CaseEditor
 from pydsse.grid.network import Network
 from pydsse.metering.meters import Meters, place_name
-from pydsse.metering.parts import Phasor, first_row
+from pydsse.metering.parts import ChangedPhasors
 
 Row = dict[str, Any]
-#: A row of `phasors`, and its change in each snapshot.
-ChangedPhasor = tuple[int, Complexes]
 
 
 class Subject(Enum):
@@ -153,9 +151,7 @@ class FaultKind(int):
         """Of its own meter."""
         raise NotImplementedError
 
-    def phasor_changes(
-        self, network: Network, which: int, voltage: Complexes
-    ) -> Iterator[ChangedPhasor]:
+    def phasor_changes(self, network: Network, which: int, voltage: Complexes) -> ChangedPhasors:
         """For a fault of the case, at each snapshot's voltages."""
         raise NotImplementedError
 
@@ -209,11 +205,3 @@ class FaultKind(int):
     def sentence(self, words: Words) -> str:
         """It must suit every kind of its `cause`, since a row of events.csv has only that."""
         raise NotImplementedError
-
-
-def injected(network: Network, node: int, current: Complexes) -> Iterator[ChangedPhasor]:
-    """What a further current that leaves a node does to its injection and to the ports."""
-    yield first_row(network, Phasor.INJECTED) + node, current
-    mixing = network.port_mixing
-    for entry in range(mixing.indptr[node], mixing.indptr[node + 1]):
-        yield first_row(network, Phasor.PORT) + mixing.indices[entry], mixing.data[entry] * current

@@ -4,6 +4,7 @@ A magnitude or an angle is that of the sum of its parts. A power is the sum of U
 parts, where I is the phasor and U the voltage between two nodes.
 """
 
+from collections.abc import Iterator
 from enum import IntEnum
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pydsse.arrays import Floats, Ints
+from pydsse.arrays import Complexes, Floats, Ints
 from pydsse.grid.circuit import GROUND
 from pydsse.grid.network import Network
 from pydsse.metering.meters import OWN, TOTAL, Kind, Meters
@@ -91,3 +92,15 @@ def parts_of(network: Network, meters: Meters) -> Parts:
     plus = np.where(is_port, network.port_start[node], node)
     minus = np.where(is_port, network.port_end[node], across.clip(min=GROUND))
     return Parts(meter, row, scale, plus, minus)
+
+
+#: Rows of `phasors`, each with its change in each snapshot.
+ChangedPhasors = Iterator[tuple[int, Complexes]]
+
+
+def injected(network: Network, node: int, current: Complexes) -> ChangedPhasors:
+    """What a further current that leaves a node does to its injection and to the ports."""
+    yield first_row(network, Phasor.INJECTED) + node, current
+    mixing = network.port_mixing
+    for entry in range(mixing.indptr[node], mixing.indptr[node + 1]):
+        yield first_row(network, Phasor.PORT) + mixing.indices[entry], mixing.data[entry] * current
