@@ -63,6 +63,10 @@ class EventConstants(NamedTuple):
     clip: float = 4.0
     #: By how much the clipped log likelihood may fall short from the likeliest onset.
     onset_margin: float = 2.0
+    #: A round is the first of a gross change if its largest residual is this large, and this many
+    #: times the last round's.
+    gross_change: float = 8.0
+    sudden_factor: float = 2.0
     #: The variance of a normalised residual at first, and the rounds for which that counts.
     first_scatter: float = 2.0
     first_scatter_weight: float = 5.0

@@ -142,6 +142,11 @@ def shifts(rounds: Sequence[Round], scatter: Scatter, least: float) -> Shifts:
     twice_n = 2 * np.arange(1, len(rounds) + 1)[:, None]
     clipped = np.cumsum(newest_first.clip(-EVENTS.clip, EVENTS.clip), axis=0) ** 2 / twice_n
     clipped[0] = rounds[-1].is_simultaneous * newest_first[0] ** 2 / 2
+    largest = np.abs(newest_first[:2]).max(axis=1)
+    if not rounds[-1].is_simultaneous and largest[0] > max(
+        EVENTS.gross_change, EVENTS.sudden_factor * largest[-1]
+    ):
+        clipped[:] = 0  # the next round will show whether it lasts
     level, count = np.zeros(clipped.shape[1]), np.zeros(clipped.shape[1], dtype=int)
     if (passing := clipped.max(axis=0) >= least).any():
         whole = np.cumsum(newest_first[:, passing], axis=0) ** 2 / twice_n

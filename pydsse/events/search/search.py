@@ -28,6 +28,7 @@ class Finding(NamedTuple):
     ranking: Ranking
     faults: Faults
     snapshots: Snapshots  # since its onset
+    meter: int  # whose residuals led to it
     spiked: int  # a meter whose spikes were the first sign of it, or −1
 
     @property
@@ -90,6 +91,10 @@ class Search:
         lasting = (f for each in findings for f in each.faults if f.kind != SPIKE)
         return self._assumed + as_handled(lasting)
 
+    def _beside(self, findings: list[Finding]) -> Faults:
+        """The same for snapshots that were taken before the spikes among them were known."""
+        return self._assumed + as_handled(fault for each in findings for fault in each.faults)
+
     def run(self, meter: int) -> Outcome:
         """Begin with the shift of one meter's residuals."""
         findings: list[Finding] = []
@@ -109,10 +114,25 @@ class Search:
         worth = np.cumsum([0, *map(self._against_noise, findings)]).argmax()
         kept = [each for each in findings[:worth] if self._stands_out(each, rounds)]
         is_diffuse = len(kept) < len(findings)
-        if is_diffuse:
-            kept = self._resized(kept)
+        if len(kept) > 1:
+            kept = self._resized(self._reconsidered(kept))
+        if is_diffuse or len(findings) > 1:
             rounds = self._after(kept)
         return Outcome(kept, rounds, undecided and not is_diffuse, is_diffuse)
+
+    def _reconsidered(self, findings: list[Finding]) -> list[Finding]:
+        """Each was chosen while later ones still spoilt the fit. Choose again, given the others."""
+        done: list[Finding] = []
+        for number, finding in enumerate(findings):
+            others = done + findings[number + 1 :]
+            if (
+                finding.faults[0].kind.subject is Subject.METER
+                and finding.ranking.share >= EVENTS.probable
+            ):
+                done.append(finding)
+            elif again := self._ranked(self._beside(others), finding.snapshots, finding.meter):
+                done.append(finding._replace(ranking=again, faults=again.best.faults))
+        return done
 
     def _ranked(self, assumed: Faults, snapshots: Snapshots, meter: int) -> Ranking | None:
         scatter = self._scatter.of(self._rounds)
@@ -134,7 +154,7 @@ class Search:
             return None
         fault = ranking.best.faults[0]
         if fault.kind.subject is not Subject.METER:
-            return Finding(ranking, ranking.best.faults, snapshots, -1)
+            return Finding(ranking, ranking.best.faults, snapshots, meter, -1)
         if fault.which != meter and not snapshots.simultaneous.all():
             # A meter is convicted only on the snapshots that suit it, and by its own scatter.
             snapshots = best_snapshots(rounds[-count:], fault.which)
@@ -145,8 +165,8 @@ class Search:
             window = rounds[recent.index(True) - len(recent) :]
             longer = best_snapshots(window, fault.which, with_its_spikes=True)
             if lasting := self._ranked(assumed, longer, fault.which):
-                return Finding(lasting, lasting.best.faults, longer, fault.which)
-        return Finding(ranking, ranking.best.faults, snapshots, -1)
+                return Finding(lasting, lasting.best.faults, longer, meter, fault.which)
+        return Finding(ranking, ranking.best.faults, snapshots, meter, -1)
 
     def _is_decided(self, finding: Finding) -> bool:
         """A single snapshot cannot wait for more, and nor can a shift as old as the memory."""
@@ -163,14 +183,13 @@ class Search:
         fitted = [n for n in fitted if findings[n].faults[0].kind != CONDUCTANCE]
         if len(findings) < 2 or not fitted:
             return findings
-        others = (f for n, each in enumerate(findings) if n not in fitted for f in each.faults)
-        assumed = self._assumed + as_handled(others)
+        others = self._beside([each for n, each in enumerate(findings) if n not in fitted])
         faults = tuple(findings[n].faults[0] for n in fitted)
         snapshots = min((each.snapshots for each in findings), key=len)
         if len(snapshots) < max(len(findings[n].snapshots) for n in fitted):
             return findings
         sized = dict(
-            zip(fitted, fit_sizes(self._fitter, assumed, faults, snapshots).faults, strict=True)
+            zip(fitted, fit_sizes(self._fitter, others, faults, snapshots).faults, strict=True)
         )
         return [f._replace(faults=(sized[n],)) if n in sized else f for n, f in enumerate(findings)]
 
