@@ -19,6 +19,7 @@ from pydsse.version import __version__
 
 if TYPE_CHECKING:
     from pydsse.api.calibrate import Calibration, calibrate
+    from pydsse.api.crosscheck import CrosscheckResult, crosscheck
     from pydsse.api.draft import draft_meters
     from pydsse.api.estimate import EstimateResult, estimate
     from pydsse.api.estimator import Estimator, Update
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 # Imported on first use, so that `pydsse --help` need not wait for numba and pandas.
 _LAZY = {
     "api.calibrate": ("Calibration", "calibrate"),
+    "api.crosscheck": ("CrosscheckResult", "crosscheck"),
     "api.draft": ("draft_meters",),
     "api.estimate": ("EstimateResult", "estimate"),
     "api.estimator": ("Estimator", "Update"),
@@ -55,6 +57,7 @@ __all__ = [
     "Calibration",
     "Case",
     "ComputationError",
+    "CrosscheckResult",
     "DataSet",
     "DivergedError",
     "EstimateResult",
@@ -72,6 +75,7 @@ __all__ = [
     "Update",
     "__version__",
     "calibrate",
+    "crosscheck",
     "draft_meters",
     "estimate",
     "fit_loads",

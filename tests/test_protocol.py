@@ -17,7 +17,7 @@ from pydsse.grid.powerflow import solve_power_flow
 from pydsse.io.output.states import load_tree, restored, save_tree
 from pydsse.metering.equations import Equations, with_offsets
 from pydsse.metering.holding import Held
-from pydsse.metering.meters import FLOWS, SCADA, Meters
+from pydsse.metering.meters import FLOWS, SCADA, Meters, sending_flows
 from pydsse.methods import METHODS
 from pydsse.settings.build import make_model, make_options
 from pydsse.settings.schema import EstimatorSettings
@@ -104,7 +104,7 @@ def series(drift, value, sigma, times=6, seed=0):
 def built(network, name, **settings):
     drift, value, sigma = plan_drift(network)
     checked = EstimatorSettings(**settings)
-    model = make_model(network, drift.system.meters, sigma, checked, True)
+    model = make_model(network, drift.system.meters, sigma, checked, sending_flows(network))
     method = METHODS[name]
     return method.factory(model, make_options(method, checked)), series(drift, value, sigma)
 

@@ -42,7 +42,7 @@ def each_filter(request, monkeypatch):
 
 def tracker(network, meters, sigma, **settings):
     checked = EstimatorSettings(**settings)
-    model = make_model(network, meters, sigma, checked, True)
+    model = make_model(network, meters, sigma, checked, sending_flows(network))
     return Tracker(model, make_options(METHODS["tracking"], checked))
 
 
@@ -172,9 +172,7 @@ def recorded(meters, times, load, source=1.0, sigma=5e-4, seed=0):
     """Readings of the small feeder, and its true voltages and head flow at each time."""
     random, tables, truth = np.random.default_rng(seed), [], []
     sigma = np.where(meters.are(Kind.VM), 0.002, sigma)
-    system = make_model(
-        SMALL, meters + HEAD, np.ones(len(meters) + 2), EstimatorSettings(), False
-    ).system
+    system = make_model(SMALL, meters + HEAD, np.ones(len(meters) + 2), EstimatorSettings()).system
     for time, own, level in zip(times, load, np.broadcast_to(source, len(times)), strict=True):
         voltage = solve_power_flow(SMALL, own, level * SMALL.stored_voltage)
         value = system.measurements.values(with_offsets(SMALL, voltage))[0]

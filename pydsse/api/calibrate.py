@@ -165,7 +165,7 @@ def calibrate(
         check_case_name(path, network.case)
     measuring = recording.meters[~recording.meters.are(*POSITIONS)]
     sigma = recording.sigma[: len(measuring)]
-    make_model(network, measuring, sigma, shared, False).require_observable()
+    make_model(network, measuring, sigma, shared).require_observable()
     fitter = Fitter(network, measuring, make_additions(shared))
     if not (sample := sample_of(recording, fitter)).snapshots:
         raise InputError(

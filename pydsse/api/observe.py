@@ -67,7 +67,7 @@ def observe(
     _, network, recording, _ = open_inputs(case, readings, meters, dialect, judge=False)
     settings = EstimatorSettings(zero_injection=zero_injection, pseudo=pseudo)
     measuring = recording.meters[~recording.meters.are(*POSITIONS)]
-    model = make_model(network, measuring, recording.sigma[: len(measuring)], settings, False)
+    model = make_model(network, measuring, recording.sigma[: len(measuring)], settings)
     analysis, every = model.observability, model.system.meters
     unobservable, redundancy = analysis.unobservable(), analysis.redundancy
     observable = not unobservable.any()

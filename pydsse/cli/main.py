@@ -21,6 +21,7 @@ from pydsse.version import __version__
 _EXAMPLES: dict[Callable[..., None], str] = {
     studies.study: "study --case case69 --duration 60 --scada-period 2",
     readings.estimate: "estimate case33bw examples/snapshot.csv --out results/mine",
+    readings.crosscheck: "crosscheck case33bw examples/series.csv --out results/check",
     studies.simulate: "simulate case33bw --duration 20 --out results/data",
     readings.meters: "meters examples/exports/scada.csv --out draft.csv",
     readings.observe: "observe case33bw examples/snapshot.csv",

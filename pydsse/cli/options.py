@@ -54,6 +54,20 @@ Jobs = Annotated[int | None, option("Workers. Default: the cores.", "N")]
 Preset = Annotated[str | None, option("'paper': 6 hours of the paper's three methods.", "NAME")]
 Every = Annotated[float | None, option("Estimate every S seconds, not at every time.", "S")]
 
+EstimateMethod = Annotated[
+    str | None,
+    option(
+        "wls (default for a snapshot), tracking (default for a series), correlated, aged, "
+        "lav, proposed, traditional, static or linear.",
+        "M",
+    ),
+]
+NoCorrect = Annotated[bool, flag("--no-correct", "Only report; change nothing.")]
+Remove = Annotated[bool, flag("--remove", "Remove bad readings, not correct.")]
+NoEvents = Annotated[bool, flag("--no-events", "Do not look for causes.")]
+Confidence = Annotated[float | None, option("p of the test. Default: 0.95.", "P")]
+Detector = Annotated[str | None, option("largest, wls or cme.", "TEST")]
+
 Profiles = Annotated[
     str | None, option("True loads from a table of profiles, or 'appliances'.", "FILE")
 ]

@@ -1,4 +1,4 @@
-"""The commands that take readings: `estimate`, `observe`, `meters`, `calibrate` and `fit`."""
+"""The commands that take readings: `estimate`, and those that prepare or check its work."""
 
 import sys
 from pathlib import Path
@@ -12,25 +12,29 @@ from pydsse.errors import ComputationError, InputError, listing
 _MOST_EVENTS = 10
 
 
+def _as_keywords(given: dict[str, Any]) -> dict[str, Any]:
+    """The flags of `estimate` as the arguments of its function."""
+    no_correct, remove = given.pop("no_correct"), given.pop("remove")
+    if no_correct and remove:
+        raise InputError("--no-correct and --remove exclude each other. Pass one.")
+    given["bad_data"] = "flag" if no_correct else "remove" if remove else "correct"
+    given["zero_injection"] = not given.pop("no_zero_injection")
+    given["events"] = not given.pop("no_events")
+    return given
+
+
 def estimate(
     case: opt.CaseArgument,
     readings: opt.Readings,
     meters: opt.Meters = None,
     out: opt.OutFolder = None,
-    method: Annotated[
-        str | None,
-        opt.option(
-            "wls (default for a snapshot), tracking (default for a series), correlated, aged, "
-            "lav, proposed, traditional, static or linear.",
-            "M",
-        ),
-    ] = None,
+    method: opt.EstimateMethod = None,
     every: opt.Every = None,
-    no_correct: Annotated[bool, opt.flag("--no-correct", "Only report; change nothing.")] = False,
-    remove: Annotated[bool, opt.flag("--remove", "Remove bad readings, not correct.")] = False,
-    no_events: Annotated[bool, opt.flag("--no-events", "Do not look for causes.")] = False,
-    confidence: Annotated[float | None, opt.option("p of the test. Default: 0.95.", "P")] = None,
-    detector: Annotated[str | None, opt.option("largest, wls or cme.", "TEST")] = None,
+    no_correct: opt.NoCorrect = False,
+    remove: opt.Remove = False,
+    no_events: opt.NoEvents = False,
+    confidence: opt.Confidence = None,
+    detector: opt.Detector = None,
     overwrite: opt.Overwrite = False,
     theta: opt.Theta = None,
     load_sd: opt.LoadSd = None,
@@ -47,14 +51,9 @@ def estimate(
 ) -> None:
     """Estimate voltages and flows from your readings, and say what is wrong."""
     out = out or terminal.new_folder("estimate")
-    given = dict(locals())
+    given = _as_keywords(dict(locals()))
     from pydsse.report import estimate_text
 
-    if given.pop("no_correct") & given.pop("remove"):
-        raise InputError("--no-correct and --remove exclude each other. Pass one.")
-    given["bad_data"] = "flag" if no_correct else "remove" if remove else "correct"
-    given["zero_injection"] = not given.pop("no_zero_injection")
-    given["events"] = not given.pop("no_events")
     with terminal.progress_bar("Estimating") as given["progress"]:
         result = pydsse.estimate(**given)
     terminal.say_finding(*estimate_text.event_headline(result, _MOST_EVENTS))
@@ -67,6 +66,53 @@ def estimate(
     terminal.say(f"Results are in {out}: open {out / 'report.html'}")
     if result.run["n_failed"] == result.run["n_estimates"]:
         raise ComputationError("No estimate converged. The warnings above say why.")
+
+
+def crosscheck(
+    case: opt.CaseArgument,
+    readings: opt.Readings,
+    meters: opt.Meters = None,
+    hold: Annotated[
+        list[str] | None,
+        opt.option("Tags, devices or patterns to withhold. Default: each device.", "A,B"),
+    ] = None,
+    out: opt.OutFolder = None,
+    method: opt.EstimateMethod = None,
+    every: Annotated[
+        float | None, opt.option("Predict one reading of a meter in S seconds.", "S")
+    ] = None,
+    no_correct: opt.NoCorrect = False,
+    remove: opt.Remove = False,
+    no_events: opt.NoEvents = False,
+    confidence: opt.Confidence = None,
+    detector: opt.Detector = None,
+    overwrite: opt.Overwrite = False,
+    theta: opt.Theta = None,
+    load_sd: opt.LoadSd = None,
+    source_sd: opt.SourceSd = None,
+    loads: opt.Loads = None,
+    bias_sd: opt.BiasSd = None,
+    filter: opt.Filter = None,
+    pseudo: opt.Pseudo = False,
+    target_grl: opt.TargetGrl = None,
+    no_zero_injection: opt.NoZeroInjection = False,
+    decimal: opt.Decimal = None,
+    date_order: opt.DateOrder = None,
+    timezone: opt.Timezone = None,
+) -> None:
+    """Check the estimates and their error bars, by predicting meters that are withheld."""
+    out = out or terminal.new_folder("crosscheck")
+    given = _as_keywords(dict(locals())) | {"hold": opt.added_up(hold)}
+    from pydsse.report import crosscheck_text
+
+    with terminal.progress_bar("Withholding meters") as given["progress"]:
+        result = pydsse.crosscheck(**given)
+    terminal.say_finding(*crosscheck_text.verdict(result))
+    terminal.say("", crosscheck_text.method_sentence(result))
+    terminal.say_notes(result.run["notes"])
+    terminal.say(f"Results are in {out}: open {out / 'report.html'}")
+    if not result.run["n_predicted"]:
+        raise ComputationError("No reading could be predicted. The sentences above say why.")
 
 
 def observe(

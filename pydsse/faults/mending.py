@@ -75,17 +75,20 @@ class Mended:
         self.branch_of = _inverse(self.branches, len(original.branch_rows))
         moves = tuple(fault for fault in faults if fault.kind == LOAD_PHASE)
         self._port_of = rewiring.moved_ports(original, network, self.node_of, moves)
-        meters = moved_meters(original, meters, faults)
+        self.used, self.meters = self.placed(moved_meters(original, meters, faults))
+        self.meter_of = _inverse(self.used, len(meters))
+
+    def placed(self, meters: Meters) -> tuple[Ints, Meters]:
+        """Which of the original network's meters measure something here, and those as its own."""
         node, branch = self.node_of[meters.node], self.branch_of[meters.branch]
         across = np.where(meters.across >= 0, self.node_of[meters.across.clip(0)], meters.across)
         of_port = (meters.branch < 0) & (meters.across == OWN) & ~meters.are(Kind.VM, Kind.VA)
         node[of_port] = self._port_of[meters.node[of_port]]
         is_inside = (node >= 0) & ((branch >= 0) | (meters.branch < 0))
         is_inside &= (across >= 0) | (meters.across < 0)
-        has_no_angle = meters.are(Kind.I_ANG) & ~np.append(network.closed, True)[branch]
-        self.used = np.flatnonzero(is_inside & ~has_no_angle)
-        self.meter_of = _inverse(self.used, len(meters))
-        self.meters = replace(meters, node=node, branch=branch, across=across)[self.used]
+        has_no_angle = meters.are(Kind.I_ANG) & ~np.append(self.network.closed, True)[branch]
+        used = np.flatnonzero(is_inside & ~has_no_angle)
+        return used, replace(meters, node=node, branch=branch, across=across)[used]
 
     def index_of(self, fault: Fault) -> int:
         """That of a fault's meter, branch or node here."""

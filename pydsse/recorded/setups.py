@@ -16,7 +16,7 @@ from pydsse.faults.phases import LOAD_PHASE
 from pydsse.faults.registry import KINDS
 from pydsse.grid.network import Network
 from pydsse.metering.holding import Held
-from pydsse.metering.meters import POSITIONS, Meters, Position
+from pydsse.metering.meters import POSITIONS, Meters, Position, sending_flows
 from pydsse.methods import Method
 from pydsse.settings.build import make_model, make_options
 from pydsse.settings.schema import EstimatorSettings
@@ -34,7 +34,7 @@ class Setup:
 
 
 class Setups:
-    """`sigma` is typical of each meter. The estimates include the branch flows."""
+    """`sigma` is typical of each meter. The estimates include the flows, or the `watched`."""
 
     def __init__(
         self,
@@ -43,10 +43,11 @@ class Setups:
         sigma: Floats,
         method: Method,
         settings: EstimatorSettings,
+        watched: Meters | None = None,
     ) -> None:
         self._network, self._meters, self._sigma = network, meters[~meters.are(*POSITIONS)], sigma
         self._read_taps = meters.branch[meters.are(Position.TAP)]
-        self._method, self._settings = method, settings
+        self._method, self._settings, self._watched = method, settings, watched
         self.options = make_options(method, settings)
         self._mended = lru_cache(maxsize=2)(self._built)
         self.of_case = self._built(())
@@ -61,7 +62,10 @@ class Setups:
         outdated = set(self._network.bus_label[changed].astype(str))
         loads = [load for load in settings.loads if str(load.bus) not in outdated]
         settings = settings.model_copy(update={"loads": loads})
-        model = make_model(network, mended.meters, self._sigma[mended.used], settings, True)
+        derived = (
+            sending_flows(network) if self._watched is None else mended.placed(self._watched)[1]
+        )
+        model = make_model(network, mended.meters, self._sigma[mended.used], settings, derived)
         if not faults:
             model.require_observable()
         estimator = self._method.factory(model, self.options)

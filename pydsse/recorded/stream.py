@@ -55,7 +55,8 @@ class StreamState:
 class Stream:
     """It keeps nothing itself, so a batch that fails leaves the caller's state as it was.
 
-    `sigma` is typical of each meter. Any positions are the last of the `meters`.
+    `sigma` is typical of each meter. Any positions are the last of the `meters`. The `watched` are
+    quantities to estimate in place of the branch flows.
     """
 
     def __init__(
@@ -66,13 +67,14 @@ class Stream:
         method: Method,
         settings: EstimatorSettings,
         is_snapshot: bool = False,
+        watched: Meters | None = None,
     ) -> None:
         if method.capabilities.needs_fresh and not is_snapshot:
             raise InputError(
                 f"The method {method.name} needs fresh readings, so only a study has it."
             )
         self.network, self.meters, self.method = network, meters, method
-        self.setups = Setups(network, meters, sigma, method, settings)
+        self.setups = Setups(network, meters, sigma, method, settings, watched)
         self.model, self._every_s = self.setups.of_case.model, settings.every_s
         self._monitor = Monitor(network, meters, self.model.additions, make_policy(settings))
         count = len(self.model.system.meters)

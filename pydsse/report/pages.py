@@ -11,7 +11,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from pydsse.recorded.overview import EstimateFindings
-from pydsse.report import estimate_text, study_text
+from pydsse.recorded.withholding.scores import CrosscheckFindings
+from pydsse.report import crosscheck_text, estimate_text, study_text
+from pydsse.report.crosscheck_figures import crosscheck_figures
 from pydsse.report.estimate_figures import estimate_figures
 from pydsse.report.study_figures import study_figures
 from pydsse.report.style import house_style
@@ -56,6 +58,19 @@ def write_estimate_report(found: EstimateFindings, folder: Path) -> None:
         concerns=found.run["warnings"],
         suspects=estimate_text.suspect_table(found),
         meters=estimate_text.meter_ages(found),
+    )
+
+
+def write_crosscheck_report(found: CrosscheckFindings, folder: Path) -> None:
+    _write_page(
+        "crosscheck.html",
+        folder,
+        crosscheck_figures(found),
+        found.run,
+        headline=crosscheck_text.verdict(found),
+        concerns=found.run["warnings"],
+        method=crosscheck_text.method_sentence(found),
+        scores=crosscheck_text.score_table(found),
     )
 
 

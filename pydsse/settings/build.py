@@ -8,7 +8,7 @@ from pydsse.estimation.wls.variances import meter_variance
 from pydsse.events.monitor.inspection import Policy
 from pydsse.grid.network import Network
 from pydsse.loads.model import FittedLoad, LoadModel
-from pydsse.metering.meters import NO_METERS, Meters, sending_flows
+from pydsse.metering.meters import NO_METERS, Meters
 from pydsse.methods import Method
 from pydsse.settings.schema import EstimatorSettings
 
@@ -36,10 +36,14 @@ def make_policy(settings: EstimatorSettings) -> Policy:
 
 
 def make_model(
-    network: Network, meters: Meters, sigma: Floats, settings: EstimatorSettings, flows: bool
+    network: Network,
+    meters: Meters,
+    sigma: Floats,
+    settings: EstimatorSettings,
+    derived: Meters = NO_METERS,
 ) -> FeederModel:
-    """With `flows`, the estimates include the branch flows and their standard deviations."""
-    additions = make_additions(settings, sending_flows(network) if flows else NO_METERS)
+    """The estimates include the `derived` quantities, such as flows, and their σ."""
+    additions = make_additions(settings, derived)
     return FeederModel(network, meters, sigma, make_load_model(network, settings), additions)
 
 

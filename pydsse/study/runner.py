@@ -6,6 +6,7 @@ from typing import Any
 
 from pydsse.arrays import Progress
 from pydsse.io.output.states import Tree, restored
+from pydsse.metering.meters import NO_METERS, sending_flows
 from pydsse.methods import DENSE_METHODS, PAPERS_METHODS, Method, find_method
 from pydsse.settings.build import make_model
 from pydsse.study.instruments import Instruments
@@ -51,7 +52,8 @@ class Study:
         if plan == "sparse":
             settings = settings.model_copy(update={"pseudo": True})
         network, meters = self.simulation.network, instruments.plan.meters
-        model = make_model(network, meters, instruments.sigma, settings, settings.score_flows)
+        flows = sending_flows(network) if settings.score_flows else NO_METERS
+        model = make_model(network, meters, instruments.sigma, settings, flows)
         model.require_observable()
         fresh = [method for method in self.methods if method.capabilities.needs_fresh]
         held = [method for method in self.methods if method not in fresh]

@@ -1,10 +1,12 @@
 """Reads a historian's or a meter system's export, long or wide, as entries of a tag and a value."""
 
+import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -175,22 +177,32 @@ class ListedExport:
     def __init__(
         self, source: TableLike, listed: MeterList, dialect: Dialect, is_whole_file: bool = True
     ) -> None:
-        self._listed, self._export = listed, Export(source, dialect, listed.name.tolist())
+        self._prefix = f"{Path(source).stem}." if isinstance(source, str | os.PathLike) else ""
+        tags = [*listed.name, *(name.removeprefix(self._prefix) for name in listed.name)]
+        self._listed, self._export = listed, Export(source, dialect, tags)
         self.table, self.unknown = self._export.table, Counter[str]()
         self.values = Values(self.table.errors, self.table.numbers, False, is_whole_file)
         self._exact = {name: at for at, name in enumerate(listed.name)}
         keys = Counter(map(tidy, listed.name))
         self._loose = {tidy(name): at for name, at in self._exact.items() if keys[tidy(name)] == 1}
+        self._headings = {name.rpartition(".")[2] for name in listed.name}
         self._meter_of: dict[str, int] = {}
 
     def _meter(self, tag: str) -> int:
-        """A tag may differ from its listed name in case and punctuation, if that is unique."""
-        if tag in self._exact:
-            self._meter_of[tag] = self._exact[tag]
-        elif tag not in self._meter_of:
-            without_unit = self._loose.get(tidy(split_unit(tag)[0]), -1)
-            self._meter_of[tag] = self._loose.get(tidy(tag), without_unit)
+        """A tag is listed as it is, or after its file's name, as "site4.v1" for site4.csv.
+
+        It may differ from that in case and punctuation, if that is unique.
+        """
+        if tag not in self._meter_of:
+            found = [self._exact.get(name) for name in (self._prefix + tag, tag)]
+            forms = product(("", self._prefix), (tag, split_unit(tag)[0]))
+            found += [self._loose.get(tidy(prefix + name)) for prefix, name in forms]
+            self._meter_of[tag] = next((meter for meter in found if meter is not None), -1)
         return self._meter_of[tag]
+
+    def _as_listed(self, tag: str) -> str:
+        """With the file's name, if the list has that heading from other files."""
+        return self._prefix + tag if tag in self._headings else tag
 
     def _check_tags(self) -> None:
         listed, name, taken = self._listed, self.table.name, dict[int, str]()
@@ -230,7 +242,8 @@ class ListedExport:
             meter_of = np.array([self._meter(tag) for tag in entries.tags])
             counts = np.bincount(entries.tag, minlength=len(meter_of))
             known = meter_of[entries.tag] >= 0
-            self.unknown += {entries.tags[n]: int(counts[n]) for n in np.flatnonzero(meter_of < 0)}
+            lacking = np.flatnonzero(meter_of < 0)
+            self.unknown += {self._as_listed(entries.tags[n]): int(counts[n]) for n in lacking}
             if not known.any():
                 continue
             used, at = np.unique(entries.at[known], return_inverse=True)

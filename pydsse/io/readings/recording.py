@@ -1,6 +1,6 @@
 """Reads one or more tables of readings into a recording, which need not fit into memory."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
@@ -94,7 +94,8 @@ class _Parsed:
     ) -> None:
         given = None if meters is None else read_meter_list(meters, network, dialect.decimal)
         self._spool, self._has_list = Spool(), given is not None
-        self.notes, self.warnings, self.names = list[str](), list[str](), list[str]()
+        self.warnings, self.names = list[str](), list[str]()
+        self._noted_in = defaultdict[str, list[str]](list)
         found, described = dict[tuple[Place, str], int](), list[MeterList]()
         missed, unknown, tables = Counter[str](), Counter[str](), as_list(sources)
         for number, source in enumerate(tables, 1):
@@ -105,25 +106,29 @@ class _Parsed:
                 own = ListedExport(source, given, dialect)
                 unknown = own.unknown = unknown
             is_frame = isinstance(source, pd.DataFrame) and len(tables) > 1
-            self._read(own, f"table {number}" if is_frame else own.table.name, len(tables) > 1)
+            self._read(own, f"table {number}" if is_frame else own.table.name)
             missed += own.values.missed
         if not self._spool.count:
             tags = f"; its tags are {listing(map(repr, unknown))}" * bool(unknown)
             raise InputError(f"No listed meter has a reading in {listing(self.names)}{tags}.")
         self.listed = MeterList.joined(described) if given is None else given
         self.clock = self._spool.finish()
-        self.notes += missed_notes(missed)
+        self.notes = [
+            f"{listing(names, 2)}: " * (len(tables) > 1) + note
+            for note, names in self._noted_in.items()
+        ] + missed_notes(missed)
         self.warnings += [unknown_tags(unknown)] * bool(unknown)
         self.warnings += disjoint_files(self._spool.spans())
         self._survey()
         self.by_phase = not network or network.has_phases
         self.assembly = Assembly(self.listed, network, self.by_phase)
 
-    def _read(self, own: ListedExport | DescribedTable, name: str, is_one_of_many: bool) -> None:
+    def _read(self, own: ListedExport | DescribedTable, name: str) -> None:
         for reports, clock in own.reports():
             self._spool.add(reports, clock, name)
         self.names.append(name)
-        self.notes += [f"{name}: " * is_one_of_many + n for n in own.table.notes + own.values.notes]
+        for note in own.table.notes + own.values.notes:
+            self._noted_in[note].append(name)
         self.warnings += own.table.table.warnings + own.values.warnings
 
     def _distinct(self, window: Reports) -> tuple[Reports, Ints, int]:

@@ -1,0 +1,1 @@
+"""Checks estimates on readings that they were not given."""
