@@ -350,7 +350,7 @@ GUIDES = {
     "own-case": ("own-case", "results/feeder/figures/feeder.png"),
     "estimate": ("estimate", "results/snapshot/figures/voltage_profile.png"),
     "exports": ("exports", "results/exports/figures/voltages.png"),
-    "crosscheck": ("crosscheck", "results/tracked/figures/coverage.png"),
+    "crosscheck": ("crosscheck", "results/tracked/figures/errors.png"),
     "streaming": ("streaming", streamed),
     "events": ("events", "results/events/figures/checks.png"),
     "calibrate": ("calibrate", calibrated),

@@ -92,7 +92,7 @@ def test_a_new_cause_of_a_meter_needs_no_more(monkeypatch, tmp_path):
 def test_meters_are_of_the_device_that_they_name_or_else_of_their_place(feeder):
     rows = [
         ("a", 2, "RTU 1"),
-        ("b", 3, "RTU 1"),
+        ("b", 3, "rtu\N{NO-BREAK SPACE} 1"),
         ("c", 3, ""),
         ("d", 3, None),
         ("e", 4, ""),

@@ -100,7 +100,7 @@ class Meters(Columns):
         Meters that name no device are of one if they are at one bus and from one source.
         """
         places = zip(network.bus_of[self.node].tolist(), self.source, strict=True)
-        keys = [name or place for name, place in zip(self.device, places, strict=True)]
+        keys = [name.casefold() or place for name, place in zip(self.device, places, strict=True)]
         numbers: dict[object, int] = {}
         return np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=int)
 

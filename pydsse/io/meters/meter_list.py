@@ -162,7 +162,7 @@ def described(
         scale=np.where(np.isnan(scale), 1, scale),
         interval_s=interval,
         part=part,
-        device=mapped(columns["device"], str),
+        device=mapped(columns["device"], lambda name: " ".join(name.split())),
     )
     _check_numbers(own, rows, errors, reader.kinds_in(chunk.columns["kind"]), has_value)
     if "phase" in chunk.columns and reader.is_balanced:

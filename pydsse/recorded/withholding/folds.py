@@ -40,10 +40,11 @@ def named_meters(recording: Recording, network: Network, patterns: Sequence[str]
 
 
 def _matching(names: list[str], pattern: str) -> Bools:
-    """An exact name wins, since a tag may itself hold the characters of a pattern."""
+    """A whole name wins, since a tag may itself hold the characters of a pattern."""
+    names, pattern = [name.casefold() for name in names], pattern.casefold()
     if pattern in names:
         return np.array([name == pattern for name in names])
-    return np.array([fnmatchcase(name.casefold(), pattern.casefold()) for name in names])
+    return np.array([fnmatchcase(name, pattern) for name in names])
 
 
 class Folds:
