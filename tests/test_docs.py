@@ -184,6 +184,12 @@ def test_references_to_the_source_name_definitions_that_exist():
     ] == []
 
 
+def test_no_two_classes_have_the_same_name():
+    sources = (path.read_text("utf-8") for path in (ROOT / "pydsse").rglob("*.py"))
+    names = pd.Series([n for text in sources for n in re.findall(r"^class (\w+)", text, re.M)])
+    assert len(names) > 100 and names[names.duplicated()].tolist() == []
+
+
 def test_every_setting_is_in_the_reference():
     page = (DOCS / "reference/settings.md").read_text("utf-8")
     for section in (StudySettings, GrossError, Incident, WorldSettings):

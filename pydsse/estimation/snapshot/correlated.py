@@ -17,7 +17,7 @@ from pydsse.estimation.equations.drift import Drift
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Options
 from pydsse.estimation.results import Estimate, Fit, Residuals, failure_of
-from pydsse.estimation.snapshot.covariance import Gain, weight_matrix
+from pydsse.estimation.snapshot.covariance import SnapshotGain, weight_matrix
 from pydsse.estimation.snapshot.two_step import TwoStep
 from pydsse.estimation.wls.solver import tolerance_of
 from pydsse.estimation.wls.variances import aged_variance
@@ -39,7 +39,7 @@ _SHARED_ITERATIONS = 10
 _OWN_ITERATIONS = 5
 _OWN_LINEARISATIONS = 12
 
-Groups = list[tuple[slice, Gain]]
+Groups = list[tuple[slice, SnapshotGain]]
 
 
 def _times_each(vectors: Floats, groups: Groups, matrix: str) -> Floats:
@@ -63,7 +63,7 @@ class CorrelatedSolver:
         self._symbolic = planned(self.system.network, given.rows, np.ones(len(given), dtype=bool))
         self._rough = WeightedSolver(drift, aged_variance)
         self._matrices = drift.at_operating_point.matrices()
-        self._cache: dict[bytes, Gain] = {}
+        self._cache: dict[bytes, SnapshotGain] = {}
         self._capacity = max(1, int(_CACHE_BYTES / (8 * (readings**2 + len(given) ** 2))))
 
     def solve(self, held: Held) -> Fit:
@@ -85,14 +85,14 @@ class CorrelatedSolver:
             parts.append(self._solve_groups(held[times], groups))
         return Fit.joined(parts)[np.argsort([time for key in keys for time in sharing[key]])]
 
-    def _gain(self, key: bytes) -> Gain:
+    def _gain(self, key: bytes) -> SnapshotGain:
         if key not in self._cache:
             if len(self._cache) >= self._capacity:
                 # The patterns recur in a cycle, so the oldest is the next one needed. Drop any.
                 del self._cache[random.Random(key).choice(list(self._cache))]
             sigma, age = np.frombuffer(key).reshape(2, -1)
             weight = weight_matrix(self.drift, sigma, age, sigma > 0)
-            self._cache[key] = Gain.of(self.drift, weight, self._matrices)
+            self._cache[key] = SnapshotGain.of(self.drift, weight, self._matrices)
         return self._cache[key]
 
     def _solve_groups(self, held: Held, groups: Groups) -> Fit:
@@ -111,13 +111,15 @@ class CorrelatedSolver:
                 fit[time] = self._solve_alone(held.value[time], near, gains[time[0]])
         return fit
 
-    def _solve_alone(self, value: Floats, nodes: Complexes, gain: Gain) -> Fit:
+    def _solve_alone(self, value: Floats, nodes: Complexes, gain: SnapshotGain) -> Fit:
         """For a state too far from the operating point: linearise where it is."""
         step: Floats = np.ones(1)  # the length of the last one
         for _ in range(_OWN_LINEARISATIONS):
             if step[0] < tolerance_of(self.system) or not np.isfinite(nodes).all():
                 break
-            gain = Gain.of(self.drift, gain.weight, self.drift.sensitivity(nodes).matrices())
+            gain = SnapshotGain.of(
+                self.drift, gain.weight, self.drift.sensitivity(nodes).matrices()
+            )
             step = self._iterate(value, nodes, [(slice(0, 1), gain)], _OWN_ITERATIONS)
         return self._fit(value, nodes, [(slice(0, 1), gain)], step)
 

@@ -69,7 +69,7 @@ def weight_matrix(drift: Drift, sigma: Floats, age: Floats, present: Bools) -> F
 
 
 @dataclass(frozen=True, eq=False)
-class Gain:
+class SnapshotGain:
     """The inverse of the gain matrix AᵀWA, and the variances that follow from it."""
 
     weight: Floats
@@ -79,7 +79,9 @@ class Gain:
     derived_variance: Floats
 
     @classmethod
-    def of(cls, drift: Drift, weight: Floats, matrices: tuple[Floats, Floats, Floats]) -> "Gain":
+    def of(
+        cls, drift: Drift, weight: Floats, matrices: tuple[Floats, Floats, Floats]
+    ) -> "SnapshotGain":
         """`matrices` are those of a `Sensitivity`, at the point of linearisation."""
         given, (voltages, measurements, derived) = drift.specification, matrices
         weighted = weight @ measurements

@@ -27,7 +27,7 @@ class AtPeaks(NamedTuple):
     information: Floats
 
 
-class Spike(NamedTuple):
+class FoundSpike(NamedTuple):
     fault: Fault
     time: float
     normalised: float
@@ -45,7 +45,7 @@ def with_pulses(peaks: Peaks, meters: Meters, typical_load: float) -> Snapshots:
     return replace(peaks.snapshots, variance=variance)
 
 
-def spikes(peaks: Peaks, found: AtPeaks, limit: float) -> Iterator[Spike]:
+def spikes(peaks: Peaks, found: AtPeaks, limit: float) -> Iterator[FoundSpike]:
     """The peaks whose normalised residuals reach the limit."""
     own = range(len(peaks.height)), peaks.reports.meter
     normalised, information = found.normalised[own], found.information[own]
@@ -54,4 +54,4 @@ def spikes(peaks: Peaks, found: AtPeaks, limit: float) -> Iterator[Spike]:
         error, height = normalised[number] / np.sqrt(information[number]), peaks.height[number]
         if abs(error / height - 1) < EVENTS.peak_agreement:
             fault = Fault(SPIKE, int(peaks.reports.meter[number]), float(error))
-            yield Spike(fault, float(peaks.reports.sampled[number]), abs(normalised[number]))
+            yield FoundSpike(fault, float(peaks.reports.sampled[number]), abs(normalised[number]))
