@@ -9,6 +9,7 @@ from pydsse.faults.branches import BranchParameter
 from pydsse.faults.kind import Fault
 from pydsse.faults.meters import MeterFault
 from pydsse.faults.registry import KINDS, kind_of
+from pydsse.faults.rewiring import beside
 from pydsse.grid import case as mp
 from pydsse.io.meters.meter_list import read_meter_list
 from pydsse.metering.meters import POWERS
@@ -101,6 +102,8 @@ def test_meters_are_of_the_device_that_they_name_or_else_of_their_place(feeder):
     table = pd.DataFrame(rows, columns=["meter", "bus", "Device"]).assign(kind="vm", sigma=0.01)
     meters = read_meter_list(table, feeder, None).located(feeder)[0]
     assert meters.devices(feeder).tolist() == [0, 0, 1, 1, 2, 3]
+    at_one_bus = read_meter_list(table.assign(bus=3), feeder, None).located(feeder)[0]
+    assert beside(feeder, at_one_bus, 0, same_phase=False).tolist() == [0, 1]
 
 
 def test_a_device_that_spans_two_buses_has_one_wiring():

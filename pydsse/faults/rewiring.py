@@ -93,7 +93,8 @@ def beside(network: Network, meters: Meters, meter: int, same_phase: bool) -> In
         *POSITIONS
     )
     own &= (bank == bank[meter]) & (is_voltage == is_voltage[meter]) & (meters.across != TOTAL)
-    own &= meters.device == meters.device[meter]
+    device = meters.device_key
+    own &= device == device[meter]
     if same_phase:
         own &= (meters.node == meters.node[meter]) & (meters.across == meters.across[meter])
     return np.flatnonzero(own)

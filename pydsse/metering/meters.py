@@ -94,13 +94,18 @@ class Meters(Columns):
         keys = self.name.astype(str), self.kind, self.across, self.branch, self.node
         return np.lexsort((*keys, self.are(*POSITIONS)))
 
+    @property
+    def device_key(self) -> Texts:
+        """The same for names of a device that differ only in case."""
+        return np.array([name.casefold() for name in self.device], dtype=object)
+
     def devices(self, network: Network) -> Ints:
         """A number for each meter's device, whose meters share a clock, wiring and transformers.
 
         Meters that name no device are of one if they are at one bus and from one source.
         """
         places = zip(network.bus_of[self.node].tolist(), self.source, strict=True)
-        keys = [name.casefold() or place for name, place in zip(self.device, places, strict=True)]
+        keys = [name or place for name, place in zip(self.device_key, places, strict=True)]
         numbers: dict[object, int] = {}
         return np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=int)
 

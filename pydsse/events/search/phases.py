@@ -131,7 +131,8 @@ class PhaseSearch:
         network, meters = self._network, self._mended.meters
         at_bus = network.bus_of[meters.node] == network.bus_of[meters.node[meter]]
         groups = [rewiring.beside(network, meters, meter, same) for same in (True, False)]
-        for own in (at_bus, meters.devices(network) == meters.devices(network)[meter]):
+        device = meters.devices(network)
+        for own in (at_bus, device == device[meter]):
             groups.append(np.flatnonzero(own & (meters.across != TOTAL)))
         return [np.array([meter]), *groups] * bool(meters.across[meter] != TOTAL)
 
