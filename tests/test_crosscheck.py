@@ -251,3 +251,8 @@ def test_the_command_reads_a_file_for_each_site_and_keeps_text_as_text(cli, tmp_
     code, _, errors = cli(*command, "--hold", "haed.v")
     assert code == 2 and "Did you mean 'head.v'?" in errors
     assert cli(*command, "--out", "out")[0] == 2
+    readings = pd.read_csv("head.csv").join(pd.read_csv("=site.csv").iloc[:, 1:], rsuffix="2")
+    readings.columns = ["time", *(names := [f"<b>{n}" for n in range(6)])]
+    pydsse.crosscheck(TWO_BUSES, readings, meters=listed.assign(meter=names), out="marked")
+    page = (tmp_path / "marked/report.html").read_text("utf-8")
+    assert "&lt;b&gt;0" in page and "<b>" not in page

@@ -70,10 +70,9 @@ def _patterns(hold: str | Sequence[str]) -> list[str]:
 
 
 def _predicted(
-    predictor: Predictor, folds: list[Ints], wanted: Ints, progress: Progress | None
+    predictor: Predictor, folds: list[Ints], needed: Ints, progress: Progress | None
 ) -> Predictions:
-    """For the reports of all `wanted` meters, also those that are in no fold."""
-    needed = np.setdiff1d(wanted, np.concatenate([wanted[:0], *folds]))
+    """For the reports of the folds' meters, and of the `needed` ones, which are in no fold."""
     parts = [unpredicted(predictor.checked[np.isin(predictor.checked.meter, needed)])]
     for done, fold in enumerate(folds, 1):
         parts.append(predictor.predict(fold))
@@ -140,12 +139,13 @@ def crosscheck(
     whole = make_model(network, recording.meters[wanted], recording.sigma[wanted], checked)
     whole.require_observable()
     choice = Folds(network, recording.meters, make_additions(checked))
-    if hold is not None:
-        wanted = named_meters(recording, network, _patterns(hold))
-    every = choice.of_each_device() if hold is None else [choice.of(wanted)]
+    if patterns := None if hold is None else _patterns(hold):
+        wanted = named_meters(recording, network, patterns)
+    every = [choice.of(wanted)] if patterns else choice.of_each_device()
     folds = [fold for fold in every if len(fold)]
+    needed = np.setdiff1d(wanted, np.concatenate([wanted[:0], *folds]))
     with streams.writing() as folder:
-        found = _predicted(Predictor(network, recording, chosen, checked), folds, wanted, progress)
+        found = _predicted(Predictor(network, recording, chosen, checked), folds, needed, progress)
         n_predicted = int(np.isfinite(found.predicted).sum())
         concerns += warn(_failures(found))
         if found.failed.any() and not n_predicted and streams.has_earlier:
@@ -156,7 +156,7 @@ def crosscheck(
             "case": network.case.name,
             "method": chosen.name,
             "settings": checked.model_dump(mode="json"),
-            "hold": None if hold is None else _patterns(hold),
+            "hold": patterns,
             "n_runs": len(folds),
             "n_readings": len(found),
             "n_predicted": n_predicted,
@@ -165,8 +165,7 @@ def crosscheck(
             "notes": [*network.case.notes, *recording.notes, *left_out],
         }
         scorer = Scorer(network, recording, found)
-        scores = scorer.scores(np.concatenate([wanted[:0], *folds]))
-        result = CrosscheckResult(scorer.predictions(), scores, about)
+        result = CrosscheckResult(scorer.predictions(), scorer.scores(needed), about)
         if folder:
             result._write(folder)
     return result

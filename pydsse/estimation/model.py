@@ -32,6 +32,11 @@ class Additions:
     bias_sd: float = 0.0  # a meter's unknown constant error, as a share of its σ
     derived: Meters = NO_METERS
 
+    def beside(self, network: Network, meters: Meters) -> tuple[Ints, Meters]:
+        """The nodes that are held at zero injection, and the pseudo-measurements."""
+        zero = unmetered_zero_nodes(network, meters, self.zero_injection)
+        return zero, pseudo_meters(network, meters, zero) if self.pseudo else NO_METERS
+
 
 def unmetered_zero_nodes(network: Network, meters: Meters, trusts_case: bool = True) -> Ints:
     """Nodes at which the case injects nothing and no meter says otherwise.
@@ -59,8 +64,7 @@ class FeederModel:
         additions: Additions,
     ) -> None:
         self.network, self.meters, self.sigma, self.additions = network, meters, sigma, additions
-        zero = unmetered_zero_nodes(network, meters, additions.zero_injection)
-        self.pseudo = pseudo_meters(network, meters, zero) if additions.pseudo else NO_METERS
+        zero, self.pseudo = additions.beside(network, meters)
         system = System(network, meters + self.pseudo, zero, additions.derived)
         self.drift = self._without_synthetic = Drift(system, loads)
         self.synthetic = NO_METERS

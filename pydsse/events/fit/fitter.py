@@ -9,9 +9,8 @@ import numpy as np
 from pydsse.arrays import Bools, Complexes, Floats, Ints
 from pydsse.errors import DivergedError
 from pydsse.estimation.equations.system import System
-from pydsse.estimation.model import Additions, unmetered_zero_nodes
+from pydsse.estimation.model import Additions
 from pydsse.estimation.results import Fit
-from pydsse.estimation.supplements import pseudo_meters
 from pydsse.estimation.wls.solver import solve_linearised, solve_wls
 from pydsse.events.constants import EVENTS
 from pydsse.events.rounds.snapshots import Snapshots
@@ -38,8 +37,7 @@ class Assumed:
 
     def __init__(self, mended: Mended, additions: Additions, watched: Meters = NO_METERS) -> None:
         network, meters = mended.network, mended.meters
-        zero = unmetered_zero_nodes(network, meters, additions.zero_injection)
-        self.pseudo = pseudo_meters(network, meters, zero) if additions.pseudo else NO_METERS
+        zero, self.pseudo = additions.beside(network, meters)
         self.mended, self.system = mended, System(network, meters + self.pseudo, zero, watched)
 
     @cached_property

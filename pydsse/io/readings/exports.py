@@ -5,6 +5,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -178,14 +179,15 @@ class ListedExport:
         self, source: TableLike, listed: MeterList, dialect: Dialect, is_whole_file: bool = True
     ) -> None:
         self._prefix = f"{Path(source).stem}." if isinstance(source, str | os.PathLike) else ""
-        tags = [*listed.name, *(name.removeprefix(self._prefix) for name in listed.name)]
+        tags = listed.name.tolist()
+        if self._prefix:
+            tags += [name.removeprefix(self._prefix) for name in tags]
         self._listed, self._export = listed, Export(source, dialect, tags)
         self.table, self.unknown = self._export.table, Counter[str]()
         self.values = Values(self.table.errors, self.table.numbers, False, is_whole_file)
         self._exact = {name: at for at, name in enumerate(listed.name)}
         keys = Counter(map(tidy, listed.name))
         self._loose = {tidy(name): at for name, at in self._exact.items() if keys[tidy(name)] == 1}
-        self._headings = {name.rpartition(".")[2] for name in listed.name}
         self._meter_of: dict[str, int] = {}
 
     def _meter(self, tag: str) -> int:
@@ -199,6 +201,10 @@ class ListedExport:
             found += [self._loose.get(tidy(prefix + name)) for prefix, name in forms]
             self._meter_of[tag] = next((meter for meter in found if meter is not None), -1)
         return self._meter_of[tag]
+
+    @cached_property
+    def _headings(self) -> set[str]:
+        return {name.rpartition(".")[2] for name in self._listed.name}
 
     def _as_listed(self, tag: str) -> str:
         """With the file's name, if the list has that heading from other files."""

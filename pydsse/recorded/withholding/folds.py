@@ -8,11 +8,10 @@ import numpy as np
 
 from pydsse.arrays import Bools, Ints
 from pydsse.errors import InputError, listing, suggestion
-from pydsse.estimation.model import Additions, unmetered_zero_nodes
-from pydsse.estimation.supplements import pseudo_meters
+from pydsse.estimation.model import Additions
 from pydsse.grid.network import Network
 from pydsse.io.readings.recording import Recording
-from pydsse.metering.meters import NO_METERS, POSITIONS, Meters
+from pydsse.metering.meters import POSITIONS, Meters
 from pydsse.metering.observability import Observability
 
 #: Up to so many devices are withheld one at a time. More are withheld in about so many groups.
@@ -58,8 +57,7 @@ class Folds:
         network, kept = self._network, np.delete(np.arange(len(self._meters)), withheld)
         if not len(meters := self._meters[kept]):
             return False
-        zero = unmetered_zero_nodes(network, meters, self._additions.zero_injection)
-        pseudo = pseudo_meters(network, meters, zero) if self._additions.pseudo else NO_METERS
+        zero, pseudo = self._additions.beside(network, meters)
         return not Observability(network, meters + pseudo, zero).unobservable().any()
 
     def of(self, wanted: Ints) -> Ints:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from pydsse.arrays import Bools, Floats, Ints
 from pydsse.grid.network import Network
@@ -18,7 +18,7 @@ from pydsse.recorded.withholding.prediction import Predictions
 #: The `status` in scores.csv.
 PREDICTED, NEEDED, NO_TIME_BASE, NO_ESTIMATE = "predicted", "needed", "no time base", "no estimate"
 
-BAR = float(norm.ppf(0.975))
+BAR = float(ndtri(0.975))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,12 +66,12 @@ class Scorer:
     def _rms(self, values: Floats) -> Floats:
         return np.sqrt(self._mean(values**2)) * self._scale
 
-    def scores(self, withheld: Ints) -> pd.DataFrame:
+    def scores(self, needed: Ints) -> pd.DataFrame:
         found, meters = self._found, self._meters
         error, is_predicted = found.predicted - found.reports.value, np.isfinite(found.predicted)
         n_predicted, n_failed = self._count(is_predicted), self._count(found.failed)
         is_alone = meters.are(*ANGLES) & (self._count(np.isfinite(found.power_flow)) == 0)
-        causes = [n_predicted > 0, ~np.isin(np.arange(len(meters)), withheld), is_alone]
+        causes = [n_predicted > 0, np.isin(np.arange(len(meters)), needed), is_alone]
         table = self._where.assign(
             device=meters.device,
             unit=meters.units(self._network),
