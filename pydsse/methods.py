@@ -4,10 +4,12 @@ from dataclasses import KW_ONLY, dataclass, field
 
 from pydsse.errors import InputError, listing, suggestion
 from pydsse.estimation.bad_data.detection import DETECTORS
-from pydsse.estimation.protocol import Capabilities, Factory
+from pydsse.estimation.model import FeederModel
+from pydsse.estimation.protocol import Capabilities, Factory, Options, StateEstimator
 from pydsse.estimation.snapshot.correlated import correlated_estimator
 from pydsse.estimation.snapshot.lav import Lav
 from pydsse.estimation.snapshot.linear import linear_estimator
+from pydsse.estimation.snapshot.tolerant import Tolerant
 from pydsse.estimation.snapshot.two_step import diagonal_estimator
 from pydsse.estimation.wls.variances import (
     VarianceModel,
@@ -79,7 +81,7 @@ METHODS = {
             "tracking",
             meter_variance,
             factory=Tracker,
-            capabilities=Capabilities(recursive=True, calibrated=True),
+            capabilities=Capabilities(recursive=True, calibrated=True, learns_errors=True),
         ),
         Method("wls", meter_variance, capabilities=Capabilities(calibrated=True)),
         Method("lav", aged_variance, factory=Lav),
@@ -102,3 +104,12 @@ def find_method(method: str | Method) -> Method:
             f"Choose from {listing(METHODS)}."
         )
     return METHODS[method]
+
+
+def make_estimator(method: Method, model: FeederModel, options: Options) -> StateEstimator:
+    estimator, can = method.factory(model, options), method.capabilities
+    if not options.impedance_sd or can.learns_errors:
+        return estimator
+    if can.recursive:
+        raise InputError(f"The method {method.name} cannot allow for impedance_sd. Leave it out.")
+    return Tolerant(estimator, model, options)

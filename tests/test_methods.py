@@ -121,13 +121,10 @@ def test_allowing_for_bias_restores_the_calibration():
     blind, aware = (
         by_method(quick_study(method="correlated,tracking", bias_sd=b, **usual)) for b in (0, 0.5)
     )
-    assert (blind["j_per_freedom"] > 1.1).all() and (abs(aware["j_per_freedom"] - 1) < 0.08).all()
-    assert (
-        blind.loc["tracking", "vm_coverage_pct"]
-        < 50
-        < 88
-        < aware.loc["tracking", "vm_coverage_pct"]
-    )
+    assert blind.loc["correlated", "j_per_freedom"] > 1.1
+    assert abs(aware.loc["correlated", "j_per_freedom"] - 1) < 0.08
+    # `tracking` sees the power meters' constants by itself, and expects the like of its voltage.
+    assert min(each.loc["tracking", "vm_coverage_pct"] for each in (blind, aware)) > 88
 
 
 @pytest.mark.parametrize("method", ["correlated", "tracking"])
@@ -142,5 +139,8 @@ def test_a_model_that_does_not_fit_is_pointed_out(method):
         calm = pydsse.estimate("case33bw", readings, method=method, every_s=0.5, theta=0.0125 / 3)
     learns = method == "tracking"
     assert ["does not fit" in each for each in calm.run["warnings"]] == ([] if learns else [True])
-    with pytest.warns(pydsse.PydsseWarning, match="too cautious"):
-        pydsse.estimate("case33bw", readings.eval("sigma = 3 * sigma"), method=method, every_s=0.5)
+    with warnings.catch_warnings(action="ignore"):
+        wide = pydsse.estimate(
+            "case33bw", readings.eval("sigma = 3 * sigma"), method=method, every_s=0.5
+        )
+    assert ["too cautious" in each for each in wide.run["warnings"]] == ([] if learns else [True])

@@ -131,25 +131,29 @@ def regulated(every, count=60, **settings):
 
 @FILTERS
 def test_a_working_regulator_costs_the_filter_nothing_that_it_has_learnt(filter):
-    """Averaging makes the bars over twice as narrow as at the start, so a restart would show."""
+    """Averaging makes the bars over twice as narrow as at the start, so a restart would show.
+
+    Each step ends a window, so the two runs fit their lasting errors at other times.
+    """
     table, truth = regulated(5)
     moving = pydsse.estimate(CASE, table, filter=filter)
     still = pydsse.estimate(CASE, recording(CASE, METERS, count=60)[0], filter=filter)
     sigma = still.states["vm_sigma_pu"]
     assert (sigma[-8:].to_numpy() < sigma[:8].to_numpy() / 2).all()
-    assert_allclose(moving.states["vm_sigma_pu"], sigma, rtol=0.05)
+    bars = moving.states["vm_sigma_pu"].to_numpy().reshape(truth.shape)
+    assert (bars[30:] < bars[0] / 2).all()
     assert_within_bars(moving, truth)
     assert moving.events.empty
 
 
 def test_a_working_regulator_costs_the_monitor_none_of_its_evidence():
-    """A bias of 2.6σ needs more rounds than lie between two steps."""
+    """A sudden bias of 2.6σ needs more rounds than lie between two steps."""
     found = []
     for table in (regulated(2)[0], recording(CASE, METERS, count=60)[0]):
-        table.loc[flow_2_3(table), "value"] *= 1.013
+        table.loc[flow_2_3(table, 60), "value"] *= 1.013
         found.append(pydsse.estimate(CASE, table, method="aged").events)
     assert causes(found[0]) == causes(found[1]) == [("bias", 2, 3)]
-    assert found[0]["raised"][0] == found[1]["raised"][0] > 2 * 2
+    assert found[0]["raised"][0] == found[1]["raised"][0] > 60 + 2 * 2
 
 
 @FILTERS

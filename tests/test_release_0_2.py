@@ -22,6 +22,8 @@ INTERFACE = json.loads((HERE / "interface.json").read_text("utf-8"))
 RESULTS = json.loads(lzma.decompress((HERE / "results.json.xz").read_bytes()))
 #: The arguments of `Method` that its docstring does not promise.
 INTERNAL = ("factory", "capabilities")
+#: The saved estimators whose numbers may improve.
+TRACKING = ("exact", "cliques")
 
 
 def test_the_public_names_and_their_attributes():
@@ -64,9 +66,25 @@ def test_the_columns_and_keys_of_results_that_may_improve(job):
     assert released["facts"]["run"].keys() <= now["facts"]["run"].keys()
 
 
-@pytest.mark.parametrize("name", jobs.ESTIMATORS)
+@pytest.mark.parametrize("name", [name for name in jobs.ESTIMATORS if name not in TRACKING])
 def test_a_saved_estimator_goes_on_as_it_would_have(name):
     compare.assert_as_released(jobs.continued(name), RESULTS[f"saved {name}"], name)
+
+
+@pytest.mark.parametrize("name", TRACKING)
+def test_a_saved_tracking_estimator_goes_on_within_its_error_bars(name):
+    """From here on it learns its meters too. "cliques" has states for biases, which it drops."""
+    now, released = jobs.continued(name), RESULTS[f"saved {name}"]
+    compare.assert_holds(now["facts"], released["facts"], name)
+    for table in ("open events", "events"):
+        compare.assert_table(now["tables"][table], released["tables"][table], table)
+    for table, value, sigma in (
+        ("states", "vm_pu", "vm_sigma_pu"),
+        ("flows", "p_mw", "p_sigma_mw"),
+    ):
+        own, theirs = (each["tables"][table]["columns"] for each in (now, released))
+        gap = np.subtract(own[value]["sample"], theirs[value]["sample"])
+        assert (np.abs(gap) <= 3 * np.hypot(own[sigma]["sample"], theirs[sigma]["sample"])).all()
 
 
 @pytest.mark.parametrize("name", jobs.ESTIMATORS)
@@ -89,7 +107,15 @@ def test_an_unfinished_study_goes_on_from_where_it_stopped(tmp_path, monkeypatch
     assert ticks[0] > jobs.STOPPED_AT_TICK
     assert resumed.events["cause"].tolist() == ["switch", "reversed"]
     for table, released in RESULTS["study with incidents"]["tables"].items():
-        compare.assert_same_rows(getattr(resumed, table), getattr(unbroken, table), released)
+        own = [getattr(each, table) for each in (resumed, unbroken)]
+        if "method" in released["columns"]:  # the first half of `tracking` is the release's
+            own = [each[each["method"] != "tracking"] for each in own]
+        if table != "incidents":
+            compare.assert_same_rows(*own, released)
+    assert resumed.incidents["outcome"].equals(unbroken.incidents["outcome"])
+    tracked = [each.summary.set_index("method").loc["tracking"] for each in (resumed, unbroken)]
+    assert tracked[0]["n_estimates"] == tracked[1]["n_estimates"]
+    assert tracked[0]["se_error_mean"] == pytest.approx(tracked[1]["se_error_mean"], rel=0.25)
 
 
 def test_an_unfinished_sweep_keeps_its_finished_studies(tmp_path):

@@ -13,6 +13,7 @@ from pydsse.events.calibration.changes import Calibrated, Change, calibrated
 from pydsse.events.constants import EVENTS
 from pydsse.events.fit.fitter import Fitter
 from pydsse.events.rounds.snapshots import Snapshots
+from pydsse.faults.intervals import interval_of
 from pydsse.faults.kind import Subject
 from pydsse.faults.mending import Mended, mended_case
 from pydsse.faults.meters import GAIN, REVERSED
@@ -146,7 +147,7 @@ def calibrate(
     Keyword Args:
         most_changes: How many parameters may change (20).
         confidence: The probability that an interval holds the true size (0.95).
-        bias_sd, zero_injection, pseudo: As for `estimate`.
+        bias_sd, impedance_sd, zero_injection, pseudo: As for `estimate`.
 
     Example:
         >>> wrong = [{"cause": "impedance", "bus": 5, "to_bus": 6, "size_pct": 100}]
@@ -166,7 +167,7 @@ def calibrate(
     measuring = recording.meters[~recording.meters.are(*POSITIONS)]
     sigma = recording.sigma[: len(measuring)]
     make_model(network, measuring, sigma, shared).require_observable()
-    fitter = Fitter(network, measuring, make_additions(shared))
+    fitter = Fitter(network, measuring, make_additions(shared), shared.usual_impedance_sd)
     if not (sample := sample_of(recording, fitter)).snapshots:
         raise InputError(
             "The meters never report within a short time of each other, so nothing can be "
@@ -192,6 +193,10 @@ def calibrate(
     mended = mended_case(given, sample.stated + tuple(change.fault for change in found.changes))
     if mended.circuit and not mended.is_opendss:  # so that its matrices have the changes too
         mended = any_case_from_dict(dict(matrices_of(mended.circuit)), mended.name)
+    own = [interval_of(c.fault, c.sd, network) for c in found.changes if c.fault.kind.is_parameter]
+    mended = replace(
+        mended, intervals=tuple({i[:2]: i for i in (*given.case.intervals, *own)}.values())
+    )
     rows = [_change_row(change, fitter) for change in found.changes]
     changes = fault_table(rows, _COLUMNS, network)
     listed = _meter_list(network, recording, found)

@@ -213,7 +213,8 @@ def estimate(
         verdicts, events = run.verdicts, run.tables.events(run.events)
         concerns += warn(verdicts.failure_warnings())
         if chosen.capabilities.calibrated:
-            concerns += warn(verdicts.fit_warnings(float(np.median(recording.n_reports))))
+            reports = float(np.median(recording.n_reports))
+            concerns += warn(verdicts.fit_warnings(reports, chosen.capabilities.learns_errors))
         if verdicts.failures.total() == verdicts.count and streams.has_earlier:
             raise ComputationError(
                 f"No estimate converged, so the earlier results in {out} are kept."

@@ -14,7 +14,7 @@ from pydsse.api.streams import joined
 from pydsse.errors import InputError
 from pydsse.events.monitor.log import Event
 from pydsse.grid.build import build_network, with_feasible_loads
-from pydsse.grid.case import case_from_dict, case_of_circuit
+from pydsse.grid.case import Interval, case_from_dict, case_of_circuit
 from pydsse.grid.circuit import Circuit
 from pydsse.grid.network import Network
 from pydsse.io.cases.loading import CaseLike, load_case
@@ -31,6 +31,7 @@ from pydsse.io.tables.table import TableLike
 from pydsse.io.tables.text import check_file
 from pydsse.io.tables.times import Clock
 from pydsse.metering.holding import Reports
+from pydsse.metering.meters import ERROR_PARTS
 from pydsse.methods import METHODS, SERIES_DEFAULT, Method, find_method
 from pydsse.recorded.plausibility import suspicious_values, uncertain_directions
 from pydsse.recorded.receiver import Estimates, Receiver
@@ -41,7 +42,7 @@ from pydsse.settings.schema import EstimatorSettings
 from pydsse.settings.sources import given_settings
 
 #: Of the file that `save` writes. It rises with any change to a state that the file holds.
-_FILE_VERSION = 2
+_FILE_VERSION = 3
 _MOST_BETWEEN_REPORTS = 100_000
 _LONG_S = 3_600.0
 _MOST_BYTES = 8_000_000_000
@@ -271,6 +272,7 @@ class Estimator:
         about = {
             "format_version": _FILE_VERSION,
             "case": [case.name, case.notes],
+            "intervals": case.intervals,
             "method": [method.name, METHODS.get(method.name) is method],
             "settings": self._settings.model_dump(mode="json"),
             "dialect": asdict(self._dialect),
@@ -306,7 +308,7 @@ class Estimator:
     def _restore(
         self, saved: Tree, about: dict[str, Any], own: Method | None, path: PathLike
     ) -> None:
-        if about["format_version"] > _FILE_VERSION:
+        if (version := about["format_version"]) > _FILE_VERSION:
             raise InputError(f"{path} was saved by a newer pydsse. Upgrade to load it.")
         (name, is_built_in), (case_name, notes) = about["method"], about["case"]
         method = find_method(own or name) if own or is_built_in else None
@@ -318,14 +320,20 @@ class Estimator:
             case = case_of_circuit(case_name, saved["case"]["baseMVA"], circuit, notes)
         else:
             case = replace(case_from_dict(saved["case"], case_name), notes=tuple(notes))
-        if about["format_version"] < 2:
-            saved["meters"]["device"] = np.full(len(saved["meters"]["name"]), "", dtype=object)
+        case = replace(
+            case, intervals=tuple(Interval(*each) for each in about.get("intervals", ()))
+        )
+        count = len(saved["meters"]["name"])
+        if version < 2:
+            saved["meters"]["device"] = np.full(count, "", dtype=object)
+        if version < 3:
+            saved["meters"] |= dict.fromkeys(ERROR_PARTS, np.full(count, np.nan))
         listed = MeterList(*(saved["meters"][each.name] for each in fields(MeterList)))
         about["settings"].setdefault("filter", "exact")  # the only one before that setting
         settings, dialect = EstimatorSettings.read(about["settings"]), Dialect(**about["dialect"])
         self._open(build_network(case), listed, method, settings, dialect)
-        self._state = restored(self._state, saved["state"])
-        self._assembly = restored(self._assembly, saved["assembly"])
-        self._counts = restored(self._counts, saved["counts"])
+        self._state = restored(self._state, saved["state"], version)
+        self._assembly = restored(self._assembly, saved["assembly"], version)
+        self._counts = restored(self._counts, saved["counts"], version)
         if (origin := about["origin"]) is not None:
             self._clock = Clock(pd.Timestamp(origin) if isinstance(origin, str) else origin)

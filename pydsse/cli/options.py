@@ -74,6 +74,9 @@ Profiles = Annotated[
 ProfilesPerBus = Annotated[int | None, option("Profiles summed at each bus. Default: 20.", "K")]
 
 AmiMeans = Annotated[bool, flag("--ami-means", "Smart meters report the mean over their period.")]
+Realistic = Annotated[
+    bool, flag("--realistic", "Meters' errors are mostly constant, and lines are 10% off.")
+]
 
 Theta = Annotated[
     float | None, option("Loads' decay rate in 1/s. Default: 0.0125.", "X", panel=MODEL)
@@ -81,7 +84,13 @@ Theta = Annotated[
 LoadSd = Annotated[float | None, option("Loads' relative spread. Default: 0.14.", "X", panel=MODEL)]
 SourceSd = Annotated[float | None, option("Source voltage's spread. Default: 0.", "X", panel=MODEL)]
 Loads = Annotated[Path | None, option("Parameters from `pydsse fit`.", "FILE", panel=MODEL)]
-BiasSd = Annotated[float | None, option("Meters' bias, as a share of sigma.", "X", panel=MODEL)]
+BiasSd = Annotated[
+    float | None, option("Meters' least constant error, in sigmas.", "X", panel=MODEL)
+]
+ImpedanceSd = Annotated[
+    float | None,
+    option("How far the impedances may be off. Default: 0.1 for tracking.", "X", panel=MODEL),
+]
 Filter = Annotated[
     str | None, option("Of tracking: auto (default), exact or cliques.", "NAME", panel=MODEL)
 ]

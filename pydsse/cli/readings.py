@@ -41,6 +41,7 @@ def estimate(
     source_sd: opt.SourceSd = None,
     loads: opt.Loads = None,
     bias_sd: opt.BiasSd = None,
+    impedance_sd: opt.ImpedanceSd = None,
     filter: opt.Filter = None,
     pseudo: opt.Pseudo = False,
     target_grl: opt.TargetGrl = None,
@@ -92,6 +93,7 @@ def crosscheck(
     source_sd: opt.SourceSd = None,
     loads: opt.Loads = None,
     bias_sd: opt.BiasSd = None,
+    impedance_sd: opt.ImpedanceSd = None,
     filter: opt.Filter = None,
     pseudo: opt.Pseudo = False,
     target_grl: opt.TargetGrl = None,
@@ -186,6 +188,7 @@ def calibrate(
         float | None, opt.option("p of the intervals. Default: 0.95.", "P")
     ] = None,
     bias_sd: opt.BiasSd = None,
+    impedance_sd: opt.ImpedanceSd = None,
     pseudo: opt.Pseudo = False,
     no_zero_injection: opt.NoZeroInjection = False,
     decimal: opt.Decimal = None,

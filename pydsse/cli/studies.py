@@ -72,6 +72,7 @@ def study(
     profiles: opt.Profiles = None,
     profiles_per_bus: opt.ProfilesPerBus = None,
     ami_means: opt.AmiMeans = False,
+    realistic: opt.Realistic = False,
     seed: opt.Seed = None,
     every: opt.Every = None,
     jobs: opt.Jobs = None,
@@ -84,6 +85,7 @@ def study(
     source_sd: opt.SourceSd = None,
     loads: opt.Loads = None,
     bias_sd: opt.BiasSd = None,
+    impedance_sd: opt.ImpedanceSd = None,
     filter: opt.Filter = None,
     pseudo: opt.Pseudo = False,
     target_grl: opt.TargetGrl = None,
@@ -92,7 +94,11 @@ def study(
     timezone: opt.Timezone = None,
 ) -> None:
     """Simulate a feeder with MATPOWER or OpenDSS as the truth, and score the methods (600 s)."""
-    flags = locals() | {"pseudo": pseudo or None, "ami_means": ami_means or None}
+    flags = locals() | {
+        "pseudo": pseudo or None,
+        "ami_means": ami_means or None,
+        "realistic": realistic or None,
+    }
     from pydsse.io.output.files import UNFINISHED
     from pydsse.settings.sources import given_settings
 
@@ -138,6 +144,7 @@ def simulate(
     profiles: opt.Profiles = None,
     profiles_per_bus: opt.ProfilesPerBus = None,
     ami_means: opt.AmiMeans = False,
+    realistic: opt.Realistic = False,
     seed: opt.Seed = None,
     jobs: opt.Jobs = None,
     overwrite: opt.Overwrite = False,
@@ -151,7 +158,7 @@ def simulate(
 ) -> None:
     """Write a data set: readings.csv and truth.csv (60 s of plan full at 2 s by default)."""
     out = out or terminal.new_folder("data")
-    given = locals() | {"ami_means": ami_means or None}
+    given = locals() | {"ami_means": ami_means or None, "realistic": realistic or None}
     from pydsse.report.study_text import truth_sentence
 
     given |= {name: opt.added_up(given[name]) for name in ("scada_period", "plan")}

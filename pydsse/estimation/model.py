@@ -1,5 +1,6 @@
 """What all estimators share for one network, one set of meters and one load model."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -109,15 +110,22 @@ class FeederModel:
         floor = _LEAST_FORECAST_SD * np.maximum(self.network.typical_load, np.abs(value))
         return value, np.maximum(np.sqrt(drift.stationary_variance[pseudo]), floor)
 
-    def _with_forecasts(self, held: Held) -> Held:
-        before = held.before and self._with_forecasts(held.before)
-        if bias_sd := self.additions.bias_sd:
+    def on(self, network: Network) -> "FeederModel":
+        """The same for a network that differs only in the values of its parameters."""
+        other = copy(self)
+        other.network, other.system = network, replace(self.system, network=network)
+        other.drift = Drift(other.system, self.drift.loads)
+        return other
+
+    def _with_forecasts(self, held: Held, widened: bool) -> Held:
+        before = held.before and self._with_forecasts(held.before, widened)
+        if widened and (bias_sd := self.additions.bias_sd):
             held = replace(held, sigma=held.sigma * np.hypot(1, bias_sd), before=before)
         return with_columns(held, *self._forecast, before) if len(self.pseudo) else held
 
-    def complete(self, held: Held) -> Held:
-        """The real measurements, with their σ widened for bias, and the added ones."""
-        held = self._with_forecasts(held)
+    def complete(self, held: Held, widened: bool = True) -> Held:
+        """The real measurements, with their σ `widened` for bias, and the added ones."""
+        held = self._with_forecasts(held, widened)
         if not len(self.synthetic):
             return held
         # A synthetic measurement repeats the previous estimate. That estimate is made without

@@ -4,11 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
-from pydsse.arrays import Bools, Floats
+from pydsse.arrays import Bools, Complexes, Floats
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.results import Action, Check, Estimate, Residuals, Suspect
 from pydsse.estimation.wls.variances import VarianceModel
+from pydsse.grid.editing import CaseEditor
+from pydsse.grid.network import Network
 from pydsse.metering.holding import Held
+from pydsse.metering.parts import ChangedPhasors
 
 State = TypeVar("State")
 
@@ -25,6 +28,16 @@ class Capabilities:
     needs_fresh: bool = False
     #: The measurement function is linearised, so a study reports the truncation error.
     linearised: bool = False
+    #: It learns the meters' errors and the case's impedances, and allows for the latter by default.
+    learns_errors: bool = False
+
+
+class Uncertain(NamedTuple):
+    """A parameter of the network that was fitted, and is known only to the deviation `sd`."""
+
+    sd: float
+    changes: Callable[[Network, Complexes], ChangedPhasors]  # for each unit of its error
+    mend: Callable[[CaseEditor, float], None]  # changes it by so much
 
 
 @dataclass(frozen=True)
@@ -38,6 +51,18 @@ class Options:
     most_suspects: int
     action: Action  # CORRECTED, REMOVED or FLAGGED
     filter: str = "auto"  # of `tracking`: "exact", "cliques" or "auto"
+    impedance_sd: float = 0.0  # how far the case's impedances may be off, as a share
+    uncertain: tuple[Uncertain, ...] = ()
+
+
+class MeterErrors(NamedTuple):
+    """The parts of each real meter's error, in pu or radians. They are columns of meters.csv."""
+
+    noise: Floats  # its standard deviation
+    constant: Floats  # at a typical reading
+    constant_sigma: Floats
+    resolution: Floats
+    deadband: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +76,8 @@ class Step:
     residuals: Residuals | None = None
     #: Measurements without which alone the estimate could be made. They raise the alarm.
     set_aside: list[Suspect] = field(default_factory=list)
+    #: As they stand after the last time, from a method that learns them.
+    meter_errors: MeterErrors | None = None
 
     @property
     def residuals_or_nan(self) -> Residuals:

@@ -80,6 +80,22 @@ class EventConstants(NamedTuple):
     #: A shift is looked into when its log likelihood is within this of the threshold for an event.
     trigger_margin: float = 2.0
 
+    # Errors that last, and are within tolerance.
+
+    #: So many simultaneous snapshots show how much of σ is noise.
+    enough_for_noise: int = 10
+    #: The degrees of freedom that a meter's mean residual counts for, as its neighbours share it.
+    own_freedom: float = 0.5
+    #: The impedances' errors are ignored where they add less than this share to every variance.
+    negligible_network: float = 0.1
+    #: A residual of this size, with all errors within tolerance set free, is not one of those.
+    intolerable: float = 6.0
+    #: A meter's class, and the tolerance of an impedance.
+    tolerance: float = 3.0
+    #: A change is sudden if it follows so many rounds, and is this share of the error before.
+    rounds_before: int = 4
+    sudden_share: float = 0.5
+
     # Which causes are tried.
 
     #: At most so many are fitted in full: those whose screened log odds are within this much, and
@@ -103,7 +119,7 @@ class EventConstants(NamedTuple):
     overwhelming: float = 2.5
     #: It is acted on only if it is this probable, and so likelier than all its rivals together.
     sure: float = 0.5
-    #: A smaller error is no fault of a meter.
+    #: A smaller sudden change is no fault of a meter.
     within_accuracy: float = 2.0
     #: Unless readings are simultaneous, a restless load can look like a varying error of this size.
     least_varying: float = 5.0
@@ -177,8 +193,6 @@ class EventConstants(NamedTuple):
     false_changes: float = 0.05
     #: While the choice is made, sizes have a normal prior of this many scales.
     ridge_scales: float = 3.0
-    #: Intervals come from so many batches of time, if there are two snapshots for each.
-    batches: int = 20
 
 
 EVENTS = EventConstants()

@@ -2,20 +2,23 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pydsse.arrays import Bools, Complexes, Floats, Ints
+from pydsse.estimation.protocol import Uncertain
 from pydsse.faults import rewiring
 from pydsse.faults.branches import SWITCH
 from pydsse.faults.kind import Fault, Faults, Subject
 from pydsse.faults.phases import LOAD_PHASE, METER_PHASE
 from pydsse.grid.build import build_network
 from pydsse.grid.case import Case
-from pydsse.grid.editing import editor_of
+from pydsse.grid.editing import CaseEditor, editor_of
 from pydsse.grid.network import Network
 from pydsse.metering.meters import OWN, Kind, Meters
+from pydsse.metering.parts import ChangedPhasors
 
 
 def mended_case(network: Network, faults: Iterable[Fault]) -> Case:
@@ -56,6 +59,14 @@ def _spread(values: Any, place: Ints) -> Any:
     return np.pad(values, ((0, 0), (0, 1)))[:, place[:-1]]
 
 
+def _changes(fault: Fault, network: Network, voltage: Complexes) -> ChangedPhasors:
+    return fault.kind.phasor_changes(network, fault.which, voltage)
+
+
+def _mend(fault: Fault, editor: CaseEditor, size: float) -> None:
+    fault.kind.mend(editor, fault._replace(size=float(np.clip(size, *fault.kind.bounds))))
+
+
 class Mended:
     """The supplied part of a mended network, and the meters that measure something in it.
 
@@ -94,6 +105,15 @@ class Mended:
         """That of a fault's meter, branch or node here."""
         leads = {Subject.METER: self.meter_of, Subject.BRANCH: self.branch_of}
         return int(leads.get(fault.kind.subject, self.node_of)[fault.which])
+
+    def uncertain(self, parameters: Iterable[tuple[Fault, float]]) -> tuple[Uncertain, ...]:
+        """The parameters of these faults that are in this network, each with a deviation."""
+        own = ((fault._replace(which=self.index_of(fault)), sd) for fault, sd in parameters)
+        return tuple(
+            Uncertain(sd, partial(_changes, fault), partial(_mend, fault))
+            for fault, sd in own
+            if fault.which >= 0
+        )
 
     def loads(self, load: Complexes) -> Complexes:
         """Those of the original network's ports, along the last axis, at this one's."""

@@ -187,3 +187,9 @@ class BalancedNetwork(Network):
         current = -(self.series[branch] ** 2) * changed * (behind - far)
         yield 0, branch, current / np.conj(self._tap[branch])
         yield 1, branch, -current
+
+    def impedance_slopes(self, parts: tuple[float, float]) -> sparse.csr_array:
+        r, x = (self._branch[:, [mp.BR_R, mp.BR_X]] * parts).T
+        slope, tap = -(self.series**2) * (r + 1j * x), self._tap
+        at_from = self.branch_matrix(slope / self.tap_ratio**2, -slope / tap.conj())
+        return sparse.vstack([at_from, self.branch_matrix(-slope / tap, slope)], "csr")

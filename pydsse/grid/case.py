@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,14 @@ _HARMLESS = {
 }
 
 
+class Interval(NamedTuple):
+    """How well a calibrated parameter of a case is known."""
+
+    parameter: str  # such as "tap" or "susceptance"
+    place: str  # a branch's row number or name, or a bus with any phases
+    sd: float  # as a share of the parameter, or in pu for a shunt
+
+
 @dataclass(frozen=True, eq=False)
 class Case:
     """A network, balanced or with three phases. Get one from `pydsse.load_case`.
@@ -44,6 +52,7 @@ class Case:
         bus, gen, branch: MATPOWER's matrices, read-only. With three phases they have no rows.
         notes: What the case holds and pydsse does not model.
         circuit: The tables of a case with three phases, or None. They are internal and may change.
+        intervals: How well the parameters that `calibrate` changed are known; also internal.
     """
 
     name: str
@@ -53,6 +62,7 @@ class Case:
     branch: Floats
     notes: tuple[str, ...] = ()
     circuit: Circuit | None = field(default=None, kw_only=True)
+    intervals: tuple[Interval, ...] = field(default=(), kw_only=True)
 
     def __repr__(self) -> str:
         if self.circuit:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pydsse.arrays import Bools, Ints
+from pydsse.arrays import Bools, Floats, Ints
 from pydsse.grid import case as mp
 from pydsse.grid.case import Case
 from pydsse.grid.circuit import GROUND, PLAIN_LOAD, Loads, table_of, with_shunt
@@ -27,6 +27,10 @@ class CaseEditor(ABC):
     @abstractmethod
     def scale_impedance(self, branch: int, factor: float, parts: tuple[bool, bool]) -> None:
         """`parts` says whether r, and x, change. They differ only where it `has_r_and_x`."""
+
+    @abstractmethod
+    def scale_impedances(self, branches: Ints, factors: Floats) -> None:
+        """Of many at once. `factors` has a row for r and a row for x."""
 
     @abstractmethod
     def add_shunt(self, node: int, admittance: complex) -> None:
@@ -54,6 +58,9 @@ class _MatrixEditor(CaseEditor):
     def scale_impedance(self, branch: int, factor: float, parts: tuple[bool, bool]) -> None:
         row = self._branch[self.network.branch_rows[branch]]
         row[[mp.BR_R, mp.BR_X]] *= np.where(parts, factor, 1)
+
+    def scale_impedances(self, branches: Ints, factors: Floats) -> None:
+        self._branch[self.network.branch_rows[branches, None], [mp.BR_R, mp.BR_X]] *= factors.T
 
     def _add(self, node: int, columns: list[int], value: complex) -> None:
         parts = np.array([value.real, value.imag])
@@ -94,6 +101,9 @@ class CircuitEditor(CaseEditor):
 
     def scale_impedance(self, branch: int, factor: float, parts: tuple[bool, bool]) -> None:
         self._circuit.elements.length[self.network.element[branch]] *= factor
+
+    def scale_impedances(self, branches: Ints, factors: Floats) -> None:
+        self._circuit.elements.length[self.network.element[branches]] *= factors[0]
 
     def _port(self, node: int) -> Ints:
         """Its one or two nodes in the circuit."""

@@ -126,6 +126,13 @@ class Network:
         """The same for the impedance. `parts` says whether its r, and its x, change."""
         raise NotImplementedError
 
+    def impedance_slopes(self, parts: tuple[float, float]) -> sparse.csr_array:
+        """The derivative of `y_from` above that of `y_to`, if every r and x grew by these shares.
+
+        The two shares can differ only where a branch `has_r_and_x`.
+        """
+        raise NotImplementedError
+
     @property
     def has_r_and_x(self) -> Bools:
         """The branches whose resistance and reactance can each be wrong on its own."""

@@ -311,3 +311,8 @@ class UnbalancedNetwork(Network):
     ) -> Iterator[AddedCurrent]:
         span = self._span(branch)
         return self._currents(branch, self._charging[span] - self._series[span], voltage)
+
+    def impedance_slopes(self, parts: tuple[float, float]) -> sparse.csr_array:
+        kept, _, _, element = self._entries
+        slope = (self._charging - self._series)[kept] * self.circuit.elements.closed[element]
+        return sparse.vstack([self._at_ends(side, parts[0] * slope) for side in (0, 1)], "csr")

@@ -46,6 +46,8 @@ def _solve(
         for row in range(len(scratch.residual)):
             residuals[row] -= row_times_solution(symbolic, factor, entries, row)
         store(scratch.residual, out.residual, first)
+        if first >= len(out.state_variance):
+            continue
         invert(symbolic, factor)
         state_variances(symbolic, factor, scratch.voltage)
         store(scratch.voltage, out.state_variance, first)
@@ -54,13 +56,22 @@ def _solve(
 
 
 def solve_linear(
-    rows: Rows, symbolic: SymbolicFactor, jacobian: Floats, residual: Floats, root_weight: Floats
+    rows: Rows,
+    symbolic: SymbolicFactor,
+    jacobian: Floats,
+    residual: Floats,
+    root_weight: Floats,
+    with_variances: bool = True,
 ) -> LinearSolution:
-    """Minimise ‖W^½ (residual − H·step)‖. An input with a single row serves every snapshot."""
+    """Minimise ‖W^½ (residual − H·step)‖. An input with a single row serves every snapshot.
+
+    The variances have a single row if they are the same for all, and none if they are not wanted.
+    """
     inputs = [np.ascontiguousarray(each, dtype=float) for each in (jacobian, residual, root_weight)]
     count, states = max(map(len, inputs)), len(symbolic.state_column)
-    widths = (states, states, len(rows.form), len(rows.form))
-    out = LinearSolution(*(np.empty((count, width)) for width in widths))
+    varied = with_variances * max(len(jacobian), len(root_weight))
+    shapes = [(n, width) for width in (states, len(rows.form)) for n in (count, varied)]
+    out = LinearSolution(*map(np.empty, shapes))
     scratch = make_scratch(rows, states // 2)
     _solve(symbolic, make_factor(symbolic), scratch, inputs[0], inputs[1], inputs[2], out)
     return out

@@ -46,6 +46,11 @@ PSEUDO, SYNTHETIC = "pseudo", "synthetic"
 #: or port, or its branch's end. PHASE is what the node itself injects, where that is not its port.
 #: TOTAL is the power of all phases of its bus, or of its branch's bank.
 OWN, PHASE, TOTAL = -1, -2, -3
+#: The parts of a meter's error that a meter list may state.
+ERROR_PARTS = ("noise", "resolution", "deadband")
+#: By `Kind`: voltages, angles, powers and currents.
+_FAMILY = np.array([0, 1, 2, 2, 2, 2, 3, 1])
+FAMILIES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +64,16 @@ class Meters(Columns):
     name: Texts
     across: Ints = field(default_factory=lambda: np.full(1, OWN))
     device: Texts = field(default_factory=lambda: np.full(1, "", dtype=object))  # if it is named
+    #: In pu or radians, or NaN where they are not given: the standard deviation of the random part
+    #: of the error, the step to which values are rounded, and the change that a report waits for.
+    noise: Floats = field(default_factory=lambda: np.zeros(0))
+    resolution: Floats = field(default_factory=lambda: np.zeros(0))
+    deadband: Floats = field(default_factory=lambda: np.zeros(0))
 
     def __post_init__(self) -> None:
+        for name in ERROR_PARTS:
+            if len(getattr(self, name)) != len(self.kind):
+                object.__setattr__(self, name, np.full(len(self.kind), np.nan))
         if len(self.across) != len(self.kind):
             object.__setattr__(self, "across", np.full(len(self.kind), OWN))
         if len(self.device) != len(self.kind):
@@ -86,6 +99,11 @@ class Meters(Columns):
         wanted[list(kinds)] = True
         return wanted[self.kind]
 
+    @property
+    def family(self) -> Ints:
+        """Meters of one family are taken to be alike, until their own readings say otherwise."""
+        return _FAMILY[self.kind]
+
     def standard_order(self) -> Ints:
         """An order that depends only on what the meters are: by node, branch, kind and name.
 
@@ -108,6 +126,11 @@ class Meters(Columns):
         keys = [name or place for name, place in zip(self.device_key, places, strict=True)]
         numbers: dict[object, int] = {}
         return np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=int)
+
+    def lone_voltages(self, network: Network) -> Bools:
+        """Those that are the only voltage magnitude of their island and phase."""
+        is_vm, level = self.are(Kind.VM), 3 * network.island[self.node] + network.phase[self.node]
+        return is_vm & (np.bincount(level, is_vm)[level] == 1)
 
     def absent_from(self, others: "Meters") -> Bools:
         """Which of these quantities none of the others measures."""

@@ -12,7 +12,6 @@ from pydsse.events.rounds.snapshots import Snapshots
 from pydsse.faults.kind import Faults
 from pydsse.io.readings.recording import Recording
 from pydsse.metering.holding import SAME_TIME_S, Reports
-from pydsse.metering.meters import ANGLES
 from pydsse.recorded.admission import newest_of_each
 
 _MOST_SNAPSHOTS, _LEAST_SNAPSHOTS, _MOST_READINGS = 400, 40, 200_000
@@ -44,7 +43,7 @@ class _Thinned:
 def sample_of(recording: Recording, fitter: Fitter) -> Sample:
     count, in_case = len(fitter.meters), Stated.of(fitter.network)
     most = int(np.clip(_MOST_READINGS // count, _LEAST_SNAPSHOTS, _MOST_SNAPSHOTS))
-    rounds = Rounds(fitter.meters.are(*ANGLES), fitter.quorum)
+    rounds = Rounds(fitter.meters, fitter.quorum)
     groups: dict[Faults, _Thinned] = defaultdict(lambda: _Thinned(most))
     state, stated, since, total = rounds.initial_state(), in_case, -np.inf, 0
     known = Reports.before_any(0)

@@ -10,6 +10,7 @@ from pydsse.arrays import Floats
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Adaptable, StateEstimator
 from pydsse.faults.branches import TAP
+from pydsse.faults.intervals import calibrated_parameters, relative
 from pydsse.faults.kind import Fault, Faults
 from pydsse.faults.mending import Mended, left_out, of_network
 from pydsse.faults.phases import LOAD_PHASE
@@ -17,10 +18,14 @@ from pydsse.faults.registry import KINDS
 from pydsse.grid.network import Network
 from pydsse.metering.holding import Held
 from pydsse.metering.meters import POSITIONS, Meters, Position, sending_flows
-from pydsse.methods import Method
+from pydsse.methods import Method, make_estimator
 from pydsse.settings.build import make_model, make_options
 from pydsse.settings.schema import EstimatorSettings
 from pydsse.tracking.choice import choice_of
+
+#: A parameter that an event has mended may still be off by this share of that change, as a standard
+#: deviation. `tracking` then narrows that to what the readings say.
+_STILL_OFF = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +73,14 @@ class Setups:
         model = make_model(network, mended.meters, self._sigma[mended.used], settings, derived)
         if not faults:
             model.require_observable()
-        estimator = self._method.factory(model, self.options)
+        fitted = (f for f in faults if f.kind.is_parameter and not self._is_read_tap(f))
+        of_events = [(fault, relative(fault, _STILL_OFF * fault.size)) for fault in fitted]
+        uncertain = mended.uncertain(calibrated_parameters(self._network) + of_events)
+        estimator = make_estimator(self._method, model, replace(self.options, uncertain=uncertain))
         return Setup(np.array(faults, dtype=float).reshape(-1, 4), mended, model, estimator)
+
+    def _is_read_tap(self, fault: Fault) -> bool:
+        return fault.kind == TAP and fault.which in self._read_taps
 
     def of(self, faults: Faults) -> Setup:
         of_case = of_network(self._meters, faults)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pydsse.arrays import Floats, Ints
 from pydsse.estimation.model import FeederModel
-from pydsse.estimation.protocol import Diagnosis, Step
+from pydsse.estimation.protocol import Diagnosis, MeterErrors, Step
 from pydsse.estimation.results import CAUSES, Check, Element, Estimate, Suspect
 from pydsse.events.monitor.log import Event
 from pydsse.io.meters.columns import meter_table, node_columns, unbalance_column
@@ -162,6 +162,10 @@ class Tables:
             "cme": column(residuals.cme) * scale,
             "cme_n": column(residuals.normalised),
         }
+        for number, name in enumerate(MeterErrors._fields):
+            columns[name] = np.full(len(scale), np.nan)
+            if learnt := last.step.meter_errors:
+                columns[name][mended.used] = learnt[number] * scale[mended.used]
         places = [meter_table(self._network, self._meters), meter_table(mended.network, added)]
         where = pd.concat(places[: 1 + bool(len(added))], ignore_index=True)
         return pd.concat([where, pd.DataFrame(columns)], axis=1)

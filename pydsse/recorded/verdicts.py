@@ -102,9 +102,11 @@ class Verdicts:
             f"{listing(self._failed_times)}{more} ({listing(self.failures)}). {remedy}."
         ]
 
-    def fit_warnings(self, reports: float) -> list[str]:
+    def fit_warnings(self, reports: float, learns_noise: bool) -> list[str]:
         """For a method whose J is χ² distributed. A typical meter made so many `reports`."""
         j_wls, freedom = self._misfits
+        if learns_noise:  # so less noise than σ is no fault of the settings
+            j_wls = np.maximum(j_wls, freedom)
         return poor_fit(j_wls, freedom, self.n_alarms / self.count, min(self.count, reports))
 
 
@@ -124,8 +126,9 @@ def poor_fit(j_wls: Floats, freedom: Floats, alarm_share: float, rounds: float) 
             f"The model does not fit: after any corrections J is {ratio:.3g} times its expected "
             f"value, and {alarm_share:.0%} of the estimates raise an alarm. Unless one meter is to "
             "blame, alarms and error bars are not to be trusted. Check sigma, mend the case "
-            "(`pydsse calibrate`), and allow for meter bias (--bias-sd). For a series, the "
-            "method tracking learns how the loads and the source move; the others must be told."
+            "(`pydsse calibrate`), and allow for lasting errors (--bias-sd, --impedance-sd). For a "
+            "series, the method tracking learns those, and how the loads and the source move; the "
+            "others must be told."
         ]
     if ratio < 1 / (1 + 3 * slack) and chance < 1 and not alarm_share:
         return [

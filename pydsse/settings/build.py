@@ -32,7 +32,8 @@ def make_additions(settings: EstimatorSettings, derived: Meters = NO_METERS) -> 
 
 def make_policy(settings: EstimatorSettings) -> Policy:
     acts = settings.bad_data != "flag"
-    return Policy(settings.events, settings.false_events_per_hour, settings.most_suspects, acts)
+    limits = settings.false_events_per_hour, settings.most_suspects
+    return Policy(settings.events, *limits, acts, settings.usual_impedance_sd)
 
 
 def make_model(
@@ -49,6 +50,7 @@ def make_model(
 
 def make_options(method: Method, settings: EstimatorSettings) -> Options:
     """The argument of the method's factory. The user's settings win over the method's own."""
+    usual = settings.usual_impedance_sd
     return Options(
         variance=method.variance,
         step_two_variance=meter_variance if settings.step_two == "meter" else method.step_two,
@@ -57,4 +59,5 @@ def make_options(method: Method, settings: EstimatorSettings) -> Options:
         most_suspects=settings.most_suspects,
         action=_ACTIONS[settings.bad_data],
         filter=settings.filter,
+        impedance_sd=usual if method.capabilities.learns_errors else settings.impedance_sd or 0.0,
     )

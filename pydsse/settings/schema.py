@@ -97,6 +97,10 @@ PRESETS: dict[str, dict[str, Any]] = {
     "paper": {"duration_s": 6 * 3600, "method": ["ideal", "traditional", "proposed"]}
 }
 PROFILES_PER_BUS = 20
+#: How far the impedances in a utility's records are usually off, as a share.
+RECORDS_SD = 0.1
+#: A real meter's noise as a share of its σ. The rest of its error is constant.
+REAL_NOISE = 0.15
 _SIMULATED = simulated_kinds()
 METER_CAUSES = tuple(cause for cause, kind in _SIMULATED.items() if kind.subject is Subject.METER)
 _ROUNDING = 1.01  # lets numbers of three digits describe a load that is all jumps
@@ -171,6 +175,7 @@ class EstimatorSettings(_Section):
     loads: list[Load] = []
     loads_left_out: list[LeftOutLoad] | None = None
     bias_sd: NotNegative = 0.0
+    impedance_sd: Annotated[float, Field(ge=0, le=0.5)] | None = None
     confidence: Annotated[float, Field(gt=0, lt=1)] = 0.95
     detector: Literal["cme", "wls", "largest"] | None = None
     step_two: Literal["aged", "meter"] = "aged"
@@ -184,11 +189,17 @@ class EstimatorSettings(_Section):
     events: bool = True
     false_events_per_hour: Positive = 1.0
 
+    @property
+    def usual_impedance_sd(self) -> float:
+        """What the events allow for, and a method that learns the case's errors."""
+        return RECORDS_SD if self.impedance_sd is None else self.impedance_sd
+
 
 class CalibrationSettings(_Section):
     most_changes: Annotated[int, Field(ge=1, le=100)] = 20
     confidence: Annotated[float, Field(gt=0, lt=1)] = 0.95
     bias_sd: NotNegative = 0.0
+    impedance_sd: Annotated[float, Field(ge=0, le=0.5)] | None = None
     zero_injection: bool = True
     pseudo: bool = False
 
@@ -268,6 +279,7 @@ class WorldSettings(_Section):
     noise_dof: Annotated[float, Field(gt=2)] | None = None
     meter_bias: NotNegative = 0.0
     impedance_error: Share = 0.0
+    meter_noise: Annotated[float, Field(gt=0, le=1)] = 1.0
 
 
 class StudySettings(EstimatorSettings):
@@ -279,6 +291,7 @@ class StudySettings(EstimatorSettings):
     method: Several[str] | None = None
     truth: Literal["auto", "matpower", "runpf", "opendss", "python"] = "auto"
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    realistic: bool = False
     accuracy_pct: Positive = 1.0
     accuracy: dict[KindName, Positive] = {}
     ami_means: bool = False
@@ -307,6 +320,19 @@ class StudySettings(EstimatorSettings):
         if given.get("profiles") is not None and given.get("profiles_per_bus") is None:
             return {**given, "profiles_per_bus": PROFILES_PER_BUS}
         return given
+
+    @model_validator(mode="before")
+    @classmethod
+    def _realistic_world(cls, given: Any) -> Any:
+        """`realistic` stands for two keys of `world`, which win over it where they are given."""
+        if given.get("realistic") is not True or not isinstance(given.get("world", {}), Mapping):
+            return given
+        usual = {"meter_noise": REAL_NOISE, "impedance_error": RECORDS_SD}
+        return {**given, "world": usual | dict(given.get("world", {}))}
+
+    @property
+    def usual_impedance_sd(self) -> float:
+        return self.world.impedance_error if self.impedance_sd is None else self.impedance_sd
 
     @model_validator(mode="after")
     def _incidents_happen(self) -> Self:

@@ -12,7 +12,7 @@ from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.metering.equations import Equations, with_offsets
 from pydsse.metering.holding import Reports
-from pydsse.metering.meters import AMI, ANGLES, Kind, Meters, sending_flows
+from pydsse.metering.meters import AMI, ANGLES, POWERS, Kind, Meters, sending_flows
 from pydsse.metering.plans import Plan, meter_sigma
 from pydsse.metering.schedule import TICKS_PER_S, Schedule, ticks
 from pydsse.settings.build import make_load_model
@@ -21,6 +21,9 @@ from pydsse.study.draws import generator, noise
 from pydsse.study.incidents import MeterIncidents, rewired_meters, stages
 from pydsse.study.truth import Solved
 from pydsse.study.world import World, chosen_buses
+
+#: In σ: a meter's class, and the least reading whose constant error is a gain.
+_CLASS, _LEAST_READING = 3.0, 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +48,29 @@ class Instruments:
         self.sigma = plan.setting("sigma", usual)
         signs = generator(settings.seed, f"bias {plan.name}").choice([-1, 1], len(meters))
         self._bias = settings.world.meter_bias * signs
+        self._gain, offset = self._constants(believed, base_value)
+        self._bias = self._bias + offset
         rewired = rewired_meters(settings.incidents, believed, meters, settings.seed)
         #: Those that change what a meter reads, and not only what it reports.
         self.network_incidents = world.incidents + rewired
         self._equations = lru_cache(maxsize=4)(self._equations_with)
+
+    def _constants(self, network: Network, base_value: Floats) -> tuple[Floats, Floats]:
+        """What the noise leaves of each σ, as a gain, or as an offset in σ. Both are within class.
+
+        Half of the variance is that of the ratio of the meter's instrument transformer, which the
+        P, Q and current at one place share. An angle, or a reading near zero, has an offset.
+        """
+        meters, random = self.plan.meters, generator(self._settings.seed, f"class {self.plan.name}")
+        is_of_current = meters.are(*POWERS, Kind.I_MAG)
+        places = np.column_stack([is_of_current, meters.node, meters.branch, meters.across])
+        places[~is_of_current, 1] = np.flatnonzero(~is_of_current)
+        transformer = np.unique(places, axis=0, return_inverse=True)[1].ravel()
+        own, shared = random.standard_normal((2, len(meters)))
+        size = np.clip((own + shared[transformer]) / np.sqrt(2), -_CLASS, _CLASS)
+        size *= np.sqrt(1 - self._settings.world.meter_noise**2)
+        has_gain = ~meters.are(*ANGLES) & (np.abs(base_value) > _LEAST_READING * self.sigma)
+        return size * self.sigma / np.where(has_gain, np.abs(base_value), np.inf), size * ~has_gain
 
     def _equations_with(self, faults: Faults) -> tuple[Mended, Equations, Equations]:
         mended = Mended(self._network, self.plan.meters, faults)
@@ -72,9 +94,10 @@ class Instruments:
         true, flows = own[0] if len(own) == 1 else map(np.concatenate, zip(*own, strict=True))
         purpose, dof = f"noise {self.plan.name}", settings.world.noise_dof
         value = noise(settings.seed, purpose, truth.span, len(self.sigma), dof)
+        value *= settings.world.meter_noise
         value += self._bias
         value *= self.sigma
-        value += true
+        value += true * (1 + self._gain) if self._gain.any() else true
         magnitudes = self.plan.meters.are(Kind.I_MAG)
         value[:, magnitudes] = np.abs(value[:, magnitudes])
         return Sampled(truth, true, value, flows)

@@ -52,7 +52,9 @@ class Study:
         if plan == "sparse":
             settings = settings.model_copy(update={"pseudo": True})
         network, meters = self.simulation.network, instruments.plan.meters
-        flows = sending_flows(network) if settings.score_flows else NO_METERS
+        # With impedances of its own, a method's flows do not follow from its voltages alone.
+        has_flows = settings.score_flows or settings.usual_impedance_sd > 0
+        flows = sending_flows(network) if has_flows else NO_METERS
         model = make_model(network, meters, instruments.sigma, settings, flows)
         model.require_observable()
         fresh = [method for method in self.methods if method.capabilities.needs_fresh]
@@ -71,7 +73,8 @@ class Study:
 
     def restore(self, saved: Tree) -> None:
         for key, (owner, attribute) in self._saved().items():
-            setattr(owner, attribute, restored(getattr(owner, attribute), saved.get(key)))
+            own = restored(getattr(owner, attribute), saved.get(key), saved["version"])
+            setattr(owner, attribute, own)
 
     def run(
         self, progress: Progress | None, save: Callable[[Mapping[str, Any]], None] | None

@@ -9,7 +9,7 @@ from pydsse.errors import InputError
 from pydsse.estimation.model import FeederModel
 from pydsse.metering.holding import Held, Reports, hold
 from pydsse.metering.schedule import TICKS_PER_S, Schedule, ticks
-from pydsse.methods import Method
+from pydsse.methods import Method, make_estimator
 from pydsse.settings.build import make_options
 from pydsse.settings.schema import StudySettings
 from pydsse.study.event_run import EventRun
@@ -35,11 +35,12 @@ class MethodRun:
         wanted: range,
     ) -> None:
         self.method, self.options = method, make_options(method, settings)
-        estimator = method.factory(model, self.options)
+        estimator = make_estimator(method, model, self.options)
         self.choice = choice_of(estimator)
         self.state, self.seconds = estimator.initial_state(), 0.0
         trials = ForkedTrials if method.capabilities.recursive else SnapshotTrials
-        self.trials, self.score = trials(estimator, campaigns), Score(wanted, model.network)
+        self.trials = trials(estimator, campaigns)
+        self.score = Score(wanted, model.network, settings.score_flows)
 
     def advance(self, held: Held, wanted: Bools, sampled: Sampled) -> None:
         began = time.perf_counter()

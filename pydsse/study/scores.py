@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from pydsse.arrays import Complexes, Floats, Ints
+from pydsse.arrays import Floats, Ints
 from pydsse.estimation.protocol import Step
-from pydsse.estimation.results import Check
+from pydsse.estimation.results import Check, Estimate
 from pydsse.grid.network import Network
 from pydsse.metering.schedule import ticks
 from pydsse.study.instruments import Sampled
@@ -76,7 +76,8 @@ def batches(sums: Floats) -> Floats:
 
 
 class Score:
-    def __init__(self, wanted: range, network: Network) -> None:
+    def __init__(self, wanted: range, network: Network, of_flows: bool = False) -> None:
+        self._scored = slice(None if of_flows else 0)  # the flows whose error bars are scored
         self.wanted, self.traced = wanted, trace_ticks(wanted)
         self._sending, self._y_from = network.closed_ends[:, 0], network.y_from[network.closed]
         self._shown = slice(network.shown)
@@ -87,7 +88,10 @@ class Score:
             profile=np.full((3, network.shown), np.nan),
         )
 
-    def _active_flows(self, voltage: Complexes) -> Floats:
+    def _active_flows(self, estimate: Estimate) -> Floats:
+        if estimate.derived.shape[1]:
+            return estimate.derived[:, ::2]
+        voltage = estimate.voltage
         return (voltage[:, self._sending] * (self._y_from @ voltage.T).T.conj()).real
 
     def add(self, step: Step, sampled: Sampled) -> None:
@@ -97,18 +101,19 @@ class Score:
         vm = np.abs(estimate.voltage[:, self._shown])
         true_vm = np.abs(sampled.truth.voltage[rows, self._shown])
         true_flows, vm_sigma = sampled.flows[rows], estimate.vm_sigma[:, self._shown]
-        flow_errors = self._active_flows(estimate.voltage) - true_flows[:, ::2]
+        flow_errors = self._active_flows(estimate) - true_flows[:, ::2]
+        flow_sigma = estimate.derived_sigma[:, self._scored]
         each = Sums(
             estimates=1.0 * good,
             failed=1.0 * ~good,
             alarms=1.0 * check.alarm,
             se_error=np.sqrt(np.sum((vm - true_vm) ** 2, axis=1)),
             vm_covered=_covered(vm, vm_sigma, true_vm),
-            flow_covered=_covered(estimate.derived, estimate.derived_sigma, true_flows),
+            flow_covered=_covered(estimate.derived[:, self._scored], flow_sigma, true_flows),
             j=residuals.j_wls,
             freedom=residuals.freedom,
             flow_error_squared=_mean_square(flow_errors),
-            flow_variance=_mean_square(estimate.derived_sigma[:, ::2]),
+            flow_variance=_mean_square(flow_sigma[:, ::2]),
             vm_variance=_mean_square(vm_sigma),
         )
         bins = tick * BINS // self.wanted.stop

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pydsse.arrays import Floats
+from pydsse.arrays import Complexes, Floats
 from pydsse.estimation.model import FeederModel
-from pydsse.metering.meters import Kind
+from pydsse.records import copied
 from pydsse.tracking import steps
 from pydsse.tracking.constants import TRACKING
 from pydsse.tracking.dynamics.learning import set_spread
@@ -22,24 +22,17 @@ _MOST_RELINEARISATIONS = 10
 _WIDENINGS = (10.0, 100.0, 1000.0)
 
 
-def _copied(record: Any) -> Any:
-    """A deep copy of nested named tuples of arrays."""
-    return record.copy() if isinstance(record, np.ndarray) else record._make(map(_copied, record))
-
-
 class Filter(ABC):
     """A measurement fails the test at `threshold`, and is then left out if the filter `rejects`."""
 
     def __init__(
         self, model: FeederModel, threshold: float, rejects: bool, nonlinearity: Floats
     ) -> None:
-        self._model, meters = model, model.system.meters
-        bias_sd = np.pad(model.additions.bias_sd * model.sigma, (0, len(meters) - len(model.sigma)))
-        self._start = start = TrackingPrior(model.drift, bias_sd**2)
-        is_vm, island = meters.are(Kind.VM), model.network.island[meters.node]
-        is_vm[len(model.meters) :] = False
-        level = 3 * island + model.network.phase[meters.node]
-        lone = is_vm & (np.bincount(level, is_vm)[level] == 1)
+        self.model, meters = model, model.system.meters
+        self._start = start = TrackingPrior(model.drift)
+        lone = np.pad(
+            model.meters.lone_voltages(model.network), (0, len(meters) - len(model.meters))
+        )
         self.kernel_model = FilterModel(
             grid=start.grid,
             prior=start.prior,
@@ -59,6 +52,10 @@ class Filter(ABC):
         """The estimate before any update: the operating point, with these variances."""
 
     @abstractmethod
+    def _loosen(self, estimate: Any, variance: Floats) -> None:
+        """Add to each state's variance, in place."""
+
+    @abstractmethod
     def _resolved(self, estimate: Any) -> Floats:
         """How much of each state's variance the measurements have removed."""
 
@@ -73,27 +70,68 @@ class Filter(ABC):
     def _layout(self) -> list[Any]:
         """Arrays that are the same for two filters whose states mean the same."""
         grid, measurements = self._start.grid, self._start.grid.measurements
-        return [grid.row, grid.bias_state, grid.common != 0, measurements.start, measurements.node]
+        return [grid.row, grid.common != 0, measurements.start, measurements.node]
 
-    def carried_over(self, state: FilterState, earlier: "Filter") -> FilterState:
+    def carried_over(
+        self, state: FilterState, earlier: "Filter", shift: Floats | None = None
+    ) -> FilterState:
         """The state of a filter whose network had other taps, impedances or shunts, in this one.
 
         The states are injections and set points, which those leave as they are. So all that was
         learnt holds, and only the voltages are solved again. If that fails, it starts afresh.
+        `shift` moves the estimate, by so much in each row of the power flow's specification. It
+        is only about right, so the estimate also becomes that much less sure.
         """
         if not all(map(np.array_equal, self._layout(), earlier._layout())):
             return self.initial_state()
-        memory, change = _copied(state.memory), self._model.drift.nodes / earlier._model.drift.nodes
+        memory, change = copied(state.memory), self.model.drift.nodes / earlier.model.drift.nodes
         memory.point.voltage.view(complex)[:] *= change[0]
-        moved = FilterState(state.prior, memory, self._linearisation(memory.point.voltage))
-        return moved if self._solve_flow(moved) else self.initial_state()
+        if shift is not None:
+            own = np.pad(shift[self._start.grid.row], (0, len(self._start.grid.common)))
+            for states in (memory.estimate.mean, memory.point.states, memory.parameters.level):
+                states += own
+            self._loosen(memory.estimate, own**2)
+        moved = FilterState(state.prior, memory, state.linearisation)
+        if earlier is not self:
+            moved = moved._replace(linearisation=self._linearisation(memory.point.voltage))
+        if not self._solve_flow(moved):
+            return self.initial_state()
+        if earlier is self:
+            return moved
+        return moved._replace(linearisation=self._linearisation(memory.point.voltage))
+
+    def without_biases(self, state: FilterState) -> FilterState:
+        """Release 0.2 could end its states with the voltage meters' biases, and saved those.
+
+        The other states keep their estimates and all that was learnt of them. Their variances
+        start afresh, which only makes the next reports count for more.
+        """
+        count, total, old = len(self._start.start_variance), len(state.prior.scale), state.memory
+        if total == count:
+            return state
+
+        def others(record: Any) -> Any:
+            return record._make(a[:count] if a.shape == (total,) else a for a in record)
+
+        fresh = self._unmeasured(others(state.prior), self._start.start_variance, old.time[0])
+        fresh.memory.estimate.mean[:] = old.estimate.mean[:count]
+        point = old.point._replace(states=old.point.states[:count])
+        kept = {"parameters": others(old.parameters), "evidence": others(old.evidence)}
+        memory = fresh.memory._replace(point=point, **kept)
+        return FilterState(fresh.prior, memory, self._linearisation(point.voltage))
+
+    def predicted(self, state: FilterState) -> tuple[Floats, Complexes]:
+        """The estimate's values of the real and the pseudo-measurements, and its voltages."""
+        nodes, model = state.memory.point.voltage.view(complex)[None], self.model
+        values = model.system.measurements.values(nodes)[0, : len(model.meters) + len(model.pseudo)]
+        return values, nodes[0, : model.network.size]
 
     def initial_state(self) -> FilterState:
         """Its time is NaN: the filter starts with the first reports that it gets."""
         return self._unmeasured(self._start.prior, self._start.start_variance, np.nan)
 
     def _unmeasured(self, prior: StatePrior, variance: Floats, time: float) -> FilterState:
-        states, meters, free = len(variance), len(self._model.system.meters), np.zeros(SLOTS)
+        states, meters, free = len(variance), len(self.model.system.meters), np.zeros(SLOTS)
         hypotheses = Hypotheses(
             jump=TRACKING.start_jump_odds * (prior.jump_rate > 0),
             bad_meter=np.full(meters, TRACKING.gross_error_odds),
@@ -108,16 +146,16 @@ class Filter(ABC):
             provisional=Provisional(free, free, np.zeros((SLOTS, states)), free, free),
             parameters=self._start.parameters(prior),
             evidence=self._start.evidence(),
-            point=FlowPoint(np.zeros(states), self._model.drift.nodes[0].view(float)),
+            point=FlowPoint(np.zeros(states), self.model.drift.nodes[0].view(float)),
             sampled=np.full(meters, -np.inf),
             tests=Tests(*np.full((len(Tests._fields), meters), np.nan)),
         )
-        return FilterState(prior, _copied(memory), self._linearisation(None))
+        return FilterState(prior, copied(memory), self._linearisation(None))
 
     def blank_results(self, times: int) -> Results:
-        meters = len(self._model.system.meters)
+        meters = len(self.model.system.meters)
         return Results(
-            voltage=np.full((times, 2 * self._model.drift.nodes.size), np.nan),
+            voltage=np.full((times, 2 * self.model.drift.nodes.size), np.nan),
             variance=np.full((times, self.reported_count), np.nan),
             tests=Tests(*np.full((len(Tests._fields), times, meters), np.nan)),
         )
@@ -126,7 +164,7 @@ class Filter(ABC):
         self, state: FilterState, series: Series, results: Results, model: FilterModel | None = None
     ) -> FilterState:
         """Take in the series, fill in the results, and return the new state."""
-        state, time, tries = state._replace(memory=_copied(state.memory)), 0, 0
+        state, time, tries = state._replace(memory=copied(state.memory)), 0, 0
         while time < len(series.time):
             if np.isnan(state.memory.time[0]):
                 state = self._started(series, time)
@@ -147,7 +185,8 @@ class Filter(ABC):
         self, state: FilterState, series: Series, time: int, test: bool = True
     ) -> FilterState:
         """The state after one time. Without the `test`, every measurement is believed."""
-        one = Series._make(array[time : time + 1] for array in series)._replace(row=np.array([-1]))
+        one = Series._make(array[time : time + 1] for array in series)
+        one = one._replace(row=np.array([-1]), verdicts=one.verdicts.copy())
         model = self.kernel_model
         if not test:
             model = model._replace(screening=model.screening._replace(threshold=np.inf))
@@ -220,5 +259,5 @@ class Filter(ABC):
 
 
 def _linearised_as(state: FilterState, other: FilterState) -> FilterState:
-    memory = state.memory._replace(point=_copied(other.memory.point))
+    memory = state.memory._replace(point=copied(other.memory.point))
     return FilterState(state.prior, memory, other.linearisation)

@@ -17,7 +17,7 @@ _HALVINGS = 4
 class Grid(NamedTuple):
     """The first states are deviations of rows of the specification from the operating point.
 
-    Then come the common factors, each of which moves many rows, and last the meters' biases.
+    Then come the common factors, each of which moves many rows.
     """
 
     measurements: Rows
@@ -25,7 +25,6 @@ class Grid(NamedTuple):
     given: Floats  # the specification at the operating point
     row: Ints  # the row of each of the first states
     common: Floats  # (factors, rows): the change of the specification for each unit of a factor
-    bias_state: Ints  # of each meter, or -1
     offset: Ints  # which angle offset each meter shares, or -1
     tolerance: float  # of the power flow, on its step
 
@@ -163,8 +162,7 @@ def residuals(
     residual = np.empty(len(meters))
     _set_voltage(scratch, point.voltage)
     for i, meter in enumerate(meters):
-        bias = point.states[grid.bias_state[meter]] if grid.bias_state[meter] >= 0 else 0.0
-        view(scratch.target)[meter] = value[i] - bias
+        view(scratch.target)[meter] = value[i]
         linearise_row(grid.measurements, meter, scratch, False)
         residual[i] = scratch.residual[meter, 0]
     return residual

@@ -32,14 +32,13 @@ def _alike(count: int, scale: float, diffusion: Floats | float, sd: float) -> _S
 
 
 class TrackingPrior:
-    """The states are, in order: powers, voltage set points, common factors and meters' biases.
+    """The states are, in order: powers, voltage set points and common factors.
 
     One common factor moves all loads in proportion to the case's, as the time of day does, and
-    another all generation, as clouds do. A voltage meter's bias would never average out, so it is
-    a state of its own if `bias_variance` allows for one.
+    another all generation, as clouds do.
     """
 
-    def __init__(self, drift: Drift, bias_variance: Floats) -> None:
+    def __init__(self, drift: Drift) -> None:
         self._drift, given, meters = drift, drift.specification, drift.system.meters
         self._power_rows = np.flatnonzero(given.is_power & given.free)
         set_points = np.flatnonzero((given.is_voltage | given.is_asymmetry) & given.free)
@@ -52,9 +51,6 @@ class TrackingPrior:
         #: The states that are powers.
         self.powers = np.arange(len(self._power_rows))
         row, common = np.append(self._power_rows, set_points), self._common_factors()
-        biased = np.flatnonzero(meters.are(Kind.VM) & (bias_variance > 0))
-        bias_state = np.full(len(meters), -1)
-        bias_state[biased] = len(row) + len(common) + np.arange(len(biased))
         island = drift.system.network.island[meters.node]
         self.grid = Grid(
             measurements=drift.system.measurements.rows,
@@ -62,7 +58,6 @@ class TrackingPrior:
             given=self._given,
             row=row,
             common=common,
-            bias_state=bias_state,
             offset=np.where(meters.are(*ANGLES), island, -1).astype(np.int64),
             tolerance=max(_FLOW_TOLERANCE, drift.system.network.resolution),
         )
@@ -72,7 +67,6 @@ class TrackingPrior:
             self._power_states(),
             _alike(len(set_points), TRACKING.set_point_scale, wander, TRACKING.set_point_sd),
             *[_alike(1, 1.0, TRACKING.common_diffusion, TRACKING.start_sd)] * len(common),
-            _alike(len(biased), 0.0, 0.0, 1.0)._replace(start_variance=bias_variance[biased]),
         ]
         self.prior = self._prior([pool for pool in pools if len(pool.scale)])
         self.start_variance = np.concatenate([pool.start_variance for pool in pools])

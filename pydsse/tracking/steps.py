@@ -36,6 +36,7 @@ class Series(NamedTuple):
     sigma: Floats
     age: Floats
     row: Ints  # where in the `Results` to report this time, or -1
+    verdicts: Floats  # (times, meters, 2): gets each new report's normalised residual and leverage
 
 
 class Results(NamedTuple):
@@ -94,6 +95,12 @@ def rejections(normalised: Floats, threshold: float) -> int:
     return count
 
 
+@kernel
+def _note_verdicts(verdicts: Floats, meters: Ints, tests: Tests) -> None:
+    for meter in meters:
+        verdicts[meter, 0], verdicts[meter, 1] = tests.normalised[meter], tests.leverage[meter]
+
+
 def driver(
     is_near: Callable[..., bool], take_in: Callable[..., int], report: Callable[..., None]
 ) -> Callable[..., tuple[int, int]]:
@@ -116,6 +123,7 @@ def driver(
                 if reason != FINISHED:
                     return t, reason
                 memory.time[0], memory.sampled[new.meters] = new.time, new.time - new.age
+                _note_verdicts(series.verdicts[t], new.meters, memory.tests)
                 rejected = rejections(memory.tests.normalised, model.screening.threshold)
                 if rejected >= model.lost_at and new.time > memory.no_restart_until[0]:
                     return t, LOST

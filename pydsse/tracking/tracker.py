@@ -1,27 +1,65 @@
 """A Kalman filter on the loads and the source voltage, which expects jumps and learns its loads."""
 
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from pydsse.arrays import Bools
+from pydsse.arrays import Bools, Floats, Ints
+from pydsse.errors import DivergedError
 from pydsse.estimation.bad_data.detection import DETECTORS, largest_limit
 from pydsse.estimation.bad_data.identification import diagnosis, failing
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Diagnosis, Misfit, Options, Step
-from pydsse.estimation.results import Action, Estimate, Failure, Fit, Residuals
+from pydsse.estimation.results import Action, Check, Estimate, Failure, Fit, Residuals, Suspect
 from pydsse.metering.holding import Held
 from pydsse.tracking.choice import CLIQUES, choose_filter
 from pydsse.tracking.cliques.filter import CliqueFilter
 from pydsse.tracking.constants import TRACKING
+from pydsse.tracking.dynamics.process import StatePrior
 from pydsse.tracking.exact.filter import ExactFilter
-from pydsse.tracking.memory import FilterState
+from pydsse.tracking.filter import Filter
+from pydsse.tracking.memory import FilterMemory, FilterState
+from pydsse.tracking.metering.learner import Learner, Learnt, Present
+from pydsse.tracking.metering.noise import widened_limit
+from pydsse.tracking.metering.windows import ALL_TIMES, AT_END, COMPLETE, sum_up, treat_window
 from pydsse.tracking.steps import Results, Series
+
+
+class TrackerState(NamedTuple):
+    """The fields of a `FilterState`, and what is known of the meters and the case."""
+
+    prior: StatePrior
+    memory: FilterMemory
+    linearisation: Any
+    learnt: Learnt
+
+    @property
+    def of_filter(self) -> FilterState:
+        return FilterState(self.prior, self.memory, self.linearisation)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TrackedStep(Step):
+    noise_share: Floats  # for each time, the variance of the meters' noise as a share of their σ²
+
+
+class _Reported(NamedTuple):
+    """What is gathered over one step; a row for each time that is wanted."""
+
+    results: Results
+    derived: Floats
+    heavy_share: Floats
+    noise_share: Floats
 
 
 class Tracker:
     """Uses each report once, when it arrives. Its test of a report stands while that is held.
 
-    Pseudo-measurements and synthetic ones are not used, as the filter's prior already holds the
-    forecast and the past.
+    The filter gets readings without their constant errors, and a network with the impedances that
+    were learnt. Pseudo-measurements and synthetic ones are not used, as the filter's prior already
+    holds the forecast and the past.
     """
 
     def __init__(self, model: FeederModel, options: Options) -> None:
@@ -29,44 +67,147 @@ class Tracker:
         self.choice = choose_filter(model, options.filter)
         self._threshold = float(largest_limit(len(model.meters), options.confidence))
         self._rejects = options.action != Action.FLAGGED
+        self._learner, self.filter = Learner(model, options), self._filter_for(model)
+        self._mended = lru_cache(maxsize=3)(self._mended_filter)
+
+    def _filter_for(self, model: FeederModel) -> Filter:
         kind = CliqueFilter if self.choice.filter == CLIQUES else ExactFilter
-        self.filter = kind(model, self._threshold, self._rejects)
+        return kind(model, self._threshold, self._rejects)
 
-    def initial_state(self) -> FilterState:
-        return self.filter.initial_state()
+    def _mended_filter(self, errors: bytes) -> Filter:
+        network = self._learner.errors.network_with(np.frombuffer(errors))
+        return self._filter_for(self._model.on(network))
 
-    def carried_over(self, state: FilterState, earlier: "Tracker") -> FilterState:
-        return self.filter.carried_over(state, earlier.filter)
+    def _filter(self, learnt: Learnt) -> Filter:
+        errors = learnt.belief.mean[self._learner.errors.of_network]
+        return self._mended(errors.tobytes()) if errors.any() else self.filter
+
+    def initial_state(self) -> TrackerState:
+        with np.errstate(all="ignore"):
+            return TrackerState(*self.filter.initial_state(), self._learner.initial_state)
+
+    @np.errstate(all="ignore")
+    def carried_over(self, state: TrackerState, earlier: "Tracker") -> TrackerState:
+        """The open window ends early, since its means must all be of one network."""
+        state = earlier._own(state)
+        if state.learnt.window.reports.any():
+            state = earlier._revised(state, COMPLETE)
+        is_like = self._learner.is_like(earlier._learner)
+        learnt = state.learnt if is_like else self._learner.initial_state
+        moved = self._filter(learnt).carried_over(state.of_filter, earlier._filter(state.learnt))
+        return TrackerState(*moved, learnt)
+
+    def _own(self, state: TrackerState) -> TrackerState:
+        """A copy that may be changed. One from release 0.2 has learnt nothing of the meters yet."""
+        has_begun = state.learnt.arrived.clock[ALL_TIMES] > 0
+        learnt = state.learnt if has_begun else self._learner.initial_state
+        return TrackerState(*self.filter.without_biases(state.of_filter), learnt.opened())
 
     @np.errstate(all="ignore")  # absurd measurements overflow; they are rejected, or the time fails
     def step(
-        self, state: FilterState, measured: Held, wanted: Bools
-    ) -> tuple[FilterState, Step | None]:
-        held = self._model.complete(measured)
-        value = held.value.copy()
-        value[:, len(self._model.meters) :] = np.nan
-        inputs = (np.require(a, float, ("C", "W")) for a in (held.time, held.sigma, held.age))
-        time, sigma, age = inputs
-        series = Series(time, value, sigma, age, np.where(wanted, np.cumsum(wanted) - 1, -1))
-        results = self.filter.blank_results(int(wanted.sum()))
-        state = self.filter.run(state, series, results)
-        if not wanted.any():
+        self, state: TrackerState, measured: Held, wanted: Bools
+    ) -> tuple[TrackerState, Step | None]:
+        held, count = self._model.complete(measured, widened=False), int(wanted.sum())
+        derived = np.empty((count, len(self._model.system.derived)))
+        reported = _Reported(self.filter.blank_results(count), derived, *np.empty((2, count)))
+        state = self._run(
+            self._own(state), held, np.where(wanted, np.cumsum(wanted) - 1, -1), reported
+        )
+        if not count:
             return state, None
         if not wanted.all():
             measured, held = measured[wanted], held[wanted]
-        for tests in results.tests:  # a meter that is taken out of use keeps no test
+        for tests in reported.results.tests:  # a meter that is taken out of use keeps no test
             tests[np.isnan(held.value)] = np.nan
-        fit = self._fit(results)
-        check = DETECTORS[self._options.detector](fit.residuals, self._options.confidence)
-        return state, Step(measured, held, fit.estimate, check, fit.residuals)
+        fit = self._fit(reported)
+        check = self._check(fit.residuals, reported.heavy_share)
+        found = measured, held, fit.estimate, check, fit.residuals, list[Suspect]()
+        return state, TrackedStep(
+            *found, state.learnt.outlook.shown, noise_share=reported.noise_share
+        )
 
-    def _fit(self, results: Results) -> Fit:
-        size, nodes, tests = self._model.network.size, results.voltage.view(complex), results.tests
+    def _run(self, state: TrackerState, held: Held, row: Ints, reported: _Reported) -> TrackerState:
+        """One window after another. Within each, the treatment of the reports stays the same."""
+        inputs = held.time, held.value, held.sigma, held.age
+        time, value, sigma, age = (np.require(each, float, ("C", "W")) for each in inputs)
+        raw = Series(time, value, sigma, age, row, np.full((*value.shape, 2), np.nan))
+        treated = raw._replace(value=np.full(value.shape, np.nan), sigma=np.ones(value.shape))
+        repeats, first = np.zeros(value.shape, dtype=bool), 0
+        while first < len(time):
+            before, (end, reason) = state, self._treated(state, raw, first, repeats, treated)
+            given, series = (Series._make(a[first:end] for a in each) for each in (raw, treated))
+            state = self._filtered(state, series, reported)
+            sums = state.learnt.arrived, state.learnt.window, self._learner.companions
+            sum_up(*sums, given, repeats[first:end], series, self._threshold)
+            if reason != AT_END:
+                state = self._revised(state, reason)
+            if (
+                reason != AT_END
+                and state.learnt.fitted_at == 0 > before.learnt.fitted_at
+                and np.isnan(before.memory.time[0])
+            ):
+                # The first reports have shown the network's errors, and are worth filtering again.
+                self._treated(state, given, 0, repeats[first:end], series)
+                fresh = self._filter(state.learnt).initial_state()
+                state = self._filtered(TrackerState(*fresh, state.learnt), series, reported)
+            first = end
+        return state
+
+    def _treated(
+        self, state: TrackerState, raw: Series, first: int, repeats: Bools, out: Series
+    ) -> tuple[int, int]:
+        learnt, partner = state.learnt, self._learner.companions.partner
+        seen = learnt.arrived, learnt.changes, learnt.outlook.treatment
+        return treat_window(*seen, partner, raw, first, repeats, out)
+
+    def _filtered(self, state: TrackerState, series: Series, reported: _Reported) -> TrackerState:
+        own = self._filter(state.learnt)
+        after = own.run(state.of_filter, series, reported.results)
+        self._complete(reported, series.row[series.row >= 0], own, state.learnt)
+        return TrackerState(*after, state.learnt)
+
+    def _complete(self, reported: _Reported, rows: Ints, own: Filter, learnt: Learnt) -> None:
+        if len(rows):
+            span, results = slice(rows[0], rows[-1] + 1), reported.results
+            results.variance[span] += learnt.outlook.added_variance[: own.reported_count]
+            equations = own.model.system.derived_equations
+            reported.derived[span] = equations.values(results.voltage[span].view(complex))
+            reported.heavy_share[span] = learnt.noise.heavy_share
+            reported.noise_share[span] = learnt.noise.mean_share
+
+    def _revised(self, state: TrackerState, reason: int) -> TrackerState:
+        """New corrections would look like a step of the loads, so the estimate moves with them."""
+        learner, learnt, old = self._learner, state.learnt, self._filter(state.learnt)
+        now, moved = Present(*old.predicted(state.of_filter)), state.of_filter
+        if reason == COMPLETE:
+            learnt = learner.closed(learnt, now)
+        block = learner.present_block(learnt, now)
+        if reason == COMPLETE and block and (fitted := learner.refitted(learnt)) is not learnt:
+            move = learner.move(block, learnt, fitted.belief)
+            try:
+                learnt, moved = fitted, self._filter(fitted).carried_over(moved, old, move)
+            except DivergedError:  # the case's own loads are too heavy for such impedances
+                learnt = replace(fitted, belief=learnt.belief)
+        return TrackerState(*moved, learner.with_outlook(learnt, block))
+
+    def _check(self, residuals: Residuals, heavy_share: Floats) -> Check:
+        """Where the noise has heavy tails, it takes a larger residual to raise an alarm."""
+        check = DETECTORS[self._options.detector](residuals, self._options.confidence)
+        if self._options.detector == "largest":
+            for share in np.unique(heavy_share[heavy_share > 0]):
+                check.threshold[heavy_share == share] *= (
+                    widened_limit(self._threshold, share) / self._threshold
+                )
+        return check
+
+    def _fit(self, reported: _Reported) -> Fit:
+        results, size = reported.results, self._model.network.size
+        nodes, tests = results.voltage.view(complex), results.tests
         estimate = Estimate.of(
             failure=np.where(np.isfinite(nodes.sum(axis=1)), Failure.NONE, Failure.NO_POWER_FLOW),
             voltage=nodes[:, :size],
             state_variance=results.variance,
-            derived=self._model.system.derived_equations.values(nodes),
+            derived=reported.derived,
             derived_variance=results.variance[:, 2 * size :],
         )
         residuals = Residuals(
@@ -94,5 +235,8 @@ class Tracker:
         kept = np.abs(found.normalised) < left_out
         redundancy = np.where(kept, 1 - found.leverage, 0)
         squares = np.sum(redundancy * found.normalised**2, axis=1, where=kept)
-        misfit = Misfit(squares, redundancy.sum(axis=1))
+        # What is allowed for the lasting errors could hide that the meters are noisier than stated.
+        assert isinstance(step, TrackedStep)
+        expected = redundancy.sum(axis=1)
+        misfit = Misfit(np.maximum(squares, step.noise_share * expected), expected)
         return diagnosis(self._model.drift, step, step.estimate, suspects, misfit)

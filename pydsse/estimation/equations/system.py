@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pydsse.arrays import Complexes, Floats, Ints
+from pydsse.estimation.equations.coupling import Coupling
 from pydsse.grid.network import Network
 from pydsse.kernels import equations as forms
 from pydsse.kernels.equations import Rows
@@ -151,6 +152,24 @@ class System:
         angles = np.flatnonzero(self.meters.are(*ANGLES))
         node = self.network.size + self.network.island[self.meters.node[angles]]
         return {int(each): angles[node == each] for each in np.unique(node)}
+
+    def linearised(
+        self, nodes: Complexes, value: Floats, variance: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """h(x) of the measurements, and the residual, 1/σ and Jacobian of every equation."""
+        present, added = ~np.isnan(value), np.zeros((len(value), len(self.equations)))
+        added = added[:, len(self.meters) :]
+        value = np.where(present, value, 0)
+        residual, jacobian = self.equations.linearised(nodes, np.hstack([value, added]))
+        weight = np.hstack([np.where(present, variance**-0.5, 0), added]) + self.fixed_root_weight
+        return value - residual[:, : len(self.meters)], residual, weight, jacobian
+
+    @cached_property
+    def coupling(self) -> Coupling:
+        zero = Meters.at(INJECTIONS, self.zero_nodes, PSEUDO)
+        first_zero = self.derived_rows.stop + len(self.curvature_rows)
+        rows = np.append(np.arange(self.derived_rows.stop), first_zero + np.arange(len(zero)))
+        return Coupling(self.network, self.meters + self.derived + zero, rows)
 
     def unknowns(self, value: Floats) -> Floats:
         """States and offsets that the measurements of each snapshot must determine."""

@@ -1,17 +1,20 @@
 """Estimates a case's wrong parameters, and meters' gains, from the snapshots of a recording."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri
 
 from pydsse.arrays import Floats
+from pydsse.events.calibration.grouped import Grouped, load_groups
 from pydsse.events.calibration.selection import Quadratic, Selection
 from pydsse.events.constants import EVENTS
 from pydsse.events.fit.directions import Linearised
 from pydsse.events.fit.fitter import Fitted, Fitter
 from pydsse.events.fit.sizes import Sized, bounds, fit_sizes, priors, scene_of, size_signatures
+from pydsse.events.fit.tolerance import Tolerance
 from pydsse.events.rounds.snapshots import Snapshots
 from pydsse.events.search.candidates import possible_faults, screen
 from pydsse.events.search.explanations import Explainer
@@ -32,6 +35,7 @@ class Change(NamedTuple):
     evidence: float  # in standard deviations
     rivals: list[Fault]
     share: float  # its probability, among itself and all that could stand in for it
+    sd: float = 0.0  # of its size
 
     @property
     def is_at_bound(self) -> bool:
@@ -70,9 +74,20 @@ def _without_wild(fitter: Fitter, faults: Faults, given: Snapshots) -> tuple[Sna
     )
 
 
-def _misfit(found: Fitted) -> float:
-    freedom = found.redundancy.sum()
-    return float(found.misfit.sum() / freedom) if freedom > 0.5 else np.nan
+@np.errstate(all="ignore")
+def _constant_variance(
+    fitter: Fitter, faults: Faults, snapshots: Snapshots
+) -> tuple[Floats, Floats]:
+    """Of each meter's constant error, as a share of its σ² and in full."""
+    tolerance, found = Tolerance(fitter, faults, snapshots), fitter.fit(faults, snapshots)
+    variance = 1 / np.mean(1 / snapshots.variance, axis=0)
+    share = tolerance.shares(found.normalised, variance, tolerance.of_network())
+    return share, share * np.median(snapshots.noise, axis=0)
+
+
+def _misfit(fitter: Fitter, faults: Faults, snapshots: Snapshots) -> float:
+    variance = _constant_variance(fitter, faults, snapshots)[1]
+    return Grouped(fitter.fit(faults, snapshots), load_groups(fitter, snapshots), variance).misfit
 
 
 def _switches_and_signs(fitter: Fitter, assumed: Faults, snapshots: Snapshots) -> list[Change]:
@@ -81,7 +96,8 @@ def _switches_and_signs(fitter: Fitter, assumed: Faults, snapshots: Snapshots) -
     for _ in range(_MOST_SWITCHINGS):
         own = assumed + tuple(change.fault for change in changes)
         worst = int(np.abs(fitter.fit(own, few).normalised.sum(axis=0)).argmax())
-        explainer = Explainer(fitter, own, few, np.zeros(len(fitter.meters), dtype=bool))
+        allowed = Tolerance(fitter, own, few).allowed(_constant_variance(fitter, own, few)[0])
+        explainer = Explainer(fitter, own, allowed, np.zeros(len(fitter.meters), dtype=bool))
         ranking = explainer.rank(worst, EVENTS.switch_log_odds)
         kind = ranking.best.faults[0].kind if ranking else UNEXPLAINED
         if not ranking or not (kind in (SWITCH, REVERSED) or kind.subject is Subject.WIRING):
@@ -112,35 +128,18 @@ def _candidates(fitter: Fitter, found: Fitted, chosen: Faults) -> list[Fault]:
     return [*chosen, *others]
 
 
-def _quadratic(found: Fitted, candidates: list[Fault]) -> Quadratic:
+def _quadratic(grouped: Grouped, candidates: list[Fault]) -> Quadratic:
     """J as a function of the whole sizes, from its expansion around those that are assumed."""
-    at, size = Linearised.of(found), np.array([fault.size for fault in candidates])
-    step = max(1, _MOST_ENTRIES // (len(candidates) * at.residual.shape[1]))
-    misfit, gradient, information = 0.0, np.zeros(len(size)), np.zeros((len(size), len(size)))
-    for first in range(0, len(at), step):
-        signatures, residual = size_signatures(at[first : first + step], candidates)
-        flat = signatures.reshape(len(size), -1)
-        residual = residual.ravel() + size @ flat
-        misfit, gradient = misfit + float(residual @ residual), gradient + flat @ residual
-        information += flat @ flat.T
-    return Quadratic(misfit, gradient, information, max(found.redundancy.sum(), 1))
+    signatures, residual = size_signatures(grouped, candidates)
+    flat = signatures[:, 0]
+    residual = residual[0] + np.array([fault.size for fault in candidates]) @ flat
+    return Quadratic(float(residual @ residual), flat @ residual, flat @ flat.T, grouped.freedom)
 
 
-def _half_widths(sized: Sized, confidence: float, by_model: bool) -> Floats:
-    """From the scatter between batches of time, if there are enough snapshots for that.
-
-    That holds even if the meters' σ are wrong, or neighbouring snapshots are alike.
-    """
-    count, covariance = sized.scores.shape[1], sized.covariance
-    if by_model or count < 2 * EVENTS.batches:
-        variance = np.fmax(_misfit(sized.found), 1) * np.diag(covariance)
-        return stdtrit(np.inf, (1 + confidence) / 2) * np.sqrt(variance)
-    batches = np.add.reduceat(
-        sized.scores, np.arange(EVENTS.batches) * count // EVENTS.batches, axis=1
-    )
-    scatter = EVENTS.batches * np.atleast_2d(np.cov(batches)) + np.diag(sized.prior_precision)
-    variance = np.diag(covariance @ scatter @ covariance)
-    return stdtrit(EVENTS.batches - 1, (1 + confidence) / 2) * np.sqrt(variance)
+def _deviations(sized: Sized, grouped: Grouped) -> Floats:
+    """They grow with any misfit that is left, in the groups' means or in the single snapshots."""
+    of_means = np.sum(grouped.signatures(())[1] ** 2) / grouped.freedom
+    return np.sqrt(np.nanmax([of_means, grouped.misfit, 1]) * np.diag(sized.covariance))
 
 
 @np.errstate(all="ignore")
@@ -149,33 +148,38 @@ def calibrated(
 ) -> Calibrated:
     """Choose in the linearised problem, fit the choice in full, and repeat until it stays."""
     snapshots, n_wild = _without_wild(fitter, stated, given)
-    if not len(snapshots) or np.isnan(before := _misfit(fitter.fit(stated, snapshots))):
+    if not len(snapshots) or np.isnan(before := _misfit(fitter, stated, snapshots)):
         return Calibrated([], len(snapshots), n_wild, np.nan, np.nan)
     discrete = _switches_and_signs(fitter, stated, snapshots)
     assumed, chosen = stated + tuple(change.fault for change in discrete), Faults()
     for _ in range(_MOST_PASSES):
         snapshots, n_wild = _without_wild(fitter, assumed + chosen, given)
-        weighed = snapshots.with_bias(fitter.bias_sd)
-        found = fitter.fit(assumed + chosen, weighed)
+        found, group = fitter.fit(assumed + chosen, snapshots), load_groups(fitter, snapshots)
+        variance = _constant_variance(fitter, assumed + chosen, snapshots)[1]
         candidates = _candidates(fitter, found, chosen)
-        own_priors = priors(candidates, scene_of(fitter, weighed))
-        selection = Selection(_quadratic(found, candidates), own_priors, bounds(candidates))
+        problem = _quadratic(Grouped(found, group, variance), candidates)
+        own_priors = priors(candidates, scene_of(fitter, snapshots))
+        selection = Selection(problem, own_priors, bounds(candidates))
         earlier = tuple(range(len(chosen)))
         choice = selection.best(earlier, most)
         sizes = selection.sizes(choice).tolist()
         chosen = tuple(candidates[n]._replace(size=s) for n, s in zip(choice, sizes, strict=True))
         if chosen:
-            sized = fit_sizes(fitter, assumed, chosen, weighed)
+            grouped = partial(Grouped, group=group, variance=variance, fitted=chosen)
+            sized = fit_sizes(fitter, assumed, chosen, snapshots, grouped)
             chosen = sized.faults
         if choice == earlier:
             break
     changes = list(discrete)
-    half_widths = _half_widths(sized, confidence, fitter.bias_sd > 0) if chosen else np.zeros(0)
-    for member, fault, half in zip(choice, chosen, half_widths, strict=True):
+    deviations = _deviations(sized, grouped(sized.found)) if chosen else np.zeros(0)
+    for member, fault, sd in zip(choice, chosen, deviations.tolist(), strict=True):
+        half = ndtri((1 + confidence) / 2) * sd
         low, high = np.clip([fault.size - half, fault.size + half], *bounds([fault]))
         others = tuple(each for each in choice if each != member)
         evidence = np.sqrt(max(selection.misfit(others) - selection.misfit(choice), 0))
         rivals = [candidates[each] for each in selection.rivals(choice, member)]
-        changes.append(Change(fault, low, high, evidence, rivals, selection.share(choice, member)))
-    after = _misfit(fitter.fit(assumed + chosen, snapshots))
+        changes.append(
+            Change(fault, low, high, evidence, rivals, selection.share(choice, member), sd)
+        )
+    after = _misfit(fitter, assumed + chosen, snapshots)
     return Calibrated(changes, len(snapshots), n_wild, before, after)

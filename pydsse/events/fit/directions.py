@@ -11,13 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from pydsse.arrays import Complexes, Floats, Ints
+from pydsse.arrays import Bools, Complexes, Floats, Ints
+from pydsse.estimation.lasting.errors import Blocks
 from pydsse.events.fit.fitter import Assumed, Fitted
 from pydsse.faults.kind import Fault, Subject
-from pydsse.grid.circuit import GROUND
 from pydsse.kernels.least_squares import solve_linear
-from pydsse.metering.meters import INJECTIONS, PSEUDO, Kind, Meters
-from pydsse.metering.parts import parts_of, phasors
 
 _PROBES = 47
 
@@ -35,21 +33,14 @@ class Linearised:
 
     @classmethod
     def of(cls, found: Fitted) -> "Linearised":
-        system, nodes = found.assumed.system, found.nodes
-        equations, present = system.equations, ~np.isnan(found.value)
-        added = ((0, 0), (0, len(equations) - len(system.meters)))
-        value = np.where(present, found.value, 0)
-        residual, jacobian = equations.linearised(nodes, np.pad(value, added))
-        weight = np.pad(np.where(present, found.variance**-0.5, 0), added)
-        fitted = value - residual[:, : len(system.meters)]
-        return cls(
-            found.assumed, nodes, fitted, residual, weight + system.fixed_root_weight, jacobian
-        )
+        nodes = found.nodes
+        own = found.assumed.system.linearised(nodes, found.value, found.variance)
+        return cls(found.assumed, nodes, *own)
 
     def __len__(self) -> int:
         return len(self.nodes)
 
-    def __getitem__(self, rows: slice) -> "Linearised":
+    def __getitem__(self, rows: slice | Bools) -> "Linearised":
         arrays = self.fitted, self.residual, self.root_weight, self.jacobian
         return Linearised(self.assumed, self.nodes[rows], *(each[rows] for each in arrays))
 
@@ -60,34 +51,23 @@ class Linearised:
         residual = np.sum(weight * self.residual, axis=0) / np.where(whole > 0, whole, 1)
         return replace(self[-1:], residual=residual, root_weight=np.sqrt(whole))
 
-    @cached_property
-    def _coupling(self) -> tuple[Ints, Ints, Complexes]:
-        """How the equations feel a change dI of a current: each by Re(c·dI).
+    def means(self, group: Ints) -> "Linearised":
+        """The same for each group of the snapshots, at the mean of their states."""
+        member = group == np.unique(group)[:, None]
+        share, weight = member / member.sum(axis=1, keepdims=True), self.root_weight**2
+        whole = member @ weight
+        residual = member @ (weight * self.residual) / np.where(whole > 0, whole, 1)
+        own = share @ self.nodes, share @ self.fitted, residual, np.sqrt(whole)
+        return Linearised(self.assumed, *own, share @ self.jacobian)
 
-        For each of the `phasors`, where its entries start; and for each entry, the equation and
-        the c of each snapshot.
-        """
-        system, network = self.assumed.system, self.assumed.mended.network
-        meters = system.meters + Meters.at(INJECTIONS, system.zero_nodes, PSEUDO)
-        parts = parts_of(network, meters)
-        stack = phasors(network)
-        voltage = self.nodes[:, : network.size]
-        across = voltage[:, parts.plus] - (parts.minus != GROUND) * voltage[:, parts.minus]
-        current, kind = (stack[parts.phasor] @ voltage.T).T, meters.kind[parts.meter]
-        inverse = 1 / np.where(current == 0, np.inf, current)
-        factor = np.select(
-            [kind == Kind.I_MAG, kind == Kind.I_ANG, np.isin(kind, (Kind.P_INJ, Kind.P_FLOW))],
-            [inverse * np.abs(current), -1j * inverse, across.conj()],
-            1j * across.conj(),
-        )
-        between = len(system.curvature_rows) + len(system.derived)
-        row = parts.meter + between * (parts.meter >= len(system.meters))
-        order = np.argsort(parts.phasor)
-        return (
-            np.searchsorted(parts.phasor[order], np.arange(stack.shape[0] + 1)),
-            row[order],
-            factor[:, order],
-        )
+    @property
+    def blocks(self) -> Blocks:
+        own = self.nodes, self.fitted, self.residual, self.root_weight, self.jacobian
+        return self.assumed.errors.blocks(*own)
+
+    @cached_property
+    def _factors(self) -> Complexes:
+        return self.assumed.system.coupling.factors(self.nodes)
 
     def _entries(self, fault: Fault) -> Iterator[tuple[Ints, Floats]]:
         """Some equations and their `(snapshots, equations)` parts of ∂h/∂size."""
@@ -96,10 +76,10 @@ class Linearised:
             row = np.array([mended.index_of(fault)])
             yield row, fault.kind.reading_change(self.fitted[:, row])
             return
-        (start, rows, factor), own_index = self._coupling, mended.index_of(fault)
+        coupling, own_index = self.assumed.system.coupling, mended.index_of(fault)
         for phasor, current in fault.kind.phasor_changes(mended.network, own_index, self.nodes):
-            own = slice(start[phasor], start[phasor + 1])
-            yield rows[own], (factor[:, own] * current[:, None]).real
+            own = slice(*coupling.start[phasor : phasor + 2])
+            yield coupling.row[own], (self._factors[:, own] * current[:, None]).real
 
     def directions(self, faults: Sequence[Fault]) -> Floats:
         """∂h/∂size as `(faults, snapshots, equations)`, for a change on top of what is assumed."""
@@ -130,11 +110,14 @@ class Linearised:
         parts = system.equations.rows, system.symbolic
         if len(vectors) < len(self):
             for number, each in enumerate(vectors):
-                left[number] = solve_linear(*parts, self.jacobian, each, self.root_weight).residual
+                found = solve_linear(*parts, self.jacobian, each, self.root_weight, False)
+                left[number] = found.residual
         else:
             for row in range(len(self)):
                 jacobian, weight = self.jacobian[row : row + 1], self.root_weight[row : row + 1]
-                left[:, row] = solve_linear(*parts, jacobian, vectors[:, row], weight).residual
+                left[:, row] = solve_linear(
+                    *parts, jacobian, vectors[:, row], weight, False
+                ).residual
         return np.nan_to_num(left * self.root_weight, posinf=0, neginf=0)
 
     def signatures(self, faults: Sequence[Fault]) -> tuple[Floats, Floats]:

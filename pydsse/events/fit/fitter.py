@@ -9,6 +9,7 @@ import numpy as np
 from pydsse.arrays import Bools, Complexes, Floats, Ints
 from pydsse.errors import DivergedError
 from pydsse.estimation.equations.system import System
+from pydsse.estimation.lasting.errors import LastingErrors
 from pydsse.estimation.model import Additions
 from pydsse.estimation.results import Fit
 from pydsse.estimation.wls.solver import solve_linearised, solve_wls
@@ -35,10 +36,18 @@ _MOST_ROUNDS, _LEAST_ROUNDS, _MOST_REMEMBERED = 128, 16, 2_000_000
 class Assumed:
     """The equations of one mended network. `watched` quantities are estimated but not measured."""
 
-    def __init__(self, mended: Mended, additions: Additions, watched: Meters = NO_METERS) -> None:
-        network, meters = mended.network, mended.meters
+    def __init__(
+        self, mended: Mended, additions: Additions, impedance_sd: float, watched: Meters = NO_METERS
+    ) -> None:
+        network, meters, self._impedance_sd = mended.network, mended.meters, impedance_sd
         zero, self.pseudo = additions.beside(network, meters)
         self.mended, self.system = mended, System(network, meters + self.pseudo, zero, watched)
+
+    @cached_property
+    def errors(self) -> LastingErrors:
+        return LastingErrors(
+            self.system, len(self.mended.used), self.power_flow, self._impedance_sd
+        )
 
     @cached_property
     def power_flow(self) -> Complexes:
@@ -130,9 +139,11 @@ class Fitted:
 class Fitter:
     """Fits snapshots of one list of meters, and keeps the equations of the last few networks."""
 
-    def __init__(self, network: Network, meters: Meters, additions: Additions) -> None:
+    def __init__(
+        self, network: Network, meters: Meters, additions: Additions, impedance_sd: float = 0.0
+    ) -> None:
         self.network, self.meters, self._additions = network, meters, additions
-        self.bias_sd = additions.bias_sd
+        self.bias_sd, self.impedance_sd = additions.bias_sd, impedance_sd
         #: How many rounds of these meters are kept as evidence.
         self.memory = int(np.clip(_MOST_REMEMBERED // len(meters), _LEAST_ROUNDS, _MOST_ROUNDS))
         self._assumed = lru_cache(maxsize=4)(self._equations)
@@ -144,7 +155,7 @@ class Fitter:
         mended = Mended(self.network, self.meters, faults)
         watched = mended.meters[mended.meter_of[list(meters)]]
         watched += Meters.at(INJECTIONS, mended.node_of[list(nodes)], PSEUDO)
-        return Assumed(mended, self._additions, watched)
+        return Assumed(mended, self._additions, self.impedance_sd, watched)
 
     def assumed(self, faults: Faults) -> Assumed:
         return self._assumed(of_network(self.meters, faults), (), ())

@@ -1,7 +1,7 @@
 """The sizes of faults that fit some snapshots best, by Gauss-Newton on their signatures."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,12 +16,16 @@ _MOST_STEPS = 8
 _SETTLED = 0.05  # what another step would take off J
 
 
+class Signed(Protocol):
+    """A linear problem in which faults have signatures, as in `Linearised`."""
+
+    def signatures(self, faults: Sequence[Fault]) -> tuple[Floats, Floats]: ...
+
+
 class Sized(NamedTuple):
     faults: Faults
     found: Fitted  # with these faults assumed
     covariance: Floats  # of the sizes
-    scores: Floats  # (faults, snapshots): each snapshot's part of the gradient
-    prior_precision: Floats
 
 
 def scene_of(fitter: Fitter, snapshots: Snapshots, is_frozen: Bools | None = None) -> Scene:
@@ -40,7 +44,7 @@ def typical_readings(snapshots: Snapshots) -> Floats:
     return ordered[count // 2, np.arange(len(count))]
 
 
-def size_signatures(at: Linearised, faults: Sequence[Fault]) -> tuple[Floats, Floats]:
+def size_signatures(at: Signed, faults: Sequence[Fault]) -> tuple[Floats, Floats]:
     """As `Linearised.signatures`, by the sizes themselves of faults that are assumed already."""
     signatures, residual = at.signatures(faults)
     factor = np.array([1 + fault.size if fault.kind.is_factor else 1.0 for fault in faults])
@@ -53,20 +57,25 @@ def bounds(faults: Sequence[Fault]) -> Floats:
     return np.array([f.kind.bounds for f in faults]).reshape(-1, 2).T
 
 
-def fit_sizes(fitter: Fitter, assumed: Faults, faults: Faults, snapshots: Snapshots) -> Sized:
+def fit_sizes(
+    fitter: Fitter,
+    assumed: Faults,
+    faults: Faults,
+    snapshots: Snapshots,
+    linearised: Callable[[Fitted], Signed] = Linearised.of,
+) -> Sized:
     """The likeliest sizes within their bounds, starting from those that the faults have."""
     scale = np.array([prior.scale for prior in priors(faults, scene_of(fitter, snapshots))])
     for remaining in reversed(range(_MOST_STEPS)):
         found = fitter.fit(assumed + faults, snapshots)
-        signatures, residual = size_signatures(Linearised.of(found), faults)
+        signatures, residual = size_signatures(linearised(found), faults)
         size, flat = np.array([fault.size for fault in faults]), signatures.reshape(len(faults), -1)
         precision = 2 / (scale**2 + size**2)  # the normal prior that pulls as the Cauchy one does
         information = flat @ flat.T + np.diag(precision)
-        scores = np.einsum("fse,se->fs", signatures, residual)
         covariance = np.linalg.pinv(information * np.outer(scale, scale)) * np.outer(scale, scale)
-        step = covariance @ (scores.sum(axis=1) - precision * size)
+        step = covariance @ (flat @ residual.ravel() - precision * size)
         step = np.clip(size + step, *bounds(faults)) - size
         if not remaining or not step @ information @ step > _SETTLED:
             break
         faults = tuple(f._replace(size=float(s)) for f, s in zip(faults, size + step, strict=True))
-    return Sized(faults, found, covariance, scores, precision)
+    return Sized(faults, found, covariance)

@@ -22,6 +22,8 @@ from pydsse.events.rounds.cutting import Look
 from pydsse.events.rounds.snapshots import Snapshots
 from pydsse.events.search.candidates import most_nodes
 from pydsse.events.search.evidence import (
+    Allowance,
+    Background,
     Round,
     Scatter,
     best_snapshots,
@@ -43,6 +45,7 @@ class Policy(NamedTuple):
     false_events_per_hour: float
     most_at_once: int
     acts: bool  # False: events are only reported
+    impedance_sd: float = 0.0
 
 
 @dataclass(eq=False)
@@ -55,6 +58,7 @@ class MonitorMemory:
     fruitless: Floats  # each meter's largest shift for which no cause was found
     loaded_at: Floats  # when each meter last read far more than nothing
     doubted: Ints  # branches that seemed to have cut off or restored the supply in the last round
+    allowance: Allowance
     idle: int = 0  # rounds since the last search
     patience: int = EVENTS.least_patience
     valid_from: float = -np.inf  # earlier snapshots are of other switch or tap positions
@@ -210,22 +214,37 @@ class Inspection:
             rounds = [each.without(fault.which, time, reach) for each in rounds]
         return rounds
 
+    def _background(self, look: Look) -> Background:
+        return Background(self._memory.scatter, self._memory.allowance, look.standing)
+
+    def _new_shifts(
+        self, rounds: list[Round], look: Look, threshold: float
+    ) -> tuple[Floats, Floats]:
+        """Each meter's log likelihood, and the same only where it has grown since a search."""
+        found = shifts(rounds, self._background(look), threshold - EVENTS.trigger_margin)
+        level = found.log_likelihood
+        return level, np.where(level > EVENTS.growth * self._memory.fruitless, level, 0)
+
     def _follow_shifts(self, look: Look) -> None:
         memory, rounds = self._memory, list(self._memory.rounds.values())
         an_hour = max(_HOUR_S / look.round_s, EVENTS.least_rounds_an_hour)
         if not np.isfinite(look.cadence.interval).any():  # a snapshot, as far as is known
             an_hour = EVENTS.snapshots_an_hour
         threshold = self._threshold(an_hour * len(self._fitter.meters))
-        level = shifts(rounds, memory.scatter, threshold - EVENTS.trigger_margin).log_likelihood
-        memory.scatter = memory.scatter.after(rounds)
-        self._follow_quiet(rounds)
         memory.idle += 1
         if memory.idle > memory.patience:
-            memory.fruitless = 0 * level
-        if not (new := np.where(level > EVENTS.growth * memory.fruitless, level, 0)).any():
+            memory.fruitless = 0 * memory.fruitless
+        level, new = self._new_shifts(rounds, look, threshold)
+        if new.any():  # the allowance may be out of date, and is far quicker to renew than a search
+            own = self._fitter, self._assumed, rounds, int(new.argmax())
+            memory.allowance = memory.allowance.renewed(*own)
+            level, new = self._new_shifts(rounds, look, threshold)
+        memory.scatter = memory.scatter.after(rounds)
+        self._follow_quiet(rounds)
+        if not new.any():
             return
         is_unexplained = bool(self._log.find(UNEXPLAINED))
-        evidence = Evidence(rounds, memory.scatter, look.cadence.frozen, is_unexplained)
+        evidence = Evidence(rounds, self._background(look), look.cadence.frozen, is_unexplained)
         search = Search(self._fitter, self._assumed, evidence, threshold, self._policy.most_at_once)
         outcome = search.run(int(new.argmax()))
         was_overdue, memory.idle = memory.idle > memory.patience, 0
@@ -233,6 +252,8 @@ class Inspection:
             self._raise(finding, look)
         if outcome.findings:
             memory.start_afresh(outcome.rounds)
+        elif outcome.is_tolerable:
+            memory.allowance = memory.allowance.accepting(rounds, level > 0)
         elif outcome.is_diffuse:  # searching is slow, and would find the same for a while
             memory.fruitless = np.maximum(memory.fruitless, EVENTS.diffuse_growth * level.max())
             memory.patience = min(
@@ -272,21 +293,21 @@ class Inspection:
     def _follow_leftover(self, outcome: Outcome, look: Look, threshold: float) -> None:
         """Remember the shifts that are left, and tell of them if they matter."""
         memory = self._memory
-        left = shifts(outcome.rounds, memory.scatter, threshold - EVENTS.trigger_margin)
+        left = shifts(outcome.rounds, self._background(look), threshold - EVENTS.trigger_margin)
         memory.fruitless = np.maximum(memory.fruitless, left.log_likelihood)
         meter, unexplained = int(left.log_likelihood.argmax()), self._log.find(UNEXPLAINED)
         if not (level := left.log_likelihood[meter]):
             if (
                 outcome.findings
                 and unexplained
-                and mean_square(outcome.rounds) < EVENTS.misfit_square
+                and mean_square(memory.allowance.scaled(outcome.rounds)) < EVENTS.misfit_square
             ):
                 self._told.append(self._log.close(unexplained[0], look.time))
             return
         rounds = outcome.rounds[-left.rounds[meter] :]
         lasts = len(rounds) >= EVENTS.misfit_rounds or rounds[-1].is_simultaneous
         matters = (
-            all(_misfits(each) for each in rounds[-EVENTS.misfit_rounds :])
+            all(self._misfits(each) for each in rounds[-EVENTS.misfit_rounds :])
             and level >= EVENTS.misfit_thresholds * threshold
         )
         if lasts and matters and not unexplained and not outcome.undecided:
@@ -326,15 +347,17 @@ class Inspection:
 
     def _follow_quiet(self, rounds: list[Round]) -> None:
         for event in self._log.find(UNEXPLAINED):
-            quiet = 0 if _misfits(rounds[-1]) else event.recovery + 1
+            quiet = 0 if self._misfits(rounds[-1]) else event.recovery + 1
             since = event.recovering_since if event.recovery else rounds[-1].snapshots.time[0]
             self._log.put(event._replace(recovery=quiet, recovering_since=since))
             if quiet >= EVENTS.quiet_rounds:
                 self._told.append(self._log.close(event, since))
                 self._memory.start_afresh(rounds[-EVENTS.quiet_rounds :])
 
-
-def _misfits(one: Round) -> bool:
-    """Whether a round's misfit matters."""
-    largest = np.abs(one.normalised).max()
-    return bool(mean_square([one]) >= EVENTS.misfit_square or largest >= EVENTS.misfit_size)
+    def _misfits(self, one: Round) -> bool:
+        """Whether a round's misfit matters."""
+        scaled = self._memory.allowance.scaled([one])
+        return bool(
+            mean_square(scaled) >= EVENTS.misfit_square
+            or np.abs(scaled).max() >= EVENTS.misfit_size
+        )

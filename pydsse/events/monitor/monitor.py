@@ -17,14 +17,14 @@ from pydsse.events.monitor.inspection import Inspection, MonitorMemory, Policy
 from pydsse.events.monitor.log import Event, EventLog
 from pydsse.events.monitor.positions import Move, Stated, moves
 from pydsse.events.rounds.cutting import Look, Rounds, RoundsState
-from pydsse.events.search.evidence import Round, Scatter
+from pydsse.events.search.evidence import Allowance, Round, Scatter
 from pydsse.faults.injections import SUSCEPTANCE
 from pydsse.faults.kind import Fault, Faults, Subject, as_handled
 from pydsse.faults.mending import of_network
 from pydsse.faults.meters import ERRATIC
 from pydsse.grid.network import Network
 from pydsse.metering.holding import SAME_TIME_S, Reports
-from pydsse.metering.meters import ANGLES, POSITIONS, Kind, Meters
+from pydsse.metering.meters import POSITIONS, Kind, Meters
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +54,18 @@ class Monitor:
     ) -> None:
         self._meters, self._policy, self._in_case = meters, policy, Stated.of(network)
         self.measuring = meters[~meters.are(*POSITIONS)]
-        self._fitter = Fitter(network, self.measuring, additions)
-        self._rounds = Rounds(self.measuring.are(*ANGLES), self._fitter.quorum)
+        self._fitter = Fitter(network, self.measuring, additions, policy.impedance_sd)
+        self._rounds = Rounds(self.measuring, self._fitter.quorum)
 
     def initial_state(self) -> MonitorState:
         count = len(self.measuring)
         levels: Floats = np.zeros(count)
         no_branches: Ints = np.zeros(0, dtype=int)
         rounds: dict[str, Round] = defaultdict(Round.blank)
-        scatter = Scatter.at_first(count)
-        memory = MonitorMemory(EventLog(), rounds, scatter, levels, levels - np.inf, no_branches)
+        scatter, allowance = Scatter.at_first(count), Allowance.none(count)
+        memory = MonitorMemory(
+            EventLog(), rounds, scatter, levels, levels - np.inf, no_branches, allowance
+        )
         return MonitorState(self._rounds.initial_state(), self._in_case, memory)
 
     def _applied(self, stated: Stated, log: EventLog, now: float = np.inf) -> Faults:

@@ -12,7 +12,10 @@ from pydsse.arrays import Bools, Floats
 from pydsse.events.constants import EVENTS
 from pydsse.events.rounds.cadence import Cadence
 from pydsse.events.rounds.snapshots import History, Snapshots
+from pydsse.metering.coarseness import Changes, coarseness, note_values
 from pydsse.metering.holding import SAME_TIME_S, Reports
+from pydsse.metering.meters import ANGLES, Meters
+from pydsse.records import copied
 
 _MOST_SNAPSHOTS = 8  # in a round
 _MOST_READINGS = 20_000  # in a round's snapshots, which gives a large network fewer of them
@@ -30,6 +33,7 @@ class RoundsState:
     last_close: float
     last_look: float
     next_look: float
+    value_changes: Changes
 
 
 class Peaks(NamedTuple):
@@ -50,6 +54,9 @@ class Look(NamedTuple):
     round_s: float
     snapshots: Snapshots | None = None
     peaks: Peaks | None = None
+    standing: Floats | float = (
+        0.0  # the variance of each meter's error from rounding or a dead band
+    )
 
     def is_after(self, time: float) -> bool:
         """Whether the snapshots rest only on reports from that time on."""
@@ -61,25 +68,31 @@ class Look(NamedTuple):
 class Rounds:
     """A round needs `quorum` meters, the fewest that can check each other."""
 
-    def __init__(self, is_angle: Bools, quorum: int) -> None:
-        self._is_angle, self._quorum = is_angle, int(np.clip(quorum, 1, len(is_angle)))
-        self._most = int(np.clip(_MOST_READINGS // len(is_angle), 1, _MOST_SNAPSHOTS))
+    def __init__(self, meters: Meters, quorum: int) -> None:
+        self._meters, self._is_angle = meters, meters.are(*ANGLES)
+        self._quorum = int(np.clip(quorum, 1, len(meters)))
+        self._most = int(np.clip(_MOST_READINGS // len(meters), 1, _MOST_SNAPSHOTS))
 
     def initial_state(self) -> RoundsState:
         cadence, never = Cadence.before_any(len(self._is_angle)), -np.inf
         round_s = cadence.round_s(self._quorum)
-        return RoundsState(cadence, Reports.before_any(0), 0, round_s, never, never, never, never)
+        changes = Changes.before_any(len(self._meters))
+        return RoundsState(
+            cadence, Reports.before_any(0), 0, round_s, never, never, never, never, changes
+        )
 
     @np.errstate(all="ignore")  # absurd values overflow, and missing reports are infinitely far
     def cut(self, state: RoundsState, reports: Reports) -> tuple[RoundsState, list[Look]]:
         """Take in reports in the order of their arrival. They must not end within one time."""
         seen = len(state.recent) - state.unseen
         recent, waiting = [state.recent[:seen]], state.recent[seen:] + reports
-        looks, taken = [], 0
+        looks, taken, changes = [], 0, copied(state.value_changes)
+        state = replace(state, value_changes=changes)
         while (at := np.searchsorted(waiting.arrived, state.next_look)) < len(waiting):
             time = float(waiting.arrived[at])
             end = int(np.searchsorted(waiting.arrived, time + SAME_TIME_S))
             recent.append(waiting[taken:end])
+            note_values(changes, recent[-1].meter, recent[-1].value)
             state, taken = self._looked(state, recent[-1], time), end
             look = Look(time, state.cadence, state.round_s)
             if (horizon := self._horizon(state)) is not None:
@@ -116,7 +129,10 @@ class Rounds:
         cadence, round_s = state.cadence, state.round_s
         snapshots = history.snapshots(self._times(state, history, horizon), cadence, round_s)
         snapshots = snapshots[snapshots.fresh.sum(axis=1) >= self._quorum]
-        look = look._replace(snapshots=snapshots, peaks=self._peaks(state, history))
+        standing = coarseness(state.value_changes, self._meters, cadence.sigma).variance
+        if peaks := self._peaks(state, history):
+            peaks = peaks._replace(snapshots=peaks.snapshots.widened(standing))
+        look = look._replace(snapshots=snapshots.widened(standing), peaks=peaks, standing=standing)
         changes = np.where(cadence.newest > state.horizon, history.changes(horizon), np.nan)
         return replace(
             state,

@@ -28,9 +28,9 @@ class Snapshots(Columns):
     variance: Floats  # with that of the interpolation
     fresh: Bools  # False where the value is only the last one known
 
-    def with_bias(self, bias_sd: float) -> "Snapshots":
-        """A meter's constant error does not average out, so it counts once for all the rows."""
-        return replace(self, variance=self.variance + len(self) * bias_sd**2 * self.noise)
+    def widened(self, variance: Floats) -> "Snapshots":
+        """With this much more variance of each meter's own."""
+        return replace(self, noise=self.noise + variance, variance=self.variance + variance)
 
 
 class History:

@@ -9,9 +9,12 @@ import numpy as np
 from pydsse.arrays import Bools, Floats, Ints
 from pydsse.events.constants import EVENTS
 from pydsse.events.fit.fitter import Fitter
+from pydsse.events.fit.tolerance import Tolerance
 from pydsse.events.rounds.snapshots import Snapshots
 from pydsse.faults.kind import Faults
 from pydsse.metering.meters import ANGLES
+
+_MOST_VARIANCE = 1e8  # beside 1, so that the two can be added
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,39 +134,123 @@ class Scatter(NamedTuple):
         return np.ones(len(self.variance)) if is_exact else np.maximum(self.variance, 1)
 
 
-def shifts(rounds: Sequence[Round], scatter: Scatter, least: float) -> Shifts:
-    """The generalised likelihood ratio (Σ z)²/2n, at its greatest over the last n rounds.
+class Allowance(NamedTuple):
+    """How far each meter's normalised residual may stay off while all is within tolerance."""
+
+    share: Floats  # of its σ², in the variance of its constant error
+    variance: Floats  # of the constant part of that residual
+    centre: Floats  # about that constant part
+    accepted: Floats  # the square of one that was looked into, and was no fault
+
+    @classmethod
+    def none(cls, meters: int) -> "Allowance":
+        return cls(*np.zeros((4, meters)))
+
+    @np.errstate(all="ignore")
+    def renewed(
+        self, fitter: Fitter, assumed: Faults, rounds: Sequence[Round], meter: int
+    ) -> "Allowance":
+        """At the present loads, and with constants as large as these rounds show."""
+        tolerance = Tolerance(fitter, assumed, best_snapshots(rounds, meter))
+        normalised, every = (
+            np.array([each.normalised for each in rounds]),
+            np.arange(len(self.share)),
+        )
+        variance = 1 / np.mean(
+            [1 / each.snapshots.variance[each.best, every] for each in rounds], axis=0
+        )
+        of_network = tolerance.of_network()
+        share = tolerance.shares(normalised, variance, of_network)
+        if not tolerance.is_enough(share):  # the rough variances could hide a wrong switch
+            of_network = 0 * of_network
+        lasting = np.maximum(
+            np.nan_to_num((share * tolerance.of_class + of_network) / variance), self.accepted
+        )
+        centre = np.median(normalised, axis=0) * (1 - 1 / (1 + len(rounds) * lasting))
+        return Allowance(
+            share,
+            lasting,
+            np.clip(centre, *np.outer([-1, 1], EVENTS.clip * np.sqrt(lasting))),
+            self.accepted,
+        )
+
+    def accepting(self, rounds: Sequence[Round], meters: Bools) -> "Allowance":
+        """So that these meters' residuals are not looked into again, unless they change."""
+        mean = np.mean([each.normalised for each in rounds], axis=0)
+        accepted = np.where(meters, mean**2, self.accepted)
+        return Allowance(
+            self.share,
+            np.maximum(self.variance, accepted),
+            np.where(meters, mean, self.centre),
+            accepted,
+        )
+
+    def scaled(self, rounds: Sequence[Round]) -> Floats:
+        """Normalised residuals whose variance is 1 or less, with their constant parts."""
+        return np.array([each.normalised for each in rounds]) / np.sqrt(
+            np.maximum(self.variance, 1)
+        )
+
+
+class Background(NamedTuple):
+    """All that a healthy meter's normalised residual is made of."""
+
+    scatter: Scatter
+    allowance: Allowance
+    standing: Floats | float  # the variance of each meter's error from rounding or a dead band
+
+
+def _log_ratios(newest_first: Floats, lasting: Floats, standing: Floats) -> Floats:
+    """Of a shift in the last n rounds, for each n, beside a constant with the variance `lasting`.
+
+    A part with the variance `standing` may shift by itself.
+    """
+    lasting = np.minimum(lasting, _MOST_VARIANCE)
+    sums, n = np.cumsum(newest_first, axis=0), np.arange(1, len(newest_first) + 1)[:, None]
+    absorbed = n * (lasting / (1 + lasting * len(n)))
+    information = n * (1 - absorbed)
+    return (sums - absorbed * sums[-1]) ** 2 / (2 * information * (1 + information * standing))
+
+
+def shifts(rounds: Sequence[Round], background: Background, least: float) -> Shifts:
+    """The generalised likelihood ratio, at its greatest over the last n rounds.
 
     It must reach `least` with the residuals clipped. One round is enough only if its readings
     were simultaneous.
     """
-    newest_first = np.array([each.normalised for each in rounds[::-1]])
-    newest_first /= np.sqrt(scatter.of(rounds))
-    twice_n = 2 * np.arange(1, len(rounds) + 1)[:, None]
-    clipped = np.cumsum(newest_first.clip(-EVENTS.clip, EVENTS.clip), axis=0) ** 2 / twice_n
-    clipped[0] = rounds[-1].is_simultaneous * newest_first[0] ** 2 / 2
-    largest = np.abs(newest_first[:2]).max(axis=1)
-    if not rounds[-1].is_simultaneous and largest[0] > max(
+    (scatter, allowance, standing), newest = background, rounds[-1]
+    factor = scatter.of(rounds)
+    newest_first = np.array([each.normalised for each in rounds[::-1]]) / np.sqrt(factor)
+    parts = np.array([allowance.variance, 2 * standing / newest.snapshots.noise[-1]]) / factor
+    centre = allowance.centre / np.sqrt(factor)
+    clipped = _log_ratios(newest_first.clip(centre - EVENTS.clip, centre + EVENTS.clip), *parts)
+    first = (newest_first[0] - centre) ** 2 / (2 + 2 * parts[1])
+    clipped[0] = newest.is_simultaneous * (
+        first if len(rounds) > 1 else _log_ratios(newest_first, *parts)[0]
+    )
+    largest = np.abs(newest_first[:2] - centre).max(axis=1)
+    if not newest.is_simultaneous and largest[0] > max(
         EVENTS.gross_change, EVENTS.sudden_factor * largest[-1]
     ):
         clipped[:] = 0  # the next round will show whether it lasts
     level, count = np.zeros(clipped.shape[1]), np.zeros(clipped.shape[1], dtype=int)
     if (passing := clipped.max(axis=0) >= least).any():
-        whole = np.cumsum(newest_first[:, passing], axis=0) ** 2 / twice_n
+        whole = _log_ratios(newest_first[:, passing], *parts[:, passing])
         onset = whole.argmax(axis=0)
-        stands = clipped[onset, passing] >= least - EVENTS.onset_margin
+        stands = (clipped[onset, passing] >= least - EVENTS.onset_margin) & (
+            whole.max(axis=0) >= least - EVENTS.onset_margin
+        )
         level[passing], count[passing] = stands * whole.max(axis=0), onset + 1
     return Shifts(level, count)
 
 
-def mean_square(rounds: Sequence[Round]) -> float:
-    """Of the normalised residuals. It is about 1 if the model is right."""
-    normalised = np.array([each.normalised for each in rounds])
-    return float(np.sum(normalised**2) / max(np.count_nonzero(normalised), 1))
+def mean_square(normalised: Floats) -> float:
+    """Of the residuals that were tested. It is about 1 if the model is right."""
+    return float(np.sum(normalised**2) / max(int(np.count_nonzero(normalised)), 1))
 
 
-def dispersion(rounds: Sequence[Round]) -> float:
+def dispersion(rounds: Sequence[Round], allowance: Allowance) -> float:
     """How many times the residuals, or their sums over the rounds, exceed their variance."""
-    sums = np.sum([each.normalised for each in rounds], axis=0)
-    lasting = np.sum(sums**2) / len(rounds) / max(np.count_nonzero(sums), 1)
-    return max(1.0, float(lasting), mean_square(rounds))
+    sums, count = np.array([each.normalised for each in rounds]).sum(axis=0), len(rounds)
+    lasting = mean_square(sums / np.sqrt(count + count**2 * allowance.variance))
+    return max(1.0, lasting, mean_square(allowance.scaled(rounds)))

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,9 @@ from scipy.special import logsumexp
 from pydsse.arrays import Bools, Floats, Ints
 from pydsse.events.constants import EVENTS
 from pydsse.events.fit.directions import Linearised
-from pydsse.events.fit.fitter import Fitter
+from pydsse.events.fit.fitter import Fitted, Fitter
 from pydsse.events.fit.sizes import bounds, fit_sizes, priors, scene_of
-from pydsse.events.rounds.snapshots import Snapshots
+from pydsse.events.fit.tolerance import Allowed, unexplained_misfit
 from pydsse.events.search.candidates import SHUNTS, neighbourhood, possible_faults, screen
 from pydsse.events.search.phases import PhaseSearch
 from pydsse.events.search.switches import closings, openings
@@ -50,17 +51,32 @@ class Ranking(NamedTuple):
 
 
 class Explainer:
-    """Weighs the faults around one meter, on top of those that are `assumed`."""
+    """Weighs the faults around one meter, on top of those that are `assumed`.
 
-    def __init__(
-        self, fitter: Fitter, assumed: Faults, snapshots: Snapshots, frozen: Bools
-    ) -> None:
+    Where the impedances' errors matter, their rough variances serve to screen and size the faults.
+    Each fault is then judged by the misfit that no such errors could explain.
+    """
+
+    def __init__(self, fitter: Fitter, assumed: Faults, allowed: Allowed, frozen: Bools) -> None:
+        self._exact, snapshots = (
+            allowed.snapshots if allowed.of_network is not None else None,
+            allowed.snapshots,
+        )
+        if allowed.of_network is not None:
+            snapshots = replace(snapshots, variance=snapshots.variance + allowed.of_network)
         found = fitter.fit(assumed, snapshots)
         if not (solved := np.isfinite(found.misfit)).all() and solved.any():
-            snapshots = snapshots[solved]
+            snapshots, self._exact = snapshots[solved], self._exact and self._exact[solved]
             found = fitter.fit(assumed, snapshots)
         self._fitter, self._assumed, self._snapshots = fitter, assumed, snapshots
         self._found, self._scene = found, scene_of(fitter, snapshots, frozen)
+        self._before = self._misfit((), found)
+
+    def _misfit(self, faults: Faults, found: Fitted | None = None) -> Floats:
+        """J of each snapshot with these further faults. `found` is their fit, if there is one."""
+        if self._exact:
+            return unexplained_misfit(self._fitter.fit(self._assumed + faults, self._exact))
+        return (found or self._fitter.fit(self._assumed + faults, self._snapshots)).misfit
 
     @np.errstate(all="ignore")
     def rank(self, meter: int, least_log_odds: float) -> Ranking | None:
@@ -89,7 +105,7 @@ class Explainer:
         rivals = [
             each for each in others if each.log_odds > best.log_odds - np.log(EVENTS.rival_odds)
         ]
-        total, before = 1 + odds.sum(), (self._found.misfit.sum(), self._found.redundancy.sum())
+        total, before = 1 + odds.sum(), (self._before.sum(), self._found.redundancy.sum())
         return Ranking(best, rivals, 1 / total, *before)
 
     def _nodes_of_repeating_meters(self) -> Ints:
@@ -156,7 +172,7 @@ class Explainer:
         return np.array([p.log_odds(f.size, s) for f, p, s in zip(faults, own, sd, strict=True)])
 
     def _reductions(self, faults: Faults) -> Floats:
-        return self._found.misfit - self._fitter.fit(self._assumed + faults, self._snapshots).misfit
+        return self._before - self._misfit(faults)
 
     def _switched(self, faults: Faults) -> Explanation:
         """For a change that has no size to fit."""
@@ -166,7 +182,7 @@ class Explainer:
 
     def _sized(self, fault: Fault) -> Explanation:
         sized = fit_sizes(self._fitter, self._assumed, (fault,), self._snapshots)
-        reductions = self._found.misfit - sized.found.misfit
+        reductions = self._before - self._misfit(sized.faults, sized.found)
         log_prior = self._log_priors(list(sized.faults), np.sqrt(sized.covariance[0]))[0]
         if fault.kind == CONDUCTANCE and np.isinf(self._reductions(as_handled([fault]))).any():
             log_prior = -np.inf  # the meters could not follow such an injection

@@ -9,27 +9,33 @@ from pydsse.arrays import Bools, Floats
 from pydsse.events.constants import EVENTS
 from pydsse.events.fit.fitter import Fitter
 from pydsse.events.fit.sizes import fit_sizes, typical_readings
+from pydsse.events.fit.tolerance import Allowed, Tolerance
 from pydsse.events.rounds.snapshots import Snapshots
 from pydsse.events.search.evidence import (
+    Background,
     Round,
-    Scatter,
     best_snapshots,
     dispersion,
     refitted,
     shifts,
 )
 from pydsse.events.search.explanations import Explainer, Ranking
+from pydsse.faults.branches import IMPEDANCE
 from pydsse.faults.injections import CONDUCTANCE
-from pydsse.faults.kind import Fault, Faults, Subject, as_handled
+from pydsse.faults.kind import Faults, Subject, as_handled
 from pydsse.faults.meters import GAIN, OFFSET, SPIKE
 
 
 class Finding(NamedTuple):
     ranking: Ranking
     faults: Faults
-    snapshots: Snapshots  # since its onset
+    allowed: Allowed  # the snapshots since its onset
     meter: int  # whose residuals led to it
     spiked: int  # a meter whose spikes were the first sign of it, or −1
+
+    @property
+    def snapshots(self) -> Snapshots:
+        return self.allowed.snapshots
 
     @property
     def reduction(self) -> float:
@@ -41,6 +47,7 @@ class Outcome(NamedTuple):
     rounds: list[Round]  # with the findings taken into account; a lasting one drops earlier rounds
     undecided: bool  # a fault is likely, and more rounds should tell which
     is_diffuse: bool  # faults were found, but explain too little of the misfit to be believed
+    is_tolerable: bool = False  # the last shift was of an error within its tolerance
 
 
 def _lasts(reductions: Floats, least: float, is_simultaneous: bool) -> bool:
@@ -64,16 +71,17 @@ def _is_tangled(findings: list[Finding]) -> bool:
     return len(findings) > max(1, freedom // EVENTS.freedom_for_each)
 
 
-def _is_within_accuracy(fault: Fault, snapshots: Snapshots) -> bool:
-    if fault.kind not in (GAIN, OFFSET):
+def _is_sudden(rounds: list[Round], count: int, meter: int) -> bool:
+    """Whether a meter's residual in the last so many rounds is not the one that it had before."""
+    own = np.array([each.normalised[meter] for each in rounds])
+    if len(before := own[:-count]) < EVENTS.rounds_before:
         return False
-    error = fault.size * (typical_readings(snapshots)[fault.which] if fault.kind == GAIN else 1)
-    return bool(error**2 < EVENTS.within_accuracy**2 * snapshots.noise[-1, fault.which])
+    return bool(abs(own[-count:].mean() - before.mean()) > EVENTS.sudden_share * abs(before.mean()))
 
 
 class Evidence(NamedTuple):
     rounds: list[Round]
-    scatter: Scatter
+    background: Background
     frozen: Bools  # the meters that keep repeating a value
     is_unexplained: bool  # a misfit without a cause is under way
 
@@ -85,7 +93,8 @@ class Search:
         self, fitter: Fitter, assumed: Faults, evidence: Evidence, threshold: float, most: int
     ) -> None:
         self._fitter, self._assumed, self._threshold, self._most = fitter, assumed, threshold, most
-        self._rounds, self._scatter, self._frozen, self._is_unexplained = evidence
+        self._rounds, self._background, self._frozen, self._is_unexplained = evidence
+        self._is_tolerable = False
 
     def _with(self, findings: list[Finding]) -> Faults:
         lasting = (f for each in findings for f in each.faults if f.kind != SPIKE)
@@ -99,7 +108,7 @@ class Search:
         """Begin with the shift of one meter's residuals."""
         findings: list[Finding] = []
         rounds, least, undecided = self._rounds, self._threshold - EVENTS.trigger_margin, False
-        shifted = shifts(rounds, self._scatter, least)
+        shifted = shifts(rounds, self._background, least)
         while shifted.log_likelihood[meter] and len(findings) < self._most:
             finding = self._next(self._with(findings), rounds, meter, shifted.rounds[meter])
             undecided = finding is not None and not self._is_decided(finding)
@@ -109,7 +118,7 @@ class Search:
                 return Outcome([], self._rounds, False, False)
             findings = self._resized([*findings, finding])
             rounds = self._after(findings)
-            shifted = shifts(rounds, self._scatter, least)
+            shifted = shifts(rounds, self._background, least)
             meter = int(shifted.log_likelihood.argmax())
         worth = np.cumsum([0, *map(self._against_noise, findings)]).argmax()
         kept = [each for each in findings[:worth] if self._stands_out(each, rounds)]
@@ -118,7 +127,7 @@ class Search:
             kept = self._resized(self._reconsidered(kept))
         if is_diffuse or len(findings) > 1:
             rounds = self._after(kept)
-        return Outcome(kept, rounds, undecided and not is_diffuse, is_diffuse)
+        return Outcome(kept, rounds, undecided and not is_diffuse, is_diffuse, self._is_tolerable)
 
     def _reconsidered(self, findings: list[Finding]) -> list[Finding]:
         """Each was chosen while later ones still spoilt the fit. Choose again, given the others."""
@@ -130,43 +139,80 @@ class Search:
                 and finding.ranking.share >= EVENTS.probable
             ):
                 done.append(finding)
-            elif again := self._ranked(self._beside(others), finding.snapshots, finding.meter):
+            elif again := self._ranked(self._beside(others), finding.allowed, finding.meter):
                 done.append(finding._replace(ranking=again, faults=again.best.faults))
         return done
 
-    def _ranked(self, assumed: Faults, snapshots: Snapshots, meter: int) -> Ranking | None:
-        scatter = self._scatter.of(self._rounds)
+    def _ranked(self, assumed: Faults, allowed: Allowed, meter: int) -> Ranking | None:
+        scatter = self._background.scatter.of(self._rounds)
         factor = max(scatter[meter], np.quantile(scatter, EVENTS.scatter_quantile))
-        snapshots = replace(snapshots, variance=factor * snapshots.variance)
-        snapshots = snapshots.with_bias(self._fitter.bias_sd)
+        snapshots = replace(allowed.snapshots, variance=factor * allowed.snapshots.variance)
         snapshots = _without_outliers(snapshots, self._fitter.fit(assumed, snapshots).misfit)
-        explainer = Explainer(self._fitter, assumed, snapshots, self._frozen)
+        explainer = Explainer(
+            self._fitter, assumed, allowed._replace(snapshots=snapshots), self._frozen
+        )
         ranking = explainer.rank(meter, self._threshold - EVENTS.trigger_margin)
         if ranking is None or ranking.best.log_odds < self._threshold:
             return None
         lasts = _lasts(ranking.best.reductions, self._threshold, bool(snapshots.simultaneous.all()))
-        is_benign = _is_within_accuracy(ranking.best.faults[0], snapshots)
-        return ranking if lasts and not is_benign else None
+        return ranking if lasts else None
+
+    def _allowed(
+        self, assumed: Faults, rounds: list[Round], count: int, meter: int, spikes: bool = False
+    ) -> Allowed:
+        """A meter's snapshots of the last so many rounds, less what earlier ones show to last."""
+        has_before = len(rounds) - count >= EVENTS.rounds_before
+        before = best_snapshots(rounds[:-count], meter) if has_before else None
+        tolerance = Tolerance(self._fitter, assumed, best_snapshots(rounds[-count:], meter, spikes))
+        return tolerance.allowed(
+            self._background.allowance.share, before, self._background.standing
+        )
+
+    def _is_within_tolerance(self, finding: Finding, is_sudden: bool) -> bool:
+        fault, snapshots = finding.faults[0], finding.snapshots
+        if fault.cause == IMPEDANCE.cause:
+            return not is_sudden and abs(fault.size) < EVENTS.tolerance * self._fitter.impedance_sd
+        if fault.kind not in (GAIN, OFFSET):
+            return False
+        error = fault.size * (typical_readings(snapshots)[fault.which] if fault.kind == GAIN else 1)
+        limit = EVENTS.within_accuracy if is_sudden else EVENTS.tolerance
+        return bool(error**2 < limit**2 * snapshots.noise[-1, fault.which])
 
     def _next(self, assumed: Faults, rounds: list[Round], meter: int, count: int) -> Finding | None:
-        snapshots = best_snapshots(rounds[-count:], meter)
-        if not (ranking := self._ranked(assumed, snapshots, meter)):
+        """A shift that is not sudden was there before, so earlier rounds are no measure of it."""
+        is_sudden, is_early = (
+            _is_sudden(rounds, count, meter),
+            len(rounds) - count < EVENTS.rounds_before,
+        )
+        finding = self._likeliest(
+            assumed, rounds, meter, count if is_sudden or is_early else len(rounds)
+        )
+        if finding and self._is_within_tolerance(finding, is_sudden):
+            self._is_tolerable = not is_sudden
+            return None
+        return finding
+
+    def _likeliest(
+        self, assumed: Faults, rounds: list[Round], meter: int, count: int
+    ) -> Finding | None:
+        allowed = self._allowed(assumed, rounds, count, meter)
+        if not (ranking := self._ranked(assumed, allowed, meter)):
             return None
         fault = ranking.best.faults[0]
         if fault.kind.subject is not Subject.METER:
-            return Finding(ranking, ranking.best.faults, snapshots, meter, -1)
-        if fault.which != meter and not snapshots.simultaneous.all():
+            return Finding(ranking, ranking.best.faults, allowed, meter, -1)
+        if fault.which != meter and not allowed.snapshots.simultaneous.all():
             # A meter is convicted only on the snapshots that suit it, and by its own scatter.
-            snapshots = best_snapshots(rounds[-count:], fault.which)
-            if not (ranking := self._ranked(assumed, snapshots, fault.which)):
+            allowed = self._allowed(assumed, rounds, count, fault.which)
+            if not (ranking := self._ranked(assumed, allowed, fault.which)):
                 return None
         recent = [each.spiked[fault.which] for each in rounds[-count - EVENTS.recent_spike :]]
         if any(recent):
-            window = rounds[recent.index(True) - len(recent) :]
-            longer = best_snapshots(window, fault.which, with_its_spikes=True)
+            since = len(recent) - recent.index(True)
+            longer = self._allowed(assumed, rounds, since, fault.which, spikes=True)
             if lasting := self._ranked(assumed, longer, fault.which):
                 return Finding(lasting, lasting.best.faults, longer, meter, fault.which)
-        return Finding(ranking, ranking.best.faults, snapshots, meter, -1)
+        return Finding(ranking, ranking.best.faults, allowed, meter, -1)
 
     def _is_decided(self, finding: Finding) -> bool:
         """A single snapshot cannot wait for more, and nor can a shift as old as the memory."""
@@ -220,5 +266,7 @@ class Search:
 
     def _stands_out(self, finding: Finding, rounds: list[Round]) -> bool:
         """Whether its evidence suffices against the misfit that is left in these rounds."""
-        scaled = finding.reduction / dispersion(rounds[-len(finding.snapshots) :])
+        scaled = finding.reduction / dispersion(
+            rounds[-len(finding.snapshots) :], self._background.allowance
+        )
         return bool(scaled >= 2 * (self._threshold - EVENTS.trigger_margin))

@@ -3,6 +3,7 @@
 import os
 import tomllib
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from pydsse.errors import InputError, OctaveMissingError, suggestion
 from pydsse.grid import case as mp
 from pydsse.grid.case import Case
 from pydsse.grid.three_phase_case import any_case_from_dict
+from pydsse.io.cases.intervals import read_intervals
 from pydsse.io.tables.text import check_file, read_text
 from pydsse.matpower.cases import run_case_file
 from pydsse.matpower.locate import find_matpower
@@ -64,17 +66,25 @@ def load_case(case: CaseLike, session: Session | None = None) -> Case:
     check_file(path, "case file", _MOST_BYTES)
     if path.suffix == ".toml":
         return any_case_from_dict(_feeder(path), path.stem)
-    if path.suffix.lower() == ".dss":
-        return read_script(path)
     is_program = path.suffix.lower() == ".m"
     content = read_text(path).replace("\xa0", " ").encode() if is_program else path.read_bytes()
-    if content.startswith(b"MATLAB 5"):
-        return any_case_from_dict(_mat_file(path), path.stem)
+    text = content.decode(errors="replace")
+    if path.suffix.lower() == ".dss":
+        loaded = read_script(path)
+    elif content.startswith(b"MATLAB 5"):
+        mpc = _mat_file(path)
+        loaded, text = any_case_from_dict(mpc, path.stem), str(mpc.get("pydsse", ""))
+    else:
+        loaded = any_case_from_dict(_by_matpower(path, content, session), path.stem)
+    return replace(loaded, intervals=read_intervals(text, path.name))
+
+
+def _by_matpower(path: Path, content: bytes, session: Session | None) -> Mapping[str, Any]:
     if session:
-        return any_case_from_dict(run_case_file(session, path, content), path.stem)
+        return run_case_file(session, path, content)
     try:
         with Session() as own:
-            return any_case_from_dict(run_case_file(own, path, content), path.stem)
+            return run_case_file(own, path, content)
     except OctaveMissingError as error:
         raise OctaveMissingError(f"Only MATPOWER can load {path.name}. {error}") from None
 

@@ -10,6 +10,7 @@ import numpy as np
 from pydsse.arrays import Floats
 from pydsse.errors import InputError
 from pydsse.grid.case import Case
+from pydsse.io.cases.intervals import interval_lines
 from pydsse.io.output.files import replacing, write_text
 from pydsse.opendss.edits import mended_script
 
@@ -58,6 +59,8 @@ def _program(case: Case, name: str, comments: Sequence[str]) -> str:
 
 def write_case(case: Case, path: Path, comments: Sequence[str] = ()) -> None:
     """A `.m` or `.dss` file, which opens with the comments, or a `.mat` file."""
+    intervals = interval_lines(case.intervals)
+    comments = [*comments, *intervals]
     if case.circuit and case.is_opendss:
         write_text("\n".join([*_commented("! ", comments), *mended_script(case.circuit), ""]), path)
     elif path.suffix.lower() == ".m":
@@ -66,4 +69,7 @@ def write_case(case: Case, path: Path, comments: Sequence[str] = ()) -> None:
         from scipy.io import savemat
 
         with replacing(path) as partial, partial.open("wb") as file:
-            savemat(file, {"mpc": _fields(case)})
+            savemat(
+                file,
+                {"mpc": _fields(case) | ({"pydsse": "\n".join(intervals)} if intervals else {})},
+            )

@@ -16,15 +16,16 @@ from pydsse.io.tables.numbers import Numbers, factorised
 from pydsse.io.tables.parse_errors import ParseErrors
 from pydsse.io.tables.table import Chunk, Table, TableForm, TableLike, tidy
 from pydsse.io.tables.units import find_unit
-from pydsse.metering.meters import ANGLES, POSITIONS, POWERS, Kind, Meters
+from pydsse.metering.meters import ANGLES, ERROR_PARTS, POSITIONS, POWERS, Kind, Meters
 
 #: The columns that describe a meter, beside its `kind` and its `bus`.
 DETAILS = (
     *("to_bus", "branch", "phase", "unit", "sigma", "accuracy_pct", "scale", "interval_s", "part"),
-    "device",
+    *("device", *ERROR_PARTS),
 )
 DETAIL_ALIASES = ALIASES | {
     "tag": "meter",
+    "dead_band": "deadband",
     "accuracy": "accuracy_pct",
     "accuracy_class": "accuracy_pct",
 }
@@ -54,6 +55,9 @@ class MeterList(Columns):
     interval_s: Floats
     part: Floats  # 1 or 0
     device: Texts
+    noise: Floats  # these three are in its unit too
+    resolution: Floats
+    deadband: Floats
 
     @property
     def is_register(self) -> Bools:
@@ -77,7 +81,9 @@ class MeterList(Columns):
 
     def located(self, network: Network) -> tuple[Meters, Floats]:
         meters, to_pu = located(network, self.kind, self.bus, self.branch, self.phase, self.name)
-        return replace(meters, device=self.device), to_pu
+        factor = np.where(self.is_register | (self.part == 1), np.nan, self.to_reading * to_pu)
+        parts = {name: getattr(self, name) * factor for name in ERROR_PARTS}
+        return replace(meters, device=self.device, **parts), to_pu
 
 
 def meter_names(column: Texts) -> tuple[Ints, list[str]]:
@@ -104,10 +110,19 @@ def _check_numbers(
 ) -> None:
     needs_sigma = needs_sigma & ~np.isin(kinds, POSITIONS)
     has_neither = np.isnan(own.sigma) & np.isnan(own.accuracy_pct)
+    states_a_part = ~np.isnan([getattr(own, name) for name in ERROR_PARTS]).all(axis=0)
     for wrong, cause in (
         (needs_sigma & has_neither, "sigma is empty; give the meter's sigma or its accuracy_pct"),
         (needs_sigma & (own.sigma <= 0), "sigma must be above 0"),
         (own.accuracy_pct <= 0, "accuracy_pct must be above 0"),
+        (own.noise <= 0, "noise must be above 0; leave it empty to have it learnt"),
+        (own.noise > own.sigma, "noise is a part of sigma, and cannot be larger; raise sigma"),
+        (own.resolution < 0, "resolution must not be negative"),
+        (own.deadband < 0, "deadband must not be negative"),
+        (
+            (own.is_register | (own.part == 1)) & states_a_part,
+            "noise, resolution and deadband cannot be given for a register or a part; empty them",
+        ),
         (own.scale == 0, "scale must not be 0; leave it empty for 1"),
         (own.interval_s <= 0, "interval_s must be above 0; leave it empty for an instant's value"),
         ((own.interval_s > 0) & np.isin(kinds, (*ANGLES, *POSITIONS)), "this has no interval_s"),
@@ -141,9 +156,9 @@ def described(
     rows, blank = chunk.rows, np.full(len(chunk.rows), np.nan)
     columns = {name: chunk.columns.get(name, blank) for name in ("meter", *DETAILS)}
     columns["accuracy_pct"] = _without_percent(columns["accuracy_pct"])
-    numeric = ("sigma", "accuracy_pct", "scale", "interval_s")
+    numeric = ("sigma", "accuracy_pct", "scale", "interval_s", *ERROR_PARTS)
     numbers.learn(*(columns[name] for name in numeric))
-    sigma, accuracy, scale, interval = (numbers.read(columns[n], n, rows) for n in numeric)
+    sigma, accuracy, scale, interval, *parts = (numbers.read(columns[n], n, rows) for n in numeric)
     part = mapped(columns["part"], lambda text: _TRUTH.get(tidy(text), -1), float)
     if not reader.has_network and "phase" in chunk.columns:  # the parts of a balanced load
         written = np.where(part == 1, "", columns["phase"])
@@ -163,6 +178,9 @@ def described(
         interval_s=interval,
         part=part,
         device=mapped(columns["device"], lambda name: " ".join(name.split())),
+        noise=parts[0],
+        resolution=parts[1],
+        deadband=parts[2],
     )
     _check_numbers(own, rows, errors, reader.kinds_in(chunk.columns["kind"]), has_value)
     if "phase" in chunk.columns and reader.is_balanced:

@@ -10,19 +10,23 @@ from pydsse.io.output.files import write_text
 from pydsse.io.output.states import Tree, load_tree, save_tree
 
 #: Of the files in `unfinished/`. It rises with any change to a state that they hold.
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
+#: The states in older files are not read. Their studies are computed again.
+_OLDEST_STATE = 2
 
 _STATE, _HEADER = "checkpoint.npz", "settings.json"
 
 
 def save_state(folder: Path, state: Mapping[str, Any]) -> None:
-    save_tree(folder / _STATE, state)
+    """It has its own version, as a resumed study replaces it but keeps its header."""
+    save_tree(folder / _STATE, {**state, "version": CHECKPOINT_VERSION})
 
 
 def load_state(folder: Path) -> Tree | None:
     """None if the run stopped before it first saved."""
-    path = folder / _STATE
-    return load_tree(path, "Start again with --overwrite.") if path.exists() else None
+    if not (path := folder / _STATE).exists():
+        return None
+    return {"version": _OLDEST_STATE} | load_tree(path, "Start again with --overwrite.")
 
 
 def discard_state(folder: Path) -> None:
@@ -48,4 +52,4 @@ def load_header(folder: Path) -> dict[str, Any]:
 
 
 def is_outdated(header: Mapping[str, Any]) -> bool:
-    return header["format_version"] < CHECKPOINT_VERSION
+    return header["format_version"] < _OLDEST_STATE

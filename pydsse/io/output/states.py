@@ -1,5 +1,6 @@
 """Stores typed states, which are nested records of arrays, in a `.npz` file without pickling."""
 
+import math
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -17,6 +18,8 @@ from pydsse.io.output.files import replacing
 T = TypeVar("T")
 #: A file's content: arrays, numbers and texts in nested dictionaries.
 Tree = dict[str, Any]
+#: The version of the checkpoint, and of the Estimator's file, that first had each of these parts.
+_ADDED_IN = {"learnt": 3, "allowance": 3, "value_changes": 3}
 
 
 def _parts(record: Any) -> Mapping[str, Any] | None:
@@ -59,19 +62,24 @@ def load_tree(path: Path, remedy: str) -> Tree:
     return tree
 
 
-def restored(template: T, saved: Any) -> T:
+def restored(template: T, saved: Any, version: float = math.inf) -> T:
     """What was saved, with the types of `template`.
 
     A file holds the names of fields, and no name of a class or a module. A dictionary may have any
-    keys. A `defaultdict` gives the template of its values.
+    keys. A `defaultdict` gives the template of its values. A part that files of this
+    `version` did not have yet keeps the template's value, which is that before any reading.
     """
     record: Any = template
     if isinstance(record, defaultdict) and (factory := record.default_factory):
-        record = defaultdict(factory, {k: restored(factory(), v) for k, v in (saved or {}).items()})
+        record = defaultdict(
+            factory, {k: restored(factory(), v, version) for k, v in (saved or {}).items()}
+        )
     elif isinstance(record, dict):
         record = dict(saved or {})
     elif (parts := _parts(record)) is not None:
-        record = type(record)(**{n: restored(p, (saved or {}).get(n)) for n, p in parts.items()})
+        held = {n: p for n, p in parts.items() if _ADDED_IN.get(n, 0) <= version}
+        own = {name: restored(p, (saved or {}).get(name), version) for name, p in held.items()}
+        record = type(record)(**{**parts, **own})
     elif saved is None and record is not None:
         raise KeyError("a part of the state is missing")
     else:

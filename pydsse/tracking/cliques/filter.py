@@ -85,10 +85,10 @@ class CliqueFilter(Filter):
 
     def _anchor_at(self, voltage: bytes) -> Anchor:
         nodes = np.frombuffer(voltage, complex)[None].copy()
-        return Anchor(self._model.drift, self._start.grid, nodes, self._reported)
+        return Anchor(self.model.drift, self._start.grid, nodes, self._reported)
 
     def _linearisation(self, voltage: Floats | None) -> AnchorPoint:
-        own = self._model.drift.nodes[0].view(float) if voltage is None else voltage
+        own = self.model.drift.nodes[0].view(float) if voltage is None else voltage
         return AnchorPoint(own.copy())
 
     def _estimate(self, variance: Floats) -> Cliques:
@@ -101,9 +101,12 @@ class CliqueFilter(Filter):
             owed=self._start.noise(variance.copy()),
             reported=np.zeros(self.reported_count),
             misplaced=np.zeros(self._start.prior.jump_rate.shape),
-            drift=np.zeros((2, len(self._model.system.meters))),
+            drift=np.zeros((2, len(self.model.system.meters))),
             drift_time=np.array([-np.inf]),
         )
+
+    def _loosen(self, estimate: Any, variance: Floats) -> None:
+        estimate.owed.variance[:] += variance
 
     def _resolved(self, estimate: Any) -> Floats:
         return resolved_share(estimate)

@@ -38,8 +38,8 @@ _Entries = tuple[Ints, Ints, Floats, int]
 class CliqueProblem:
     """The rows are: transitions, states, constraints, measurements and derived quantities.
 
-    The kept columns are a and b of each node, and then the states that are not powers or set
-    points. Their twins follow, and last the angle offsets.
+    The kept columns are a and b of each node, and then the common factors. Their
+    twins follow, and last the angle offsets.
     """
 
     def __init__(self, drift: Drift, start: TrackingPrior) -> None:
@@ -48,11 +48,10 @@ class CliqueProblem:
         self._voltages = 2 * drift.system.network.size
         self._kept = self._voltages + states - len(start.grid.row)
         self._fixed = np.setdiff1d(np.arange(len(start.grid.given)), start.grid.row)
-        order = self._by_group()
+        order = start.prior.members[start.prior.members >= 0]
         column, value = self._lay_out(order)
         self.tree = plan_tree(self._start, column, *self._units(column))
-        scale = np.where(start.prior.scale > 0, start.prior.scale**2, start.start_variance)
-        transition, least = np.argsort(order), _LEAST_NOISE * scale
+        transition, least = np.argsort(order), _LEAST_NOISE * start.prior.scale**2
         self.layout = RowLayout(self._start, transition, states, start.prior.members, least)
         residual, root_weight = np.zeros((2, self.derived.stop))
         root_weight[self._constraints] = self._constraint_weights()
@@ -70,7 +69,7 @@ class CliqueProblem:
         grid, of_states = self._grid, self._state_entries()
         fixed = self._entries(picked_rows(grid.specification, self._fixed))
         parts = [self._transition_entries(of_states, order), of_states, fixed]
-        parts += [self._measurement_entries(), self._entries(self._derived)]
+        parts += [self._entries(grid.measurements), self._entries(self._derived)]
         ends = np.cumsum([0] + [part[3] for part in parts])
         blocks = map(slice, ends[1:-1], ends[2:])
         self.states, self._constraints, self.measurements, self.derived = blocks
@@ -108,25 +107,10 @@ class CliqueProblem:
             len(shares),
         )
 
-    def _by_group(self) -> Ints:
-        members = self._prior.members[self._prior.members >= 0]
-        return np.append(members, np.setdiff1d(np.arange(len(self._prior.scale)), members))
-
     def _transition_entries(self, of_states: _Entries, order: Ints) -> _Entries:
         row, column, _, count = of_states
         both = np.append(column, column + self._kept)
         return np.tile(np.argsort(order)[row], 2), both, np.zeros(len(both)), count
-
-    def _measurement_entries(self) -> _Entries:
-        row, column, value, count = self._entries(self._grid.measurements)
-        biased = np.flatnonzero(self._grid.bias_state >= 0)
-        own = self._voltages + self._grid.bias_state[biased] - len(self._grid.row)
-        return (
-            np.append(row, biased),
-            np.append(column, own),
-            np.append(value, 1.0 + 0 * own),
-            count,
-        )
 
     def _units(self, column: Ints) -> tuple[Ints, Ints, Ints]:
         """Each column's unit and its twin, and the pairs of units that must share a clique.
@@ -196,8 +180,7 @@ class CliqueProblem:
         self, meters: Ints, value: Floats, at: FlowPoint, linearise: bool = False
     ) -> Floats:
         """z − h(x) of these meters. If they are linearised, all else is too."""
-        bias_state, first = self._grid.bias_state[meters], self._start[self.measurements]
-        target = value - np.where(bias_state >= 0, at.states[bias_state], 0)
+        first = self._start[self.measurements]
         if linearise:
             for rows, own in (
                 (self._grid.specification, self._of_specification),
@@ -205,7 +188,7 @@ class CliqueProblem:
             ):
                 self._evaluate(rows, np.arange(len(own)), np.zeros(len(own)), at, own)
         chosen = first[meters] if linearise else first[:0]
-        return self._evaluate(self._grid.measurements, meters, target, at, chosen)
+        return self._evaluate(self._grid.measurements, meters, value, at, chosen)
 
     @property
     def state_jacobian(self) -> Floats:

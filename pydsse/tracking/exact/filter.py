@@ -25,27 +25,24 @@ class ExactFilter(Filter):
         self._scratch = make_scratch(self._start.grid.measurements, model.drift.nodes.size)
 
     def _written_out(self, sensitivity: Sensitivity) -> Linearisation:
-        grid, states = self._start.grid, len(self._start.prior.scale)
+        grid = self._start.grid
 
         def by_states(matrix: Floats) -> Floats:
-            biases = np.zeros((len(matrix), states - len(grid.row) - len(grid.common)))
-            columns = [matrix[:, grid.row], matrix @ grid.common.T, biases]
-            return np.ascontiguousarray(np.hstack(columns))
+            return np.ascontiguousarray(np.hstack([matrix[:, grid.row], matrix @ grid.common.T]))
 
         voltages, measurements, derived = sensitivity.matrices()
-        measurements, biased = by_states(measurements), np.flatnonzero(grid.bias_state >= 0)
-        measurements[biased, grid.bias_state[biased]] = 1
-        reported = np.vstack([voltages[: 2 * self._model.network.size], derived])
+        measurements = by_states(measurements)
+        reported = np.vstack([voltages[: 2 * self.model.network.size], derived])
         return Linearisation(np.ascontiguousarray(voltages), measurements, by_states(reported))
 
     @cached_property
     def _at_operating_point(self) -> Linearisation:
-        return self._written_out(self._model.drift.at_operating_point)
+        return self._written_out(self.model.drift.at_operating_point)
 
     def _linearisation(self, voltage: Floats | None) -> Linearisation:
         if voltage is None:
             return self._at_operating_point
-        return self._written_out(self._model.drift.sensitivity(voltage.view(complex)))
+        return self._written_out(self.model.drift.sensitivity(voltage.view(complex)))
 
     def _estimate(self, variance: Floats) -> Gaussian:
         (a, b), covariance = self._start.prior.members.T, np.diag(variance)
@@ -53,6 +50,10 @@ class ExactFilter(Filter):
         covariance[a, b] += shared
         covariance[b, a] += shared
         return Gaussian(np.zeros(len(variance)), covariance, variance.copy())
+
+    def _loosen(self, estimate: Any, variance: Floats) -> None:
+        estimate.covariance[np.diag_indices(len(variance))] += variance
+        estimate.unmeasured_variance[:] += variance
 
     def _resolved(self, estimate: Any) -> Floats:
         return resolved_share(estimate)

@@ -1,0 +1,10 @@
+"""States are nests of named tuples of arrays, which kernels change in place."""
+
+from typing import Any
+
+import numpy as np
+
+
+def copied(record: Any) -> Any:
+    """A deep copy."""
+    return record.copy() if isinstance(record, np.ndarray) else record._make(map(copied, record))

@@ -1,0 +1,266 @@
+"""After each window: what the meters' errors are, and those of the case."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pydsse.arrays import Complexes, Floats
+from pydsse.estimation.equations.system import System
+from pydsse.estimation.lasting.effects import effects_of
+from pydsse.estimation.lasting.errors import Blocks, LastingErrors
+from pydsse.estimation.lasting.joint import Joint, prior_draws
+from pydsse.estimation.lasting.sizes import MeanResiduals, constant_shares
+from pydsse.estimation.model import FeederModel
+from pydsse.estimation.protocol import Options
+from pydsse.estimation.wls.solver import solve_wls
+from pydsse.metering.coarseness import Changes, coarseness
+from pydsse.metering.meters import ANGLES, INJECTIONS, PSEUDO, Kind, Meters
+from pydsse.records import copied
+from pydsse.tracking.metering.constants import METERING
+from pydsse.tracking.metering.fitting import Belief, fitted_belief
+from pydsse.tracking.metering.means import companions, slow_count, timing_variance, window_means
+from pydsse.tracking.metering.noise import NoiseEvidence, NoiseShares, noise_shares
+from pydsse.tracking.metering.outlook import Habits, Outlook, as_filtered, outlook_at
+from pydsse.tracking.metering.summary import Summary
+from pydsse.tracking.metering.windows import (
+    ALL_TIMES,
+    FIRST_TIME,
+    NEWEST,
+    OPENED,
+    TIMES,
+    Arrived,
+    Window,
+)
+
+#: How many means are kept, by the most equations for which that is quick.
+_MEANS = {20_000: 4, np.inf: 2}
+
+
+@dataclass(frozen=True, eq=False)
+class Learnt:
+    """All that is known of the meters and the case. `opened` gives a copy that may be changed."""
+
+    arrived: Arrived
+    changes: Changes
+    window: Window
+    past_changes: Floats  # two rows: the `change` and the `changes` of the windows, which fade
+    noise: NoiseEvidence
+    summary: Summary
+    habits: Habits
+    belief: Belief
+    outlook: Outlook
+    fitted_at: float = -np.inf  # in seconds since the first report
+    windows: float = 0  # since then
+
+    def opened(self) -> "Learnt":
+        own = {name: copied(getattr(self, name)) for name in ("arrived", "changes", "window")}
+        return replace(self, **own)
+
+
+class Present(NamedTuple):
+    """The filter's estimate."""
+
+    predicted: Floats  # of the real meters and the pseudo-measurements
+    voltage: Complexes
+
+
+class Learner:
+    """It stays on the case's own network, in which the lasting errors are nearly linear."""
+
+    def __init__(self, model: FeederModel, options: Options) -> None:
+        self._model, self._meters, self._count = model, model.meters, len(model.meters)
+        injections = Meters.at(INJECTIONS, np.arange(model.network.size), PSEUDO)
+        derived, measured = model.additions.derived + injections, model.meters + model.pseudo
+        self._system = System(model.network, measured, model.system.zero_nodes, derived)
+        uncertain = options.impedance_sd, options.uncertain
+        self.errors = LastingErrors(self._system, self._count, model.drift.voltage, *uncertain)
+        self.companions, self._added = companions(self.errors), (0, len(model.pseudo))
+        self._means = next(n for most, n in _MEANS.items() if len(self._system.equations) <= most)
+
+    @cached_property
+    def _joint(self) -> Joint:
+        return Joint(self.errors, self._means)
+
+    @cached_property
+    def initial_state(self) -> Learnt:
+        """As if all meters had read the case's power flow.
+
+        The first reports have their whole σ as noise, since nothing is averaged yet.
+        """
+        count, nodes, sigma = self._count, self._model.drift.nodes, self._model.sigma
+        value = self._system.measurements.values(nodes)
+        block = self.errors.at(
+            nodes, value, np.append(sigma, self._vague(value[0])[count:])[None] ** 2
+        )
+        noise, changes = NoiseEvidence(*np.zeros((4, count))), Changes.before_any(count)
+        parts = self._shares(noise, sigma), coarseness(changes, self._meters, sigma)
+        habits = Habits(sigma, np.ones(count), sigma < 0, 1.0, block.root_weight[0], *parts)
+        belief = self._prior(value[0], self._expected(habits.shares) * sigma**2)
+        first = self._prior(value[0], (self._model.additions.bias_sd * sigma) ** 2)
+        outlook = outlook_at(self.errors, block, first, habits, changes.last.copy(), np.zeros(2))
+        blank = Arrived.before_any(count), changes, Window.empty(count), np.zeros((2, count))
+        return Learnt(*blank, noise, Summary.empty(), habits, belief, outlook)
+
+    def is_like(self, other: "Learner") -> bool:
+        """Whether what the other has learnt means the same here."""
+        own, theirs = (
+            (each.errors.row, each.errors.pair, each._system.equations.rows.node)
+            for each in (self, other)
+        )
+        return all(map(np.array_equal, own, theirs))
+
+    def _shares(self, evidence: NoiseEvidence, sigma: Floats) -> NoiseShares:
+        return noise_shares(evidence, self._meters.family, (self._meters.noise / sigma) ** 2)
+
+    def _expected(self, shares: NoiseShares) -> Floats:
+        """The share of each σ² that is a constant's, as far as the noise and the settings say."""
+        return np.maximum(shares.rest, self._model.additions.bias_sd**2)
+
+    def _prior(self, reading: Floats, variance: Floats) -> Belief:
+        sd = self.errors.prior_sd(reading, variance)
+        return Belief(np.zeros(len(sd)), prior_draws(self.errors, sd))
+
+    def _vague(self, value: Floats) -> Floats:
+        vague = METERING.vague * np.fmax(np.abs(value), self._model.network.typical_load)
+        return np.where(self._system.meters.are(Kind.VM, *ANGLES), METERING.vague_voltage, vague)
+
+    def _linearised(self, value: Floats, variance: Floats, start: Complexes) -> Blocks | None:
+        """At the estimate of these values, whose currents are then near the true ones."""
+        value, variance = value[None], variance[None]
+        estimate = solve_wls(self._system, value, variance, start, warm=False).estimate
+        if not estimate.is_plausible.all():
+            return None
+        return self.errors.at(self._system.aligned(estimate.voltage, value), value, variance)
+
+    def _mean(
+        self, window: Window, variance: Floats, sigma: Floats, now: Present
+    ) -> Summary | None:
+        """The window's means, or None if no state fits them. The filter fills in missing ones."""
+        own = window_means(window, self._meters, self.companions)
+        value = np.pad(own.value, self._added, constant_values=np.nan)
+        value = np.where(is_missing := np.isnan(value), now.predicted, value)
+        unknown = np.where(is_missing, self._vague(value), np.pad(own.unknown, self._added))
+        variance, sigma = (
+            np.pad(variance, self._added),
+            np.pad(sigma, self._added, constant_values=1),
+        )
+        value[is_missing & self._system.meters.are(*ANGLES)] = np.nan
+        if not (block := self._linearised(value, variance + unknown**2 + sigma**2, now.voltage)):
+            return None
+        block.residual[0, : len(value)][np.isnan(value)] = 0
+        return Summary(block, variance[None], unknown[None], sigma[None])
+
+    def closed(self, learnt: Learnt, now: Present) -> Learnt:
+        """With the open window among the evidence, and a new one open.
+
+        A meter that keeps failing gets its whole σ back. If it is off by no more than a constant
+        may be, it also brings on the next fit, which learns that constant anew.
+        """
+        window, clock, count = (
+            learnt.window,
+            learnt.arrived.clock.copy(),
+            learnt.window.reports.clip(min=1),
+        )
+        length_s = clock[NEWEST] - max(clock[OPENED], clock[FIRST_TIME])
+        sigma = np.where(window.reports > 0, np.sqrt(window.variance / count), learnt.habits.sigma)
+        steps = coarseness(learnt.changes, self._meters, sigma)
+        noise = learnt.noise.after(window, steps.variance > (METERING.coarse * sigma) ** 2)
+        is_contradicted, shares = learnt.arrived.failures > 1, self._shares(noise, sigma)
+        shares.cautious[is_contradicted] = 1
+        slow, silence = (
+            slow_count(window),
+            clock[NEWEST] - learnt.arrived.sampled.clip(min=clock[FIRST_TIME]),
+        )
+        is_rare = (window.reports == 0) & (silence > METERING.rare_s)
+        habits = Habits(
+            sigma, window.reports / slow, is_rare, slow, learnt.habits.root_weight, shares, steps
+        )
+        variance = timing_variance(
+            window, clock[TIMES], length_s, learnt.past_changes, self._model.drift
+        )
+        summary = learnt.summary
+        if mean := self._mean(
+            window, variance + habits.shares.cautious * sigma**2 / count, sigma, now
+        ):
+            mean.unknown[0, : self._count] += np.sqrt(steps.variance)
+            summary = summary.after(mean, length_s, self._means)
+            habits = habits._replace(root_weight=mean.weighted.root_weight[0])
+        is_urgent = (is_contradicted & (window.reports > 0)).any()
+        clock[[OPENED, TIMES]] = clock[NEWEST], 0
+        return replace(
+            learnt,
+            arrived=learnt.arrived._replace(clock=clock),
+            window=Window.empty(self._count),
+            past_changes=METERING.noise_kept * learnt.past_changes
+            + [window.change, window.changes],
+            noise=noise,
+            summary=summary,
+            habits=habits,
+            windows=METERING.most_windows if is_urgent else learnt.windows + 1,
+        )
+
+    def _is_due(self, learnt: Learnt, so_far: float) -> bool:
+        """The first time alone can show the network's errors, if most meters have reported then."""
+        if not so_far:
+            has_most = 2 * np.count_nonzero(learnt.habits.pace) > self._count
+            return bool(
+                len(learnt.summary) and has_most and self.errors.size > self.errors.meters.columns
+            )
+        is_late = (
+            so_far >= METERING.growth * learnt.fitted_at or learnt.windows >= METERING.most_windows
+        )
+        return bool(len(learnt.summary) and is_late)
+
+    def refitted(self, learnt: Learnt) -> Learnt:
+        """With θ fitted anew, if that is due.
+
+        Where the fit fails, nothing is believed, and the bars allow for the whole tolerance.
+        """
+        so_far, summary = (
+            learnt.arrived.clock[NEWEST] - learnt.arrived.clock[FIRST_TIME],
+            learnt.summary,
+        )
+        if not self._is_due(learnt, so_far):
+            return learnt
+        blocks, sigma = summary.weighted, summary.sigma.mean(axis=0)[: self._count]
+        residuals = MeanResiduals.of(self.errors, summary.surest, sigma)
+        share = constant_shares(
+            residuals, self._meters.family, self._expected(learnt.habits.shares)
+        )
+        variance = np.maximum(share * (so_far > 0), self._model.additions.bias_sd**2) * sigma**2
+        reading = np.sqrt(np.mean(blocks.reading**2, axis=0))
+        belief = fitted_belief(
+            self.errors, self._joint, blocks, self.errors.prior_sd(reading, variance)
+        )
+        return replace(
+            learnt, belief=belief or self._prior(reading, variance), fitted_at=so_far, windows=0
+        )
+
+    def present_block(self, learnt: Learnt, now: Present) -> Blocks | None:
+        """The equations at the filter's estimate."""
+        sigma = np.append(learnt.habits.sigma, self._vague(now.predicted)[self._count :])
+        return self._linearised(now.predicted, sigma**2, now.voltage)
+
+    def with_outlook(self, learnt: Learnt, block: Blocks | None) -> Learnt:
+        """Without a block at the present loads, the newest mean serves, or else the case's."""
+        held = np.where(self._meters.are(*ANGLES), np.nan, learnt.changes.last)
+        now = learnt.arrived.clock[[NEWEST, ALL_TIMES]]
+        if not (block := block or learnt.summary.blocks[-1:]):
+            treatment = learnt.outlook.treatment._replace(held=held, since=now)
+            return replace(learnt, outlook=learnt.outlook._replace(treatment=treatment))
+        return replace(
+            learnt, outlook=outlook_at(self.errors, block, learnt.belief, learnt.habits, held, now)
+        )
+
+    def move(self, block: Blocks, learnt: Learnt, belief: Belief) -> Floats:
+        """What a new belief does to the estimate of each row of the power flow's specification."""
+        block = as_filtered(block, learnt.habits, learnt.outlook.treatment.added_variance)
+        errors = learnt.belief.mean - belief.mean
+        found = effects_of(self.errors, block, self.errors.changes(block, errors[None]))
+        given, network = self._model.drift.specification, self._model.network
+        states = np.pad(found.states[0], (0, 2 * network.island_count))
+        of_powers = given.of_loads(found.derived[0, -2 * network.size :].reshape(-1, 2))
+        of_others = given.equations.jacobian(self._model.drift.nodes) @ states
+        return np.nan_to_num(np.where(given.is_power, of_powers, of_others))
