@@ -12,7 +12,9 @@ import pandas as pd
 from scipy.special import ndtri
 
 import pydsse
-from benchmarks.events import HOMES
+from benchmarks.events import FIRST_SEED, HOMES, in_parallel
+from benchmarks.phases import feeder
+from pydsse.grid.case import BR_R
 from pydsse.metering.meters import ANGLES, SCADA, Kind, Meters
 from pydsse.metering.schedule import TICKS_PER_S, ticks
 from pydsse.methods import METHODS
@@ -170,3 +172,74 @@ def summary(draws):
     squared = [name for name in table if name.endswith(("_error", "_sigma"))]
     means[squared] = np.sqrt(means[squared])
     return dict(means) | {"vm_covered_sem": error["vm_covered_pct"]}
+
+
+_SEVEN = Trial(more_voltages=True, duration_s=600)
+_PAPER = {"constants": "none", "noise": 1.0, "lines_off": 0.0}
+TRIALS = {
+    "case33bw full with seven voltages": _SEVEN,
+    "the same after 5 minutes": replace(_SEVEN, scored_from_s=300),
+    "one error jumps by 1%": replace(_SEVEN, jump_at_s=120, duration_s=420),
+    "constants spread evenly over the class": replace(_SEVEN, constants="even", duration_s=300),
+    "voltages rounded to 1 V": replace(_SEVEN, voltage_step=1 / 120, duration_s=300),
+    "dead band with values repeated": replace(_SEVEN, deadband=0.005, duration_s=300),
+    "dead band with values not sent": replace(_SEVEN, deadband=0.005, repeats=False),
+    "heavy tails": replace(_SEVEN, noise_dof=3, duration_s=300),
+    "heavy tails as large as sigma": replace(_SEVEN, noise_dof=3, **_PAPER),
+    "case33bw phasor": Trial(plan="phasor", duration_s=240),
+    "case33bw ami": Trial(plan="ami", duration_s=600),
+    "case141 full": Trial(case="case141", duration_s=120),
+}
+
+
+def _tell(trials):
+    seeds = range(FIRST_SEED, FIRST_SEED + DRAWS)
+    for number, (name, trial) in enumerate(trials.items()):
+        row = pd.DataFrame([summary(in_parallel(run_trial, [(trial, s) for s in seeds]))], [name])
+        row = row.assign(minutes=trial.duration_s / 60).rename_axis("trial")
+        print(row.to_csv(header=not number, float_format="%.3g"), end="", flush=True)
+
+
+def realistic():
+    """The error bars, alarms and events of `tracking` with real meters' errors, as a CSV table."""
+    _tell(TRIALS)
+
+
+def realistic123():
+    """The same on IEEE 123, whose folder the environment variable PYDSSE_FEEDERS names."""
+    _tell({"IEEE 123 full": Trial(case=str(feeder("IEEE 123")), duration_s=40)})
+
+
+def _calibration(seed):
+    warnings.simplefilter("ignore", pydsse.PydsseWarning)
+    to_bus = int(np.random.default_rng(seed).integers(3, 10))
+    cause, size = [("tap", 2.5), ("impedance", 100)][seed % 2]
+    wrong = {"cause": cause, "bus": to_bus - 1, "to_bus": to_bus, "size_pct": size}
+    usual = {"plan": "phasor", "truth": "python", "profiles": HOMES, "duration_s": 30, "seed": seed}
+    readings = pydsse.simulate(realistic=True, incidents=[wrong], **usual).readings
+    world = Simulation(
+        pydsse.load_case("case33bw"), StudySettings.read(usual | {"realistic": True})
+    )
+    factor = (
+        world.world.network.case.branch[to_bus - 2, BR_R]
+        / world.network.case.branch[to_bus - 2, BR_R]
+    )
+    size = 100 * (2 * factor - 1) if cause == "impedance" else size
+    changes = pydsse.calibrate("case33bw", readings).changes
+    own = changes[(changes["cause"] == cause) & (changes["to_bus"] == to_bus)]
+    holds = ((own["size_low"] <= size) & (size <= own["size_high"])).sum()
+    return (
+        cause,
+        len(own),
+        holds,
+        len(changes) - len(own),
+        (own["size_high"] - own["size_low"]).mean() / 2,
+    )
+
+
+def realistic_intervals():
+    """`calibrate` with such meters and lines, and one wrong tap or one doubled impedance."""
+    found = in_parallel(_calibration, range(FIRST_SEED, FIRST_SEED + 2 * DRAWS))
+    table = pd.DataFrame(found, columns=["cause", "found", "held", "others", "half_width_pct"])
+    rules = dict.fromkeys(["found", "held", "others"], "sum") | {"half_width_pct": "median"}
+    print(table.groupby("cause").agg(rules).assign(trials=DRAWS))

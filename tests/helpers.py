@@ -129,10 +129,13 @@ def by_method(result):
     return result.summary.set_index("method")
 
 
-def recording(case, meters, changes=(), count=30, step_s=2.0, seed=0, share=0.005, load_sd=0.1):
+def recording(
+    case, meters, changes=(), count=30, step_s=2.0, seed=0, share=0.005, load_sd=0.1, noise=1
+):
     """Simultaneous readings from textbook formulae, and the true voltages, as loads vary.
 
-    `changes` pairs the number of a snapshot with the `mpc` that holds from it on.
+    `changes` pairs the number of a snapshot with the `mpc` that holds from it on. `noise` is a
+    share of each σ.
     """
     random, tables, truth = np.random.default_rng(seed), [], []
     believed, later = build_network(pydsse.load_case(case)), dict(changes)
@@ -143,7 +146,7 @@ def recording(case, meters, changes=(), count=30, step_s=2.0, seed=0, share=0.00
     for number in range(count):
         network = build_network(pydsse.load_case(later[number])) if number in later else network
         voltage = solve_power_flow(network, network.load * random.normal(1, load_sd, network.size))
-        value = textbook_values(network, meters, voltage) + random.normal(0, sigma)
+        value = textbook_values(network, meters, voltage) + noise * random.normal(0, sigma)
         tables.append(readings_table(believed, meters, value, sigma).assign(time=number * step_s))
         truth.append(np.abs(voltage))
     return pd.concat(tables, ignore_index=True), np.array(truth)

@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 from scipy.io import savemat
 from scipy.stats import binom
 
@@ -108,15 +108,21 @@ def test_it_keeps_to_the_positions_that_were_stated_longest():
 
 
 def test_five_wrong_taps_and_a_missing_shunt(octave):
+    """No two taps are alike, and none is what the capacitor would do on its secondary.
+
+    Otherwise fewer changes would explain the readings as well, within the meters' tolerance.
+    """
     case = pydsse.load_case("case11_services")
     meters = read_plan(str(EXAMPLES / "services_plan.csv"), build_network(case)).meters
-    taps = [1.025, 0.9875, 0.975, 1.0125, 0.975]
+    taps = [1.025, 0.9875, 0.975, 1.0125, 1.0375]
     true = changed(changed(case.to_dict(), "branch", slice(5, 10), 8, taps), "bus", 3, 5, 0.3)
     table, _ = recording(case, meters, [(0, true)], count=400, step_s=60, load_sd=0.3)
     first, second = table[: len(table) // 2], table[len(table) // 2 :]
     mended = pydsse.calibrate(case, first)
     assert sorted(mended.changes["cause"]) == ["injection"] + ["tap"] * 5
-    assert_allclose(mended.case.branch[5:, 8], taps, rtol=0, atol=2e-3)
+    found, sizes = mended.changes.query("cause == 'tap'"), 100 * (np.array(taps) - 1)
+    assert (found["size_low"] - 0.1 < sizes).all() and (sizes < found["size_high"] + 0.1).all()
+    assert np.median(np.abs(found["size"] - sizes)) < 0.2
     before, after = (
         pydsse.estimate(own, second, method="wls", events=False) for own in (case, mended.case)
     )

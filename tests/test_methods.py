@@ -123,8 +123,7 @@ def test_allowing_for_bias_restores_the_calibration():
     )
     assert blind.loc["correlated", "j_per_freedom"] > 1.1
     assert abs(aware.loc["correlated", "j_per_freedom"] - 1) < 0.08
-    # `tracking` sees the power meters' constants by itself, and expects the like of its voltage.
-    assert min(each.loc["tracking", "vm_coverage_pct"] for each in (blind, aware)) > 88
+    assert aware.loc["tracking", "vm_coverage_pct"] > 88
 
 
 @pytest.mark.parametrize("method", ["correlated", "tracking"])

@@ -106,12 +106,11 @@ def test_an_unfinished_study_goes_on_from_where_it_stopped(tmp_path, monkeypatch
     unbroken = pydsse.run_study(**jobs.UNFINISHED_STUDY)
     assert ticks[0] > jobs.STOPPED_AT_TICK
     assert resumed.events["cause"].tolist() == ["switch", "reversed"]
-    for table, released in RESULTS["study with incidents"]["tables"].items():
-        own = [getattr(each, table) for each in (resumed, unbroken)]
-        if "method" in released["columns"]:  # the first half of `tracking` is the release's
-            own = [each[each["method"] != "tracking"] for each in own]
-        if table != "incidents":
-            compare.assert_same_rows(*own, released)
+    # Until it stopped, `tracking` and the events were those of the release.
+    for table in ("summary", "detection", "traces"):
+        own = (getattr(each, table).query("method != 'tracking'") for each in (resumed, unbroken))
+        compare.assert_same_rows(*own, RESULTS["study with incidents"]["tables"][table])
+    assert resumed.events["start"].equals(unbroken.events["start"])
     assert resumed.incidents["outcome"].equals(unbroken.incidents["outcome"])
     tracked = [each.summary.set_index("method").loc["tracking"] for each in (resumed, unbroken)]
     assert tracked[0]["n_estimates"] == tracked[1]["n_estimates"]

@@ -358,7 +358,8 @@ def test_calibration_writes_a_script_that_opendss_solves_as_the_truth(village, t
         {"kind": "vm", "bus": "mill", "phase": p, "value": abs(v), "sigma": 1e-5}
         for p, v in pu.items()
     ]
-    mended = pydsse.calibrate(village, _with_flows(truth, rows), out=tmp_path / "mended.dss")
+    readings = _with_flows(truth, rows)  # one voltage cannot tell which line is off, if all may be
+    mended = pydsse.calibrate(village, readings, impedance_sd=0, out=tmp_path / "mended.dss")
     assert mended.changes["cause"].tolist() == ["phase", "impedance"]
     assert gap(pydsse.power_flow(tmp_path / "mended.dss"), truth) < 1e-4
     listed = mended.meters.set_index("meter")["phase"]

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydsse.arrays import Floats, Ints
+from pydsse.arrays import Bools, Floats, Ints
 from pydsse.kernels.compiler import kernel, routine
-from pydsse.metering.meters import FAMILIES, Meters
+from pydsse.metering.meters import ANGLES, FAMILIES, Kind, Meters
 
 #: A change beyond this many σ, and this share of the reading, is no rounding step or dead band.
 _MOST_SIGMAS, _MOST_SHARE = 20.0, 0.02
@@ -21,6 +21,12 @@ _ON_GRID = 0.01
 _ENOUGH_FOR_ROUNDING = 3
 #: In σ: the dead band of meters that all repeat themselves, until one of them has changed.
 _ASSUMED_BAND = 6.0
+#: The smallest of n changes, times n, over their mean. Without a dead band this is exponentially
+#: distributed with a mean near 1.5.
+#: A band is proved by the first value, or by the second if that is usual among the meters.
+_PROVING_GAP, _TELLING_GAP = 15.0, 3.0
+#: So many changes of a meter, and so many such meters, show what is usual.
+_ENOUGH_FOR_GAP = 5
 
 
 class Changes(NamedTuple):
@@ -29,13 +35,14 @@ class Changes(NamedTuple):
     last: Floats  # its last value, or NaN
     repeats: Floats  # how often it has repeated a value other than zero
     moves: Floats  # how often its value has changed
+    travel: Floats  # the sum of those changes
     least: Floats  # the smallest of those changes, or infinity
     least_share: Floats  # the same as a share of the value
     off_grid: Floats  # how many were no multiple of the smallest
 
     @classmethod
     def before_any(cls, meters: int) -> "Changes":
-        return cls(*np.repeat([[np.nan], [0], [0], [np.inf], [np.inf], [0]], meters, axis=1))
+        return cls(*np.repeat(np.c_[[np.nan, 0, 0, 0, np.inf, np.inf, 0]], meters, axis=1))
 
 
 @routine
@@ -48,12 +55,16 @@ def note_value(changes: Changes, meter: int, value: float) -> bool:
         return True
     if change > 0:
         changes.moves[meter] += 1
+        changes.travel[meter] += change
         changes.least[meter] = min(least, change)
         changes.least_share[meter] = min(changes.least_share[meter], change / abs(last))
         larger, smaller = max(change, least), min(change, least)
         if smaller > _ON_GRID * larger:
             nearest = smaller * math.floor(larger / smaller + 0.5)
-            changes.off_grid[meter] += abs(larger - nearest) > _ON_GRID * nearest
+            if abs(larger - nearest) > _ON_GRID * nearest:
+                changes.off_grid[meter] += 1
+            elif change < least and nearest > smaller:  # a finer grid, which may fit them all
+                changes.off_grid[meter] = 0
     return False
 
 
@@ -80,33 +91,62 @@ class Coarseness(NamedTuple):
         return self.resolution**2 / 4 + self.deadband**2 / 3
 
 
-def _like_the_others(step: Floats, is_known: Floats, meters: Meters, most_repeat: bool) -> Floats:
-    """For each meter, the usual step in its family, or else in all."""
-    of_all = np.median(step[is_known]) if is_known.any() else _ASSUMED_BAND
-    usual, family = np.full(FAMILIES, of_all * most_repeat), meters.family
+def _like_the_others(step: Floats, is_known: Bools, family: Ints, otherwise: float) -> Floats:
+    """For each meter, the usual step in its family if any is known there."""
+    usual = np.full(FAMILIES, otherwise)
     for each in np.unique(family[is_known]):
         usual[each] = np.median(step[is_known & (family == each)])
     return usual[family]
 
 
-def coarseness(changes: Changes, meters: Meters, sigma: Floats) -> Coarseness:
-    """As the list gives them, or else from the smallest change of a meter that repeats values.
+def withholds(changes: Changes, meters: Meters) -> Bools:
+    """The meters that send no report while their value is within its dead band.
+
+    They never repeat a value, and never change it by little. If most meters do so, a voltage
+    meter that has hardly reported is taken to do the same, and not to have failed.
+    """
+    has_moved = changes.moves >= _ENOUGH_FOR_GAP
+    gap = np.zeros(len(has_moved))
+    gap[has_moved] = (
+        changes.least[has_moved] * changes.moves[has_moved] ** 2 / changes.travel[has_moved]
+    )
+    is_usual = has_moved.sum() >= _ENOUGH_FOR_GAP and np.median(gap[has_moved]) > _TELLING_GAP
+    shows = gap > (_TELLING_GAP if is_usual else _PROVING_GAP)
+    shows &= changes.off_grid > 0
+    shows |= is_usual & meters.are(Kind.VM) & ~has_moved & (changes.off_grid[has_moved] > 0).any()
+    shows = np.where(np.isnan(meters.deadband), shows, meters.deadband > 0)
+    return shows & (changes.repeats == 0) & ~meters.are(*ANGLES)
+
+
+def _shown(changes: Changes, meters: Meters, sigma: Floats, stands: Bools) -> Coarseness:
+    """From the smallest change of each meter whose value `stands` still at times.
 
     A dead band may be absolute or a share of the value, and the larger of the two is the right one.
     """
-    resolution, deadband = np.zeros((2, len(sigma)))
-    if (repeats := changes.repeats > 0).any():
-        size = np.abs(changes.last)
-        is_known = repeats & (changes.least <= np.fmax(_MOST_SIGMAS * sigma, _MOST_SHARE * size))
-        is_rounded = is_known & (changes.off_grid == 0) & (changes.moves >= _ENOUGH_FOR_ROUNDING)
-        of_share = np.where(np.isfinite(changes.least_share), changes.least_share, 0) * size
-        band = np.where(is_known, np.fmax(changes.least, of_share), 0)
-        most_repeat = bool(np.mean(changes.repeats > changes.moves) >= 0.5)
-        guessed = sigma * _like_the_others(band / sigma, is_known, meters, most_repeat)
-        resolution[is_rounded] = changes.least[is_rounded]
-        deadband = np.where(is_known, band * ~is_rounded, guessed * repeats)
+    size, family = np.abs(changes.last), meters.family
+    is_known = stands & (changes.least <= np.fmax(_MOST_SIGMAS * sigma, _MOST_SHARE * size))
+    is_rounded = is_known & (changes.off_grid == 0) & (changes.moves >= _ENOUGH_FOR_ROUNDING)
+    of_share = np.where(np.isfinite(changes.least_share), changes.least_share, 0) * size
+    step = np.where(
+        is_rounded, changes.least, np.where(is_known, np.fmax(changes.least, of_share), 0)
+    )
+    most_stand = (
+        np.mean(stands & ((changes.repeats > changes.moves) | (changes.repeats == 0))) >= 0.5
+    )
+    of_all = float(np.median((step / sigma)[is_known])) if is_known.any() else _ASSUMED_BAND
+    guessed = stands * sigma * _like_the_others(step / sigma, is_known, family, of_all * most_stand)
+    is_rounded |= ~is_known & (_like_the_others(1.0 * is_rounded, is_known, family, 0.0) == 1)
+    step = np.where(is_known, step, guessed)
+    return Coarseness(step * is_rounded, step * ~is_rounded)
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def coarseness(changes: Changes, meters: Meters, sigma: Floats) -> Coarseness:
+    """As the list gives them, or else as the values show them."""
+    stands, none = (changes.repeats > 0) | withholds(changes, meters), np.zeros(len(sigma))
+    shown = _shown(changes, meters, sigma, stands) if stands.any() else Coarseness(none, none)
     is_given = ~np.isnan(meters.resolution) | ~np.isnan(meters.deadband)
     return Coarseness(
-        np.where(is_given, np.nan_to_num(meters.resolution), resolution),
-        np.where(is_given, np.nan_to_num(meters.deadband), deadband),
+        np.where(is_given, np.nan_to_num(meters.resolution), shown.resolution),
+        np.where(is_given, np.nan_to_num(meters.deadband), shown.deadband),
     )

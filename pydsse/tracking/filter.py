@@ -120,6 +120,19 @@ class Filter(ABC):
         memory = fresh.memory._replace(point=point, **kept)
         return FilterState(fresh.prior, memory, self._linearisation(point.voltage))
 
+    def with_livelier_sources(self, state: FilterState, diffusion: float) -> FilterState:
+        """Each source's voltage gains that much more variance in a second than has been learnt."""
+        rows, prior, given = (
+            self._start.grid.row,
+            state.prior.diffusion.copy(),
+            self.model.drift.specification,
+        )
+        own = np.flatnonzero((given.is_voltage & np.isin(given.node, self.model.network.ref))[rows])
+        memory = copied(state.memory)
+        prior[own] = memory.parameters.diffusion[own] = memory.parameters.diffusion[own] + diffusion
+        memory.evidence.weighted_log[own] = memory.evidence.information[own] = 0
+        return FilterState(state.prior._replace(diffusion=prior), memory, state.linearisation)
+
     def predicted(self, state: FilterState) -> tuple[Floats, Complexes]:
         """The estimate's values of the real and the pseudo-measurements, and its voltages."""
         nodes, model = state.memory.point.voltage.view(complex)[None], self.model

@@ -22,6 +22,7 @@ from pydsse.tracking.exact.filter import ExactFilter
 from pydsse.tracking.filter import Filter
 from pydsse.tracking.memory import FilterMemory, FilterState
 from pydsse.tracking.metering.learner import Learner, Learnt, Present
+from pydsse.tracking.metering.means import missed_diffusion
 from pydsse.tracking.metering.noise import widened_limit
 from pydsse.tracking.metering.windows import ALL_TIMES, AT_END, COMPLETE, sum_up, treat_window
 from pydsse.tracking.steps import Results, Series
@@ -131,22 +132,24 @@ class Tracker:
         inputs = held.time, held.value, held.sigma, held.age
         time, value, sigma, age = (np.require(each, float, ("C", "W")) for each in inputs)
         raw = Series(time, value, sigma, age, row, np.full((*value.shape, 2), np.nan))
-        treated = raw._replace(value=np.full(value.shape, np.nan), sigma=np.ones(value.shape))
+        blank = np.full(value.shape, np.nan), np.ones(value.shape), np.zeros(value.shape)
+        treated = Series(time, *blank, row, raw.verdicts)
         repeats, first = np.zeros(value.shape, dtype=bool), 0
         while first < len(time):
             before, (end, reason) = state, self._treated(state, raw, first, repeats, treated)
             given, series = (Series._make(a[first:end] for a in each) for each in (raw, treated))
             state = self._filtered(state, series, reported)
             sums = state.learnt.arrived, state.learnt.window, self._learner.companions
-            sum_up(*sums, given, repeats[first:end], series, self._threshold)
+            sum_up(
+                *sums, given._replace(age=series.age), repeats[first:end], series, self._threshold
+            )
             if reason != AT_END:
                 state = self._revised(state, reason)
             if (
-                reason != AT_END
+                np.isnan(before.memory.time[0])
                 and state.learnt.fitted_at == 0 > before.learnt.fitted_at
-                and np.isnan(before.memory.time[0])
             ):
-                # The first reports have shown the network's errors, and are worth filtering again.
+                # The first reports have shown the network's errors, and are filtered again.
                 self._treated(state, given, 0, repeats[first:end], series)
                 fresh = self._filter(state.learnt).initial_state()
                 state = self._filtered(TrackerState(*fresh, state.learnt), series, reported)
@@ -180,6 +183,8 @@ class Tracker:
         learner, learnt, old = self._learner, state.learnt, self._filter(state.learnt)
         now, moved = Present(*old.predicted(state.of_filter)), state.of_filter
         if reason == COMPLETE:
+            if diffusion := missed_diffusion(learnt.window, learnt.arrived.length_s):
+                moved = old.with_livelier_sources(moved, diffusion)
             learnt = learner.closed(learnt, now)
         block = learner.present_block(learnt, now)
         if reason == COMPLETE and block and (fitted := learner.refitted(learnt)) is not learnt:

@@ -172,14 +172,17 @@ def calibrated(
             break
     changes = list(discrete)
     deviations = _deviations(sized, grouped(sized.found)) if chosen else np.zeros(0)
-    for member, fault, sd in zip(choice, chosen, deviations.tolist(), strict=True):
-        half = ndtri((1 + confidence) / 2) * sd
-        low, high = np.clip([fault.size - half, fault.size + half], *bounds([fault]))
+    quantile, leeways = ndtri((1 + confidence) / 2), selection.leeway(choice)
+    for member, fault, sd, leeway in zip(choice, chosen, deviations, leeways, strict=True):
+        low, high = np.clip(
+            fault.size + leeway + quantile * sd * np.array([-1, 1]), *bounds([fault])
+        )
+        whole_sd = float(sd + np.abs(leeway).max() / 2)
         others = tuple(each for each in choice if each != member)
         evidence = np.sqrt(max(selection.misfit(others) - selection.misfit(choice), 0))
         rivals = [candidates[each] for each in selection.rivals(choice, member)]
         changes.append(
-            Change(fault, low, high, evidence, rivals, selection.share(choice, member), sd)
+            Change(fault, low, high, evidence, rivals, selection.share(choice, member), whole_sd)
         )
     after = _misfit(fitter, assumed + chosen, snapshots)
     return Calibrated(changes, len(snapshots), n_wild, before, after)

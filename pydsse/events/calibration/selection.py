@@ -108,3 +108,16 @@ class Selection:
         close = [each for each in self._added(fewer) if self.log_odds(each) > least]
         ordered = sorted(close, key=self.log_odds, reverse=True)
         return [new for each in ordered for new in each if new not in choice]
+
+    def leeway(self, choice: Choice) -> Floats:
+        """How far each member's size falls and rises if a rival stands in for another member.
+
+        A capacitor on a transformer's secondary, for example, takes over a part of its tap.
+        """
+        own, moves = dict(zip(choice, self.sizes(choice), strict=True)), [np.zeros(len(choice))]
+        for member in choice:
+            for rival in self.rivals(choice, member):
+                other = tuple(sorted({*choice, rival} - {member}))
+                sizes = own | dict(zip(other, self.sizes(other), strict=True))
+                moves.append(np.array([sizes[each] - own[each] for each in choice]))
+        return np.column_stack([np.min(moves, axis=0), np.max(moves, axis=0)])

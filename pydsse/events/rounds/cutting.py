@@ -12,7 +12,7 @@ from pydsse.arrays import Bools, Floats
 from pydsse.events.constants import EVENTS
 from pydsse.events.rounds.cadence import Cadence
 from pydsse.events.rounds.snapshots import History, Snapshots
-from pydsse.metering.coarseness import Changes, coarseness, note_values
+from pydsse.metering.coarseness import Changes, coarseness, note_values, withholds
 from pydsse.metering.holding import SAME_TIME_S, Reports
 from pydsse.metering.meters import ANGLES, Meters
 from pydsse.records import copied
@@ -107,6 +107,10 @@ class Rounds:
         """A gap in the whole record counts as one round, so that it makes no meter silent."""
         cadence = state.cadence.after(reports, min(time - state.last_look, state.round_s))
         round_s = cadence.round_s(self._quorum)
+        if cadence.silent(round_s).any():  # within a dead band, that may be all as it should be
+            cadence = replace(
+                cadence, silence=cadence.silence * ~withholds(state.value_changes, self._meters)
+            )
         wait = min(round_s / _RETRIES, 1.0)
         return replace(
             state, cadence=cadence, round_s=round_s, last_look=time, next_look=time + wait

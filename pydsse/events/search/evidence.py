@@ -163,6 +163,7 @@ class Allowance(NamedTuple):
         share = tolerance.shares(normalised, variance, of_network)
         if not tolerance.is_enough(share):  # the rough variances could hide a wrong switch
             of_network = 0 * of_network
+        share = np.maximum(share, np.minimum(self.accepted, EVENTS.tolerance**2))
         lasting = np.maximum(
             np.nan_to_num((share * tolerance.of_class + of_network) / variance), self.accepted
         )

@@ -18,8 +18,12 @@ class MeteringConstants(NamedTuple):
     tolerated: float = 6.0
     #: The load model's guess of a meter's usual change counts for so many of its own changes.
     guessed_changes: float = 2.0
+    #: A meter that sends nothing within its dead band is taken to repeat its value this often.
+    repeated_every_s: float = 2.0
     #: A meter that has been silent for this long is not expected to check the others soon.
     rare_s: float = 10.0
+    #: Nor is one that has never reported, once those are less than this share of all.
+    stragglers: float = 0.1
     #: The slow meters are this share of all.
     slow_quantile: float = 0.25
 
@@ -41,6 +45,9 @@ class MeteringConstants(NamedTuple):
     #: One beyond this is an outlier. Tails are heavy once outliers are this many times too common.
     outlier: float = 3.5
     too_common: float = 2.0
+
+    #: The voltages' residuals share a movement if that is significant by so many deviations.
+    common_sigmas: float = 3.0
 
     # The errors that last.
 

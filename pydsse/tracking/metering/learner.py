@@ -15,7 +15,7 @@ from pydsse.estimation.lasting.sizes import MeanResiduals, constant_shares
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Options
 from pydsse.estimation.wls.solver import solve_wls
-from pydsse.metering.coarseness import Changes, coarseness
+from pydsse.metering.coarseness import Changes, coarseness, withholds
 from pydsse.metering.meters import ANGLES, INJECTIONS, PSEUDO, Kind, Meters
 from pydsse.records import copied
 from pydsse.tracking.metering.constants import METERING
@@ -96,7 +96,9 @@ class Learner:
         )
         noise, changes = NoiseEvidence(*np.zeros((4, count))), Changes.before_any(count)
         parts = self._shares(noise, sigma), coarseness(changes, self._meters, sigma)
-        habits = Habits(sigma, np.ones(count), sigma < 0, 1.0, block.root_weight[0], *parts)
+        habits = Habits(
+            sigma, np.ones(count), sigma < 0, sigma < 0, 1.0, block.root_weight[0], *parts
+        )
         belief = self._prior(value[0], self._expected(habits.shares) * sigma**2)
         first = self._prior(value[0], (self._model.additions.bias_sd * sigma) ** 2)
         outlook = outlook_at(self.errors, block, first, habits, changes.last.copy(), np.zeros(2))
@@ -163,7 +165,7 @@ class Learner:
             learnt.arrived.clock.copy(),
             learnt.window.reports.clip(min=1),
         )
-        length_s = clock[NEWEST] - max(clock[OPENED], clock[FIRST_TIME])
+        length_s = learnt.arrived.length_s
         sigma = np.where(window.reports > 0, np.sqrt(window.variance / count), learnt.habits.sigma)
         steps = coarseness(learnt.changes, self._meters, sigma)
         noise = learnt.noise.after(window, steps.variance > (METERING.coarse * sigma) ** 2)
@@ -173,9 +175,18 @@ class Learner:
             slow_count(window),
             clock[NEWEST] - learnt.arrived.sampled.clip(min=clock[FIRST_TIME]),
         )
+        has_not_begun = np.isinf(learnt.arrived.sampled)
         is_rare = (window.reports == 0) & (silence > METERING.rare_s)
+        is_rare |= has_not_begun & (has_not_begun.mean() < METERING.stragglers)
         habits = Habits(
-            sigma, window.reports / slow, is_rare, slow, learnt.habits.root_weight, shares, steps
+            sigma,
+            window.reports / slow,
+            is_rare,
+            withholds(learnt.changes, self._meters) & (steps.deadband > 0),
+            slow,
+            learnt.habits.root_weight,
+            shares,
+            steps,
         )
         variance = timing_variance(
             window, clock[TIMES], length_s, learnt.past_changes, self._model.drift

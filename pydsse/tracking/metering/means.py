@@ -25,7 +25,9 @@ def companions(errors: LastingErrors) -> Companions:
     meters, reference = errors.system.meters[: errors.count], np.full(errors.count, -1)
     for group in errors.system.angle_groups.values():
         reference[group] = group[meters.kind[group].argmin()]
-    return Companions(errors.meters.partner, reference, _magnitudes(meters))
+    return Companions(
+        errors.meters.partner, reference, _magnitudes(meters), np.flatnonzero(meters.are(Kind.VM))
+    )
 
 
 class Means(NamedTuple):
@@ -85,3 +87,16 @@ def timing_variance(
     is_always = (window.reports == times) & (age < NEWER_S)
     variance *= ~is_always | (2 * is_always.sum() < reported.sum())
     return variance + by_model(age) * np.minimum(age / max(length_s, NEWER_S), 1)
+
+
+def missed_diffusion(window: Window, length_s: float) -> float:
+    """The variance in a second by which the source has moved more than the filter expects.
+
+    The filter would learn that too, but slowly, as it takes the movement for noise meanwhile.
+    """
+    pairs, common = window.pairs.sum(), window.together.sum()
+    if not (
+        pairs and length_s and common > METERING.common_sigmas * window.apart.sum() / np.sqrt(pairs)
+    ):
+        return 0.0
+    return float(common / pairs * window.pairs.max() / length_s)

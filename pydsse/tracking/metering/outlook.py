@@ -23,6 +23,7 @@ class Habits(NamedTuple):
     sigma: Floats  # as stated
     pace: Floats  # how many reports each gave for one of a slow meter; 0 if it gave none
     is_rare: Bools  # it has not reported for a long while
+    withholds: Bools  # as in the `Treatment`
     slow_count: float  # how many a slow meter gave
     root_weight: Floats  # of their means, and of the other equations
     shares: NoiseShares
@@ -91,7 +92,16 @@ def outlook_at(
     added = METERING.caution * repeated * lasting + habits.steps.step_variance
     gain_variance *= repeated
     return Outlook(
-        Treatment(coefficients[0], usual, habits.shares.cautious, added, gain_variance, held, now),
+        Treatment(
+            coefficients[0],
+            usual,
+            habits.shares.cautious,
+            added,
+            gain_variance,
+            habits.withholds,
+            held,
+            now,
+        ),
         _of_estimate(errors, as_filtered(block, habits, added), changes, habits),
         MeterErrors(noise, constant[0], constant_sd, *habits.steps),
     )

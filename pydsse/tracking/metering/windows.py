@@ -34,6 +34,11 @@ class Arrived(NamedTuple):
         clock, never = np.array([np.nan, -np.inf, np.nan, 0, 0]), np.full(meters, -np.inf)
         return cls(clock, never, never > 0, never * np.nan, *np.zeros((3, meters)))
 
+    @property
+    def length_s(self) -> float:
+        """Of the open window."""
+        return float(self.clock[NEWEST] - max(self.clock[OPENED], self.clock[FIRST_TIME]))
+
 
 class Window(NamedTuple):
     """Sums over the open window, with an entry for each meter. They are changed in place."""
@@ -51,6 +56,9 @@ class Window(NamedTuple):
     jumps: Floats  # the sum of those that stand out from the noise
     scatter: Floats  # of estimates of the noise's variance ÷ σ², times their weights
     scatter_weight: Floats
+    together: Floats  # of a voltage's residual times the mean of the others' of that time
+    apart: Floats  # the same with its own square
+    pairs: Floats  # how many terms those have
     tested: Floats  # the reports' 1 − K_ii
     outliers: Floats  # those after which the meter passed again at once
 
@@ -65,6 +73,7 @@ class Companions(NamedTuple):
     partner: Ints  # the Q beside a P, or the P beside a Q
     reference: Ints  # of an angle: its island's first voltage angle, or else the first of any
     magnitude: Ints  # of a current's angle
+    voltages: Ints  # unlike those, a list: the meters of a voltage's magnitude
 
 
 class Treatment(NamedTuple):
@@ -75,6 +84,7 @@ class Treatment(NamedTuple):
     noise_share: Floats  # of the stated variance
     added_variance: Floats  # at the typical reading
     gain_variance: Floats  # of what is still unknown of its gain
+    withholds: Bools  # no report means that its value has stayed within its dead band
     held: Floats  # its value when this was worked out; NaN for an angle, which may just turn
     since: Floats  # that time, and its number
 
@@ -109,7 +119,7 @@ def _has_moved(clock: Floats, how: Treatment, raw: Series, t: int) -> bool:
 
 
 @routine
-def _note_arrivals(arrived: Arrived, changes: Changes, raw: Series, t: int, repeats: Bools) -> bool:
+def _note_arrivals(arrived: Arrived, changes: Changes, raw: Series, t: int) -> bool:
     """Returns whether any report is new."""
     has_news = False
     for meter, last in enumerate(arrived.sampled):
@@ -117,8 +127,15 @@ def _note_arrivals(arrived: Arrived, changes: Changes, raw: Series, t: int, repe
         if sampled > last + NEWER_S and not math.isnan(value):
             arrived.sampled[meter], has_news = sampled, True
             arrived.is_repeat[meter] = note_value(changes, meter, value)
-        repeats[meter] = arrived.is_repeat[meter]
     return has_news
+
+
+@routine
+def _repeat_withheld(arrived: Arrived, withholds: Bools, time: float) -> None:
+    """As a historian would have, if it filled in what a dead band holds back."""
+    for meter, last in enumerate(arrived.sampled):
+        if withholds[meter] and METERING.repeated_every_s <= time - last < math.inf:
+            arrived.sampled[meter], arrived.is_repeat[meter] = time, True
 
 
 @routine
@@ -135,9 +152,9 @@ def _treat(how: Treatment, partner: Ints, raw: Series, t: int, repeats: Bools, o
         out.value[t, meter] = (raw.value[t, meter] - offset) / (1.0 + gain)
         share = max(how.noise_share[meter], 1.0 * repeats[meter])
         variance = share * raw.sigma[t, meter] ** 2 + how.added_variance[meter]
-        variance += how.gain_variance[meter] * min(
-            (raw.value[t, meter] - how.usual[meter]) ** 2, 1e100
-        )
+        reach = METERING.vague * max(abs(how.usual[meter]), METERING.moved * raw.sigma[t, meter])
+        change = min(abs(raw.value[t, meter] - how.usual[meter]), reach)
+        variance += how.gain_variance[meter] * change**2
         out.sigma[t, meter] = math.sqrt(variance)
 
 
@@ -152,7 +169,12 @@ def treat_window(
     """
     clock = arrived.clock
     for t in range(first, len(raw.time)):
-        has_news = _note_arrivals(arrived, changes, raw, t, repeats[t])
+        has_news = _note_arrivals(arrived, changes, raw, t)
+        if has_news:
+            _repeat_withheld(arrived, how.withholds, raw.time[t])
+        for meter, sampled in enumerate(arrived.sampled):
+            repeats[t, meter], age = arrived.is_repeat[meter], raw.age[t, meter]
+            out.age[t, meter] = min(age, raw.time[t] - sampled) if repeats[t, meter] else age
         _treat(how, partner, raw, t, repeats[t], out)
         if has_news:
             clock[NEWEST] = raw.time[t]
@@ -224,6 +246,21 @@ def _add_scatter(
     arrived.error[meter], arrived.weight[meter] = error, clarity
 
 
+@routine
+def _add_common(window: Window, voltages: Ints, treated: Series, t: int, threshold: float) -> None:
+    """Voltage meters that all miss the prediction on one side show that the source has moved."""
+    verdict, sigma, total, count = treated.verdicts[t], treated.sigma[t], 0.0, 0
+    for meter in voltages:
+        if abs(verdict[meter, 0]) < threshold:
+            total, count = total + verdict[meter, 0] * sigma[meter], count + 1
+    for meter in voltages:
+        if count > 1 and abs(verdict[meter, 0]) < threshold:
+            own = verdict[meter, 0] * sigma[meter]
+            window.together[meter] += own * (total - own) / (count - 1)
+            window.apart[meter] += own**2
+            window.pairs[meter] += 1
+
+
 @kernel
 def sum_up(
     arrived: Arrived, window: Window, beside: Companions, raw: Series, repeats: Bools,
@@ -235,6 +272,7 @@ def sum_up(
     not been learnt yet. Without those, the means would just confirm what is believed already.
     """
     for t in range(len(raw.time)):
+        _add_common(window, beside.voltages, treated, t, threshold)
         for meter in range(len(beside.partner)):
             normalised, leverage = treated.verdicts[t, meter, 0], treated.verdicts[t, meter, 1]
             if math.isnan(normalised):
