@@ -77,14 +77,14 @@ def headline():
         "tracking": "tracking, the default",
         "ideal": "ideal, all readings fresh",
     }
-    data = table("homes").query("case == 'case33bw' and plan == 'full' and homes_per_bus == 20")
-    data = data.set_index("method").loc[list(names)]
+    data = table("realistic").set_index("method").loc[list(names)]
     titles = {
         "false_alarms_pct": "false alarms\n(%)",
-        "named_pct": "bad meter identified\nwhen 5% off (%)",
-        "flow_error_kw": "RMS error of the flows\n(kW)",
+        "named_pct": "bad meter named\nwhen 5% off (%)",
+        "flow_error_kw": "RMS error of\nthe flows (kW)",
+        "voltages_covered_pct": "voltages within\ntheir 95% bars (%)",
     }
-    figure, grid = panels(1, 3, 2.5, sharey=True)
+    figure, grid = panels(1, 4, 2.5, width=9.2, sharey=True)
     colours = [look["color"] for look in looks(names).values()]
     for axes, (column, title) in zip(grid, titles.items(), strict=True):
         bars = axes.barh(list(names.values()), data[column], color=colours, height=0.65)

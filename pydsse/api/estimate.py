@@ -48,7 +48,8 @@ class EstimateResult(EstimateFindings):
         events: A row for each thing that is wrong, with its cause, onset, size and rivals.
         checks: For each time, the test for bad data, and the `cause` of a failed estimate.
         suspects: The readings that were named as bad, and what was done about each.
-        meters: Each reading at the last time, with its age and its residual analysis.
+        meters: Each reading at the last time, with its age, its residual analysis and the
+            parts of its error that `tracking` has learnt.
         run: A dictionary of the settings, versions, counts, notes and warnings.
     """
 
@@ -173,7 +174,10 @@ def estimate(
         load_sd: Each load's long-run standard deviation, as a share of the load (0.14).
         source_sd: The same for the source voltage (0).
         loads: The table from `fit_loads`, or the file from `pydsse fit`.
-        bias_sd: Each meter's unknown constant error, as a share of its sigma (0).
+        bias_sd: Each meter's unknown constant error, as a share of its sigma (0). `tracking` learns
+            such errors by itself, and takes this as the least.
+        impedance_sd: How far the case's impedances may be off, as a share (0.1 for `tracking` and
+            the events, and 0 for the other methods).
         every_s: Seconds between estimates. By default there is one for each time.
         confidence: The probability that healthy readings raise no alarm (0.95).
         detector: The test for bad data: "largest", "wls" or "cme". The default is the method's.

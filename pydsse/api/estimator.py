@@ -113,8 +113,9 @@ class Estimator:
         meters: A DataFrame or a file with a row for each meter: its name in `meter`, its `kind`,
             `bus`, and `sigma` (the standard deviation, in its unit) or `accuracy_pct`; and as
             needed `phase`, `to_bus`, `branch`, `unit`, `scale` (a factor on its values, like -1),
-            `interval_s` (it reports means or energies), `part` (it adds up with others) and
-            `device` (it shares its wiring with the others of that name).
+            `interval_s` (it reports means or energies), `part` (it adds up with others),
+            `device` (it shares its wiring with the others of that name), and `noise`,
+            `resolution` and `deadband` (the parts of its error, which are otherwise learnt).
         method: A method's name or a `Method`. The default is "tracking".
         decimal, date_order, timezone: As for `estimate`.
         **settings: As for `estimate`, such as `every_s` in seconds or `confidence`.

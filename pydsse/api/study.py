@@ -185,6 +185,7 @@ def run_study(
         profiles: A file or DataFrame of measured loads, or "appliances", to drive the true loads.
         profiles_per_bus: How many of those profiles add up to each bus's load (20).
         decimal, date_order, timezone: As for `estimate`, for the file of profiles.
+        realistic: Whether the meters' errors are mostly constant, and the lines 10% off (False).
         accuracy_pct: Three standard deviations of a meter, in % of its base-case value (1).
         accuracy: The same by kind of reading; angles are in degrees.
         ami_means: Whether smart meters report the mean over their period, not an instant (False).

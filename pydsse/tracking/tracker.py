@@ -12,7 +12,7 @@ from pydsse.estimation.bad_data.detection import DETECTORS, largest_limit
 from pydsse.estimation.bad_data.identification import diagnosis, failing
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Diagnosis, Misfit, Options, Step
-from pydsse.estimation.results import Action, Check, Estimate, Failure, Fit, Residuals, Suspect
+from pydsse.estimation.results import Action, Check, Estimate, Failure, Fit, Residuals
 from pydsse.metering.holding import Held
 from pydsse.tracking.choice import CLIQUES, choose_filter
 from pydsse.tracking.cliques.filter import CliqueFilter
@@ -111,9 +111,8 @@ class Tracker:
         held, count = self._model.complete(measured, widened=False), int(wanted.sum())
         derived = np.empty((count, len(self._model.system.derived)))
         reported = _Reported(self.filter.blank_results(count), derived, *np.empty((2, count)))
-        state = self._run(
-            self._own(state), held, np.where(wanted, np.cumsum(wanted) - 1, -1), reported
-        )
+        row = np.where(wanted, np.cumsum(wanted) - 1, -1)
+        state = self._run(self._own(state), held, row, reported)
         if not count:
             return state, None
         if not wanted.all():
@@ -122,10 +121,9 @@ class Tracker:
             tests[np.isnan(held.value)] = np.nan
         fit = self._fit(reported)
         check = self._check(fit.residuals, reported.heavy_share)
-        found = measured, held, fit.estimate, check, fit.residuals, list[Suspect]()
-        return state, TrackedStep(
-            *found, state.learnt.outlook.shown, noise_share=reported.noise_share
-        )
+        found = measured, held, fit.estimate, check, fit.residuals
+        shown = state.learnt.outlook.shown
+        return state, TrackedStep(*found, meter_errors=shown, noise_share=reported.noise_share)
 
     def _run(self, state: TrackerState, held: Held, row: Ints, reported: _Reported) -> TrackerState:
         """One window after another. Within each, the treatment of the reports stays the same."""
@@ -136,25 +134,24 @@ class Tracker:
         treated = Series(time, *blank, row, raw.verdicts)
         repeats, first = np.zeros(value.shape, dtype=bool), 0
         while first < len(time):
-            before, (end, reason) = state, self._treated(state, raw, first, repeats, treated)
+            is_new = np.isnan(state.memory.time[0]) and state.learnt.fitted_at < 0
+            end, reason = self._treated(state, raw, first, repeats, treated)
             given, series = (Series._make(a[first:end] for a in each) for each in (raw, treated))
             state = self._filtered(state, series, reported)
-            sums = state.learnt.arrived, state.learnt.window, self._learner.companions
-            sum_up(
-                *sums, given._replace(age=series.age), repeats[first:end], series, self._threshold
-            )
+            self._sum_up(state.learnt, given._replace(age=series.age), repeats[first:end], series)
             if reason != AT_END:
                 state = self._revised(state, reason)
-            if (
-                np.isnan(before.memory.time[0])
-                and state.learnt.fitted_at == 0 > before.learnt.fitted_at
-            ):
+            if is_new and state.learnt.fitted_at == 0:
                 # The first reports have shown the network's errors, and are filtered again.
                 self._treated(state, given, 0, repeats[first:end], series)
                 fresh = self._filter(state.learnt).initial_state()
                 state = self._filtered(TrackerState(*fresh, state.learnt), series, reported)
             first = end
         return state
+
+    def _sum_up(self, learnt: Learnt, raw: Series, repeats: Bools, treated: Series) -> None:
+        beside = self._learner.companions
+        sum_up(learnt.arrived, learnt.window, beside, raw, repeats, treated, self._threshold)
 
     def _treated(
         self, state: TrackerState, raw: Series, first: int, repeats: Bools, out: Series
@@ -200,9 +197,8 @@ class Tracker:
         check = DETECTORS[self._options.detector](residuals, self._options.confidence)
         if self._options.detector == "largest":
             for share in np.unique(heavy_share[heavy_share > 0]):
-                check.threshold[heavy_share == share] *= (
-                    widened_limit(self._threshold, share) / self._threshold
-                )
+                factor = widened_limit(self._threshold, share) / self._threshold
+                check.threshold[heavy_share == share] *= factor
         return check
 
     def _fit(self, reported: _Reported) -> Fit:

@@ -4,12 +4,14 @@ Each equation involves the states of one block and a few entries of θ, all from
 feeder. So θ is eliminated among the states, at a cost in proportion to the buses.
 """
 
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from pydsse.arrays import Bools, Floats, Ints
+from pydsse.estimation.equations.system import System
 from pydsse.estimation.lasting.errors import Blocks, LastingErrors
 from pydsse.kernels.equations import Rows
 from pydsse.kernels.lanes import WIDTH
@@ -20,6 +22,7 @@ from pydsse.metering.equations import node_rows, stiff_groups
 #: How many draws stand for the uncertainty of θ. With the readings they fill whole sets of lanes.
 DRAWS = 2 * WIDTH - 1
 _LEAST_REDUNDANCY = 1e-6
+_WIDEST_FRONT = 200  # columns
 
 
 def probes(
@@ -47,6 +50,15 @@ def _planned(start: bytes, node: bytes, group: bytes) -> SymbolicFactor:
     """Networks that differ only in their values share one plan."""
     starts, nodes, groups = (np.frombuffer(each, np.int64) for each in (start, node, group))
     return analyse(starts.copy(), nodes.copy(), len(groups), np.ones(len(starts) - 1, bool), groups)
+
+
+def affordable_blocks(system: System, by_equations: Mapping[float, int]) -> int:
+    """The number for the first limit that the equations are within.
+
+    A bus with very many branches makes a dense front, whose cost grows with the cube of the blocks.
+    """
+    count = next(count for most, count in by_equations.items() if len(system.equations) <= most)
+    return int(np.clip(_WIDEST_FRONT // system.symbolic.widest, 1, count))
 
 
 class JointFit(NamedTuple):

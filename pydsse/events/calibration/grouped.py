@@ -10,7 +10,7 @@ import numpy as np
 from scipy.cluster.hierarchy import fcluster, ward
 
 from pydsse.arrays import Floats, Ints
-from pydsse.estimation.lasting.joint import Joint
+from pydsse.estimation.lasting.joint import Joint, affordable_blocks
 from pydsse.events.fit.directions import Linearised
 from pydsse.events.fit.fitter import Fitted, Fitter
 from pydsse.events.rounds.snapshots import Snapshots
@@ -26,8 +26,7 @@ def load_groups(fitter: Fitter, snapshots: Snapshots) -> Ints:
     """A number for each snapshot, which is the same for those with like readings."""
     if len(snapshots) < 2:
         return np.zeros(len(snapshots), int)
-    equations = len(fitter.assumed(()).system.equations)
-    most = next(count for limit, count in _GROUPS.items() if equations <= limit)
+    most = affordable_blocks(fitter.assumed(()).system, _GROUPS)
     value = np.ma.masked_invalid(snapshots.value)
     off = (value - np.ma.median(value, axis=0)) / np.sqrt(np.median(snapshots.noise, axis=0))
     features = np.arcsinh(off.filled(0) / 30) * ~fitter.meters.are(*ANGLES)

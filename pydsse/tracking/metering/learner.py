@@ -10,7 +10,7 @@ from pydsse.arrays import Complexes, Floats
 from pydsse.estimation.equations.system import System
 from pydsse.estimation.lasting.effects import effects_of
 from pydsse.estimation.lasting.errors import Blocks, LastingErrors
-from pydsse.estimation.lasting.joint import Joint, prior_draws
+from pydsse.estimation.lasting.joint import Joint, affordable_blocks, prior_draws
 from pydsse.estimation.lasting.sizes import MeanResiduals, constant_shares
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Options
@@ -77,7 +77,7 @@ class Learner:
         uncertain = options.impedance_sd, options.uncertain
         self.errors = LastingErrors(self._system, self._count, model.drift.voltage, *uncertain)
         self.companions, self._added = companions(self.errors), (0, len(model.pseudo))
-        self._means = next(n for most, n in _MEANS.items() if len(self._system.equations) <= most)
+        self._means = affordable_blocks(self._system, _MEANS)
 
     @cached_property
     def _joint(self) -> Joint:
