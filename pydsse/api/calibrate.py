@@ -9,28 +9,28 @@ import pandas as pd
 
 from pydsse.api.inputs import open_inputs, warn
 from pydsse.errors import ComputationError, InputError, listing
-from pydsse.events.calibration.changes import Calibrated, Change, calibrated
+from pydsse.events.calibration.changes import Calibrated, Change, calibrated, faults_of
 from pydsse.events.constants import EVENTS
 from pydsse.events.fit.fitter import Fitter
+from pydsse.events.monitor.log import Event
 from pydsse.events.rounds.snapshots import Snapshots
+from pydsse.events.survey.survey import Survey, surveyed
 from pydsse.faults.intervals import interval_of
-from pydsse.faults.kind import Subject
-from pydsse.faults.mending import Mended, mended_case
-from pydsse.faults.meters import GAIN, REVERSED
+from pydsse.faults.mending import mended_case
+from pydsse.faults.meters import CLOCK
+from pydsse.faults.wording import described
 from pydsse.grid.case import Case
-from pydsse.grid.network import Network
 from pydsse.grid.three_phase_case import any_case_from_dict, matrices_of
 from pydsse.io.cases.loading import CaseLike
 from pydsse.io.cases.writing import check_case_name, write_case
-from pydsse.io.meters.columns import meter_table
-from pydsse.io.meters.meter_list import list_table
 from pydsse.io.output.files import PathLike, claim_file, write_csv
 from pydsse.io.output.provenance import provenance
-from pydsse.io.readings.recording import Recording, Sources
+from pydsse.io.readings.recording import Sources
 from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.table import TableLike
 from pydsse.metering.meters import POSITIONS
-from pydsse.recorded.event_table import fault_row, fault_table
+from pydsse.recorded.event_table import fault_table, group_row
+from pydsse.recorded.mended_list import mended_list
 from pydsse.recorded.sampling import Sample, sample_of
 from pydsse.report.event_text import change_sentences
 from pydsse.settings.build import make_additions, make_model
@@ -38,7 +38,7 @@ from pydsse.settings.schema import CalibrationSettings, EstimatorSettings
 
 _COLUMNS = (
     *("cause", "kind", "bus", "to_bus", "branch", "meter", "size", "size_low", "size_high"),
-    *("unit", "evidence", "alternatives"),
+    *("unit", "evidence", "alternatives", "device"),
 )
 
 
@@ -64,25 +64,44 @@ class Calibration:
 
 def _change_row(change: Change, fitter: Fitter) -> dict[str, Any]:
     where = fitter.network, fitter.meters
-    low, high = (fault_row(change.fault._replace(size=s), *where)["size"] for s in change[1:3])
-    rivals = dict.fromkeys(rival.label(*where, in_full=True) for rival in change.rivals)
-    own = {"evidence": change.evidence, "alternatives": "; ".join(rivals)}
-    return fault_row(change.fault, *where) | {"size_low": low, "size_high": high} | own
+    low, high = (
+        group_row(tuple(f._replace(size=s) for f in change.faults), *where)["size"]
+        for s in change[1:3]
+    )
+    own = {"evidence": change.evidence, "alternatives": described(change.rivals, *where, True)}
+    return group_row(change.faults, *where) | {"size_low": low, "size_high": high} | own
 
 
-def _meter_list(network: Network, recording: Recording, found: Calibrated) -> pd.DataFrame | None:
-    faults = [change.fault for change in found.changes]
-    gains = [fault for fault in faults if fault.kind in (GAIN, REVERSED)]
-    moves = tuple(fault for fault in faults if fault.kind.subject is Subject.WIRING)
-    if not gains and not moves:
-        return None
-    correction = np.ones(len(recording.meters) + 1)  # the last is for a meter that is not used
-    np.divide.at(correction, [gain.which for gain in gains], [1 + gain.size for gain in gains])
-    scale = recording.listed.scale * correction[recording.number]
-    mended = Mended(network, recording.meters, moves)
-    meters, place = recording.listed.located(network)[0], mended.meter_of[recording.number]
-    meters[place >= 0] = mended.meters[place[place >= 0]]
-    return list_table(recording.listed, scale, meter_table(mended.network, meters), network)
+def _of_devices(survey: Survey) -> list[Change]:
+    """Those that were put right for the calibration."""
+    own = (each for each in survey.events if each.acted_on)
+    return [Change(e.faults, e.fault.size, e.fault.size, e.evidence, [], 1.0) for e in own]
+
+
+def _doubts(survey: Survey, fitter: Fitter) -> list[str]:
+    """Of what could not go into the meter list."""
+    where = fitter.network, fitter.meters
+    doubted = [
+        f"{described([e.faults], *where)}, or instead {e.alternatives}"
+        if e.alternatives
+        else described([e.faults], *where)
+        for e in survey.events
+        if not e.acted_on
+    ]
+    passing = [
+        described([e.faults], *where)
+        for e in survey.events
+        if e.acted_on and e.fault.kind == CLOCK and not _is_throughout(e)
+    ]
+    messages = {
+        "The readings suggest this, but it was not put right: {}. Check it on site.": doubted,
+        "This held for a part of the recording only, so the meter list leaves it out: {}.": passing,
+    }
+    return [text.format("; ".join(names)) for text, names in messages.items() if names]
+
+
+def _is_throughout(event: Event) -> bool:
+    return bool(np.isinf(event.start) and np.isnan(event.end))
 
 
 def _concerns(found: Calibrated, fitter: Fitter, most: int) -> list[str]:
@@ -94,11 +113,11 @@ def _concerns(found: Calibrated, fitter: Fitter, most: int) -> list[str]:
             f"{limit}, so some of them may only stand in for another cause. Check sigma, allow for "
             "meter bias (--bias-sd), and see whether `pydsse estimate` finds events in this time."
         )
-    if bounded := [change.fault for change in found.changes if change.is_at_bound]:
-        names = listing(fault.label(fitter.network, fitter.meters) for fault in bounded)
+    if found.impossible and found.misfit_after > EVENTS.poor_fit:
+        names = listing(fault.label(fitter.network, fitter.meters) for fault in found.impossible)
         concerns.append(
-            f"At the limit of what is physically possible: {names}. Check the case's base "
-            "voltages and units there."
+            f"The readings ask for more than is physically possible of {names}, which is left as "
+            "it was. Check the case's base voltages and units there, and the meters nearby."
         )
     return concerns
 
@@ -168,13 +187,16 @@ def calibrate(
     sigma = recording.sigma[: len(measuring)]
     make_model(network, measuring, sigma, shared).require_observable()
     fitter = Fitter(network, measuring, make_additions(shared), shared.usual_impedance_sd)
-    if not (sample := sample_of(recording, fitter)).snapshots:
+    survey = surveyed(fitter, recording.replay)
+    sample = sample_of(survey.corrected(recording.batches), recording.meters, fitter)
+    if not sample.snapshots:
         raise InputError(
             "The meters never report within a short time of each other, so nothing can be "
             "compared. Give a longer recording."
         )
     snapshots = Snapshots.joined(sample.snapshots)
-    found = calibrated(fitter, sample.stated, snapshots, checked.most_changes, checked.confidence)
+    limits = checked.most_changes, checked.confidence
+    found = calibrated(fitter, sample.stated + survey.moves, snapshots, *limits)
     if not found.n_snapshots:
         raise ComputationError("No snapshot could be estimated. Run `pydsse estimate` to see why.")
     if np.isnan(found.misfit_after):
@@ -182,24 +204,32 @@ def calibrate(
             "No reading is checked by the others, so nothing can be calibrated. Add meters; "
             "`pydsse observe` shows where."
         )
-    concerns += warn(_concerns(found, fitter, checked.most_changes))
+    concerns += warn(_concerns(found, fitter, checked.most_changes) + _doubts(survey, fitter))
     run = provenance() | {
         "case": network.case.name,
         "settings": checked.model_dump(mode="json"),
-        **{key: getattr(found, key) for key in Calibrated._fields[1:]},
+        **{key: getattr(found, key) for key in Calibrated._fields[1:-1]},
         "warnings": concerns,
         "notes": [*network.case.notes, *recording.notes, *_notes(sample, found)],
     }
-    mended = mended_case(given, sample.stated + tuple(change.fault for change in found.changes))
+    mended = mended_case(given, sample.stated + faults_of(found.changes))
     if mended.circuit and not mended.is_opendss:  # so that its matrices have the changes too
         mended = any_case_from_dict(dict(matrices_of(mended.circuit)), mended.name)
     own = [interval_of(c.fault, c.sd, network) for c in found.changes if c.fault.kind.is_parameter]
     mended = replace(
         mended, intervals=tuple({i[:2]: i for i in (*given.case.intervals, *own)}.values())
     )
-    rows = [_change_row(change, fitter) for change in found.changes]
+    rows = [_change_row(change, fitter) for change in _of_devices(survey) + found.changes]
     changes = fault_table(rows, _COLUMNS, network)
-    listed = _meter_list(network, recording, found)
+    lasting = (
+        e for e in survey.events if e.acted_on and (_is_throughout(e) or e.fault.kind != CLOCK)
+    )
+    listed = mended_list(
+        network,
+        recording,
+        (*(f for e in lasting for f in e.faults), *faults_of(found.changes)),
+        survey.deadband,
+    )
     if path:
         comments = [f"{network.case.name}, calibrated by pydsse.", *change_sentences(changes)]
         write_case(mended, path, comments)

@@ -87,7 +87,7 @@ class EstimateResult(EstimateFindings):
 
 
 class _Run:
-    """Feeds the stream as `Estimator.update` does, and writes each chunk's tables as they come."""
+    """Takes a recording through the stream, and writes each chunk's tables as they come."""
 
     def __init__(
         self, stream: Stream, recording: Recording, streams: Streams, progress: Progress | None
@@ -96,11 +96,9 @@ class _Run:
         self._streams, self._progress = streams, progress or (lambda done, total: None)
         self._total = stream.count_estimates(recording)
         self.overview, self.verdicts = Overview(stream.network, self._total), Verdicts(self._total)
-        self.state, receiver = stream.initial_state(), Receiver(self._add, revisable_s=0)
+        receiver = Receiver(self._add, revisable_s=0)
         streams.keep("suspects", self.tables.suspects(self.tables.no_estimates()))
-        for reports, times in recording.batches():
-            self.state = stream.update(self.state, reports, times, receiver)
-        receiver.settle()
+        self.state = stream.through(recording.replay, receiver)
         self.events = receiver.events
         if self.verdicts.count < self._total:
             self._progress(self._total, self._total)

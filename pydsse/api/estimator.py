@@ -328,7 +328,8 @@ class Estimator:
         if version < 2:
             saved["meters"]["device"] = np.full(count, "", dtype=object)
         if version < 3:
-            saved["meters"] |= dict.fromkeys(ERROR_PARTS, np.full(count, np.nan))
+            saved["meters"] |= dict.fromkeys((*ERROR_PARTS, "step_pct"), np.full(count, np.nan))
+            saved["meters"] |= dict.fromkeys(("value_offset", "clock_s"), np.zeros(count))
         listed = MeterList(*(saved["meters"][each.name] for each in fields(MeterList)))
         about["settings"].setdefault("filter", "exact")  # the only one before that setting
         settings, dialect = EstimatorSettings.read(about["settings"]), Dialect(**about["dialect"])

@@ -19,6 +19,7 @@ from pydsse.loads.model import LoadModel
 from pydsse.metering.holding import Held
 from pydsse.metering.meters import NO_METERS, Meters
 from pydsse.metering.observability import Observability
+from pydsse.metering.sharing import as_components, shared_loads
 
 _LEAST_FORECAST_SD = 0.01  # of the typical load
 
@@ -114,6 +115,17 @@ class FeederModel:
         """The same for a network that differs only in the values of its parameters."""
         other = copy(self)
         other.network, other.system = network, replace(self.system, network=network)
+        other.drift = Drift(other.system, self.drift.loads)
+        return other
+
+    def with_shared_loads(self) -> "FeederModel":
+        """The same, with each three-phase load whose phases are not metered as its components."""
+        if not len(shared := shared_loads(self.network, self.meters)):
+            return self
+        other = copy(self)
+        other.pseudo = as_components(self.pseudo, shared)
+        meters = self.meters + other.pseudo + self.synthetic
+        other.system = replace(self.system, meters=meters, shared=shared)
         other.drift = Drift(other.system, self.drift.loads)
         return other
 

@@ -21,6 +21,8 @@ class EventConstants(NamedTuple):
     least_silence_s: float = 10.0
     #: The same for a meter that has not reported twice.
     unknown_silence_s: float = 7_200.0
+    #: A meter is frozen once it has repeated a value this many times as long as it usually does.
+    frozen_runs: float = 10.0
     shortest_round_s: float = 1.0
     #: A round waits for meters that are this many times slower than it needs, or at most this slow.
     slower_meters: float = 3.0
@@ -77,6 +79,9 @@ class EventConstants(NamedTuple):
     #: An hour counts as at least so many tests, so that slow records and snapshots stay quiet too.
     least_rounds_an_hour: float = 200.0
     snapshots_an_hour: float = 20.0
+    #: The variance that a healthy meter's normalised residual gains in an hour, up to 1. Real
+    #: errors change a little with the load and the temperature, in ways that the model lacks.
+    drift_an_hour: float = 0.25
     #: A shift is looked into when its log likelihood is within this of the threshold for an event.
     trigger_margin: float = 2.0
 
@@ -114,11 +119,15 @@ class EventConstants(NamedTuple):
 
     #: Causes whose odds are within this factor of the best one's cannot be told apart from it.
     rival_odds: float = 20.0
-    #: A cause is named once it is this probable, or once its log odds are this many thresholds.
+    #: A cause is acted on only if it is this probable. A less probable one is named once its log
+    #: odds are this many thresholds, and it has lasted for so many rounds.
     probable: float = 0.85
     overwhelming: float = 2.5
-    #: It is acted on only if it is this probable, and so likelier than all its rivals together.
-    sure: float = 0.5
+    rounds_of_doubt: int = 3
+    #: The error bars span what so many of the rivals of a cause that is in doubt would give.
+    spanned_rivals: int = 5
+    #: The odds that a fault is one of all of a device's channels of a sort, or of all phases.
+    odds_together: float = 0.3
     #: A smaller sudden change is no fault of a meter.
     within_accuracy: float = 2.0
     #: Unless readings are simultaneous, a restless load can look like a varying error of this size.
@@ -131,9 +140,12 @@ class EventConstants(NamedTuple):
     #: by which it may still be off.
     odds_again: float = 30.0
     still_off: float = 0.03
-    #: A further change of a parameter by less than this share of its error only refines the event.
-    #: A change that leaves less than this share ends it.
+    #: A further change of a parameter by less than this share of its error only refines the event,
+    #: unless it follows so many rounds without it.
     small_share: float = 0.3
+    rounds_before_step: int = 2
+    #: A step that leaves less than this share of itself has brought the parameter back.
+    back_share: float = 0.5
     #: A tap reading that differs by less than this share is the same position. The finest steps of
     #: tap changers are about 0.3%.
     least_tap_step: float = 1e-4
@@ -159,6 +171,15 @@ class EventConstants(NamedTuple):
     #: When it has lasted this long, several wrong parameters are tried together.
     untangled_after: tuple[int, ...] = (8, 64)
 
+    # How much searching there is, in the units of `Fitter.work`.
+
+    #: Each round allows as much as so many snapshots take, and this much more. What is not used is
+    #: saved up to the limit, and a lasting cause that is found earns the reward.
+    snapshots_a_round: float = 8.0
+    credit_a_round: float = 1.0
+    most_credit: float = 10_000.0
+    reward: float = 1_500.0
+
     # When a fault has ended.
 
     #: The log likelihood ratio of right against still wrong.
@@ -179,6 +200,32 @@ class EventConstants(NamedTuple):
     just_now: float = 4.0
     dark_pu: float = 0.1
     live_pu: float = 0.5
+
+    # The devices of a whole recording.
+
+    #: A recording is surveyed if it has so many times, and a channel is stuck if it has stood for
+    #: as many. Its true value must have moved by this many dead bands, and deviations.
+    least_survey: int = 20
+    beyond_band: float = 2.0
+    beyond_prediction: float = 4.0
+    #: The chance that a recording's changes seem to show a wrong clock or sign that is not there.
+    false_devices: float = 1e-3
+    #: A wrong clock must explain this share of its device's misfit.
+    clock_share: float = 0.5
+    #: A change below this share of another meter's at the same time says nothing of a sign.
+    dwarfed: float = 0.2
+    #: One explanation is better than another by this many standard errors.
+    clearly: float = 3.0
+    #: The log odds that another order of a device's voltages needs, and the most J that it leaves.
+    order_log_odds: float = 7.0
+    order_misfit: float = 14.0
+    #: How far a three-phase load's phases stray from their mean, and a generator's, as a share.
+    unbalance: float = 0.2
+    generator_unbalance: float = 0.02
+    #: By what share a load changes from one time to the next, if no meter of a load shows that.
+    load_change: float = 0.1
+    #: Loads below this share of the case's have forecasts that are as much smaller.
+    light_load: float = 0.3
 
     # Calibration.
 

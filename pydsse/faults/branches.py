@@ -24,7 +24,8 @@ class BranchFault(FaultKind):
 class Switch(BranchFault):
     """Its size is the true status, 1 for closed or 0 for open. The odds are for each branch."""
 
-    cause, odds, importance, incident_pct = "switch", 0.5, 0, 0.0
+    cause, odds, importance = "switch", 0.5, 0
+    incident_pct: float | None = 0.0
 
     def discrete_log_odds(self, count: int) -> float:
         return count * float(np.log(self.odds))
@@ -44,6 +45,12 @@ class Switch(BranchFault):
     def sentence(self, words: Words) -> str:
         recorded = "open" if words.row["size"] else "closed"
         return f"The {words.branch} is {words.row['unit']}, not {recorded}"
+
+
+class PossibleOutage(Switch):
+    """The loads beyond a branch have vanished together, and no voltage says why."""
+
+    lasts, incident_pct = False, None
 
 
 class BranchParameter(BranchFault):
@@ -124,5 +131,5 @@ class Reactance(Impedance):
     symbol, odds, parts, incident_pct = "x", 0.05, (False, True), None
 
 
-SWITCH, TAP = Switch(7), Tap(8)
+SWITCH, TAP, POSSIBLE_OUTAGE = Switch(7), Tap(8), PossibleOutage(23)
 IMPEDANCE, RESISTANCE, REACTANCE = Impedance(9), Resistance(10), Reactance(11)

@@ -13,6 +13,9 @@ from pydsse.metering.meters import Kind, Meters
 from pydsse.metering.parts import ChangedPhasors, injected
 
 _MOST_TIMES_THE_LOAD = 30.0  # of the whole case
+#: In typical loads. An injection whose size is less certain is seen only through small changes of
+#: the voltages, and would have to be vast to explain any.
+_VAGUEST = 2.0
 
 
 class NodeFault(FaultKind):
@@ -21,9 +24,9 @@ class NodeFault(FaultKind):
     cause, subject, odds, scale = "injection", Subject.NODE, 0.1, 3.0
 
     def prior(self, which: int, scene: Scene) -> FaultPrior:
-        typical = scene.network.typical_load
+        typical = scene.typical_load
         most = max(_MOST_TIMES_THE_LOAD * typical * scene.network.size, 1.0)
-        return FaultPrior(self.odds, self.scale * typical, most=most)
+        return FaultPrior(self.odds, self.scale * typical, most=most, vaguest=_VAGUEST * typical)
 
     def power(self, fault: Fault) -> complex:
         """What it injects, at 1 pu or on average."""
@@ -80,7 +83,7 @@ class Conductance(Shunt):
 class Susceptance(Shunt):
     """Its size is the Q that it injects at 1 pu."""
 
-    admittance, odds, incident_pct = 1j, 0.3, 0.0
+    admittance, odds, incident_pct, is_grouped = 1j, 0.3, 0.0, True
 
 
 class Injection(NodeFault):

@@ -59,7 +59,12 @@ Faults = tuple[Fault, ...]
 
 
 def as_handled(faults: Iterable[Fault]) -> Faults:
-    return tuple(fault.kind.handled(fault) for fault in faults)
+    return tuple(fault.kind.handled(fault) for fault in faults if not fault.kind.is_undone)
+
+
+def as_events(faults: Faults) -> list[Faults]:
+    """Those of one explanation: one device or one shunt is one event, and each switch another."""
+    return [faults] if faults[0].kind.is_grouped else [(fault,) for fault in faults]
 
 
 class FaultPrior(NamedTuple):
@@ -72,13 +77,14 @@ class FaultPrior(NamedTuple):
     scale: float
     wild_scale: float = np.nan  # that of half of them, if it is another
     most: float = np.inf  # no larger size is possible
+    vaguest: float = np.inf  # it is no finding if its size is less certain than this
 
     def log_odds(self, size: float, sd: float) -> float:
         """The prior's part in the odds of a fault whose size was found with the deviation `sd`."""
         scales = np.hypot([self.scale, np.fmax(self.scale, self.wild_scale)], sd)
         density = np.mean(scales / (np.pi * (scales**2 + size**2)))
         odds = self.odds * density * sd * np.sqrt(2 * np.pi)
-        return float(np.log(odds)) if abs(size) <= self.most else -np.inf
+        return float(np.log(odds)) if abs(size) <= self.most and not sd > self.vaguest else -np.inf
 
 
 class Scene(NamedTuple):
@@ -90,13 +96,14 @@ class Scene(NamedTuple):
     sigma: Floats
     is_frozen: Bools  # it keeps repeating one value
     snapshots: int  # how many there are to judge by
+    typical_load: float  # as the meters show it
 
 
 class Words(NamedTuple):
     """A row of events.csv, and the parts of a sentence about it."""
 
     row: Mapping[str, Any]
-    meter: str  # such as "Meter L2.P (p_flow 2→3)"
+    meter: str  # such as "Meter L2.P (P at bus 2 towards 3)"
     branch: str  # "branch 2-3"
     bus: str  # "632.a"
     amount: Callable[[str, str], str]  # from "low" and "high" it makes "3.1% high"
@@ -117,6 +124,8 @@ class FaultKind(int):
     #: How many quantities it leaves unknown in each snapshot, if its size keeps changing.
     varies = 0
     lasts = True  # False if it is only told of, and changes no assumption
+    is_grouped = False  # several of them that are found together are one event
+    is_undone = False  # it is taken out of a recording's reports, so nothing has to assume it
     importance = 1  # reports begin with the lowest
     #: Its usual size in %, or 0 if it has none, if a study can simulate it under its `cause`.
     incident_pct: float | None = None

@@ -101,6 +101,12 @@ class Mended:
         used = np.flatnonzero(is_inside & ~has_no_angle)
         return used, replace(meters, node=node, branch=branch, across=across)[used]
 
+    def in_original(self, meters: Meters) -> Meters:
+        """This network's meters of voltages and flows, as the original network's."""
+        across = np.where(meters.across >= 0, self.nodes[meters.across.clip(0)], meters.across)
+        branch = np.append(self.branches, -1)[meters.branch]
+        return replace(meters, node=self.nodes[meters.node], branch=branch, across=across)
+
     def index_of(self, fault: Fault) -> int:
         """That of a fault's meter, branch or node here."""
         leads = {Subject.METER: self.meter_of, Subject.BRANCH: self.branch_of}

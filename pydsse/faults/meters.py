@@ -28,6 +28,8 @@ def _span(which: int, scene: Scene) -> float:
 class AtMeter(FaultKind):
     """Its place is a meter's."""
 
+    is_grouped = True
+
     def place(self, fault: Fault, network: Network, meters: Meters) -> tuple[int, str, int]:
         meter = meters[fault.which : fault.which + 1]
         return meter.node[0], meter.phases(network)[0], meter.branch[0]
@@ -80,6 +82,8 @@ class MeterFault(AtMeter):
         return super().columns(fault, network, meters, reading) | {"size": size, "unit": unit}
 
     def sentence(self, words: Words) -> str:
+        if self.cause == "bias" and np.isnan(words.row["size"]):
+            return f"{words.meter} disagrees with the other meters"
         if self.cause == "bias":
             return f"{words.meter} reads {words.amount('low', 'high')}"
         return f"{words.meter} is {self.cause}"
@@ -115,7 +119,7 @@ class Gain(MeterFault):
 class Offset(MeterFault):
     """A constant error. That of a voltage's magnitude could not be told from a gain."""
 
-    cause, odds, scale = "bias", 0.2, 0.05
+    cause, odds, scale, is_calibrated = "bias", 0.2, 0.05, True
 
     def screened_at(self, network: Network, meters: Meters, snapshots: int) -> Bools | bool:
         return ~meters.are(Kind.VM) & (snapshots > 1)
@@ -144,6 +148,9 @@ class Stuck(MeterFault):
     def instead(self, which: int, sizes: Mapping[FaultKind, float], scene: Scene) -> Fault | None:
         return Fault(self, which, _error(which, sizes, scene)) if scene.is_frozen[which] else None
 
+    def sentence(self, words: Words) -> str:
+        return f"{words.meter} is stuck, and repeats a value that the other meters contradict"
+
     def spoilt(self, fault: Fault, value: Floats, first: float, is_angle: bool) -> Floats:
         return np.full(len(value), first)
 
@@ -151,13 +158,35 @@ class Stuck(MeterFault):
 class Reversed(MeterFault):
     """A gain with the size −2."""
 
-    cause, is_factor, incident_pct = "reversed", True, -200.0
+    cause, is_factor = "reversed", True
+    incident_pct: float | None = -200.0
 
     def instead(self, which: int, sizes: Mapping[FaultKind, float], scene: Scene) -> Fault | None:
         return Fault(self, which, -2.0) if scene.meters.kind[which] in POWERS else None
 
     def sentence(self, words: Words) -> str:
         return f"{words.meter} has the wrong sign"
+
+
+class ReversedDevice(Reversed):
+    """A device's P and Q together, throughout a recording."""
+
+    is_undone, incident_pct = True, None
+
+    def instead(self, which: int, sizes: Mapping[FaultKind, float], scene: Scene) -> Fault | None:
+        return None
+
+
+class WrongClock(MeterFault):
+    """Its size is the seconds by which the device's time stamps are later than the truth."""
+
+    cause, is_undone = "clock", True
+
+    def columns(self, fault: Fault, network: Network, meters: Meters, reading: float) -> Row:
+        return super().columns(fault, network, meters, reading) | {"size": fault.size, "unit": "s"}
+
+    def sentence(self, words: Words) -> str:
+        return f"{words.meter} has time stamps that are {words.amount('too early', 'too late')}"
 
 
 class _Sizeless(MeterFault):
@@ -174,15 +203,31 @@ class Silent(_Sizeless):
         return np.full(len(value), np.nan)
 
 
+class Gap(_Sizeless):
+    """No meter has reported. It has no place, and its size is its length in seconds."""
+
+    cause = "gap"
+
+    def place(self, fault: Fault, network: Network, meters: Meters) -> tuple[int, str, int]:
+        return -1, "", -1
+
+    def columns(self, fault: Fault, network: Network, meters: Meters, reading: float) -> Row:
+        return {"kind": "", "size": fault.size, "unit": "s"}
+
+    def sentence(self, words: Words) -> str:
+        return "No meter reported. Any estimates for that time are only forecasts"
+
+
 class Unexplained(_Sizeless):
     """A misfit that no other kind fits. Its meter has the worst residual."""
 
     cause = "unexplained"
 
     def sentence(self, words: Words) -> str:
-        meter = words.meter.removeprefix("Meter ")
+        meter = words.meter[0].lower() + words.meter[1:]
         return f"The readings disagree, most at {meter}, and no cause that pydsse knows fits"
 
 
 SPIKE, GAIN, OFFSET, ERRATIC, STUCK = Spike(0), Gain(1), Offset(2), Erratic(3), Stuck(4)
 REVERSED, SILENT, UNEXPLAINED = Reversed(5), Silent(6), Unexplained(15)
+CLOCK, GAP, REVERSED_DEVICE = WrongClock(20), Gap(21), ReversedDevice(22)

@@ -1,7 +1,10 @@
 """Every kind of fault. Saved files hold their numbers, so none may change or be used again."""
 
+import numpy as np
+
+from pydsse.arrays import Floats
 from pydsse.faults import branches, injections, meters, phases
-from pydsse.faults.kind import FaultKind
+from pydsse.faults.kind import Fault, FaultKind, Faults
 
 #: By their numbers. A screening tries them in this order.
 KINDS: dict[int, FaultKind] = {
@@ -13,9 +16,19 @@ KINDS: dict[int, FaultKind] = {
         *(branches.IMPEDANCE, branches.RESISTANCE, branches.REACTANCE),
         *(injections.CONDUCTANCE, injections.SUSCEPTANCE, injections.INJECTION),
         *(phases.METER_PHASE, phases.LOAD_PHASE, phases.LATERAL_PHASE, phases.SHIFTED),
-        meters.UNEXPLAINED,
+        *(meters.UNEXPLAINED, meters.CLOCK, meters.GAP, meters.REVERSED_DEVICE),
+        branches.POSSIBLE_OUTAGE,
     )
 }
+
+
+def as_rows(faults: Faults) -> Floats:
+    """A row for each, as a saved state can hold them."""
+    return np.array(faults, dtype=float).reshape(-1, len(Fault._fields))
+
+
+def from_rows(rows: Floats) -> Faults:
+    return tuple(Fault(KINDS[int(kind)], int(which), *rest) for kind, which, *rest in rows.tolist())
 
 
 def kind_of(cause: str) -> FaultKind:

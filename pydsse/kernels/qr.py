@@ -10,7 +10,7 @@ import numpy as np
 
 from pydsse.arrays import Bools, Floats, Ints
 from pydsse.kernels.compiler import inline, routine
-from pydsse.kernels.lanes import Lanes, View, buffer, fma, sqrt, view
+from pydsse.kernels.lanes import Lanes, View, buffer, fma, if_less, magnitude, sqrt, view
 from pydsse.kernels.symbolic import SymbolicFactor
 
 _TINY = 1e-140  # keeps the rotation of two zeros defined
@@ -50,7 +50,7 @@ def make_factor(symbolic: SymbolicFactor) -> Factor:
 @inline
 def _rotate(kept: View, work: View, column: int, width: int) -> None:
     """Zero `work[column]` against the front's row `kept`."""
-    a, b = kept[column] + _TINY, work[column]
+    a, b = if_less(magnitude(kept[column]), _TINY, _TINY, kept[column]), work[column]
     squared = fma(a, a, b * b)
     length = sqrt(squared)
     reciprocal = length * (1.0 / squared)  # the division need not wait for the root

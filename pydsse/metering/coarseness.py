@@ -27,6 +27,10 @@ _ASSUMED_BAND = 6.0
 _PROVING_GAP, _TELLING_GAP = 15.0, 3.0
 #: So many changes of a meter, and so many such meters, show what is usual.
 _ENOUGH_FOR_GAP = 5
+#: A historian also stores a value now and then that has hardly changed. So where most reports are
+#: repeats, the lower quartile of the changes is the dead band if it is this many times the least.
+_HIDDEN_BAND = 3.0
+_LEAST_GAIN = 0.1
 
 
 class Changes(NamedTuple):
@@ -39,10 +43,18 @@ class Changes(NamedTuple):
     least: Floats  # the smallest of those changes, or infinity
     least_share: Floats  # the same as a share of the value
     off_grid: Floats  # how many were no multiple of the smallest
+    usual: Floats  # about the lower quartile of its changes
 
     @classmethod
     def before_any(cls, meters: int) -> "Changes":
-        return cls(*np.repeat(np.c_[[np.nan, 0, 0, 0, np.inf, np.inf, 0]], meters, axis=1))
+        return cls(*np.repeat(np.c_[[np.nan, 0, 0, 0, np.inf, np.inf, 0, 0]], meters, axis=1))
+
+
+@routine
+def _next_quartile(quartile: float, change: float, count: float) -> float:
+    """One step of Robbins and Monro's approximation, on the logarithm."""
+    gain = max(2.0 / math.sqrt(count), _LEAST_GAIN)
+    return quartile * math.exp(gain * (0.25 - (change < quartile))) if quartile else change
 
 
 @routine
@@ -57,6 +69,7 @@ def note_value(changes: Changes, meter: int, value: float) -> bool:
         changes.moves[meter] += 1
         changes.travel[meter] += change
         changes.least[meter] = min(least, change)
+        changes.usual[meter] = _next_quartile(changes.usual[meter], change, changes.moves[meter])
         changes.least_share[meter] = min(changes.least_share[meter], change / abs(last))
         larger, smaller = max(change, least), min(change, least)
         if smaller > _ON_GRID * larger:
@@ -124,12 +137,14 @@ def _shown(changes: Changes, meters: Meters, sigma: Floats, stands: Bools) -> Co
     A dead band may be absolute or a share of the value, and the larger of the two is the right one.
     """
     size, family = np.abs(changes.last), meters.family
-    is_known = stands & (changes.least <= np.fmax(_MOST_SIGMAS * sigma, _MOST_SHARE * size))
+    widest = np.fmax(_MOST_SIGMAS * sigma, _MOST_SHARE * size)
+    is_known = stands & (changes.least <= widest)
     is_rounded = is_known & (changes.off_grid == 0) & (changes.moves >= _ENOUGH_FOR_ROUNDING)
     of_share = np.where(np.isfinite(changes.least_share), changes.least_share, 0) * size
-    step = np.where(
-        is_rounded, changes.least, np.where(is_known, np.fmax(changes.least, of_share), 0)
-    )
+    band = np.fmax(changes.least, of_share)
+    is_hidden = (changes.repeats > changes.moves) & (changes.usual > _HIDDEN_BAND * band)
+    band = np.where(is_hidden, np.minimum(changes.usual, widest), band)
+    step = np.where(is_rounded, changes.least, np.where(is_known, band, 0))
     most_stand = (
         np.mean(stands & ((changes.repeats > changes.moves) | (changes.repeats == 0))) >= 0.5
     )

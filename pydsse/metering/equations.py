@@ -5,7 +5,7 @@ the offset between the μPMUs' time base and the island's reference bus.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -136,10 +136,21 @@ def stiff_groups(network: Network, count: int) -> Ints:
     return components(count, *map(np.append, ends, (network.ref, network.head)))
 
 
+@lru_cache(maxsize=8)
+def _analysed(start: bytes, node: bytes, factored: bytes, group: bytes) -> SymbolicFactor:
+    starts, nodes, groups = (np.frombuffer(each, np.int64).copy() for each in (start, node, group))
+    return analyse(starts, nodes, len(groups), np.frombuffer(factored, bool).copy(), groups)
+
+
+def shared_plan(start: Ints, node: Ints, factored: Bools, group: Ints) -> SymbolicFactor:
+    """As `analyse`. Networks that differ only in their values share one plan."""
+    own = [each.astype(np.int64).tobytes() for each in (start, node, group)]
+    return _analysed(own[0], own[1], factored.tobytes(), own[2])
+
+
 def planned(network: Network, rows: Rows, factored: Bools) -> SymbolicFactor:
     """The plan for factoring those of the rows that are `factored`."""
-    nodes = node_count(network)
-    return analyse(rows.start, rows.node, nodes, factored, stiff_groups(network, nodes))
+    return shared_plan(rows.start, rows.node, factored, stiff_groups(network, node_count(network)))
 
 
 @dataclass(frozen=True, eq=False)

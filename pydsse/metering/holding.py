@@ -1,6 +1,8 @@
 """Turns a stream of reports into the measurements that are held at each time, with their ages."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,6 +38,18 @@ class Reports(Columns):
         """What `hold` starts from: for each meter, a report without a value from long ago."""
         never, ones = np.full(meters, -np.inf), np.ones(meters)
         return cls(never, never, np.arange(meters), ones * np.nan, ones)
+
+
+#: Gives reports in the order of their arrival, with all distinct times, a piece at a time.
+Batches = Callable[[], Iterable[tuple[Reports, Floats]]]
+
+
+class Replay(NamedTuple):
+    """Reports that can be gone through more than once."""
+
+    batches: Batches
+    n_reports: Ints  # of each meter
+    span: tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,3 +107,8 @@ def hold(kept: Reports, reports: Reports, times: Floats) -> tuple[Reports, Held]
     np.subtract(times[:, None], age, out=age).clip(min=0, out=age)
     held = Held(times, known.value.take(newest), known.sigma.take(newest), age)
     return known[newest[-1]] + known[row == len(times)], held
+
+
+def newest_of_each(reports: Reports) -> Reports:
+    newest_first = reports[np.argsort(-reports.sampled, kind="stable")]
+    return newest_first[np.unique(newest_first.meter, return_index=True)[1]]

@@ -1,7 +1,7 @@
 """What is metered, and where."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
 import numpy as np
@@ -46,6 +46,9 @@ PSEUDO, SYNTHETIC = "pseudo", "synthetic"
 #: or port, or its branch's end. PHASE is what the node itself injects, where that is not its port.
 #: TOTAL is the power of all phases of its bus, or of its branch's bank.
 OWN, PHASE, TOTAL = -1, -2, -3
+#: No meter reads these. They are the mean of a three-phase load's ports, and the two parts of its
+#: unbalance, which stand in the places of its first, second and third port.
+COMPONENTS = MEAN, *UNBALANCE = -4, -5, -6
 #: The parts of a meter's error that a meter list may state.
 ERROR_PARTS = ("noise", "resolution", "deadband")
 #: By `Kind`: voltages, angles, powers and currents.
@@ -205,6 +208,16 @@ def injections_at(network: Network, nodes: Ints, source: str) -> Meters:
 def sending_flows(network: Network) -> Meters:
     """P and Q at the from end of every closed branch."""
     return Meters.at(FLOWS, network.closed_ends[:, 0], SYNTHETIC, np.flatnonzero(network.closed))
+
+
+def line_voltages(network: Network) -> Meters:
+    """From each phase to the next, where a bus has that one: ab, bc and ca."""
+    bus, phase = network.bus_of[: network.shown], network.phase[: network.shown]
+    node_of = np.full((bus.max() + 1, 3), -1)
+    node_of[bus, phase] = np.arange(network.shown)
+    following = node_of[bus, (phase + 1) % 3]
+    nodes = np.flatnonzero(following >= 0)
+    return replace(Meters.at([Kind.VM], nodes, SYNTHETIC), across=following[nodes])
 
 
 NO_METERS = Meters.at((), np.zeros(0, dtype=int), RECORDED)

@@ -15,7 +15,8 @@ from scipy import sparse
 from pydsse.arrays import Complexes, Floats, Ints
 from pydsse.grid.circuit import GROUND
 from pydsse.grid.network import Network
-from pydsse.metering.meters import OWN, TOTAL, Kind, Meters
+from pydsse.metering.meters import MEAN, OWN, TOTAL, Kind, Meters
+from pydsse.metering.sharing import COMPONENT_WEIGHTS, balanced_loads
 
 
 class Phasor(IntEnum):
@@ -76,6 +77,7 @@ def parts_of(network: Network, meters: Meters) -> Parts:
     totals = [_phases_of_total(network, *at) for at in places]
     count = 1 + (is_voltage & (meters.across >= 0))
     count[is_total] = [len(nodes) for nodes, _ in totals]
+    count[is_component := meters.across <= MEAN] = 3
     meter = np.repeat(np.arange(len(meters)), count)
     node, branch, across = meters.node[meter], meters.branch[meter], meters.across[meter]
     if totals:
@@ -84,6 +86,13 @@ def parts_of(network: Network, meters: Meters) -> Parts:
     base = line_to_line_base(network, node[between], across[between])
     scale[between] = np.resize([1, -1], len(between)) / base
     node[between[1::2]] = across[between[1::2]]
+    if is_component.any():
+        ports, own = balanced_loads(network), across <= MEAN
+        load = np.searchsorted(
+            network.bus_of[ports[:, 0]], network.bus_of[meters.node[is_component]]
+        )
+        node[own], across[own] = ports[load].ravel(), OWN
+        scale[own] = COMPONENT_WEIGHTS[MEAN - meters.across[is_component]].ravel()
     at_to_end = node != np.append(network.from_node, -1)[branch]
     of_node = np.where(is_voltage[meter], Phasor.VOLTAGE, Phasor.PORT + (across != OWN))
     phasor = np.where(branch >= 0, Phasor.FROM + at_to_end, of_node)

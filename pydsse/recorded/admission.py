@@ -39,8 +39,3 @@ def admit(reports: Reports, known: Reports, newest: float) -> Admitted:
     return Admitted(
         reports[~late & ~repeated], reports[useful], int(late.sum()), int(repeated.sum())
     )
-
-
-def newest_of_each(reports: Reports) -> Reports:
-    newest_first = reports[np.argsort(-reports.sampled, kind="stable")]
-    return newest_first[np.unique(newest_first.meter, return_index=True)[1]]

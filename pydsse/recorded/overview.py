@@ -10,6 +10,7 @@ from pydsse.arrays import Floats
 from pydsse.grid.network import Network
 from pydsse.io.meters.columns import node_columns
 from pydsse.io.tables.times import Clock
+from pydsse.recorded import quantities
 from pydsse.recorded.receiver import Estimates
 from pydsse.recorded.verdicts import Verdicts
 
@@ -32,7 +33,8 @@ class Overview:
         self._last = np.full((2, network.shown), np.nan)
         self._peak_unbalance = np.full(network.shown, np.nan)
         self.was_dead = np.zeros(network.shown, dtype=bool)
-        self._peak_mva = np.zeros(len(network.closed))
+        #: Each branch's peak, its deviation then, and the highest lower end of its 95% bar.
+        self._peak_mva, self._sigma_mva, self._surely_mva = np.zeros((3, len(network.closed)))
 
     def add(self, chunk: Estimates) -> None:
         final, mended = chunk.diagnosis.estimate, chunk.setup.mended
@@ -57,9 +59,14 @@ class Overview:
             self._last[:, nodes] = vm[good][-1], sigma[good][-1]
             unbalance = mended.network.unbalance(final.voltage[good]).max(axis=0)
             self._peak_unbalance[nodes] = np.fmax(self._peak_unbalance[nodes], unbalance)
-            apparent = np.hypot(final.derived[good, ::2], final.derived[good, 1::2])
-            peak: Floats = mended.at_branches(apparent.max(axis=0, keepdims=True))[0]
-            self._peak_mva = np.maximum(self._peak_mva, peak * self._network.case.base_mva)
+            apparent, base = quantities.apparent_powers(chunk), self._network.case.base_mva
+            self._add_loadings(base * apparent.value[good], base * apparent.sigma[good])
+
+    def _add_loadings(self, value: Floats, sigma: Floats) -> None:
+        at = value.argmax(axis=0), np.arange(value.shape[1])
+        self._sigma_mva = np.where(value[at] > self._peak_mva, sigma[at], self._sigma_mva)
+        self._peak_mva = np.maximum(self._peak_mva, value[at])
+        self._surely_mva = np.maximum(self._surely_mva, (value - _Z95 * sigma).max(axis=0))
 
     @property
     def profile(self) -> pd.DataFrame:
@@ -81,6 +88,8 @@ class Overview:
             **node_columns(network, network.from_node),
             "to_bus": network.bus_label[network.to_node],
             "peak_mva": self._peak_mva,
+            "bar_mva": _Z95 * self._sigma_mva,
+            "surely_mva": self._surely_mva,
             "rating_mva": network.rating_mva,
         }
         return pd.DataFrame(columns)[self._peak_mva > 0]

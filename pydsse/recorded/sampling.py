@@ -10,9 +10,8 @@ from pydsse.events.monitor.positions import Stated, moves
 from pydsse.events.rounds.cutting import Rounds
 from pydsse.events.rounds.snapshots import Snapshots
 from pydsse.faults.kind import Faults
-from pydsse.io.readings.recording import Recording
-from pydsse.metering.holding import SAME_TIME_S, Reports
-from pydsse.recorded.admission import newest_of_each
+from pydsse.metering.holding import SAME_TIME_S, Batches, Reports, newest_of_each
+from pydsse.metering.meters import Meters
 
 _MOST_SNAPSHOTS, _LEAST_SNAPSHOTS, _MOST_READINGS = 400, 40, 200_000
 
@@ -40,16 +39,17 @@ class _Thinned:
             self.kept, self._stride = self.kept[::2], 2 * self._stride
 
 
-def sample_of(recording: Recording, fitter: Fitter) -> Sample:
+def sample_of(batches: Batches, meters: Meters, fitter: Fitter) -> Sample:
+    """`meters` end with any positions."""
     count, in_case = len(fitter.meters), Stated.of(fitter.network)
     most = int(np.clip(_MOST_READINGS // count, _LEAST_SNAPSHOTS, _MOST_SNAPSHOTS))
     rounds = Rounds(fitter.meters, fitter.quorum)
     groups: dict[Faults, _Thinned] = defaultdict(lambda: _Thinned(most))
     state, stated, since, total = rounds.initial_state(), in_case, -np.inf, 0
     known = Reports.before_any(0)
-    for reports, _ in recording.batches():
+    for reports, _ in batches():
         positions = reports[reports.meter >= count]
-        moved = list(moves(stated, recording.meters, positions, known))
+        moved = list(moves(stated, meters, positions, known))
         known = newest_of_each(known + positions)
         state, looks = rounds.cut(state, reports[reports.meter < count])
         for look in looks:

@@ -14,10 +14,11 @@ from pydsse.faults.intervals import calibrated_parameters, relative
 from pydsse.faults.kind import Fault, Faults
 from pydsse.faults.mending import Mended, left_out, of_network
 from pydsse.faults.phases import LOAD_PHASE
-from pydsse.faults.registry import KINDS
+from pydsse.faults.registry import as_rows, from_rows
 from pydsse.grid.network import Network
 from pydsse.metering.holding import Held
-from pydsse.metering.meters import POSITIONS, Meters, Position, sending_flows
+from pydsse.metering.meters import POSITIONS, Meters, Position, line_voltages, sending_flows
+from pydsse.metering.phasors import CurrentPhasors
 from pydsse.methods import Method, make_estimator
 from pydsse.settings.build import make_model, make_options
 from pydsse.settings.schema import EstimatorSettings
@@ -39,7 +40,9 @@ class Setup:
 
 
 class Setups:
-    """`sigma` is typical of each meter. The estimates include the flows, or the `watched`."""
+    """`sigma` is typical of each meter. The estimates include the `watched`, or else
+    the flows and then the voltages between lines.
+    """
 
     def __init__(
         self,
@@ -52,6 +55,7 @@ class Setups:
     ) -> None:
         self._network, self._meters, self._sigma = network, meters[~meters.are(*POSITIONS)], sigma
         self._read_taps = meters.branch[meters.are(Position.TAP)]
+        self._phasors = CurrentPhasors.of(self._meters)
         self._method, self._settings, self._watched = method, settings, watched
         self.options = make_options(method, settings)
         self._mended = lru_cache(maxsize=2)(self._built)
@@ -67,9 +71,8 @@ class Setups:
         outdated = set(self._network.bus_label[changed].astype(str))
         loads = [load for load in settings.loads if str(load.bus) not in outdated]
         settings = settings.model_copy(update={"loads": loads})
-        derived = (
-            sending_flows(network) if self._watched is None else mended.placed(self._watched)[1]
-        )
+        derived = sending_flows(network) + line_voltages(network)
+        derived = derived if self._watched is None else mended.placed(self._watched)[1]
         model = make_model(network, mended.meters, self._sigma[mended.used], settings, derived)
         if not faults:
             model.require_observable()
@@ -77,7 +80,7 @@ class Setups:
         of_events = [(fault, relative(fault, _STILL_OFF * fault.size)) for fault in fitted]
         uncertain = mended.uncertain(calibrated_parameters(self._network) + of_events)
         estimator = make_estimator(self._method, model, replace(self.options, uncertain=uncertain))
-        return Setup(np.array(faults, dtype=float).reshape(-1, 4), mended, model, estimator)
+        return Setup(as_rows(faults), mended, model, estimator)
 
     def _is_read_tap(self, fault: Fault) -> bool:
         return fault.kind == TAP and fault.which in self._read_taps
@@ -97,8 +100,7 @@ class Setups:
         is_same = np.array_equal(self._without_read_taps(key), self._without_read_taps(setup.key))
         if not (is_same and isinstance(setup.estimator, Adaptable)):
             return setup.estimator.initial_state()
-        faults = (Fault(KINDS[int(kind)], int(which), *rest) for kind, which, *rest in key.tolist())
-        return setup.estimator.carried_over(state, self.of(tuple(faults)).estimator)
+        return setup.estimator.carried_over(state, self.of(from_rows(key)).estimator)
 
     def _without_read_taps(self, key: Floats) -> Floats:
         return key[(key[:, 0] != TAP) | ~np.isin(key[:, 1], self._read_taps)]
@@ -106,6 +108,7 @@ class Setups:
     def in_use(self, held: Held, faults: Faults) -> Held:
         """The readings of the meters that the setup for these faults has, less the bad ones."""
         used, out = self.of(faults).mended.used, left_out(self._meters, faults)
+        held = replace(held, value=self._phasors.without_idle_angles(held.value, held.sigma))
         if len(out):
             held = replace(held, value=held.value.copy())
             held.value[:, out] = np.nan

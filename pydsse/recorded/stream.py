@@ -1,6 +1,7 @@
 """Runs an estimator on reports that come in batches, with the same result however they are cut."""
 
 from bisect import bisect_left
+from copy import copy
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -9,14 +10,17 @@ import numpy as np
 
 from pydsse.arrays import Bools, Floats
 from pydsse.errors import InputError
+from pydsse.events.monitor.log import Event
 from pydsse.events.monitor.monitor import Assumption, Monitor, MonitorState
+from pydsse.events.review import Review, reviewed
 from pydsse.grid.network import Network
 from pydsse.io.readings.recording import Recording
-from pydsse.metering.holding import SAME_TIME_S, Held, Reports, hold
+from pydsse.metering.holding import SAME_TIME_S, Held, Replay, Reports, hold, newest_of_each
 from pydsse.metering.meters import Meters
 from pydsse.methods import Method
-from pydsse.recorded.admission import admit, newest_of_each
+from pydsse.recorded.admission import admit
 from pydsse.recorded.receiver import Estimates, Receiver
+from pydsse.recorded.rivals import widened
 from pydsse.recorded.setups import Setups
 from pydsse.settings.build import make_policy
 from pydsse.settings.schema import EstimatorSettings
@@ -76,7 +80,9 @@ class Stream:
         self.network, self.meters, self.method = network, meters, method
         self.setups = Setups(network, meters, sigma, method, settings, watched)
         self.model, self._every_s = self.setups.of_case.model, settings.every_s
-        self._monitor = Monitor(network, meters, self.model.additions, make_policy(settings))
+        self._policy, self._is_snapshot = make_policy(settings), is_snapshot
+        self._monitor = Monitor(network, meters, self.model.additions, self._policy)
+        self._review: Review | None = None
         count = len(self.model.system.meters)
         self._chunk_times = max(_LEAST_CHUNK_TIMES, min(_CHUNK_TIMES, _CHUNK_READINGS // count))
 
@@ -85,6 +91,21 @@ class Stream:
         setup, monitor = self.setups.of_case, self._monitor.initial_state()
         position = StreamPoint(-np.inf, setup.estimator.initial_state(), setup.key, monitor, kept)
         return StreamState(-np.inf, position, position, kept[:0], kept[:0], np.inf, 0, 0)
+
+    def through(self, replay: Replay, receive: Receiver) -> StreamState:
+        """Estimate a whole recording. Its events are found first, and count from their onsets."""
+        own, batches, found = copy(self), replay.batches, list[Event]()
+        if self._policy.raises and not self._is_snapshot:
+            parts = self.network, self.meters, self.model.additions
+            own._review = review = reviewed(*parts, self._policy, replay)
+            own._monitor = Monitor(*parts, self._policy._replace(raises=False))
+            batches, found = review.batches, review.events
+        state = own.initial_state()
+        for reports, times in batches():
+            state = own.update(state, reports, times, receive)
+        receive.tell(found)
+        receive.settle()
+        return state
 
     def estimates_until(self, state: StreamState, time: float) -> int:
         """How many regular estimates lie between the state and a later time."""
@@ -208,7 +229,10 @@ class Stream:
             )
             position, taken = replace(position, time=time, monitor=monitor, kept=kept), int(end)
             receive.tell(noticed.events)
-            position = self._estimate(position, held, wanted[rows], noticed.changes, receive)
+            changes = noticed.changes
+            if self._review:
+                changes = self._review.over(changes, held.time[0] + _HALF, time + _HALF)
+            position = self._estimate(position, held, wanted[rows], changes, receive)
         return position
 
     def _estimate(
@@ -229,6 +253,11 @@ class Stream:
             measured = self.setups.in_use(held[first:end], change.faults)
             state, step = setup.estimator.step(state, measured, wanted[first:end])
             position = replace(position, state=state, setup=setup.key)
-            if step:
-                receive.add(Estimates(step, setup.estimator.diagnose(step), setup))
+            if not step:
+                continue
+            diagnosis = setup.estimator.diagnose(step)
+            if change.rivals:
+                own = diagnosis.estimate, held[first:end][wanted[first:end]], setup, change
+                diagnosis = replace(diagnosis, estimate=widened(*own, self._monitor.fitter))
+            receive.add(Estimates(step, diagnosis, setup))
         return position

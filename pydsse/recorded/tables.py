@@ -15,6 +15,7 @@ from pydsse.io.meters.columns import meter_table, node_columns, unbalance_column
 from pydsse.io.tables.times import Clock
 from pydsse.metering.holding import Held, Reports
 from pydsse.metering.meters import Kind, Meters
+from pydsse.recorded import quantities
 from pydsse.recorded.event_table import event_table
 from pydsse.recorded.receiver import Estimates
 from pydsse.recorded.setups import Setup
@@ -60,6 +61,9 @@ class Tables:
             "energised": np.tile(mended.node_of[: network.shown] >= 0, len(estimate)).astype(int),
             **unbalance_column(network, mended.at_nodes(estimate.voltage)),
         }
+        if network.has_phases:
+            between = quantities.line_voltages(chunk)
+            columns |= {"vll_pu": between.value.ravel(), "vll_sigma_pu": between.sigma.ravel()}
         return pd.DataFrame(columns, copy=False)
 
     def flows(self, chunk: Estimates) -> pd.DataFrame:
@@ -67,19 +71,22 @@ class Tables:
         network, estimate, mended = self._network, chunk.diagnosis.estimate, chunk.setup.mended
         shown = np.flatnonzero((network.closed | mended.closed) & network.has_end[0])
         branches, base = np.tile(shown, len(estimate)), network.case.base_mva
+        (active, reactive), apparent = quantities.flows(chunk), quantities.apparent_powers(chunk)
 
         def column(values: Floats) -> Floats:
-            return base * mended.at_branches(values)[:, shown].ravel()
+            return base * values[:, shown].ravel()
 
         columns = {
             "time": self._times(chunk, len(shown)),
             "branch": network.branch_label[branches],
             **node_columns(network, network.from_node[branches]),
             "to_bus": network.bus_label[network.to_node[branches]],
-            "p_mw": column(estimate.derived[:, ::2]),
-            "q_mvar": column(estimate.derived[:, 1::2]),
-            "p_sigma_mw": column(estimate.derived_sigma[:, ::2]),
-            "q_sigma_mvar": column(estimate.derived_sigma[:, 1::2]),
+            "p_mw": column(active.value),
+            "q_mvar": column(reactive.value),
+            "p_sigma_mw": column(active.sigma),
+            "q_sigma_mvar": column(reactive.sigma),
+            "loading_pct": 100 * column(apparent.value / network.rating_mva),
+            "loading_sigma_pct": 100 * column(apparent.sigma / network.rating_mva),
         }
         return pd.DataFrame(columns, copy=False)
 

@@ -92,10 +92,17 @@ def _loading_sentence(found: EstimateFindings) -> list[str]:
         return []
     share = rated["peak_mva"] / rated["rating_mva"]
     names = pd.Series([place_of(row, "-") for row in rated.to_dict("records")], rated.index)
-    sentence = f"Branch {names[share.idxmax()]} reaches {share.max():.0%} of its rating"
-    if (share > 1).sum() > 1:
-        return [f"{sentence}; overloaded are {listing(names[share > 1])}."]
-    return [f"{sentence}, the most of any."]
+    most, bar = share.idxmax(), rated["bar_mva"] / rated["rating_mva"]
+    sentence = (
+        f"Branch {names[most]} reaches {100 * share[most]:.0f} ± {bar[most]:.0%} of its rating"
+    )
+    is_sure = rated["surely_mva"] > rated["rating_mva"]
+    verdicts = {
+        "Overloaded": is_sure,
+        "Perhaps overloaded, within the error bars": (share > 1) & ~is_sure,
+    }
+    named = [f"{text}: {listing(names[own])}." for text, own in verdicts.items() if own.any()]
+    return [f"{sentence}, the most of any.", *named]
 
 
 def headline(found: EstimateFindings) -> tuple[str, list[str]]:

@@ -55,6 +55,8 @@ def _colour(cause: str) -> str:
 def _short_name(row: dict[Any, Any]) -> str:
     of_meter = _is_of_meter(row["cause"])
     place = place_of(row, "-→"[of_meter])
+    if pd.isna(row["bus"]):
+        return str(row["cause"])
     own = (row["meter"][:22] or f"{row['kind']} {place}") if of_meter else place
     return literal(f"{row['cause']} {own}" + f" {row['unit']}" * (row["cause"] == "switch"))
 
@@ -83,7 +85,7 @@ def timeline(found: EstimateFindings) -> Figure:
 
 
 def places(found: EstimateFindings) -> Figure:
-    network, events = found._network, found.events
+    network, events = found._network, found.events.dropna(subset="bus")
     of_meter = events["cause"].map(_is_of_meter).astype(bool)
     ends = events[["bus", "to_bus"]].to_numpy(dtype=object)
     ends, on_branch = network.index_of(ends), ~of_meter & events["to_bus"].notna()
@@ -126,7 +128,9 @@ def loading(found: EstimateFindings) -> Figure:
     label = "peak loading (% of the rating)" if is_rated else "peak apparent power (MVA)"
     figure, axes = canvas(label, "branch", 1.7 + 0.16 * len(size))
     colours = np.where(is_rated & (size > 100), ALERT, _BUS_COLOURS[0])
-    axes.barh(range(len(size)), size, color=colours.tolist())
+    bars = (size * table["bar_mva"] / table["peak_mva"])[size.index]
+    axes.barh(range(len(size)), size, color=colours.tolist(), xerr=bars, ecolor=GREY)
+    axes.set_xlim(left=0)
     names = [literal(place_of(row, "-")[-24:]) for row in table.loc[size.index].to_dict("records")]
     if max(map(len, names)) > 9:
         axes.set_position((0.3, axes.get_position().y0, 0.67, axes.get_position().height))

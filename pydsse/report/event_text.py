@@ -6,33 +6,43 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pydsse.errors import listing
 from pydsse.faults.kind import Words
 from pydsse.faults.registry import kind_of
+from pydsse.recorded.event_table import DEVICE
 from pydsse.report.tables import place_of
 
 Row = dict[Any, Any]
 
-_ACTIONS = {"left out": " It was left out from then on.", "mended": " The estimates allow for it."}
-_MOST_RIVALS = 4
+_ACTIONS = {"left out": " It was left out.", "mended": " The estimates allow for it."}
+_IN_DOUBT = " Nothing was changed for it."
+_MOST_RIVALS, _MOST_TAGS = 4, 6
+_QUANTITIES = {"vm": "voltage", "va": "voltage angle", "i_mag": "current", "i_ang": "current angle"}
+_QUANTITIES |= {"p_inj": "injected P", "q_inj": "injected Q", "p_flow": "P", "q_flow": "Q"}
 
 
 def _meter(row: Row) -> str:
-    place = f"{row['kind']} {place_of(row)}"
-    return f"{row['meter']} ({place})" if row["meter"] else place
+    if row["kind"] == DEVICE:
+        device = f"Device {row['device']}" if row["device"] else f"The device at bus {row['bus']}"
+        return f"{device} ({listing(row['meter'].split(', '), _MOST_TAGS)})"
+    place = f"{_QUANTITIES.get(row['kind'], '')} at bus {place_of({**row, 'to_bus': None})}"
+    place += "" if pd.isna(row["to_bus"]) else f" towards {row['to_bus']}"
+    return f"Meter {row['meter']} ({place})" if row["meter"] else f"The meter of the {place}"
 
 
 def _amount(row: Row, low: str, high: str) -> str:
     """Such as "3.1% high", with the interval if the row has one."""
     size, unit = row["size"], row["unit"] if row["unit"] == "%" else f" {row['unit']}"
     interval = ""
-    if "size_low" in row:
+    if row.get("size_low", 0) < row.get("size_high", 0):
         ends = sorted(row[end] * (1 if size > 0 else -1) for end in ("size_low", "size_high"))
         interval = " ({:.3g} to {:.3g})".format(*ends)
-    return f"{abs(size):.3g}{unit}{interval} {high if size > 0 else low}"
+    digits = ",.0f" if row["unit"] == "s" and abs(size) >= 100 else ".3g"
+    return f"{abs(size):{digits}}{unit}{interval} {high if size > 0 else low}"
 
 
 def _what(row: Row) -> str:
-    places = f"Meter {_meter(row)}", f"branch {place_of(row, '-')}", place_of(row)
+    places = _meter(row), f"branch {place_of(row, '-')}", place_of(row)
     return kind_of(row["cause"]).sentence(Words(row, *places, partial(_amount, row)))
 
 
@@ -65,6 +75,7 @@ def event_sentences(events: pd.DataFrame, is_series: bool, most: int) -> list[st
         what = _what(row)
         opening = f"{_when(row)}: {what[0].lower()}{what[1:]}" if is_series else what
         action = _ACTIONS.get(row["action"], "") * (is_series or row["action"] == "mended")
+        action = action or _IN_DOUBT * bool(row["alternatives"] and row["action"] == "reported")
         sentences.append(f"{opening}.{_rivals(row)}{action}")
     if len(events) > most:
         counts = by_importance(events)[most:]["cause"].value_counts()

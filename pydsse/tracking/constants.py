@@ -28,6 +28,11 @@ class TrackingConstants(NamedTuple):
     least_of_mean: float = 0.03
     #: The scale of a P or a Q is at least this share of the load's apparent power.
     least_of_apparent: float = 0.2
+    #: How far the phases of a three-phase load stray from their mean, and how large their own
+    #: changes are, as shares of its scale. A generator's are that much smaller again.
+    unbalance_sd: float = 0.1
+    unbalance_scale: float = 0.5
+    generator_unbalance: float = 0.1
     #: At least this share of the variance that a fitted load gains is diffusion, not jumps.
     least_diffusion_share: float = 0.01
     #: The longest mean time between a load's jumps of each size, however quiet the record is.
@@ -48,6 +53,10 @@ class TrackingConstants(NamedTuple):
     gross_at_start: float = 10.0
     #: The first reports must determine this many powers to say anything of the loads' spread.
     enough_loads: float = 2.0
+    #: Loads that start below the first share of the case's, as when it gives the transformers'
+    #: ratings, are taken to be that much smaller in every way; but not below the second.
+    light_load: float = 0.3
+    lightest_load: float = 0.02
     #: A load that starts this many scales from the case's gets a scale of its own.
     far_scales: float = 2.0
     #: The filter may have lost track if it rejects this share of the meters, and this many.

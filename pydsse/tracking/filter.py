@@ -41,6 +41,7 @@ class Filter(ABC):
             lost_at=round(max(TRACKING.lost_count, TRACKING.lost_share * len(model.meters))),
             learns=True,
         )
+        self._forecast_states = start.states_at(model.pseudo)
         self.reported_count = 2 * model.network.size + len(model.system.derived)
 
     @abstractmethod
@@ -100,25 +101,36 @@ class Filter(ABC):
             return moved
         return moved._replace(linearisation=self._linearisation(memory.point.voltage))
 
-    def without_biases(self, state: FilterState) -> FilterState:
-        """Release 0.2 could end its states with the voltage meters' biases, and saved those.
+    def from_release(self, state: FilterState) -> FilterState:
+        """A state that release 0.2 has saved, in this filter. Any other is returned as it is.
 
-        The other states keep their estimates and all that was learnt of them. Their variances
-        start afresh, which only makes the next reports count for more.
+        Its states could end with the voltage meters' biases, had no shared loads, and gave no
+        voltages between lines. The voltages stay, and so does all that was learnt of each state
+        that still means the same. The variances start afresh, which only makes the next reports
+        count for more.
         """
-        count, total, old = len(self._start.start_variance), len(state.prior.scale), state.memory
-        if total == count:
+        start, old, total = self._start, state.memory, len(state.prior.scale)
+        if np.isnan(old.time[0]):
+            return self.initial_state()
+        if total == len(start.start_variance) and not self.model.network.has_phases:
             return state
-
-        def others(record: Any) -> Any:
-            return record._make(a[:count] if a.shape == (total,) else a for a in record)
-
-        fresh = self._unmeasured(others(state.prior), self._start.start_variance, old.time[0])
-        fresh.memory.estimate.mean[:] = old.estimate.mean[:count]
-        point = old.point._replace(states=old.point.states[:count])
-        kept = {"parameters": others(old.parameters), "evidence": others(old.evidence)}
-        memory = fresh.memory._replace(point=point, **kept)
-        return FilterState(fresh.prior, memory, self._linearisation(point.voltage))
+        given, rows = self.model.drift.specification, start.grid.row
+        kept = np.flatnonzero(~np.isin(given.node[rows], self.model.system.shared))
+        fresh = self._unmeasured(start.prior, start.start_variance, old.time[0])
+        for own, saved in zip(
+            (*fresh.memory.parameters, *fresh.memory.evidence),
+            (*old.parameters, *old.evidence),
+            strict=True,
+        ):
+            if own.ndim == 1:
+                own[kept] = saved[kept]
+        point, nodes = fresh.memory.point, old.point.voltage.view(complex)
+        point.voltage[:] = old.point.voltage
+        point.states[: len(rows)] = (given.equations.values(nodes[None])[0] - start.grid.given)[
+            rows
+        ]
+        fresh.memory.estimate.mean[:] = point.states
+        return fresh._replace(linearisation=self._linearisation(point.voltage))
 
     def with_livelier_sources(self, state: FilterState, diffusion: float) -> FilterState:
         """Each source's voltage gains that much more variance in a second than has been learnt."""
@@ -138,6 +150,15 @@ class Filter(ABC):
         nodes, model = state.memory.point.voltage.view(complex)[None], self.model
         values = model.system.measurements.values(nodes)[0, : len(model.meters) + len(model.pseudo)]
         return values, nodes[0, : model.network.size]
+
+    def unmetered_loads(self, state: FilterState) -> tuple[Floats, Floats]:
+        """For each pseudo-measurement: how far its load has left the common factors, and its
+        usual deviation; or NaN if it is no state.
+        """
+        own, memory = self._forecast_states, state.memory
+        return np.append(memory.point.states, np.nan)[own], np.sqrt(
+            np.append(memory.parameters.spread, np.nan)[own]
+        )
 
     def initial_state(self) -> FilterState:
         """Its time is NaN: the filter starts with the first reports that it gets."""
@@ -210,13 +231,15 @@ class Filter(ABC):
         failing = np.abs(state.memory.tests.normalised) >= self.kernel_model.screening.threshold
         return np.inf if np.isnan(state.memory.time[0]) else float(failing.sum())
 
-    def _first_look(self, series: Series, time: int) -> FilterState:
+    def _first_look(
+        self, series: Series, time: int, prior: StatePrior, variance: Floats
+    ) -> FilterState:
         """A trial update from the case's loads.
 
         If it rejects many meters or finds a gross error, the case may be far off. Then wider
         priors are tried, linearised where all the measurements together put the state.
         """
-        prior, variance, now = self._start.prior, self._start.start_variance, series.time[time]
+        now = series.time[time]
         trials = [self._after(self._unmeasured(prior, variance, now), series, time)]
         for widening in _WIDENINGS:
             is_gross = np.abs(trials[-1].memory.tests.normalised) > TRACKING.gross_at_start
@@ -235,13 +258,22 @@ class Filter(ABC):
         Otherwise the error bars of loads without a meter would rest on a guess, and a case with
         wrong loads would make good meters look bad.
         """
-        look, loads, now = self._first_look(series, time), self._start.powers, series.time[time]
+        start, loads, now = self._start, self._start.powers, series.time[time]
+        look = self._first_look(series, time, start.prior, variance := start.start_variance)
+        level = start.load_level(
+            look.memory.estimate.mean, self._resolved(look.memory.estimate) > 0.5
+        )
+        if is_light := level < TRACKING.light_load:
+            prior, variance = start.for_level(max(level, TRACKING.lightest_load))
+            look = self._first_look(series, time, prior, variance)
         seen = look.memory.estimate
-        resolved, variance = self._resolved(seen), self._start.start_variance.copy()
+        resolved, variance = self._resolved(seen), variance.copy()
         if resolved[loads].sum() < TRACKING.enough_loads:
             return _linearised_as(self._unmeasured(look.prior, variance, now), look)
         factor = np.ones(len(variance))
-        off = np.maximum(np.abs(seen.mean[loads]), np.abs(self._start.common_change(seen.mean)))
+        off = np.maximum(
+            np.abs(seen.mean[loads]), np.abs(start.common_change(seen.mean)) * (not is_light)
+        )
         factor[loads] = np.maximum(off / look.prior.scale[loads] / TRACKING.far_scales, 1)
         if (well_seen := resolved[loads] > 0.5).any():  # the others are likely as far off
             usual = np.median(factor[loads[well_seen]])

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pydsse.arrays import Floats, Ints
+from pydsse.arrays import Bools, Floats, Ints
 from pydsse.estimation.equations.drift import Drift
 from pydsse.kernels import equations as forms
-from pydsse.metering.meters import ANGLES, Kind
+from pydsse.metering.meters import ANGLES, Kind, Meters
 from pydsse.tracking.constants import TRACKING
 from pydsse.tracking.dynamics.learning import LoadEvidence
 from pydsse.tracking.dynamics.process import JUMP_SIZES, Noise, Parameters, StatePrior
@@ -31,11 +31,18 @@ def _alike(count: int, scale: float, diffusion: Floats | float, sd: float) -> _S
     return _States(scale * ones, diffusion * ones, sd**2 * ones, sd**2 * ones)
 
 
+def _unbalanced(of_mean: _States, share: Floats | float) -> _States:
+    """The states of an unbalance, from those of their loads' mean phase."""
+    variance = (share * TRACKING.unbalance_sd * of_mean.scale) ** 2
+    diffusion = (share * TRACKING.unbalance_scale) ** 2 * of_mean.diffusion
+    return _States(share * TRACKING.unbalance_scale * of_mean.scale, diffusion, variance, variance)
+
+
 class TrackingPrior:
     """The states are, in order: powers, voltage set points and common factors.
 
     One common factor moves all loads in proportion to the case's, as the time of day does, and
-    another all generation, as clouds do.
+    another all generation, as clouds do. Two more unbalance all shared loads alike.
     """
 
     def __init__(self, drift: Drift) -> None:
@@ -43,7 +50,7 @@ class TrackingPrior:
         self._power_rows = np.flatnonzero(given.is_power & given.free)
         set_points = np.flatnonzero((given.is_voltage | given.is_asymmetry) & given.free)
         injection = drift.system.network.generation - drift.loads.mean_load
-        scheduled = given.of_loads(np.column_stack([injection.real, injection.imag]))
+        scheduled = given.of_powers(np.column_stack([injection.real, injection.imag]))
         is_scheduled = given.is_power & (drift.system.network.dependence is None)
         self._given = np.where(is_scheduled, scheduled, given.equations.values(drift.nodes)[0])
         is_idle = given.is_power & np.isin(given.node, np.flatnonzero(injection == 0))
@@ -51,13 +58,14 @@ class TrackingPrior:
         #: The states that are powers.
         self.powers = np.arange(len(self._power_rows))
         row, common = np.append(self._power_rows, set_points), self._common_factors()
+        unbalancing, is_unbalance = self._unbalance_factors(), given.unbalance[self._power_rows] > 0
         island = drift.system.network.island[meters.node]
         self.grid = Grid(
             measurements=drift.system.measurements.rows,
             specification=given.equations.rows,
             given=self._given,
             row=row,
-            common=common,
+            common=np.vstack([common, unbalancing]),
             offset=np.where(meters.are(*ANGLES), island, -1).astype(np.int64),
             tolerance=max(_FLOW_TOLERANCE, drift.system.network.resolution),
         )
@@ -67,8 +75,10 @@ class TrackingPrior:
             self._power_states(),
             _alike(len(set_points), TRACKING.set_point_scale, wander, TRACKING.set_point_sd),
             *[_alike(1, 1.0, TRACKING.common_diffusion, TRACKING.start_sd)] * len(common),
+            *[_unbalanced(_alike(1, 1.0, TRACKING.common_diffusion, 0), 1.0)] * len(unbalancing),
         ]
         self.prior = self._prior([pool for pool in pools if len(pool.scale)])
+        self.prior.pool[self.powers[is_unbalance]] = self.prior.pool.max() + 1
         self.start_variance = np.concatenate([pool.start_variance for pool in pools])
 
     def _prior(self, pools: list[_States]) -> StatePrior:
@@ -80,7 +90,8 @@ class TrackingPrior:
             is_set_point, TRACKING.set_point_jumps_every_s, TRACKING.load_jumps_every_s
         )
         # The last sign is that of a missing member, whose index is -1.
-        signs = np.pad(np.where(self._given[row] > 0, 1.0, -1.0), (0, len(self.grid.common) + 1))
+        injects = self._drift.specification.of_loads(self._node_power(), 1.0)[row] > 0
+        signs = np.pad(np.where(injects, 1.0, -1.0), (0, len(self.grid.common) + 1))
         correlation = TRACKING.jump_correlation * signs[members].prod(axis=1)
         return StatePrior(
             states.scale, states.diffusion, states.spread, pool, members, correlation, rates
@@ -94,14 +105,52 @@ class TrackingPrior:
         return table
 
     def _node_power(self) -> Floats:
-        """The injections at the operating point, as `(nodes, 2)` for P and Q."""
-        return self._by_node(self._given[self._power_rows], 0.0)
+        """The injections at the operating point, as `(nodes, 2)` for P and Q.
+
+        Each port of a shared load has the mean of the three.
+        """
+        power, shared = self._by_node(self._given[self._power_rows], 0.0), self._drift.system.shared
+        power[shared] = power[shared[:, :1]]
+        return power
 
     def _common_factors(self) -> Floats:
         given, power = self._drift.specification, self._node_power()
         generates = power[:, :1] > 0
-        factors = [given.of_loads(power * ~generates), given.of_loads(power * generates)]
+        factors = [given.of_powers(power * ~generates), given.of_powers(power * generates)]
         return np.array([f for f in factors if f.any()]).reshape(-1, len(given.node))
+
+    def _unbalance_factors(self) -> Floats:
+        """Loads tend to favour the same phase, so their unbalances do not all cancel."""
+        given, power = self._drift.specification, self._node_power()
+        loads = given.of_loads(power * (power[:, :1] < 0))
+        factors = [loads * (given.unbalance == part) for part in (1, 2)]
+        return np.array([f for f in factors if f.any()]).reshape(-1, len(given.node))
+
+    def load_level(self, states: Floats, is_seen: Bools) -> float:
+        """The loads as a share of the case's: in all, or else as most of those that are seen."""
+        given, rows = self._drift.specification, self._power_rows
+        is_load = (given.equations.rows.form[rows] == forms.ACTIVE) & (given.unbalance[rows] == 0)
+        if not (is_load := is_load & (self._given[rows] < 0)).any():
+            return 1.0
+        in_case = self._given[rows][is_load]
+        loads = in_case + (states[self.powers] + self.common_change(states))[is_load]
+        seen = np.abs(loads / in_case)[is_seen[self.powers][is_load]]
+        return float(max(loads.sum() / in_case.sum(), np.median(seen) if len(seen) else 0))
+
+    def for_level(self, level: float) -> tuple[StatePrior, Floats]:
+        """The prior and the variances at the start, if the loads are this share of the case's.
+
+        The factor on all loads stays as free as it was, since it takes them to that level.
+        """
+        prior, power, rows = self.prior, self._node_power(), self._power_rows
+        factor = np.ones(len(prior.scale))
+        factor[self.powers[power[self._drift.specification.node[rows], 0] <= 0]] = level
+        draws = self.grid.common.sum(axis=1) < 0
+        factor[len(self.grid.row) :][draws] = level
+        wide = factor**2
+        wide[len(self.grid.row) :][np.flatnonzero(draws)[:1]] = 1
+        own = prior._replace(scale=factor * prior.scale, diffusion=factor**2 * prior.diffusion)
+        return own._replace(spread=wide * prior.spread), wide * self.start_variance
 
     def common_change(self, states: Floats) -> Floats:
         """How far the common factors among these states move each power."""
@@ -111,9 +160,12 @@ class TrackingPrior:
     def _power_states(self) -> _States:
         """The settings give the diffusion and the spread. A constant load gets the usual ones."""
         drift, rows = self._drift, self._power_rows
-        apparent = np.hypot(*self._node_power().T)[drift.specification.node[rows]]
+        given, power = drift.specification, self._node_power()
+        apparent = np.hypot(*power.T)[given.node[rows]]
         typical = drift.system.network.typical_load
-        scale = np.maximum(np.abs(self._given[rows]), TRACKING.least_of_apparent * apparent)
+        scale = np.maximum(
+            np.abs(given.of_loads(power)[rows]), TRACKING.least_of_apparent * apparent
+        )
         scale = np.where(scale > 0, scale, typical)
         sd = drift.specification_sd[rows]
         usual = np.median(sd[sd > 0] / scale[sd > 0]) if sd.any() else TRACKING.least_load_sd
@@ -124,7 +176,9 @@ class TrackingPrior:
         whole = 2 * drift.specification_theta[rows] * sd**2
         jumping = drift.specification.of_loads(drift.loads.jump_rate * drift.loads.jump_sd**2)[rows]
         diffusion = np.maximum(whole - jumping, TRACKING.least_diffusion_share * whole)
-        return _States(scale, diffusion, sd**2, np.maximum(sd, TRACKING.start_sd * scale) ** 2)
+        own = _States(scale, diffusion, sd**2, np.maximum(sd, TRACKING.start_sd * scale) ** 2)
+        share = np.where(power[given.node[rows], 0] > 0, TRACKING.generator_unbalance, 1)
+        return _States(*np.where(given.unbalance[rows] > 0, _unbalanced(own, share), own))
 
     def _jump_groups(self) -> Ints:
         """A node's P and Q jump together. Each set point and common factor jumps alone."""
@@ -135,9 +189,12 @@ class TrackingPrior:
 
     def own_states(self) -> Ints:
         """For each meter, the state that it reads if it is an injection meter; or -1."""
-        meters, state = self._drift.system.meters, self._by_node(self.powers, -1)
-        reactive = meters.are(Kind.Q_INJ).astype(int)
-        return np.where(meters.reads_port, state[meters.node, reactive], -1)
+        meters = self._drift.system.meters
+        return np.where(meters.reads_port, self.states_at(meters), -1)
+
+    def states_at(self, powers: Meters) -> Ints:
+        """That of the P or the Q at each one's node, or -1."""
+        return self._by_node(self.powers, -1)[powers.node, 1 * powers.are(Kind.Q_INJ)]
 
     def _jump_evidence(self) -> tuple[Floats, Floats]:
         """The rates of the jumps at the start, and the time that they count for.

@@ -64,6 +64,7 @@ class Tracker:
     """
 
     def __init__(self, model: FeederModel, options: Options) -> None:
+        model = model.with_shared_loads()
         self._model, self._options = model, options
         self.choice = choose_filter(model, options.filter)
         self._threshold = float(largest_limit(len(model.meters), options.confidence))
@@ -102,7 +103,8 @@ class Tracker:
         """A copy that may be changed. One from release 0.2 has learnt nothing of the meters yet."""
         has_begun = state.learnt.arrived.clock[ALL_TIMES] > 0
         learnt = state.learnt if has_begun else self._learner.initial_state
-        return TrackerState(*self.filter.without_biases(state.of_filter), learnt.opened())
+        own = state.of_filter if has_begun else self.filter.from_release(state.of_filter)
+        return TrackerState(*own, learnt.opened())
 
     @np.errstate(all="ignore")  # absurd measurements overflow; they are rejected, or the time fails
     def step(
@@ -178,7 +180,10 @@ class Tracker:
     def _revised(self, state: TrackerState, reason: int) -> TrackerState:
         """New corrections would look like a step of the loads, so the estimate moves with them."""
         learner, learnt, old = self._learner, state.learnt, self._filter(state.learnt)
-        now, moved = Present(*old.predicted(state.of_filter)), state.of_filter
+        now, moved = (
+            Present(*old.predicted(state.of_filter), *old.unmetered_loads(state.of_filter)),
+            state.of_filter,
+        )
         if reason == COMPLETE:
             if diffusion := missed_diffusion(learnt.window, learnt.arrived.length_s):
                 moved = old.with_livelier_sources(moved, diffusion)

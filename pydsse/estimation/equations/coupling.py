@@ -19,10 +19,10 @@ class Coupling:
     def __init__(self, network: Network, meters: Meters, rows: Ints) -> None:
         parts, stack = parts_of(network, meters), phasors(network)
         order = np.argsort(parts.phasor)
-        meter, phasor, _, self._plus, self._minus = (each[order] for each in parts)
+        meter, phasor, scale, self._plus, self._minus = (each[order] for each in parts)
         self._currents, kind = stack[phasor], meters.kind[meter]
         self._of_magnitude, self._of_angle = kind == Kind.I_MAG, kind == Kind.I_ANG
-        self._turn = np.where(np.isin(kind, (Kind.P_INJ, Kind.P_FLOW)), 1, 1j)
+        self._turn = scale * np.where(np.isin(kind, (Kind.P_INJ, Kind.P_FLOW)), 1, 1j)
         #: Where each phasor's entries start, and each entry's equation.
         self.start = np.searchsorted(phasor, np.arange(stack.shape[0] + 1))
         self.row = rows[meter]

@@ -17,21 +17,26 @@ from pydsse.metering.equations import (
     symmetry_rows,
 )
 from pydsse.metering.meters import PSEUDO, Kind, Meters
+from pydsse.metering.sharing import as_components, components_of
 
 _WEAK_WEIGHT = 1e-8  # keeps the angle offset defined while no angle is read
 
 
 class Specification:
-    """What a power flow is given, two rows for each node: P and Q, P and Vm, or Vm and angle."""
+    """What a power flow is given, two rows for each node: P and Q, P and Vm, or Vm and angle.
+
+    The three ports of a shared load have its mean, and then the two parts of its unbalance.
+    """
 
     def __init__(self, system: System) -> None:
         network = system.network
         fed, offsets = np.concatenate([network.pv, network.pq]), offset_nodes(network)
         regulated = np.concatenate([network.ref, network.pv])
         leading = np.setdiff1d(network.ref, network.followers)
+        ports = Meters.at([Kind.P_INJ], fed, PSEUDO) + Meters.at([Kind.Q_INJ], network.pq, PSEUDO)
+        self._shared = system.shared
         rows = stack_rows(
-            meter_rows(network, Meters.at([Kind.P_INJ], fed, PSEUDO)),
-            meter_rows(network, Meters.at([Kind.Q_INJ], network.pq, PSEUDO)),
+            meter_rows(network, as_components(ports, system.shared)),
             node_rows(forms.MAGNITUDE, regulated),
             node_rows(forms.HOLD_ANGLE, np.concatenate([leading, offsets])),
             node_rows(forms.HOLD_MAGNITUDE, offsets),
@@ -40,6 +45,10 @@ class Specification:
         self.equations, powers = Equations(rows, node_count(network)), len(fed) + len(network.pq)
         self.node = np.concatenate([fed, network.pq, rows.node[rows.anchor[powers:]]])
         self.is_power: Bools = np.arange(len(rows.form)) < powers
+        #: 1 or 2 for those parts of an unbalance, and otherwise 0.
+        self.unbalance = self.is_power * sum(
+            part * np.isin(self.node, system.shared[:, part]) for part in (1, 2)
+        )
         self.is_voltage: Bools = rows.form == forms.MAGNITUDE
         #: The angles between a source's phases.
         self.is_asymmetry: Bools = (rows.form == forms.REACTIVE) & ~self.is_power
@@ -61,6 +70,10 @@ class Specification:
         values, form = np.full(len(self.node), otherwise), self.equations.rows.form
         values[self.is_power] = by_load[self.node[self.is_power], form[self.is_power]]
         return values
+
+    def of_powers(self, by_port: Floats) -> Floats:
+        """The same for the powers themselves, which shared loads have as their components."""
+        return self.of_loads(components_of(by_port, self._shared))
 
 
 class Sensitivity:

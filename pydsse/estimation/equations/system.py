@@ -1,6 +1,6 @@
 """The equations that an estimator solves: measurements, derived quantities and constraints."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +25,7 @@ from pydsse.metering.equations import (
     with_offsets,
 )
 from pydsse.metering.meters import ANGLES, INJECTIONS, NO_METERS, PSEUDO, Kind, Meters
+from pydsse.metering.sharing import NO_SHARED_LOADS
 
 _PINNED = 1e12  # 1/σ of a row that fixes one state
 #: σ of a zero injection, as a share of the typical load: 300 times below that of the best
@@ -51,6 +52,8 @@ class System:
     meters: Meters
     zero_nodes: Ints  # nodes whose injection is held at zero
     derived: Meters = NO_METERS
+    #: The ports of the three-phase loads that the specification has as their components.
+    shared: Ints = field(default_factory=lambda: NO_SHARED_LOADS)
 
     @property
     def exact_sigma(self) -> float:

@@ -5,7 +5,6 @@ feeder. So θ is eliminated among the states, at a cost in proportion to the bus
 """
 
 from collections.abc import Mapping
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +15,7 @@ from pydsse.estimation.lasting.errors import Blocks, LastingErrors
 from pydsse.kernels.equations import Rows
 from pydsse.kernels.lanes import WIDTH
 from pydsse.kernels.least_squares import solve_linear
-from pydsse.kernels.symbolic import SymbolicFactor, analyse
-from pydsse.metering.equations import node_rows, stiff_groups
+from pydsse.metering.equations import node_rows, shared_plan, stiff_groups
 
 #: How many draws stand for the uncertainty of θ. With the readings they fill whole sets of lanes.
 DRAWS = 2 * WIDTH - 1
@@ -43,13 +41,6 @@ def probes(
 def prior_draws(errors: LastingErrors, sd: Floats, count: int = DRAWS, seed: int = 0) -> Floats:
     """The sum of their outer products stands for the covariance of θ before any reading."""
     return sd * probes(sd > 0, errors.order, count, seed)
-
-
-@lru_cache(maxsize=4)
-def _planned(start: bytes, node: bytes, group: bytes) -> SymbolicFactor:
-    """Networks that differ only in their values share one plan."""
-    starts, nodes, groups = (np.frombuffer(each, np.int64) for each in (start, node, group))
-    return analyse(starts.copy(), nodes.copy(), len(groups), np.ones(len(starts) - 1, bool), groups)
 
 
 def affordable_blocks(system: System, by_equations: Mapping[float, int]) -> int:
@@ -97,9 +88,7 @@ class Joint:
             own + nodes * np.arange(blocks)[:, None], blocks * nodes + np.arange(pairs)
         )
         self._rows: Rows = node_rows(0, lengths)._replace(node=np.concatenate(node))
-        self._plan = _planned(
-            *(a.astype(np.int64).tobytes() for a in (start, self._rows.node, group))
-        )
+        self._plan = shared_plan(start, self._rows.node, np.ones(len(lengths), bool), group)
 
     def root_weight(self, blocks: Blocks) -> Floats:
         return np.append(blocks.root_weight[:, self.equations], np.ones(self._errors.size))

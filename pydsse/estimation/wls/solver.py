@@ -35,14 +35,21 @@ def tolerance_of(system: System) -> float:
 
 
 def solve_wls(
-    system: System, value: Floats, variance: Floats, start: Complexes, warm: bool = True
+    system: System,
+    value: Floats,
+    variance: Floats,
+    start: Complexes,
+    warm: bool = True,
+    most_iterations: int = _MOST_ITERATIONS,
 ) -> Fit:
     """Minimise Σ (z − h(x))²/σ² for each row of `value`, in which NaN means no measurement.
 
     `start` is one set of voltages. If `warm`, later snapshots start from earlier estimates;
     one that fails that way is tried again from `start`.
     """
-    problem = _problem(system, value, variance, start, warm)
+    problem = _problem(system, value, variance, start, warm)._replace(
+        most_iterations=most_iterations
+    )
     currents = system.meters.are(*CURRENTS)
     if currents.any():
         weakened = np.where(currents, _WEAKENED, 1) * problem.variance

@@ -13,33 +13,42 @@ from pydsse.events.calibration.selection import Quadratic, Selection
 from pydsse.events.constants import EVENTS
 from pydsse.events.fit.directions import Linearised
 from pydsse.events.fit.fitter import Fitted, Fitter
-from pydsse.events.fit.sizes import Sized, bounds, fit_sizes, priors, scene_of, size_signatures
+from pydsse.events.fit.sizes import (
+    Sized,
+    bounds,
+    fit_sizes,
+    is_at_bound,
+    priors,
+    scene_of,
+    size_signatures,
+)
 from pydsse.events.fit.tolerance import Tolerance
 from pydsse.events.rounds.snapshots import Snapshots
 from pydsse.events.search.candidates import possible_faults, screen
 from pydsse.events.search.explanations import Explainer
-from pydsse.faults.branches import SWITCH
-from pydsse.faults.kind import Fault, Faults, Subject
-from pydsse.faults.meters import REVERSED, UNEXPLAINED
+from pydsse.faults.branches import SWITCH, TAP
+from pydsse.faults.kind import Fault, Faults, Subject, as_events
+from pydsse.faults.meters import OFFSET, REVERSED
+from pydsse.metering.meters import ANGLES
 
 _MOST_CANDIDATES = 400
 _MOST_ENTRIES = 4_000_000  # candidates × snapshots × equations that are held at once
-_MOST_PASSES = 8
+_MOST_PASSES, _FIRST_SNAPSHOTS = 8, 48
 _SWITCH_SNAPSHOTS, _MOST_SWITCHINGS = 16, 5
 
 
 class Change(NamedTuple):
-    fault: Fault
+    faults: Faults  # one, or the same of several channels of a device
     low: float  # the interval of its size, within its bounds
     high: float
     evidence: float  # in standard deviations
-    rivals: list[Fault]
+    rivals: list[Faults]
     share: float  # its probability, among itself and all that could stand in for it
     sd: float = 0.0  # of its size
 
     @property
-    def is_at_bound(self) -> bool:
-        return self.fault.size in bounds([self.fault])
+    def fault(self) -> Fault:
+        return self.faults[0]
 
 
 class Calibrated(NamedTuple):
@@ -48,6 +57,11 @@ class Calibrated(NamedTuple):
     n_wild: int  # readings that were left out
     misfit_before: float  # J over its degrees of freedom; NaN if there are none
     misfit_after: float
+    impossible: Faults = ()  # would have fitted only beyond their bounds, and were not changed
+
+
+def faults_of(changes: list[Change]) -> Faults:
+    return tuple(fault for change in changes for fault in change.faults)
 
 
 def _without_wild(fitter: Fitter, faults: Faults, given: Snapshots) -> tuple[Snapshots, int]:
@@ -90,40 +104,54 @@ def _misfit(fitter: Fitter, faults: Faults, snapshots: Snapshots) -> float:
     return Grouped(fitter.fit(faults, snapshots), load_groups(fitter, snapshots), variance).misfit
 
 
-def _switches_and_signs(fitter: Fitter, assumed: Faults, snapshots: Snapshots) -> list[Change]:
-    """Switches, signs and phases that are wrong throughout. No linear fit reaches those."""
+def _switches_and_signs(
+    fitter: Fitter, assumed: Faults, snapshots: Snapshots, quantile: float
+) -> list[Change]:
+    """Switches, signs and phases, which no linear fit reaches, and the angles of a whole PMU."""
     few, changes = snapshots[:: -(-len(snapshots) // _SWITCH_SNAPSHOTS)], list[Change]()
     for _ in range(_MOST_SWITCHINGS):
-        own = assumed + tuple(change.fault for change in changes)
+        own = assumed + faults_of(changes)
         worst = int(np.abs(fitter.fit(own, few).normalised.sum(axis=0)).argmax())
         allowed = Tolerance(fitter, own, few).allowed(_constant_variance(fitter, own, few)[0])
         explainer = Explainer(fitter, own, allowed, np.zeros(len(fitter.meters), dtype=bool))
         ranking = explainer.rank(worst, EVENTS.switch_log_odds)
-        kind = ranking.best.faults[0].kind if ranking else UNEXPLAINED
-        if not ranking or not (kind in (SWITCH, REVERSED) or kind.subject is Subject.WIRING):
+        if not ranking or ranking.best.log_odds < EVENTS.switch_log_odds:
             break
-        if ranking.best.log_odds < EVENTS.switch_log_odds:
+        faults, evidence = ranking.best.faults, float(np.sqrt(ranking.best.reductions.sum()))
+        kind, size = faults[0].kind, faults[0].size
+        is_turned = kind == OFFSET and len(faults) > 1
+        if not (kind in (SWITCH, REVERSED) or kind.subject is Subject.WIRING or is_turned):
             break
-        rivals = [f for each in ranking.rivals for f in each.faults if f not in ranking.best.faults]
-        evidence = float(np.sqrt(ranking.best.reductions.sum()))
+        rivals, half = (
+            [each.faults for each in ranking.rivals],
+            is_turned * quantile * abs(size) / evidence,
+        )
         changes += [
-            Change(f, f.size, f.size, evidence, rivals, ranking.share) for f in ranking.best.faults
+            Change(each, each[0].size - half, each[0].size + half, evidence, rivals, ranking.share)
+            for each in as_events(faults)
         ]
     return changes
 
 
-def _candidates(fitter: Fitter, found: Fitted, chosen: Faults) -> list[Fault]:
+def _candidates(fitter: Fitter, found: Fitted, chosen: Faults, impossible: Faults) -> list[Fault]:
     """The chosen faults, and then the others that look likeliest on the mean of the snapshots."""
-    assumed, taken = found.assumed, {fault[:2] for fault in chosen}
+    assumed, taken = found.assumed, {fault[:2] for fault in chosen + impossible}
     everywhere = np.ones(assumed.mended.network.size, dtype=bool)
     others = possible_faults(assumed, everywhere, found.tested, snapshots=2)
     others = [fault for fault in others if fault.kind.is_calibrated and fault[:2] not in taken]
+    is_angle = fitter.meters.are(*ANGLES)
+    others = [fault for fault in others if fault.kind != OFFSET or is_angle[fault.which]]
     others.sort(key=lambda fault: fault.kind.subject is Subject.METER)
     if len(others) > _MOST_CANDIDATES:
         mean = Linearised.of(found).mean()
         step = max(1, _MOST_ENTRIES // len(assumed.system.equations))
         parts = (screen(mean, others[at : at + step]) for at in range(0, len(others), step))
-        order = np.argsort(-np.concatenate([each.reduction for each in parts]), kind="stable")
+        reduction = np.concatenate([each.reduction for each in parts])
+        # A tap that is as wrong as most others shows no misfit until those are mended.
+        is_tap = np.array(
+            [f.kind == TAP and fitter.network.is_transformer[f.which] for f in others]
+        )
+        order = np.lexsort((-reduction, ~is_tap | (is_tap.sum() > _MOST_CANDIDATES / 2)))
         others = [others[number] for number in np.sort(order[:_MOST_CANDIDATES])]
     return [*chosen, *others]
 
@@ -138,25 +166,29 @@ def _quadratic(grouped: Grouped, candidates: list[Fault]) -> Quadratic:
 
 def _deviations(sized: Sized, grouped: Grouped) -> Floats:
     """They grow with any misfit that is left, in the groups' means or in the single snapshots."""
-    of_means = np.sum(grouped.signatures(())[1] ** 2) / grouped.freedom
-    return np.sqrt(np.nanmax([of_means, grouped.misfit, 1]) * np.diag(sized.covariance))
+    return np.sqrt(np.fmax(grouped.misfit, 1) * np.diag(sized.covariance))
 
 
 @np.errstate(all="ignore")
 def calibrated(
     fitter: Fitter, stated: Faults, given: Snapshots, most: int, confidence: float
 ) -> Calibrated:
-    """Choose in the linearised problem, fit the choice in full, and repeat until it stays."""
-    snapshots, n_wild = _without_wild(fitter, stated, given)
+    """Choose in the linearised problem, fit the choice in full, and repeat until it stays.
+
+    The first choice is made on a few snapshots, since a gross misfit makes each slow to fit.
+    """
+    part = given[:: -(-len(given) // _FIRST_SNAPSHOTS)]
+    snapshots, n_wild = _without_wild(fitter, stated, part)
     if not len(snapshots) or np.isnan(before := _misfit(fitter, stated, snapshots)):
         return Calibrated([], len(snapshots), n_wild, np.nan, np.nan)
-    discrete = _switches_and_signs(fitter, stated, snapshots)
-    assumed, chosen = stated + tuple(change.fault for change in discrete), Faults()
-    for _ in range(_MOST_PASSES):
-        snapshots, n_wild = _without_wild(fitter, assumed + chosen, given)
+    quantile, impossible = float(ndtri((1 + confidence) / 2)), Faults()
+    discrete = _switches_and_signs(fitter, stated, snapshots, quantile)
+    assumed, chosen = stated + faults_of(discrete), Faults()
+    for remaining in reversed(range(_MOST_PASSES)):
+        snapshots, n_wild = _without_wild(fitter, assumed + chosen, part)
         found, group = fitter.fit(assumed + chosen, snapshots), load_groups(fitter, snapshots)
         variance = _constant_variance(fitter, assumed + chosen, snapshots)[1]
-        candidates = _candidates(fitter, found, chosen)
+        candidates = _candidates(fitter, found, chosen, impossible)
         problem = _quadratic(Grouped(found, group, variance), candidates)
         own_priors = priors(candidates, scene_of(fitter, snapshots))
         selection = Selection(problem, own_priors, bounds(candidates))
@@ -168,11 +200,14 @@ def calibrated(
             grouped = partial(Grouped, group=group, variance=variance, fitted=chosen)
             sized = fit_sizes(fitter, assumed, chosen, snapshots, grouped)
             chosen = sized.faults
-        if choice == earlier:
+        if remaining and (beyond := tuple(filter(is_at_bound, chosen))):
+            impossible, chosen = impossible + beyond, tuple(f for f in chosen if f not in beyond)
+        elif choice == earlier and len(part) == len(given):
             break
+        part = given
     changes = list(discrete)
     deviations = _deviations(sized, grouped(sized.found)) if chosen else np.zeros(0)
-    quantile, leeways = ndtri((1 + confidence) / 2), selection.leeway(choice)
+    leeways = selection.leeway(choice)
     for member, fault, sd, leeway in zip(choice, chosen, deviations, leeways, strict=True):
         low, high = np.clip(
             fault.size + leeway + quantile * sd * np.array([-1, 1]), *bounds([fault])
@@ -180,9 +215,13 @@ def calibrated(
         whole_sd = float(sd + np.abs(leeway).max() / 2)
         others = tuple(each for each in choice if each != member)
         evidence = np.sqrt(max(selection.misfit(others) - selection.misfit(choice), 0))
-        rivals = [candidates[each] for each in selection.rivals(choice, member)]
+        stand_ins: list[Faults] = [(candidates[each],) for each in selection.rivals(choice, member)]
         changes.append(
-            Change(fault, low, high, evidence, rivals, selection.share(choice, member), whole_sd)
+            Change(
+                (fault,), low, high, evidence, stand_ins, selection.share(choice, member), whole_sd
+            )
         )
-    after = _misfit(fitter, assumed + chosen, snapshots)
-    return Calibrated(changes, len(snapshots), n_wild, before, after)
+    impossible += tuple(filter(is_at_bound, chosen))
+    changes = [each for each in changes if each.fault not in impossible]
+    after = _misfit(fitter, stated + faults_of(changes), snapshots)
+    return Calibrated(changes, len(snapshots), n_wild, before, after, impossible)

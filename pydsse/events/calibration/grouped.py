@@ -67,8 +67,12 @@ class Grouped:
 
     @property
     def misfit(self) -> float:
-        """J of all the snapshots over its degrees of freedom, less what those errors explain."""
+        """J of all the snapshots over its degrees of freedom, less what those errors explain.
+
+        A constant misfit is no smaller for being in many snapshots, so the means' counts too.
+        """
         of_means, left = self._means.signatures(())[1], self.signatures(())[1]
         whole, freedom = self._found.misfit.sum(), self._found.redundancy.sum()
         explained = np.sum(of_means**2) - np.sum(left**2)
-        return float(max(whole - explained, 0) / freedom) if freedom > 0.5 else np.nan
+        lasting = np.sum(left**2) / self.freedom
+        return float(max((whole - explained) / freedom, lasting)) if freedom > 0.5 else np.nan

@@ -16,6 +16,8 @@ Choice = tuple[int, ...]
 
 _ROUNDING = 1e-12  # a prior that is lost in rounding could not separate two equal candidates
 _MOST_AT_START = 60
+#: At higher prior odds, a tap that no meter sees would be chosen too.
+_LIKELIEST_TAP = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,9 @@ class Selection:
     def __init__(self, problem: Quadratic, priors: list[FaultPrior], bounds: Floats) -> None:
         self._problem, self._bounds = problem, bounds
         self._odds, self._scale = np.array(priors).T[:2]
+        vaguest = np.minimum(self._scale, [prior.vaguest for prior in priors])
+        self._is_seen = np.diag(problem.information) * vaguest**2 > 1
+        self._is_tap = self._is_seen & (self._odds > 1)  # of a transformer
         self.log_odds = cache(self._log_odds)
 
     def _solved(self, choice: Choice) -> tuple[Floats, Floats, float]:
@@ -51,17 +56,28 @@ class Selection:
     def misfit(self, choice: Choice) -> float:
         return self._solved(choice)[2]
 
+    def _prior_odds(self, members: list[int]) -> Floats:
+        """Records of taps are kept well or badly as a whole. So each that is wrong makes the next
+        likelier, by its share of them all.
+        """
+        odds, is_tap = (
+            self._odds[members] * EVENTS.false_changes / len(self._odds),
+            self._is_tap[members],
+        )
+        share = (np.cumsum(is_tap) - 1) / max(self._is_tap.sum(), 1)
+        return odds + is_tap * np.minimum(share, _LIKELIEST_TAP)
+
     def _log_odds(self, choice: Choice) -> float:
         """Laplace's approximation. A J above its expected value counts as noisier meters."""
         (size, posterior, misfit), own = self._solved(choice), list(choice)
         ratio, scale = misfit / self._problem.freedom, self._scale[own]
         fit = -self._problem.freedom / 2 * (ratio if ratio < 1 else 1 + np.log(ratio))
-        density = self._odds[own] * scale / (np.pi * (scale**2 + size**2))
+        density = self._prior_odds(own) * scale / (np.pi * (scale**2 + size**2))
         volume = -np.linalg.slogdet(posterior / (2 * np.pi * max(ratio, 1)))[1] / 2
-        return float(fit + np.log(density * EVENTS.false_changes / len(self._odds)).sum() + volume)
+        return float(fit + np.log(density).sum() + volume)
 
     def _added(self, choice: Choice) -> Iterator[Choice]:
-        others = (each for each in range(len(self._odds)) if each not in choice)
+        others = (each for each in np.flatnonzero(self._is_seen).tolist() if each not in choice)
         return (tuple(sorted((*choice, each))) for each in others)
 
     def _dropped(self, choice: Choice) -> Iterator[Choice]:
@@ -77,8 +93,9 @@ class Selection:
         exchange leads from there to the truth.
         """
         first = self._climb(start, most)
-        taps = np.flatnonzero(self._odds > 1).tolist()
-        if not first or not 0 < len(taps) <= _MOST_AT_START:
+        taps = np.flatnonzero(self._is_tap).tolist()
+        fits = not first and self._problem.misfit < EVENTS.poor_fit * self._problem.freedom
+        if fits or not 0 < len(taps) <= _MOST_AT_START:
             return first
         others = (self._climb(tuple(sorted({*own, *taps})), most) for own in (first, ()))
         return max([first, *(each for each in others if len(each) <= most)], key=self.log_odds)

@@ -52,11 +52,16 @@ class Linearised:
         return replace(self[-1:], residual=residual, root_weight=np.sqrt(whole))
 
     def means(self, group: Ints) -> "Linearised":
-        """The same for each group of the snapshots, at the mean of their states."""
+        """The same for each group of the snapshots, at the mean of their states.
+
+        A forecast errs alike in them all, and so gains no weight.
+        """
         member = group == np.unique(group)[:, None]
         share, weight = member / member.sum(axis=1, keepdims=True), self.root_weight**2
         whole = member @ weight
         residual = member @ (weight * self.residual) / np.where(whole > 0, whole, 1)
+        forecasts = slice(len(self.assumed.mended.used), self.fitted.shape[1])
+        whole[:, forecasts] /= member.sum(axis=1, keepdims=True)
         own = share @ self.nodes, share @ self.fitted, residual, np.sqrt(whole)
         return Linearised(self.assumed, *own, share @ self.jacobian)
 

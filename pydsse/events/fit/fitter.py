@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
+from scipy import sparse
 
 from pydsse.arrays import Bools, Complexes, Floats, Ints
 from pydsse.errors import DivergedError
@@ -26,10 +27,19 @@ from pydsse.metering.meters import (
     INJECTIONS,
     NO_METERS,
     PSEUDO,
+    TOTAL,
+    UNBALANCE,
     Kind,
     Meters,
 )
+from pydsse.metering.phasors import CurrentPhasors
+from pydsse.metering.sharing import as_components, components_of, shared_loads
 
+#: The work of a fit is the first of these, and one more for so many entries that it factors.
+#: Beginning, and building another network, count as so many more snapshots.
+_LEAST_WORK, _ENTRIES_A_UNIT = 2.0, 10_000
+_TO_BEGIN, _TO_BUILD = 8, 32
+_LIGHTEST_LOAD, _FIRST_ITERATIONS = 0.02, 20
 _MOST_ROUNDS, _LEAST_ROUNDS, _MOST_REMEMBERED = 128, 16, 2_000_000
 
 
@@ -40,8 +50,11 @@ class Assumed:
         self, mended: Mended, additions: Additions, impedance_sd: float, watched: Meters = NO_METERS
     ) -> None:
         network, meters, self._impedance_sd = mended.network, mended.meters, impedance_sd
-        zero, self.pseudo = additions.beside(network, meters)
+        zero, pseudo = additions.beside(network, meters)
+        self._shared = shared_loads(network, meters)
+        self.pseudo = as_components(pseudo, self._shared)
         self.mended, self.system = mended, System(network, meters + self.pseudo, zero, watched)
+        self.phasors = CurrentPhasors.of(meters)
 
     @cached_property
     def errors(self) -> LastingErrors:
@@ -61,10 +74,50 @@ class Assumed:
         has_currents = self.system.meters.are(*CURRENTS).any()
         return self.power_flow if has_currents else self.mended.network.stored_voltage
 
+    def forecasts(self, value: Floats) -> tuple[Floats, Floats]:
+        """The values and the σ of the pseudo-measurements, for each row of readings.
+
+        They are no evidence, and only keep the state defined. So they are vague, but less so for
+        the unbalance of a three-phase load, which would otherwise take up any error of a voltage.
+        """
+        network, node = self.mended.network, self.pseudo.node
+        scheduled = (network.generation - network.load)[:, None].view(float)
+        forecast = components_of(scheduled, self._shared)[node, 1 * self.pseudo.are(Kind.Q_INJ)]
+        factor = np.where(network.has_generator[node], 1, self.load_level(value)[:, None])
+        read = np.abs(np.nan_to_num(value)) @ self._totals / 3
+        vague = np.maximum(factor * np.fmax(np.abs(forecast), network.typical_load), read)
+        share = np.where(network.has_generator[node], EVENTS.generator_unbalance, EVENTS.unbalance)
+        unbalance = share * np.maximum(factor * np.hypot(*scheduled[node].T), read)
+        return factor * forecast, EVENTS.vague * np.where(
+            np.isin(self.pseudo.across, UNBALANCE), unbalance, vague
+        )
+
     @cached_property
-    def forecast(self) -> Floats:
-        scheduled = (self.mended.network.generation - self.mended.network.load)[self.pseudo.node]
-        return np.where(self.pseudo.are(Kind.P_INJ), scheduled.real, scheduled.imag)
+    def _totals(self) -> sparse.csr_array:
+        """1 where a meter reads the total of the bus at which a pseudo-measurement is."""
+        bus_of, meters = self.mended.network.bus_of, self.mended.meters
+        is_total = meters.are(*INJECTIONS) & (meters.across == TOTAL)
+        at_bus = sparse.eye_array(bus_of.max() + 1, format="csr")
+        return (at_bus[bus_of[meters.node]] * is_total[:, None]) @ at_bus[
+            bus_of[self.pseudo.node]
+        ].T
+
+    @cached_property
+    def _metered_loads(self) -> tuple[Ints, Floats]:
+        """The meters of a load's P, and what each would read in the case."""
+        network, meters = self.mended.network, self.mended.meters
+        expected = self.system.measurements.values(with_offsets(network, self.power_flow))[0]
+        own = np.flatnonzero(meters.are(Kind.P_INJ) & (expected[: len(meters)] < 0))
+        own = own[network.load[meters.node[own]] != 0]
+        return own, expected[own]
+
+    def load_level(self, value: Floats) -> Floats:
+        """For each row of readings: the metered loads as a share of the case's if low, or 1."""
+        own, expected = self._metered_loads
+        if not len(own):
+            return np.ones(len(value))
+        level = np.median(np.nan_to_num(np.abs(value[:, own] / expected), nan=1), axis=1)
+        return np.where(level < EVENTS.light_load, level.clip(min=_LIGHTEST_LOAD), 1)
 
     def readings_like(self, found: "Fitted") -> Floats:
         """What the real meters would read at the loads and sources that a fit has found.
@@ -136,6 +189,21 @@ class Fitted:
         return self.by_meter(self.redundancy / self.variance)
 
 
+def _solved(assumed: Assumed, value: Floats, variance: Floats) -> Fit:
+    """A gross misfit can drive vague loads so far that nothing converges.
+
+    Their variances are then made smaller, in place.
+    """
+    system, start = assumed.system, assumed.start
+    if not len(assumed.pseudo):
+        return solve_wls(system, value, variance, start, warm=False)
+    fit = solve_wls(system, value, variance, start, False, _FIRST_ITERATIONS)
+    if len(failed := fit.failed):
+        variance[failed, -len(assumed.pseudo) :] /= EVENTS.vague**2
+        fit[failed] = solve_wls(system, value[failed], variance[failed], start, warm=False)
+    return fit
+
+
 class Fitter:
     """Fits snapshots of one list of meters, and keeps the equations of the last few networks."""
 
@@ -146,8 +214,18 @@ class Fitter:
         self.bias_sd, self.impedance_sd = additions.bias_sd, impedance_sd
         #: How many rounds of these meters are kept as evidence.
         self.memory = int(np.clip(_MOST_REMEMBERED // len(meters), _LEAST_ROUNDS, _MOST_ROUNDS))
+        #: A count of all that it has fitted. A unit takes about a millisecond.
+        self.work = 0.0
         self._assumed = lru_cache(maxsize=4)(self._equations)
         self._watching = lru_cache(maxsize=2)(self._equations)
+
+    @cached_property
+    def work_of_a_snapshot(self) -> float:
+        return len(self.assumed(()).system.symbolic.factor_column) / _ENTRIES_A_UNIT
+
+    @cached_property
+    def devices(self) -> Ints:
+        return self.meters.devices(self.network)
 
     def _equations(
         self, faults: Faults, meters: tuple[int, ...], nodes: tuple[int, ...]
@@ -187,16 +265,20 @@ class Fitter:
         else:
             assumed = self.assumed(faults)
         system, used = assumed.system, assumed.mended.used
-        more = np.broadcast_to(assumed.forecast, (len(snapshots), len(assumed.pseudo)))
-        value, variance = (
-            np.hstack([a[:, used], more]) for a in self._corrected(faults, snapshots)
-        )
-        fresh = np.hstack([snapshots.fresh[:, used], np.zeros(more.shape, dtype=bool)])
+        count = len(snapshots) + _TO_BEGIN + _TO_BUILD * bool(of_network(self.meters, faults))
+        self.work += _LEAST_WORK + count * self.work_of_a_snapshot
+        value, variance = (a[:, used] for a in self._corrected(faults, snapshots))
         vague = EVENTS.vague * np.fmax(np.abs(value), self.network.typical_load)
-        vague = np.where(system.meters.are(Kind.VM), EVENTS.vague_voltage, vague)
+        vague = np.where(assumed.mended.meters.are(Kind.VM), EVENTS.vague_voltage, vague)
+        fresh = snapshots.fresh[:, used]
         variance = np.where(fresh, variance, vague**2)
+        if len(assumed.pseudo):
+            forecast, sigma = assumed.forecasts(snapshots.value[:, used])
+            value, variance = np.hstack([value, forecast]), np.hstack([variance, sigma**2])
+            fresh = np.pad(fresh, ((0, 0), (0, len(assumed.pseudo))))
         value[~fresh & system.meters.are(*ANGLES)] = np.nan
-        fit = solve_wls(system, value, variance, assumed.start, warm=False)
+        value = assumed.phasors.without_idle_angles(value, np.sqrt(variance))
+        fit = _solved(assumed, value, variance)
         converged = fit.estimate.converged
         if len(failed := fit.failed):
             fit[failed] = solve_linearised(

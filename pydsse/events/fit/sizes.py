@@ -31,7 +31,8 @@ class Sized(NamedTuple):
 def scene_of(fitter: Fitter, snapshots: Snapshots, is_frozen: Bools | None = None) -> Scene:
     reading, sigma = typical_readings(snapshots), np.sqrt(snapshots.noise[-1])
     is_frozen = np.zeros(len(sigma), dtype=bool) if is_frozen is None else is_frozen
-    return Scene(fitter.network, fitter.meters, reading, sigma, is_frozen, len(snapshots))
+    load = fitter.network.typical_load * fitter.assumed(()).load_level(reading[None])[0]
+    return Scene(fitter.network, fitter.meters, reading, sigma, is_frozen, len(snapshots), load)
 
 
 def priors(faults: Sequence[Fault], scene: Scene) -> list[FaultPrior]:
@@ -57,25 +58,34 @@ def bounds(faults: Sequence[Fault]) -> Floats:
     return np.array([f.kind.bounds for f in faults]).reshape(-1, 2).T
 
 
+def is_at_bound(fault: Fault) -> bool:
+    """Such a size is no finding: the readings ask for more than is physically possible."""
+    return fault.size in fault.kind.bounds
+
+
 def fit_sizes(
     fitter: Fitter,
     assumed: Faults,
     faults: Faults,
     snapshots: Snapshots,
     linearised: Callable[[Fitted], Signed] = Linearised.of,
+    is_one_size: bool = False,
 ) -> Sized:
     """The likeliest sizes within their bounds, starting from those that the faults have."""
-    scale = np.array([prior.scale for prior in priors(faults, scene_of(fitter, snapshots))])
+    free = 1 if is_one_size else len(faults)
+    scale = np.array([prior.scale for prior in priors(faults[:free], scene_of(fitter, snapshots))])
     for remaining in reversed(range(_MOST_STEPS)):
         found = fitter.fit(assumed + faults, snapshots)
         signatures, residual = size_signatures(linearised(found), faults)
-        size, flat = np.array([fault.size for fault in faults]), signatures.reshape(len(faults), -1)
+        size = np.array([fault.size for fault in faults[:free]])
+        flat = signatures.reshape(len(faults) // free, free, -1).sum(axis=0)
         precision = 2 / (scale**2 + size**2)  # the normal prior that pulls as the Cauchy one does
         information = flat @ flat.T + np.diag(precision)
         covariance = np.linalg.pinv(information * np.outer(scale, scale)) * np.outer(scale, scale)
         step = covariance @ (flat @ residual.ravel() - precision * size)
-        step = np.clip(size + step, *bounds(faults)) - size
+        step = np.clip(size + step, *bounds(faults[:free])) - size
         if not remaining or not step @ information @ step > _SETTLED:
             break
-        faults = tuple(f._replace(size=float(s)) for f, s in zip(faults, size + step, strict=True))
+        sizes = np.resize(size + step, len(faults)).tolist()
+        faults = tuple(f._replace(size=s) for f, s in zip(faults, sizes, strict=True))
     return Sized(faults, found, covariance)

@@ -1,7 +1,7 @@
 """What the monitor does with each round: it ends the events that are over, and raises new ones."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain, repeat
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from pydsse.events.monitor.batches import RoundFits
 from pydsse.events.monitor.log import Event, EventLog
 from pydsse.events.monitor.positions import Move
 from pydsse.events.monitor.recovery import Errors, recovery_after
+from pydsse.events.monitor.silence import follow_silence
 from pydsse.events.monitor.spikes import AtPeaks, spikes
 from pydsse.events.rounds.cutting import Look
 from pydsse.events.rounds.snapshots import Snapshots
@@ -32,12 +33,16 @@ from pydsse.events.search.evidence import (
     shifts,
 )
 from pydsse.events.search.search import Evidence, Finding, Outcome, Search
-from pydsse.faults.kind import Fault, Faults, Subject
+from pydsse.faults.branches import POSSIBLE_OUTAGE, SWITCH
+from pydsse.faults.kind import Fault, Faults, Subject, as_events
 from pydsse.faults.mending import left_out
-from pydsse.faults.meters import GAIN, LEAST_GAIN, SILENT, SPIKE, STUCK, UNEXPLAINED
+from pydsse.faults.meters import ERRATIC, GAIN, LEAST_GAIN, SPIKE, STUCK, UNEXPLAINED
+from pydsse.faults.registry import as_rows, from_rows
+from pydsse.faults.wording import described
 from pydsse.metering.meters import INJECTIONS
 
 _HOUR_S = 3_600.0
+_SWITCHED_OFF = "the loads beyond it are switched off"
 
 
 class Policy(NamedTuple):
@@ -62,6 +67,9 @@ class MonitorMemory:
     idle: int = 0  # rounds since the last search
     patience: int = EVENTS.least_patience
     valid_from: float = -np.inf  # earlier snapshots are of other switch or tap positions
+    search_credit: float = EVENTS.most_credit  # the work that searches may still do
+    #: The last step of each parameter that has been seen to move.
+    movers: Floats = field(default_factory=lambda: as_rows(()))
 
     def copy(self) -> "MonitorMemory":
         return replace(self, log=self.log.copy())
@@ -112,10 +120,10 @@ class Inspection:
         memory.keep(on_another_network(self._fitter, before, self._assumed, rounds))
 
     def look(self, look: Look) -> None:
-        self._follow_silence(look)
-        self._follow_frozen(look)
+        self._told += follow_silence(self._log, look, self._fitter.devices)
         if not look.snapshots or not look.is_after(self._memory.valid_from):
             return
+        self._follow_frozen(look)
         if self._follow_supply(look, look.snapshots):
             return
         newest, errors, at_peaks = self._current_fits().of(look)
@@ -126,40 +134,29 @@ class Inspection:
         self._memory.keep(self._follow_spikes(look, at_peaks, rounds))
         self._follow_shifts(look)
         self._untangle(look)
+        self._confirm(look)
 
     def _threshold(self, tests_an_hour: float) -> float:
         """The log odds that chance reaches at most as often as the policy allows."""
         return float(np.log(max(tests_an_hour / self._policy.false_events_per_hour, 100)))
 
-    def _follow_silence(self, look: Look) -> None:
-        silent = look.cadence.silent(look.round_s)
-        for event in self._log.find(SILENT):
-            if not silent[meter := event.fault.which]:
-                self._told.append(self._log.close(event, look.cadence.newest[meter]))
-            silent[meter] = False
-        for meter in np.flatnonzero(silent).tolist():
-            last = look.cadence.newest[meter]
-            start = last if np.isfinite(last) else look.time - look.cadence.silence[meter]
-            self._told += self._log.enter(Event(Fault(SILENT, meter), start, look.time))
-
     def _follow_frozen(self, look: Look) -> None:
         """A meter that seemed biased, and has repeated one value since then, is stuck."""
         for event in [each for each in self._log.lasting if each.fault.cause == "bias"]:
             fault, cadence = event.fault, look.cadence
+            assert look.frozen is not None
             if (
-                cadence.frozen[fault.which]
+                all(look.frozen[each.which] for each in event.faults)
                 and cadence.same_since[fault.which] <= event.start + look.round_s
             ):
                 error = fault.size * (
                     event.reading / max(1 + fault.size, LEAST_GAIN) if fault.kind == GAIN else 1
                 )
-                self._told.append(
-                    self._log.put(event._replace(fault=Fault(STUCK, fault.which, error)))
-                )
+                stuck = tuple(Fault(STUCK, each.which, error) for each in event.faults)
+                self._told.append(self._log.put(event.of(stuck)))
 
     def _labels(self, rivals: list[Faults]) -> str:
-        network, meters = self._fitter.network, self._fitter.meters
-        return "; ".join(" and ".join(f.label(network, meters) for f in each) for each in rivals)
+        return described(rivals, self._fitter.network, self._fitter.meters)
 
     def _follow_supply(self, look: Look, snapshots: Snapshots) -> bool:
         """Whether the supply seems to have changed. Unless simultaneous, two rounds must agree."""
@@ -171,6 +168,8 @@ class Inspection:
         memory.loaded_at = np.where(signs.heavy, look.time, memory.loaded_at)
         found = supply.regained_supply(mended, meters, signs)
         found = found or supply.lost_supply(mended, signs, was_loaded)
+        self._follow_vanished([each for each in found if not each.fault.kind.lasts], signs, look)
+        found = [each for each in found if each.fault.kind.lasts]
         doubted, memory.doubted = memory.doubted, np.array([f.fault.which for f in found], int)
         lag = 0 if snapshots.simultaneous[-1] else 2 * look.round_s
         for fault, rivals in found:
@@ -178,9 +177,24 @@ class Inspection:
                 alternatives = self._labels([(rival,) for rival in rivals])
                 start = snapshots.time[-1] - (0 if fault.size else lag)
                 event = Event(fault, start, look.time, alternatives=alternatives)
+                event = event.doubting([(rival,) for rival in rivals])
                 self._told += self._log.enter(event._replace(acted_on=self._policy.acts))
                 memory.start_afresh([])
         return bool(found)
+
+    def _follow_vanished(
+        self, found: list[supply.Opening], signs: supply.Signs, look: Look
+    ) -> None:
+        """Loads that vanish together are told of, until one is back or a voltage has decided."""
+        mended, meters = self._current_fits().mended, self._fitter.meters
+        for event in self._log.find(POSSIBLE_OUTAGE):
+            own = supply.beyond(mended, meters, event.fault.which)
+            if (own & (signs.loaded | signs.dark)).any():
+                self._told.append(self._log.close(event, look.time))
+        for fault, _ in found:
+            if not self._log.find(POSSIBLE_OUTAGE, fault.which):
+                event = Event(fault, look.time, look.time, alternatives=_SWITCHED_OFF)
+                self._told += self._log.enter(event.doubting([(fault._replace(kind=SWITCH),)]))
 
     def _follow_recovery(self, look: Look, newest: Round, errors: Errors) -> bool:
         """Whether an event has ended."""
@@ -188,7 +202,7 @@ class Inspection:
         watched = fits.watched
         kinds = np.append(meters.kind[watched.meters], np.tile(INJECTIONS, len(watched.nodes)))
         for event in self._log.lasting:
-            fault, columns = event.fault, watched.columns(meters, event.fault)
+            fault, columns = event.fault, watched.columns(meters, event.faults)
             if not len(columns) or (fault.kind == STUCK and look.cadence.repeats[fault.which]):
                 continue
             own = Errors(*(each[:, columns] for each in errors))
@@ -232,9 +246,13 @@ class Inspection:
             an_hour = EVENTS.snapshots_an_hour
         threshold = self._threshold(an_hour * len(self._fitter.meters))
         memory.idle += 1
+        earned = EVENTS.credit_a_round + EVENTS.snapshots_a_round * self._fitter.work_of_a_snapshot
+        memory.search_credit = min(memory.search_credit + earned, EVENTS.most_credit)
+        self._fitter.work = 0.0
         if memory.idle > memory.patience:
             memory.fruitless = 0 * memory.fruitless
         level, new = self._new_shifts(rounds, look, threshold)
+        new *= memory.search_credit > 0
         if new.any():  # the allowance may be out of date, and is far quicker to renew than a search
             own = self._fitter, self._assumed, rounds, int(new.argmax())
             memory.allowance = memory.allowance.renewed(*own)
@@ -242,11 +260,17 @@ class Inspection:
         memory.scatter = memory.scatter.after(rounds)
         self._follow_quiet(rounds)
         if not new.any():
+            memory.search_credit -= self._fitter.work
             return
+        assert look.frozen is not None
         is_unexplained = bool(self._log.find(UNEXPLAINED))
-        evidence = Evidence(rounds, self._background(look), look.cadence.frozen, is_unexplained)
+        evidence = Evidence(
+            rounds, self._background(look), look.frozen, is_unexplained, from_rows(memory.movers)
+        )
         search = Search(self._fitter, self._assumed, evidence, threshold, self._policy.most_at_once)
         outcome = search.run(int(new.argmax()))
+        has_found = any(each.faults[0].kind.lasts for each in outcome.findings)
+        memory.search_credit += EVENTS.reward * has_found - self._fitter.work
         was_overdue, memory.idle = memory.idle > memory.patience, 0
         for finding in outcome.findings:
             self._raise(finding, look)
@@ -266,9 +290,22 @@ class Inspection:
             )
         self._follow_leftover(outcome, look, threshold)
 
-    def _acts_on(self, share: float) -> bool:
-        """Only on a cause, at its place, that is likelier than all of its rivals together."""
-        return self._policy.acts and bool(share >= EVENTS.sure)
+    def _judged(
+        self, event: Event, share: float, explanations: list[Faults], has_lasted: bool
+    ) -> Event:
+        """It is acted on once it has lasted, if it beats its rivals. Until then it is in doubt."""
+        if not event.fault.kind.lasts or not self._policy.acts:
+            return event
+        is_sure = bool(share >= EVENTS.probable)
+        if is_sure and has_lasted:
+            return event._replace(acted_on=True)
+        doubted = event.doubting(explanations[: EVENTS.spanned_rivals])
+        return doubted._replace(awaits_next_round=is_sure)
+
+    def _confirm(self, look: Look) -> None:
+        for event in self._log.lasting:
+            if event.awaits_next_round and event.raised < look.time and not event.recovery:
+                self._told.append(self._log.put(event.confirmed()))
 
     def _raise(self, finding: Finding, look: Look) -> None:
         ranking, snapshots, first = finding.ranking, finding.snapshots, finding.faults[0]
@@ -285,10 +322,15 @@ class Inspection:
             evidence=float(np.sqrt(finding.reduction)),
             reading=float(reading),
             alternatives=self._labels([rival.faults for rival in ranking.rivals]),
-            acted_on=first.kind.lasts and self._acts_on(ranking.share),
         )
-        for fault in finding.faults:
-            self._told += self._log.enter(event._replace(fault=fault), finding.spiked)
+        has_lasted = len(snapshots) > 1 or not np.isfinite(look.cadence.interval).any()
+        explanations = [finding.faults, *(rival.faults for rival in ranking.rivals)]
+        for faults in as_events(finding.faults):
+            own = self._judged(event.of(faults), ranking.share, explanations, has_lasted)
+            self._told += self._log.enter(own, finding.spiked, finding.is_step)
+        if first.kind.is_parameter and finding.is_step and ranking.share >= EVENTS.probable:
+            steps = from_rows(self._memory.movers) + finding.faults
+            self._memory.movers = as_rows(tuple({fault[:2]: fault for fault in steps}.values()))
 
     def _follow_leftover(self, outcome: Outcome, look: Look, threshold: float) -> None:
         """Remember the shifts that are left, and tell of them if they matter."""
@@ -313,7 +355,9 @@ class Inspection:
         if lasts and matters and not unexplained and not outcome.undecided:
             fault, start = Fault(UNEXPLAINED, meter), float(rounds[0].snapshots.time[0])
             event = Event(fault, start, look.time, evidence=float(np.sqrt(2 * level)))
-            self._told += self._log.enter(event)
+            channels = np.flatnonzero(self._fitter.devices == self._fitter.devices[meter]).tolist()
+            suspects = [(Fault(ERRATIC, meter),), tuple(Fault(ERRATIC, each) for each in channels)]
+            self._told += self._log.enter(event.doubting(suspects * self._policy.acts))
 
     def _untangle(self, look: Look) -> None:
         """Once a misfit has lasted, try whether several wrong parameters together explain it."""
@@ -322,26 +366,24 @@ class Inspection:
             fitter, assumed = self._fitter, self._assumed
             if (
                 len(rounds) not in EVENTS.untangled_after
+                or self._memory.search_credit <= 0
                 or most_nodes(fitter.assumed(assumed)) < fitter.network.size
             ):
                 return
             snapshots = best_snapshots(rounds, event.fault.which)
+            fitter.work = 0.0
             found = calibrated(fitter, assumed, snapshots, self._policy.most_at_once, 0.95)
+            self._memory.search_credit -= fitter.work
             if not found.changes or not found.misfit_after <= EVENTS.poor_fit:
                 return
             self._log.close(event, look.time)  # its row becomes that of the first cause
             for number, change in zip(
                 chain([event.number], repeat(0)), found.changes, strict=False
             ):
-                own = event._replace(
-                    fault=change.fault,
-                    raised=look.time,
-                    evidence=float(change.evidence),
-                    alternatives=self._labels([(rival,) for rival in change.rivals]),
-                    acted_on=self._acts_on(change.share),
-                    number=number,
-                    recovery=0.0,
-                )
+                own = Event(start=event.start, raised=look.time, evidence=float(change.evidence))
+                own = own._replace(alternatives=self._labels(change.rivals), number=number)
+                explanations = [change.faults, *change.rivals]
+                own = self._judged(own.of(change.faults), change.share, explanations, True)
                 self._told += self._log.enter(own)
             self._memory.start_afresh([])
 

@@ -2,12 +2,17 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
+from pydsse.arrays import Floats
 from pydsse.events.constants import EVENTS
 from pydsse.faults.kind import Fault, Faults, Subject, as_handled
 from pydsse.faults.meters import SPIKE, UNEXPLAINED
+from pydsse.faults.registry import as_rows, from_rows
 
 
 class Event(NamedTuple):
@@ -24,6 +29,30 @@ class Event(NamedTuple):
     number: int = 0
     recovery: float = 0.0  # the evidence that it has ended
     recovering_since: float = math.nan
+    other_faults: Floats = as_rows(())  # the same of its device's other channels, or other phases
+    #: While it is in doubt, all that may be the truth: a fault in each row, and the number of the
+    #: explanation that it is part of.
+    rival_faults: Floats = np.zeros((0, 5))
+    awaits_next_round: bool = False  # it will be acted on if it lasts until then
+
+    @property
+    def faults(self) -> Faults:
+        return self.fault, *from_rows(self.other_faults)
+
+    @property
+    def rivals(self) -> list[Faults]:
+        rows, number = self.rival_faults[:, :-1], self.rival_faults[:, -1]
+        return [from_rows(rows[number == each]) for each in dict.fromkeys(number.tolist())]
+
+    def of(self, faults: Faults) -> "Event":
+        return self._replace(fault=faults[0], other_faults=as_rows(faults[1:]))
+
+    def confirmed(self) -> "Event":
+        return self.doubting([])._replace(acted_on=True, awaits_next_round=False)
+
+    def doubting(self, rivals: Sequence[Faults]) -> "Event":
+        rows = [(*fault, number) for number, each in enumerate(rivals) for fault in each]
+        return self._replace(rival_faults=np.array(rows, dtype=float).reshape(-1, 5))
 
 
 class Withdrawn(Event):
@@ -50,7 +79,7 @@ class EventLog:
 
     @property
     def assumed(self) -> Faults:
-        return as_handled(event.fault for event in self.lasting)
+        return as_handled(fault for event in self.lasting for fault in event.faults)
 
     def back_to(self, earlier: "EventLog") -> list[Event]:
         """The rows that take back all that was told since an earlier state of this log."""
@@ -59,7 +88,7 @@ class EventLog:
             event
             for key, event in earlier.events.items()
             if (
-                self.events[key].fault != event.fault
+                (self.events[key].fault, self.events[key].acted_on) != (event.fault, event.acted_on)
                 if key in self.events
                 else math.isnan(event.end)
             )
@@ -83,26 +112,31 @@ class EventLog:
             if event.start < before:
                 del self.events[str(event.number)]
 
-    def enter(self, event: Event, spiked: int = -1) -> list[Event]:
+    def enter(self, event: Event, spiked: int = -1, is_step: bool = False) -> list[Event]:
         """Take in a fault that was found on top of the open ones; return the rows that change.
 
-        It takes the place of the first spike of the meter `spiked` since its onset.
+        It takes the place of the first spike of the meter `spiked` since its onset. A
+        parameter that `is_step` has been seen to change.
         """
         fault = event.fault
         earlier = [] if fault.kind.subject is Subject.METER else self.find(fault.kind, fault.which)
         if earlier and fault.kind.undoes(earlier[0].fault, fault):
             return [self.close(earlier[0], event.start)]
         if earlier and fault.kind.is_parameter:
-            return self._changed_again(earlier[0], event)
+            return self._changed_again(earlier[0], event, is_step)
         spikes = [each for each in self.find(SPIKE, spiked) if each.start >= event.start]
         return [self.put(event._replace(number=spikes[0].number if spikes else event.number))]
 
-    def _changed_again(self, earlier: Event, event: Event) -> list[Event]:
-        whole = earlier.fault.plus(event.fault.size)
-        small = EVENTS.small_share * abs(earlier.fault.size)
-        if abs(whole.size - earlier.fault.size) < small:
-            return [self.put(earlier._replace(fault=whole))]
-        ended = self.close(earlier, event.start)
-        return (
-            [ended] if abs(whole.size) < small else [ended, self.put(event._replace(fault=whole))]
+    def _changed_again(self, earlier: Event, event: Event, is_step: bool) -> list[Event]:
+        """A step ends the earlier event and begins another. A small misfit only refines it."""
+        if len(earlier.faults) != len(event.faults):
+            return [self.put(event)]
+        steps = {fault.which: fault.size for fault in event.faults}
+        whole = tuple(fault.plus(steps.get(fault.which, 0.0)) for fault in earlier.faults)
+        if not is_step and abs(event.fault.size) < EVENTS.small_share * abs(earlier.fault.size):
+            return [self.put(earlier.of(whole))]
+        ended, is_back = (
+            self.close(earlier, event.start),
+            abs(whole[0].size) < EVENTS.back_share * abs(event.fault.size),
         )
+        return [ended] if is_back else [ended, self.put(event.of(whole))]

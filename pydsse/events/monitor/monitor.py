@@ -5,6 +5,7 @@ however often. Like an estimator it keeps nothing itself: the caller holds its s
 """
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -39,6 +40,30 @@ class Assumption(NamedTuple):
 
     time: float
     faults: Faults
+    rivals: tuple[Faults, ...] = ()  # what may be so instead, or as well
+
+
+def allowed_for(events: Iterable[Event], meters: Meters, now: float = np.inf) -> Faults:
+    """What estimators assume of these events. `meters` are those that measure.
+
+    A meter that is found bad `now` is still the estimator's own to judge at that time.
+    """
+    if not (acted := [event for event in events if event.acted_on]):
+        return ()
+    settled = as_handled(f for event in acted if event.raised < now for f in event.faults)
+    # A shunt's Q goes with V², so with its bus's meter an inexact size would skew V.
+    shunted = [fault.which for fault in settled if fault.kind == SUSCEPTANCE]
+    beside = meters.are(Kind.Q_INJ) & np.isin(meters.node, shunted) & meters.reads_port
+    settled += tuple(Fault(ERRATIC, meter) for meter in np.flatnonzero(beside).tolist())
+    new = as_handled(f for event in acted if event.raised >= now for f in event.faults)
+    metered = meters.node[meters.reads_port]
+    of_case = tuple(f for f in new if f.kind.subject is not Subject.NODE or f.which not in metered)
+    return settled + of_network(meters, of_case)
+
+
+def rivals_of(events: Iterable[Event]) -> tuple[Faults, ...]:
+    own = (each for event in events if len(event.rival_faults) for each in event.rivals)
+    return tuple(dict.fromkeys(own))
 
 
 class Noticed(NamedTuple):
@@ -54,8 +79,8 @@ class Monitor:
     ) -> None:
         self._meters, self._policy, self._in_case = meters, policy, Stated.of(network)
         self.measuring = meters[~meters.are(*POSITIONS)]
-        self._fitter = Fitter(network, self.measuring, additions, policy.impedance_sd)
-        self._rounds = Rounds(self.measuring, self._fitter.quorum)
+        self.fitter = Fitter(network, self.measuring, additions, policy.impedance_sd)
+        self._rounds = Rounds(self.measuring, self.fitter.quorum)
 
     def initial_state(self) -> MonitorState:
         count = len(self.measuring)
@@ -68,23 +93,11 @@ class Monitor:
         )
         return MonitorState(self._rounds.initial_state(), self._in_case, memory)
 
-    def _applied(self, stated: Stated, log: EventLog, now: float = np.inf) -> Faults:
-        """A meter that is found bad `now` is still the estimator's own to judge at that time."""
-        acted = [event for event in log.lasting if event.acted_on]
-        if not acted:
-            return stated.faults(self._in_case)
-        settled = as_handled(event.fault for event in acted if event.raised < now)
-        # A shunt's Q goes with V², so with its bus's meter an inexact size would skew V.
-        shunted = [fault.which for fault in settled if fault.kind == SUSCEPTANCE]
-        beside = self.measuring.are(Kind.Q_INJ) & np.isin(self.measuring.node, shunted)
-        beside &= self.measuring.reads_port
-        settled += tuple(Fault(ERRATIC, meter) for meter in np.flatnonzero(beside).tolist())
-        new = as_handled(event.fault for event in acted if event.raised >= now)
-        metered = self.measuring.node[self.measuring.reads_port]
-        new_of_case = tuple(
-            f for f in new if f.kind.subject is not Subject.NODE or f.which not in metered
-        )
-        return stated.faults(self._in_case) + settled + of_network(self.measuring, new_of_case)
+    def _assumption(
+        self, time: float, stated: Stated, log: EventLog, now: float = np.inf
+    ) -> Assumption:
+        faults = stated.faults(self._in_case) + allowed_for(log.lasting, self.measuring, now)
+        return Assumption(time, faults, rivals_of(log.events.values()) * self._policy.acts)
 
     def advance(
         self, state: MonitorState, reports: Reports, known: Reports
@@ -93,7 +106,7 @@ class Monitor:
 
         `known` has each meter's newest report before these.
         """
-        noticed = Noticed([Assumption(-np.inf, self._applied(state.stated, state.memory.log))], [])
+        noticed = Noticed([self._assumption(-np.inf, state.stated, state.memory.log)], [])
         if not self._policy.raises and len(self.measuring) == len(self._meters):
             return state, noticed
         stated, memory = state.stated, state.memory.copy()
@@ -103,7 +116,7 @@ class Monitor:
         rounds, looks = state.rounds, list[Look]()
         if self._policy.raises:
             rounds, looks = self._rounds.cut(rounds, reports[~is_position])
-        inspection = Inspection(self._fitter, self._policy, memory, looks, noticed.events)
+        inspection = Inspection(self.fitter, self._policy, memory, looks, noticed.events)
         inspection.stated = stated.faults(self._in_case)
         steps: list[Move | Look] = [*moved, *looks]
         round_s = state.rounds.round_s
@@ -116,9 +129,9 @@ class Monitor:
                 inspection.look(each)
                 round_s = each.round_s
             if isinstance(each, Move) or len(noticed.events) > told:
-                at_once = self._applied(stated, memory.log, each.time)
-                later = Assumption(each.time + 2 * SAME_TIME_S, self._applied(stated, memory.log))
+                at_once = self._assumption(each.time, stated, memory.log, each.time)
+                later = self._assumption(each.time + 2 * SAME_TIME_S, stated, memory.log)
                 while noticed.changes[-1].time >= each.time:
                     noticed.changes.pop()
-                noticed.changes.extend([Assumption(each.time, at_once), later])
+                noticed.changes.extend([at_once, later])
         return replace(state, rounds=rounds, stated=stated, memory=memory), noticed

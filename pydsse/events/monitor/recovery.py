@@ -27,10 +27,10 @@ class Watched(NamedTuple):
         nodes = np.unique(np.array(freed, dtype=int))
         return cls(out[mended.meter_of[out] >= 0], nodes[mended.node_of[nodes] >= 0])
 
-    def columns(self, meters: Meters, fault: Fault) -> Ints:
-        """Those of the watched quantities that a fault concerns."""
-        of_meters = np.isin(self.meters, left_out(meters, as_handled([fault])))
-        of_nodes = (self.nodes == fault.which) & (fault.kind.subject is Subject.NODE)
+    def columns(self, meters: Meters, faults: Faults) -> Ints:
+        """Those of the watched quantities that an event's faults concern."""
+        of_meters = np.isin(self.meters, left_out(meters, as_handled(faults)))
+        of_nodes = np.isin(self.nodes, [f.which for f in faults if f.kind.subject is Subject.NODE])
         return np.flatnonzero(np.append(of_meters, np.repeat(of_nodes, 2)))
 
 

@@ -4,6 +4,7 @@ Such a part need not spoil the fit, since zero flows keep Kirchhoff's laws. It s
 meters read.
 """
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from pydsse.arrays import Bools, Floats
 from pydsse.events.constants import EVENTS
 from pydsse.events.search.switches import closable, spanning_tree
-from pydsse.faults.branches import SWITCH
+from pydsse.faults.branches import POSSIBLE_OUTAGE, SWITCH
 from pydsse.faults.kind import Fault
 from pydsse.faults.mending import Mended
 from pydsse.metering.meters import ANGLES, Kind, Meters
@@ -48,20 +49,24 @@ class Opening(NamedTuple):
 def lost_supply(mended: Mended, signs: Signs, was_loaded: Bools) -> list[Opening]:
     """The branches beyond which all is dead.
 
-    That takes a voltage of zero and one more such reading, or two loads that have just vanished.
+    That takes a voltage of zero and one more such reading. If only the loads of two or more buses
+    have just vanished, it is a possible outage. Zeros are not believed at all while a bus that
+    must be live reads one too.
     """
     network, meters, used = mended.network, mended.meters, mended.used
     dark, idle = signs.dark[used], signs.idle[used]
     vanished = idle & was_loaded[used] & meters.are(Kind.P_INJ)
+    first_of_bus = np.unique(network.bus_of[meters.node[vanished]], return_index=True)[1]
+    vanished = np.isin(np.arange(len(meters)), np.flatnonzero(vanished)[first_of_bus])
     if not dark.any() and vanished.sum() < 2:
         return []
     order, parent, branch = spanning_tree(network)
     far = meters.far_node(network)
-    beyond = np.where((far >= 0) & (branch[far] == meters.branch), far, meters.node)
+    metered = np.where((far >= 0) & (branch[far] == meters.branch), far, meters.node)
     in_loop = np.setdiff1d(np.flatnonzero(network.closed), branch)
     own = np.column_stack(
         [
-            np.bincount(beyond, votes, network.size)
+            np.bincount(metered, votes, network.size)
             for votes in (signs.live[used], dark, dark | idle, vanished)
         ]
     )
@@ -75,7 +80,8 @@ def lost_supply(mended: Mended, signs: Signs, was_loaded: Bools) -> list[Opening
     np.add.at(together, network.leader[branch[fed]], below[fed])
     below[fed] = together[network.leader[branch[fed]]]  # an element opens on all its phases
     live, darks, zeros, loads = below.T
-    is_dead = (live == 0) & ((darks > 0) & (zeros > 1) | (loads > 1))
+    is_dark = (darks > 0) & (zeros > 1)
+    is_dead = (live == 0) & (is_dark | (loads > 1))
     openings: dict[int, Opening] = {}
     for node in fed[(is_dead & (live[parent] > 0))[fed]]:
         passed = [node]
@@ -85,18 +91,29 @@ def lost_supply(mended: Mended, signs: Signs, was_loaded: Bools) -> list[Opening
             passed.append(node := next_[0])
         path = mended.branches[network.leader[branch[passed]]].tolist()
         if path[0] not in openings or len(path) <= len(openings[path[0]].rivals):
-            faults = [Fault(SWITCH, each, 0.0) for each in path[::-1]]
+            kind = SWITCH if is_dark[passed[0]] else POSSIBLE_OUTAGE
+            faults = [Fault(kind, each, 0.0) for each in path[::-1]]
             openings[path[0]] = Opening(faults[0], faults[1:])
-    return list(openings.values())
+    is_cut_off = np.zeros(network.size, dtype=bool)
+    for node in order[parent[order] >= 0]:
+        is_cut_off[node] = is_cut_off[parent[node]] or is_dead[node]
+    is_cut_off[network.head] = is_cut_off.any() and not signs.live[used].any()
+    return list(openings.values()) if is_cut_off[metered[dark]].all() else []
+
+
+def beyond(mended: Mended, meters: Meters, branch: int) -> Bools:
+    """The meters that would be without supply if this branch were open."""
+    closed = mended.closed & (np.arange(len(mended.closed)) != branch)
+    return ~mended.original.supplied(closed)[meters.node]
 
 
 def regained_supply(mended: Mended, meters: Meters, signs: Signs) -> list[Opening]:
-    """An open branch that would feed a dead part whose meters read something, if there is one."""
+    """For each dead part whose meters read something, an open branch that would feed it."""
     original, closed = mended.original, mended.closed
     is_dead = mended.node_of[:-1] < 0
     if not (signs.loaded & is_dead[meters.node]).any():
         return []
-    feeding = []
+    feeding: dict[bytes, list[Fault]] = defaultdict(list)
     usable = np.append(np.unique(original.leader[original.closed]), closable(original))
     border = is_dead[original.from_node[usable]] != is_dead[original.to_node[usable]]
     for branch in usable[border].tolist():
@@ -105,5 +122,5 @@ def regained_supply(mended: Mended, meters: Meters, signs: Signs) -> list[Openin
         if (signs.dark & gained[meters.node]).any():
             continue  # a smart meter's mean may still hold some of the time with supply
         if inside.sum() > 1 or (inside & meters.are(Kind.VM)).any():
-            feeding.append(Fault(SWITCH, branch, 1.0))
-    return [Opening(feeding[0], feeding[1:])] if feeding else []
+            feeding[gained.tobytes()].append(Fault(SWITCH, branch, 1.0))
+    return [Opening(first, others) for first, *others in feeding.values()]

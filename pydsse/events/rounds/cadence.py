@@ -6,6 +6,7 @@ import numpy as np
 
 from pydsse.arrays import Bools, Columns, Floats, Ints
 from pydsse.events.constants import EVENTS
+from pydsse.metering.coarseness import Changes
 from pydsse.metering.holding import Reports
 
 
@@ -80,8 +81,9 @@ class Cadence(Columns):
         usual = np.maximum(EVENTS.silent_intervals * self.interval, EVENTS.least_silence_s)
         return self.silence > np.where(np.isfinite(usual), usual, unknown)
 
-    @property
-    def frozen(self) -> Bools:
-        """The meters that repeat a value, unless most do, as behind a historian's dead band."""
+    def frozen(self, changes: Changes) -> Bools:
+        """The meters that repeat a value, far longer than a dead band has ever made them."""
+        earlier = (changes.repeats - self.repeats).clip(min=0) / changes.moves.clip(min=1)
         repeating = self.repeats >= np.where(self.value == 0, 1, 2)
-        return repeating & (repeating.mean() < 0.5)
+        is_unusual = self.repeats > EVENTS.frozen_runs * earlier
+        return repeating & is_unusual & ((repeating.mean() < 0.5) | (earlier > 0))

@@ -54,9 +54,9 @@ class Look(NamedTuple):
     round_s: float
     snapshots: Snapshots | None = None
     peaks: Peaks | None = None
-    standing: Floats | float = (
-        0.0  # the variance of each meter's error from rounding or a dead band
-    )
+    standing: Floats | float = 0.0  # the variance of each meter's rounding or dead band
+    frozen: Bools | None = None  # the meters that keep repeating a value, beyond their habit
+    gap: tuple[float, float] | None = None  # a time without any report, which has just ended
 
     def is_after(self, time: float) -> bool:
         """Whether the snapshots rest only on reports from that time on."""
@@ -93,8 +93,9 @@ class Rounds:
             end = int(np.searchsorted(waiting.arrived, time + SAME_TIME_S))
             recent.append(waiting[taken:end])
             note_values(changes, recent[-1].meter, recent[-1].value)
+            gap = self._gap(state, recent[-1])
             state, taken = self._looked(state, recent[-1], time), end
-            look = Look(time, state.cadence, state.round_s)
+            look = Look(time, state.cadence, state.round_s, gap=gap)
             if (horizon := self._horizon(state)) is not None:
                 history = History(Reports.joined(recent), self._is_angle)
                 state, look = self._closed(state, history, look, horizon)
@@ -102,6 +103,23 @@ class Rounds:
             looks.append(look)
         unseen = waiting[taken:]
         return replace(state, recent=Reports.joined([*recent, unseen]), unseen=len(unseen)), looks
+
+    def _gap(self, state: RoundsState, reports: Reports) -> tuple[float, float] | None:
+        """The longest time before or among these reports that would make every meter silent."""
+        cadence = state.cadence
+        least = max(EVENTS.silent_intervals * cadence.interval.min(), EVENTS.least_silence_s)
+        if not reports.sampled.max() - (last := cadence.newest.max()) > least:
+            return None
+        new = reports[reports.sampled > last]
+        new = new[np.argsort(new.sampled)]
+        starts, ends = np.append(last, new.sampled[:-1]), new.sampled - new.interval
+        at = int(np.argmax(ends - starts))
+        if (
+            ends[at] - starts[at] <= least
+            or withholds(state.value_changes, self._meters).mean() > 0.5
+        ):
+            return None
+        return float(starts[at]), float(ends[at])
 
     def _looked(self, state: RoundsState, reports: Reports, time: float) -> RoundsState:
         """A gap in the whole record counts as one round, so that it makes no meter silent."""
@@ -137,6 +155,7 @@ class Rounds:
         if peaks := self._peaks(state, history):
             peaks = peaks._replace(snapshots=peaks.snapshots.widened(standing))
         look = look._replace(snapshots=snapshots.widened(standing), peaks=peaks, standing=standing)
+        look = look._replace(frozen=cadence.frozen(state.value_changes))
         changes = np.where(cadence.newest > state.horizon, history.changes(horizon), np.nan)
         return replace(
             state,

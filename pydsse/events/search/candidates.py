@@ -11,6 +11,7 @@ from pydsse.events.fit.fitter import Assumed
 from pydsse.faults.injections import CONDUCTANCE, SUSCEPTANCE
 from pydsse.faults.kind import Fault, Subject
 from pydsse.faults.registry import KINDS
+from pydsse.metering.meters import INJECTIONS
 
 _MOST_ENTRIES = 5_000_000  # candidates × equations in one screening
 _FOR_EACH_NODE = 20  # candidates, roughly
@@ -40,6 +41,13 @@ def neighbourhood(mean: Linearised, node: int) -> Bools:
     return np.isin(network.bus_of, network.bus_of[near])
 
 
+def _is_forecast(assumed: Assumed) -> Bools:
+    """The nodes of loads without a meter. Any further power there is just part of that load."""
+    network, meters = assumed.mended.network, assumed.mended.meters
+    metered = network.bus_of[meters.node[meters.are(*INJECTIONS)]]
+    return np.isin(np.arange(network.size), assumed.pseudo.node) & ~np.isin(network.bus_of, metered)
+
+
 def possible_faults(assumed: Assumed, near: Bools, tested: Bools, snapshots: int) -> list[Fault]:
     """Of every kind that can be screened: at the `near` nodes, and on their `tested` meters."""
     mended, network = assumed.mended, assumed.mended.network
@@ -47,7 +55,7 @@ def possible_faults(assumed: Assumed, near: Bools, tested: Bools, snapshots: int
     places = {
         Subject.METER: (mended.used, tested & near[mended.meters.node]),
         Subject.BRANCH: (mended.branches, inside & (network.leader == np.arange(len(inside)))),
-        Subject.NODE: (mended.nodes, near),
+        Subject.NODE: (mended.nodes, near & ~_is_forecast(assumed)),
     }
     faults = []
     for kind in KINDS.values():

@@ -223,11 +223,17 @@ def shifts(rounds: Sequence[Round], background: Background, least: float) -> Shi
     factor = scatter.of(rounds)
     newest_first = np.array([each.normalised for each in rounds[::-1]]) / np.sqrt(factor)
     parts = np.array([allowance.variance, 2 * standing / newest.snapshots.noise[-1]]) / factor
+    hours = (
+        newest.snapshots.time[0] - np.array([[each.snapshots.time[0]] for each in rounds[::-1]])
+    ) / 3_600
+    drift = np.minimum(EVENTS.drift_an_hour * hours, 1) / factor
     centre = allowance.centre / np.sqrt(factor)
-    clipped = _log_ratios(newest_first.clip(centre - EVENTS.clip, centre + EVENTS.clip), *parts)
+    clipped = _log_ratios(
+        newest_first.clip(centre - EVENTS.clip, centre + EVENTS.clip), parts[0], parts[1] + drift
+    )
     first = (newest_first[0] - centre) ** 2 / (2 + 2 * parts[1])
     clipped[0] = newest.is_simultaneous * (
-        first if len(rounds) > 1 else _log_ratios(newest_first, *parts)[0]
+        first if len(rounds) > 1 else _log_ratios(newest_first, parts[0], parts[1])[0]
     )
     largest = np.abs(newest_first[:2] - centre).max(axis=1)
     if not newest.is_simultaneous and largest[0] > max(
@@ -236,7 +242,9 @@ def shifts(rounds: Sequence[Round], background: Background, least: float) -> Shi
         clipped[:] = 0  # the next round will show whether it lasts
     level, count = np.zeros(clipped.shape[1]), np.zeros(clipped.shape[1], dtype=int)
     if (passing := clipped.max(axis=0) >= least).any():
-        whole = _log_ratios(newest_first[:, passing], *parts[:, passing])
+        whole = _log_ratios(
+            newest_first[:, passing], parts[0, passing], (parts[1] + drift)[:, passing]
+        )
         onset = whole.argmax(axis=0)
         stands = (clipped[onset, passing] >= least - EVENTS.onset_margin) & (
             whole.max(axis=0) >= least - EVENTS.onset_margin

@@ -12,22 +12,23 @@ from pydsse.arrays import Bools, Floats, Ints
 from pydsse.events.constants import EVENTS
 from pydsse.events.fit.directions import Linearised
 from pydsse.events.fit.fitter import Fitted, Fitter
-from pydsse.events.fit.sizes import bounds, fit_sizes, priors, scene_of
+from pydsse.events.fit.sizes import bounds, fit_sizes, is_at_bound, priors, scene_of
 from pydsse.events.fit.tolerance import Allowed, unexplained_misfit
 from pydsse.events.search.candidates import SHUNTS, neighbourhood, possible_faults, screen
+from pydsse.events.search.groups import fault_groups
 from pydsse.events.search.phases import PhaseSearch
 from pydsse.events.search.switches import closings, openings
 from pydsse.faults.branches import IMPEDANCE, SWITCH
 from pydsse.faults.injections import CONDUCTANCE, INJECTION
 from pydsse.faults.kind import Fault, FaultKind, FaultPrior, Faults, Subject, as_handled
-from pydsse.faults.meters import STUCK
+from pydsse.faults.meters import REVERSED, STUCK
 from pydsse.faults.phases import SHIFTED
 from pydsse.faults.registry import KINDS
 from pydsse.metering.meters import Kind
 
 
 class Explanation(NamedTuple):
-    faults: Faults  # one fault, or those of one change of topology or of phases
+    faults: Faults  # one fault, or those of one device, one shunt or one change of topology
     log_odds: float  # against nothing being wrong
     reductions: Floats  # of each snapshot's J
 
@@ -57,7 +58,11 @@ class Explainer:
     Each fault is then judged by the misfit that no such errors could explain.
     """
 
-    def __init__(self, fitter: Fitter, assumed: Faults, allowed: Allowed, frozen: Bools) -> None:
+    def __init__(
+        self, fitter: Fitter, assumed: Faults, allowed: Allowed, frozen: Bools, movers: Faults = ()
+    ) -> None:
+        """`movers` have the last step of each parameter that has been seen to move."""
+        self._movers = movers
         self._exact, snapshots = (
             allowed.snapshots if allowed.of_network is not None else None,
             allowed.snapshots,
@@ -154,7 +159,9 @@ class Explainer:
             yield from map(self._varying, phases.shifts(needed))
         margin = EVENTS.screen_margin + EVENTS.screen_share * abs(best)
         shortlist = [faults[number] for number in order if log_odds[number] > best - margin]
-        yield from map(self._sized, shortlist)
+        yield from (self._sized((fault,)) for fault in shortlist)
+        is_used = mended.at_meters(1.0 * self._found.tested[None])[0] > 0
+        yield from map(self._together, fault_groups(shortlist, self._scene, is_used))
         sizes = {fault[:2]: float(s) for fault, s in zip(faults, screened.size, strict=True)}
         yield from self._other_forms(shortlist, sizes)
         weakened = [f.which for f in shortlist if f.cause == IMPEDANCE.cause and f.size > 0]
@@ -162,11 +169,12 @@ class Explainer:
         yield from map(self._switched, openings(mended, weakened + closed))
 
     def _log_priors(self, faults: list[Fault], sd: Floats) -> Floats:
-        known = {fault[:2]: abs(fault.size) for fault in self._assumed if fault.kind.is_parameter}
+        known = {
+            f[:2]: EVENTS.still_off * abs(f.size) for f in self._assumed if f.kind.is_parameter
+        }
+        known |= {fault[:2]: abs(fault.size) for fault in self._movers}
         own = [
-            FaultPrior(EVENTS.odds_again, EVENTS.still_off * known[f[:2]], p.scale)
-            if f[:2] in known
-            else p
+            FaultPrior(EVENTS.odds_again, known[f[:2]], p.scale) if f[:2] in known else p
             for f, p in zip(faults, priors(faults, self._scene), strict=True)
         ]
         return np.array([p.log_odds(f.size, s) for f, p, s in zip(faults, own, sd, strict=True)])
@@ -180,13 +188,23 @@ class Explainer:
         log_prior = faults[0].kind.discrete_log_odds(len(faults))
         return Explanation(faults, reductions.sum() / 2 + log_prior, reductions)
 
-    def _sized(self, fault: Fault) -> Explanation:
-        sized = fit_sizes(self._fitter, self._assumed, (fault,), self._snapshots)
-        reductions = self._before - self._misfit(sized.faults, sized.found)
-        log_prior = self._log_priors(list(sized.faults), np.sqrt(sized.covariance[0]))[0]
-        if fault.kind == CONDUCTANCE and np.isinf(self._reductions(as_handled([fault]))).any():
+    def _sized(self, faults: Faults) -> Explanation:
+        """For one fault, or several of one size."""
+        sized = fit_sizes(self._fitter, self._assumed, faults, self._snapshots, is_one_size=True)
+        reductions, first = self._before - self._misfit(sized.faults, sized.found), sized.faults[0]
+        log_prior = self._log_priors([first], np.sqrt(sized.covariance[0]))[0]
+        if is_at_bound(first):
+            log_prior = -np.inf
+        elif first.kind == CONDUCTANCE and np.isinf(self._reductions(as_handled(faults))).any():
             log_prior = -np.inf  # the meters could not follow such an injection
         return Explanation(sized.faults, reductions.sum() / 2 + log_prior, reductions)
+
+    def _together(self, faults: Faults) -> Explanation:
+        kind = faults[0].kind
+        own = (
+            self._varying if kind.varies else self._switched if kind == REVERSED else self._sized
+        )(faults)
+        return own._replace(log_odds=own.log_odds + np.log(EVENTS.odds_together))
 
     def _other_forms(
         self, shortlist: list[Fault], sizes: dict[tuple[FaultKind, int], float]
@@ -204,7 +222,9 @@ class Explainer:
         reductions, count = self._reductions(as_handled(faults)), quantities * len(self._snapshots)
         ratio = np.maximum(reductions.sum() / count, 1) if np.isfinite(reductions.sum()) else np.nan
         size = float(np.hypot(fault.size, fault.reactive))
-        log_prior = fault.kind.prior(fault.which, self._scene).log_odds(size, size / 2)
+        prior = fault.kind.prior(fault.which, self._scene)
+        is_vague = size > prior.vaguest * np.sqrt(np.maximum(reductions.sum(), 0))
+        log_prior = -np.inf if is_vague else prior._replace(vaguest=np.inf).log_odds(size, size / 2)
         log_odds = count * (ratio - 1 - np.log(ratio)) / 2 + log_prior
         is_timed = self._snapshots.simultaneous.all() or fault.kind == STUCK
         if not is_timed and np.median(reductions) < quantities * EVENTS.least_varying**2:

@@ -20,7 +20,7 @@ from pydsse.events.search.evidence import (
     shifts,
 )
 from pydsse.events.search.explanations import Explainer, Ranking
-from pydsse.faults.branches import IMPEDANCE
+from pydsse.faults.branches import IMPEDANCE, SWITCH
 from pydsse.faults.injections import CONDUCTANCE
 from pydsse.faults.kind import Faults, Subject, as_handled
 from pydsse.faults.meters import GAIN, OFFSET, SPIKE
@@ -32,6 +32,7 @@ class Finding(NamedTuple):
     allowed: Allowed  # the snapshots since its onset
     meter: int  # whose residuals led to it
     spiked: int  # a meter whose spikes were the first sign of it, or −1
+    is_step: bool = False  # the rounds before it did not have it
 
     @property
     def snapshots(self) -> Snapshots:
@@ -84,6 +85,7 @@ class Evidence(NamedTuple):
     background: Background
     frozen: Bools  # the meters that keep repeating a value
     is_unexplained: bool  # a misfit without a cause is under way
+    movers: Faults  # the last step of each parameter that has been seen to move
 
 
 class Search:
@@ -93,7 +95,7 @@ class Search:
         self, fitter: Fitter, assumed: Faults, evidence: Evidence, threshold: float, most: int
     ) -> None:
         self._fitter, self._assumed, self._threshold, self._most = fitter, assumed, threshold, most
-        self._rounds, self._background, self._frozen, self._is_unexplained = evidence
+        self._rounds, self._background, self._frozen, self._is_unexplained, self._movers = evidence
         self._is_tolerable = False
 
     def _with(self, findings: list[Finding]) -> Faults:
@@ -149,10 +151,14 @@ class Search:
         snapshots = replace(allowed.snapshots, variance=factor * allowed.snapshots.variance)
         snapshots = _without_outliers(snapshots, self._fitter.fit(assumed, snapshots).misfit)
         explainer = Explainer(
-            self._fitter, assumed, allowed._replace(snapshots=snapshots), self._frozen
+            self._fitter, assumed, allowed._replace(snapshots=snapshots), self._frozen, self._movers
         )
         ranking = explainer.rank(meter, self._threshold - EVENTS.trigger_margin)
         if ranking is None or ranking.best.log_odds < self._threshold:
+            return None
+        # A wrong topology does the most harm, and has no size whose odd value would give it away.
+        is_weak = ranking.best.log_odds < EVENTS.overwhelming * self._threshold
+        if ranking.best.faults[0].kind == SWITCH and is_weak:
             return None
         lasts = _lasts(ranking.best.reductions, self._threshold, bool(snapshots.simultaneous.all()))
         return ranking if lasts else None
@@ -190,7 +196,8 @@ class Search:
         if finding and self._is_within_tolerance(finding, is_sudden):
             self._is_tolerable = not is_sudden
             return None
-        return finding
+        is_step = (is_sudden or is_early) and len(rounds) - count >= EVENTS.rounds_before_step
+        return finding and finding._replace(is_step=is_step)
 
     def _likeliest(
         self, assumed: Faults, rounds: list[Round], meter: int, count: int
@@ -215,18 +222,21 @@ class Search:
         return Finding(ranking, ranking.best.faults, allowed, meter, -1)
 
     def _is_decided(self, finding: Finding) -> bool:
-        """A single snapshot cannot wait for more, and nor can a shift as old as the memory."""
+        """A spike or a lone snapshot cannot wait for more, nor a shift as old as the memory."""
         ranking, count = finding.ranking, len(finding.snapshots)
+        is_overwhelming = ranking.best.log_odds >= EVENTS.overwhelming * self._threshold
         return (
             ranking.share >= EVENTS.probable
-            or ranking.best.log_odds >= EVENTS.overwhelming * self._threshold
-            or count in (1, self._fitter.memory)
+            or (is_overwhelming and count >= EVENTS.rounds_of_doubt)
+            or (count == 1 and (len(self._rounds) == 1 or finding.faults[0].kind == SPIKE))
+            or count == self._fitter.memory
         )
 
     def _resized(self, findings: list[Finding]) -> list[Finding]:
         """Parameters that were found one after another, fitted together on the last's snapshots."""
         fitted = [n for n, each in enumerate(findings) if each.faults[0].kind.is_parameter]
         fitted = [n for n in fitted if findings[n].faults[0].kind != CONDUCTANCE]
+        fitted = [n for n in fitted if len(findings[n].faults) == 1]
         if len(findings) < 2 or not fitted:
             return findings
         others = self._beside([each for n, each in enumerate(findings) if n not in fitted])

@@ -16,12 +16,12 @@ from pydsse.io.tables.numbers import Numbers, factorised
 from pydsse.io.tables.parse_errors import ParseErrors
 from pydsse.io.tables.table import Chunk, Table, TableForm, TableLike, tidy
 from pydsse.io.tables.units import find_unit
-from pydsse.metering.meters import ANGLES, ERROR_PARTS, POSITIONS, POWERS, Kind, Meters
+from pydsse.metering.meters import ANGLES, ERROR_PARTS, POSITIONS, POWERS, Kind, Meters, Position
 
 #: The columns that describe a meter, beside its `kind` and its `bus`.
 DETAILS = (
     *("to_bus", "branch", "phase", "unit", "sigma", "accuracy_pct", "scale", "interval_s", "part"),
-    *("device", *ERROR_PARTS),
+    *("device", *ERROR_PARTS, "value_offset", "clock_s", "step_pct"),
 )
 DETAIL_ALIASES = ALIASES | {
     "tag": "meter",
@@ -58,6 +58,16 @@ class MeterList(Columns):
     noise: Floats  # these three are in its unit too
     resolution: Floats
     deadband: Floats
+    value_offset: Floats  # in its unit; it is added to each value after the scale
+    clock_s: Floats  # by how much its time stamps are later than the truth
+    step_pct: Floats  # of a tap whose values are the numbers of steps
+
+    def values(self, meter: Ints | slice, written: Floats) -> Floats:
+        """In their units, from what stands in a file. A tap's step becomes its ratio."""
+        value = written * self.scale[meter] + self.value_offset[meter]
+        return np.where(
+            np.isnan(self.step_pct[meter]), value, 1 + value * self.step_pct[meter] / 100
+        )
 
     @property
     def is_register(self) -> Bools:
@@ -123,6 +133,8 @@ def _check_numbers(
             (own.is_register | (own.part == 1)) & states_a_part,
             "noise, resolution and deadband cannot be given for a register or a part; empty them",
         ),
+        (own.step_pct == 0, "step_pct must not be 0; leave it empty if the values are ratios"),
+        (~np.isnan(own.step_pct) & (kinds != Position.TAP), "only a tap has steps; empty step_pct"),
         (own.scale == 0, "scale must not be 0; leave it empty for 1"),
         (own.interval_s <= 0, "interval_s must be above 0; leave it empty for an instant's value"),
         ((own.interval_s > 0) & np.isin(kinds, (*ANGLES, *POSITIONS)), "this has no interval_s"),
@@ -156,7 +168,8 @@ def described(
     rows, blank = chunk.rows, np.full(len(chunk.rows), np.nan)
     columns = {name: chunk.columns.get(name, blank) for name in ("meter", *DETAILS)}
     columns["accuracy_pct"] = _without_percent(columns["accuracy_pct"])
-    numeric = ("sigma", "accuracy_pct", "scale", "interval_s", *ERROR_PARTS)
+    numeric: tuple[str, ...] = ("sigma", "accuracy_pct", "scale", "interval_s", *ERROR_PARTS)
+    numeric += ("value_offset", "clock_s", "step_pct")
     numbers.learn(*(columns[name] for name in numeric))
     sigma, accuracy, scale, interval, *parts = (numbers.read(columns[n], n, rows) for n in numeric)
     part = mapped(columns["part"], lambda text: _TRUTH.get(tidy(text), -1), float)
@@ -181,6 +194,9 @@ def described(
         noise=parts[0],
         resolution=parts[1],
         deadband=parts[2],
+        value_offset=np.nan_to_num(parts[3]),
+        clock_s=np.nan_to_num(parts[4]),
+        step_pct=parts[5],
     )
     _check_numbers(own, rows, errors, reader.kinds_in(chunk.columns["kind"]), has_value)
     if "phase" in chunk.columns and reader.is_balanced:
@@ -204,15 +220,15 @@ def read_meter_list(
     return listed[np.argsort(listed.name.astype(str), kind="stable")]
 
 
-def list_table(
-    listed: MeterList, scale: Floats, places: pd.DataFrame, network: Network
-) -> pd.DataFrame:
-    """As a meter list that can be read again, with another scale and the `places` of `meter_table`.
+def list_table(listed: MeterList, labels: list[str], places: pd.DataFrame) -> pd.DataFrame:
+    """As a meter list that can be read again, with the `places` of `meter_table`.
 
-    A meter without a name gets that of the place at which it was listed.
+    A meter without a name gets the label of the place at which it was listed.
     """
-    names = np.where(listed.name == "", listed.located(network)[0].labels(network), listed.name)
     own = {name: getattr(listed, name) for name in DETAILS[2:]} | dict(places)
+    own |= {
+        name: np.where(own[name] == 0, np.nan, own[name]) for name in ("value_offset", "clock_s")
+    }
     part = pd.Series(listed.part).map({1: "true", 0: "false"})
-    own |= {"meter": names, "scale": scale, "part": part}
+    own |= {"meter": np.where(listed.name == "", labels, listed.name), "part": part}
     return pd.DataFrame(own)[["meter", "kind", "bus", *DETAILS]]

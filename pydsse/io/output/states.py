@@ -19,7 +19,8 @@ T = TypeVar("T")
 #: A file's content: arrays, numbers and texts in nested dictionaries.
 Tree = dict[str, Any]
 #: The version of the checkpoint, and of the Estimator's file, that first had each of these parts.
-_ADDED_IN = {"learnt": 3, "allowance": 3, "value_changes": 3}
+_ADDED_IN = dict.fromkeys(("learnt", "allowance", "value_changes", "search_credit", "movers"), 3)
+_ADDED_IN |= dict.fromkeys(("other_faults", "rival_faults", "awaits_next_round"), 3)
 
 
 def _parts(record: Any) -> Mapping[str, Any] | None:

@@ -60,11 +60,16 @@ class DescribedTable:
             )
             numbers, first = np.unique(meter, return_index=True)
             self._meters.append(own[first[numbers >= known]])
-            self.values.check(value := value * own.scale, rows, own.kind)
+            self.values.check(value := own.values(slice(None), value), rows, own.kind)
             sampled, arrived, clock = table.seconds(chunk)
             factor, interval = own.to_reading, np.nan_to_num(own.interval_s)
             value, sigma = value * factor, own.sigma * factor
-            yield Reports(sampled, arrived, meter, value, sigma, interval), clock
+            yield (
+                Reports(
+                    sampled - own.clock_s, arrived - own.clock_s, meter, value, sigma, interval
+                ),
+                clock,
+            )
         table.errors.raise_if_any()
         if names := [name for name in unused if name]:
             table.notes.append(f"Columns that are not used: {listing(names)}.")

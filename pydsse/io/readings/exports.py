@@ -257,12 +257,16 @@ class ListedExport:
             quality = None if entries.quality is None else entries.quality[known]
             rows, kinds, factor = chunk.rows[at], listed.kind[meter], listed.to_reading[meter]
             value = self.values.read(entries.value[known], quality, rows, kinds)
-            value *= listed.scale[meter]
+            value = listed.values(meter, value)
             self.values.check(value, rows, kinds)
             sampled, arrived, clock = self.table.seconds(chunk)
             sigma, interval = self._sigma(chunk, at, meter), np.nan_to_num(listed.interval_s[meter])
             value, sigma = value * factor, sigma * factor
-            yield Reports(sampled[at], arrived[at], meter, value, sigma, interval), clock
+            late = listed.clock_s[meter]
+            yield (
+                Reports(sampled[at] - late, arrived[at] - late, meter, value, sigma, interval),
+                clock,
+            )
         self._check_tags()
         self.table.errors.raise_if_any()
 

@@ -53,7 +53,8 @@ class PlainFrames:
         value = frame["value"].to_numpy()
         if meter is None or time is None or value.dtype != float:
             return None
-        value, factor = value * self._listed.scale[meter], self._factor[meter]
+        value, factor = self._listed.values(meter, value), self._factor[meter]
+        time = time - self._listed.clock_s[meter]
         if (np.isinf(value) | (self._is_magnitude[meter] & (value < 0))).any():
             return None
         sigma = self._listed.sigma[meter] * factor

@@ -22,7 +22,7 @@ from pydsse.io.tables.dialect import Dialect
 from pydsse.io.tables.table import TableLike
 from pydsse.io.tables.times import Clock
 from pydsse.io.tables.values import missed_notes
-from pydsse.metering.holding import SAME_TIME_S, Reports
+from pydsse.metering.holding import SAME_TIME_S, Replay, Reports
 from pydsse.metering.meters import POSITIONS, Meters
 
 #: One table, or several that are read as one.
@@ -51,6 +51,10 @@ class Recording:
     warnings: list[str]
     #: Gives the reports in the order of their arrival, with all distinct times, a piece at a time.
     batches: Callable[[], Iterator[tuple[Reports, Floats]]]
+
+    @property
+    def replay(self) -> Replay:
+        return Replay(self.batches, self.n_reports, self.span)
 
     @property
     def reports(self) -> Reports:

@@ -8,7 +8,7 @@ from pydsse.arrays import Bools, Columns, Floats, Ints
 from pydsse.grid.network import Network
 from pydsse.io.readings.recording import Recording, distinct_times
 from pydsse.metering.equations import Equations
-from pydsse.metering.holding import SAME_TIME_S, Reports, hold
+from pydsse.metering.holding import SAME_TIME_S, Replay, Reports, hold
 from pydsse.metering.meters import ANGLES, POSITIONS, Meters
 from pydsse.methods import Method
 from pydsse.recorded.receiver import Estimates, Receiver
@@ -67,8 +67,10 @@ class Predictor:
         watched = np.append(withheld, np.unique(beside.meter))
         given = _renumbered(self._reports, kept)
         given = given[given.arrived <= asked.sampled.max() + SAME_TIME_S / 2]
-        # Only a filter, or a mean, needs estimates between the withheld readings.
-        needs_all = self._method.capabilities.recursive or asked.interval.any()
+        # Only a filter, a mean or the events need the times between the withheld readings.
+        needs_all = (
+            self._method.capabilities.recursive or asked.interval.any() or self._settings.events
+        )
         times = distinct_times(np.append(asked.sampled, given.arrived[: None if needs_all else 0]))
         windows = Windows(_renumbered(asked + beside, watched), times)
         value, sigma = self._estimated(kept, given, meters[watched], windows)
@@ -107,8 +109,11 @@ class Predictor:
         own = self._network, self._meters[kept], self._recording.sigma[kept]
         stream = Stream(*own, self._method, self._settings, self._recording.is_snapshot, watched)
         receiver = Receiver(add, revisable_s=0)
-        stream.update(stream.initial_state(), given, windows.times, receiver)
-        receiver.settle()
+        counts, span = (
+            np.bincount(given.meter, minlength=len(kept)),
+            (windows.times[0], windows.times[-1]),
+        )
+        stream.through(Replay(lambda: [(given, windows.times)], counts, span), receiver)
         return value, sigma
 
     def _by_power_flow(

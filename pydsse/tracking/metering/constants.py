@@ -61,6 +61,8 @@ class MeteringConstants(NamedTuple):
     #: A meter without a report has a σ of this many times its size, or of so many pu or radians.
     vague: float = 5.0
     vague_voltage: float = 0.3
+    #: A load without a meter has this many times the deviation that the filter allows it.
+    free_load: float = 2.0
     #: Their effect on the filter is worked out anew once a reading has changed by this share and by
     #: so many σ. Until then, a line's current is taken to change by about `load_change`.
     moved_share: float = 0.25

@@ -64,6 +64,10 @@ class Present(NamedTuple):
 
     predicted: Floats  # of the real meters and the pseudo-measurements
     voltage: Complexes
+    #: Of each pseudo-measurement's load, or NaN: its part beside the common factors, and how large
+    #: that usually is.
+    own_part: Floats
+    load_sd: Floats
 
 
 class Learner:
@@ -124,8 +128,10 @@ class Learner:
         sd = self.errors.prior_sd(reading, variance)
         return Belief(np.zeros(len(sd)), prior_draws(self.errors, sd))
 
-    def _vague(self, value: Floats) -> Floats:
+    def _vague(self, value: Floats, load_sd: Floats | float = np.nan) -> Floats:
+        """The σ of what no meter reads. An unmetered load is about as free as in the filter."""
         vague = METERING.vague * np.fmax(np.abs(value), self._model.network.typical_load)
+        vague[self._count :] = np.fmin(vague[self._count :], METERING.free_load * load_sd)
         return np.where(self._system.meters.are(Kind.VM, *ANGLES), METERING.vague_voltage, vague)
 
     def _linearised(self, value: Floats, variance: Floats, start: Complexes) -> Blocks | None:
@@ -139,15 +145,18 @@ class Learner:
     def _mean(
         self, window: Window, variance: Floats, sigma: Floats, now: Present
     ) -> Summary | None:
-        """The window's means, or None if no state fits them. The filter fills in missing ones."""
+        """The window's means, or None if no state fits them. The filter fills in missing ones.
+
+        A load without a meter gets only what the common factors give it. Its own part may have
+        come from the very errors that are to be found.
+        """
         own = window_means(window, self._meters, self.companions)
         value = np.pad(own.value, self._added, constant_values=np.nan)
         value = np.where(is_missing := np.isnan(value), now.predicted, value)
-        unknown = np.where(is_missing, self._vague(value), np.pad(own.unknown, self._added))
-        variance, sigma = (
-            np.pad(variance, self._added),
-            np.pad(sigma, self._added, constant_values=1),
+        unknown = np.where(
+            is_missing, self._vague(value, now.load_sd), np.pad(own.unknown, self._added)
         )
+        variance, sigma = np.pad(variance, self._added), np.append(sigma, unknown[self._count :])
         value[is_missing & self._system.meters.are(*ANGLES)] = np.nan
         if not (block := self._linearised(value, variance + unknown**2 + sigma**2, now.voltage)):
             return None
@@ -251,7 +260,9 @@ class Learner:
 
     def present_block(self, learnt: Learnt, now: Present) -> Blocks | None:
         """The equations at the filter's estimate."""
-        sigma = np.append(learnt.habits.sigma, self._vague(now.predicted)[self._count :])
+        sigma = np.append(
+            learnt.habits.sigma, self._vague(now.predicted, now.load_sd)[self._count :]
+        )
         return self._linearised(now.predicted, sigma**2, now.voltage)
 
     def with_outlook(self, learnt: Learnt, block: Blocks | None) -> Learnt:
@@ -272,6 +283,6 @@ class Learner:
         found = effects_of(self.errors, block, self.errors.changes(block, errors[None]))
         given, network = self._model.drift.specification, self._model.network
         states = np.pad(found.states[0], (0, 2 * network.island_count))
-        of_powers = given.of_loads(found.derived[0, -2 * network.size :].reshape(-1, 2))
+        of_powers = given.of_powers(found.derived[0, -2 * network.size :].reshape(-1, 2))
         of_others = given.equations.jacobian(self._model.drift.nodes) @ states
         return np.nan_to_num(np.where(given.is_power, of_powers, of_others))
