@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pydsse.api.inputs import warn
+from pydsse.api.inputs import on_its_network, warn
 from pydsse.api.streams import joined
 from pydsse.errors import InputError
 from pydsse.events.monitor.log import Event
-from pydsse.grid.build import build_network, with_feasible_loads
+from pydsse.grid.build import build_network
 from pydsse.grid.case import Interval, case_from_dict, case_of_circuit
 from pydsse.grid.circuit import Circuit
 from pydsse.grid.network import Network
@@ -23,7 +23,7 @@ from pydsse.io.output.files import PathLike, input_files, refuse_inputs
 from pydsse.io.output.states import Tree, load_tree, restored, save_tree
 from pydsse.io.readings.assembly import AssemblyState
 from pydsse.io.readings.batches import Batch, BatchReader
-from pydsse.io.readings.doubts import several_on_a_bus
+from pydsse.io.readings.doubts import assumed_directions, several_on_a_bus
 from pydsse.io.readings.exports import unknown_tags
 from pydsse.io.readings.recording import Sources
 from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
@@ -31,7 +31,7 @@ from pydsse.io.tables.table import TableLike
 from pydsse.io.tables.text import check_file
 from pydsse.io.tables.times import Clock
 from pydsse.metering.holding import Reports
-from pydsse.metering.meters import ERROR_PARTS
+from pydsse.metering.meters import ERROR_PARTS, Meters
 from pydsse.methods import METHODS, SERIES_DEFAULT, Method, find_method
 from pydsse.recorded.plausibility import suspicious_values, uncertain_directions
 from pydsse.recorded.receiver import Estimates, Receiver
@@ -105,8 +105,10 @@ class Update:
 class Estimator:
     """Estimates a feeder's state from readings as they come, in constant memory.
 
-    It gives the numbers that `estimate` gives for the same readings, however they are cut into
-    updates, and across `save` and `load`.
+    Its numbers are the same however the readings are cut into updates, and across `save` and
+    `load`. They are those of `estimate` as long as nothing is wrong. But it is causal: it acts on
+    an event only from the time at which it is raised, and never estimates the past again. Nor does
+    it survey whole devices for a wrong clock or order of voltages, which takes a recording.
 
     Args:
         case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`.
@@ -116,6 +118,7 @@ class Estimator:
             `interval_s` (it reports means or energies), `part` (it adds up with others),
             `device` (it shares its wiring with the others of that name), and `noise`,
             `resolution` and `deadband` (the parts of its error, which are otherwise learnt).
+            `value_offset`, `clock_s` and `step_pct` are as in the manual's page on meter lists.
         method: A method's name or a `Method`. The default is "tracking".
         decimal, date_order, timezone: As for `estimate`.
         **settings: As for `estimate`, such as `every_s` in seconds or `confidence`.
@@ -143,11 +146,19 @@ class Estimator:
     ) -> None:
         checked = EstimatorSettings.read(given_settings(None, settings))
         dialect = Dialect(decimal, date_order, timezone)
-        network, messages = with_feasible_loads(build_network(load_case(case)))
-        listed = read_meter_list(meters, network, decimal)
+
+        def read(network: Network) -> tuple[MeterList, Meters]:
+            listed = read_meter_list(meters, network, decimal)
+            return listed, listed.located(network)[0]
+
+        _, network, messages, listed = on_its_network(load_case(case), read)
         self._open(network, listed, find_method(method or SERIES_DEFAULT), checked, dialect)
         self._inputs = [path.resolve() for path in input_files(case, meters)]
-        messages += several_on_a_bus(listed) + uncertain_directions(self._stream.model)
+        messages += (
+            several_on_a_bus(listed)
+            + assumed_directions(listed)
+            + uncertain_directions(self._stream.model)
+        )
         warn([*network.case.notes, *left_out_loads(network, checked), *messages])
 
     def _open(
@@ -274,6 +285,7 @@ class Estimator:
             "format_version": _FILE_VERSION,
             "case": [case.name, case.notes],
             "intervals": case.intervals,
+            "open_at_first": self._stream.network.open_at_first.tolist(),
             "method": [method.name, METHODS.get(method.name) is method],
             "settings": self._settings.model_dump(mode="json"),
             "dialect": asdict(self._dialect),
@@ -329,11 +341,15 @@ class Estimator:
             saved["meters"]["device"] = np.full(count, "", dtype=object)
         if version < 3:
             saved["meters"] |= dict.fromkeys((*ERROR_PARTS, "step_pct"), np.full(count, np.nan))
-            saved["meters"] |= dict.fromkeys(("value_offset", "clock_s"), np.zeros(count))
+            saved["meters"] |= dict.fromkeys(
+                ("value_offset", "clock_s", "relative"), np.zeros(count)
+            )
         listed = MeterList(*(saved["meters"][each.name] for each in fields(MeterList)))
         about["settings"].setdefault("filter", "exact")  # the only one before that setting
         settings, dialect = EstimatorSettings.read(about["settings"]), Dialect(**about["dialect"])
-        self._open(build_network(case), listed, method, settings, dialect)
+        network = build_network(case)
+        network.open_at_first = np.array(about.get("open_at_first", ()), dtype=int)
+        self._open(network, listed, method, settings, dialect)
         self._state = restored(self._state, saved["state"], version)
         self._assembly = restored(self._assembly, saved["assembly"], version)
         self._counts = restored(self._counts, saved["counts"], version)

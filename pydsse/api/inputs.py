@@ -1,17 +1,27 @@
 """Opens a case and its readings, as every job on recorded readings does."""
 
 import warnings
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import NamedTuple, TypeVar
 
-from pydsse.errors import PydsseWarning
+import numpy as np
+
+from pydsse.arrays import Floats
+from pydsse.errors import InputError, PydsseWarning
 from pydsse.grid.build import build_network, with_feasible_loads
+from pydsse.grid.case import Case
+from pydsse.grid.dead_sections import with_dead_sections
 from pydsse.grid.network import Network
 from pydsse.io.cases.loading import CaseLike, load_case
 from pydsse.io.readings.recording import Recording, Sources, read_readings
 from pydsse.io.tables.dialect import Dialect
 from pydsse.io.tables.table import TableLike
+from pydsse.metering.holding import SAME_TIME_S
+from pydsse.metering.meters import ANGLES, Meters, Position
 from pydsse.recorded.plausibility import suspicious_values
+
+T = TypeVar("T")
 
 
 class Inputs(NamedTuple):
@@ -27,6 +37,38 @@ def warn(messages: Iterable[str], stacklevel: int = 3) -> list[str]:
     return messages
 
 
+def on_its_network(
+    case: Case, read: Callable[[Network], tuple[T, Meters]]
+) -> tuple[Network, Network, list[str], T]:
+    """The case's network, one that can carry its loads, any warning, and what was read on that.
+
+    If the status of a switch to a section without supply is among the meters, that section is a
+    part of the network, and the switch is open until its reading says otherwise.
+    """
+    network, messages = with_feasible_loads(given := build_network(case))
+    try:
+        return given, network, messages, read(network)[0]
+    except InputError as refusal:
+        if not (whole := with_dead_sections(given)):
+            raise
+        network, messages = with_feasible_loads(whole)
+        network.open_at_first = whole.open_at_first
+        with suppress(InputError):
+            found, meters = read(network)
+            is_dead = ~np.isin(whole.bus_rows, given.bus_rows)
+            switched = meters.branch[meters.are(Position.STATUS)]
+            if (is_dead[whole.from_node[switched]] != is_dead[whole.to_node[switched]]).any():
+                return whole, network, messages, found
+        raise refusal from None
+
+
+def _usual_values(recording: Recording) -> Floats:
+    """Angles turn with the frequency, so only first ones that were sampled together compare."""
+    is_angle, first = recording.meters.are(*ANGLES), recording.typical
+    is_together = np.abs(first.sampled - first.sampled[is_angle.argmax()]) < SAME_TIME_S
+    return np.where(is_angle, np.where(is_together, first.value, np.nan), recording.usual)
+
+
 def open_inputs(
     case: CaseLike,
     readings: Sources,
@@ -35,11 +77,14 @@ def open_inputs(
     judge: bool = True,
 ) -> Inputs:
     """With `judge`, the values are held against the case."""
-    given = build_network(load_case(case))
-    network, messages = with_feasible_loads(given)
-    recording = read_readings(readings, network, dialect, meters)
+
+    def read(network: Network) -> tuple[Recording, Meters]:
+        recording = read_readings(readings, network, dialect, meters)
+        return recording, recording.meters
+
+    given, network, messages, recording = on_its_network(load_case(case), read)
     messages += recording.warnings
     if judge:
-        own = recording.meters, recording.usual, recording.typical.sigma
+        own = recording.meters, _usual_values(recording), recording.typical.sigma
         messages += suspicious_values(network, *own)
     return Inputs(given, network, recording, warn(messages, 4))

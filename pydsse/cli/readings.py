@@ -131,7 +131,7 @@ def observe(
 ) -> None:
     """Show observability, critical readings and where to add meters. Exits 1 if unobservable."""
     from pydsse.io.output.files import claim_file, write_csv
-    from pydsse.report.observation_text import node_names, observation_tables
+    from pydsse.report.observation_text import island_sentence, node_names, observation_tables
 
     claim_file(out, overwrite, case, readings, meters)
     dialect: dict[str, Any] = {"decimal": decimal, "date_order": date_order, "timezone": timezone}
@@ -140,6 +140,7 @@ def observe(
     verdict = "observable" if seen.observable else "not observable"
     terminal.say(
         f"The network is {verdict}, with {len(seen.meters):,} readings (GRL {seen.grl:.2f})."
+        + island_sentence(seen.buses, pseudo)
     )
     terminal.show(*observation_tables(seen.buses, seen.meters, seen.add))
     if out:

@@ -209,7 +209,7 @@ class EventConstants(NamedTuple):
     beyond_band: float = 2.0
     beyond_prediction: float = 4.0
     #: The chance that a recording's changes seem to show a wrong clock or sign that is not there.
-    false_devices: float = 1e-3
+    false_devices: float = 1e-4
     #: A wrong clock must explain this share of its device's misfit.
     clock_share: float = 0.5
     #: A change below this share of another meter's at the same time says nothing of a sign.

@@ -93,6 +93,8 @@ class Network:
     island_count: int
     angle_reference: Ints
 
+    #: Closed branches that count as open until a reading of their status closes them.
+    open_at_first: Ints = np.zeros(0, dtype=int)
     dependence: Dependence | None = None  # of the loads on their voltage
     start_is_own = False  # whether `stored_voltage` is no longer the case's
     resolution = 0.0  # the step in pu that rounding alone can cause, if that matters

@@ -144,6 +144,7 @@ def _shown(changes: Changes, meters: Meters, sigma: Floats, stands: Bools) -> Co
     band = np.fmax(changes.least, of_share)
     is_hidden = (changes.repeats > changes.moves) & (changes.usual > _HIDDEN_BAND * band)
     band = np.where(is_hidden, np.minimum(changes.usual, widest), band)
+    is_rounded &= ~is_hidden
     step = np.where(is_rounded, changes.least, np.where(is_known, band, 0))
     most_stand = (
         np.mean(stands & ((changes.repeats > changes.moves) | (changes.repeats == 0))) >= 0.5

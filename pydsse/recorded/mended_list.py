@@ -37,6 +37,11 @@ def mended_list(
     listed = recording.listed
     meters, to_pu = listed.located(network)
     gain = sizes(GAIN, REVERSED, REVERSED_DEVICE, combined=np.multiply, base=1.0)
+    is_paired = (meters.kind != np.append(recording.meters.kind, -1)[recording.number]) & (
+        recording.number >= 0
+    )
+    is_unmended = is_paired & (gain != 1)
+    gain[is_paired] = 1
     offset = listed.value_offset / gain - sizes(OFFSET) / (listed.to_reading * to_pu)
     listed = replace(
         listed,
@@ -58,4 +63,5 @@ def mended_list(
         listed, listed.located(network)[0].labels(network), meter_table(mended.network, meters)
     )
     is_stuck = np.isin(recording.number, [fault.which for fault in faults if fault.kind == STUCK])
-    return table.assign(note=np.where(is_stuck, "stuck", "")) if is_stuck.any() else table
+    note = np.select([is_stuck, is_unmended], ["stuck", "its power is off; check it on site"], "")
+    return table.assign(note=note) if (note != "").any() else table

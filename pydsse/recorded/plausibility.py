@@ -7,7 +7,9 @@ import numpy as np
 
 from pydsse.arrays import Bools, Floats
 from pydsse.errors import DivergedError, listing
-from pydsse.estimation.model import FeederModel
+from pydsse.estimation.model import Additions, FeederModel
+from pydsse.events.fit.fitter import Fitter
+from pydsse.events.rounds.snapshots import Snapshots
 from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.metering.equations import Equations, with_offsets
@@ -29,6 +31,8 @@ from pydsse.metering.observability import lone_magnitudes, without_direction
 _OF_KIND, _OF_ONE = 30.0, 200.0
 _MOST = 0.7  # of a group, that must have the other sign
 _CLEAR = 3.0  # standard deviations, for a reading to have a sign at all
+_SEVERAL = 3
+_USUAL_OFF = 0.1  # the share by which usual powers, of different times, may disagree
 _SMALL = 0.02  # of the typical load: the case expects nothing in particular below this
 _PLURALS = {Kind.P_INJ: "active injections", Kind.Q_INJ: "reactive injections"}
 _PLURALS |= {Kind.P_FLOW: "active flows", Kind.Q_FLOW: "reactive flows", Kind.I_MAG: "currents"}
@@ -69,6 +73,10 @@ class _Comparison:
                 k for k, own in groups.items() if own.any() and np.median(factor[own]) > _OF_KIND
             ]
             left &= ~meters.are(*off)
+            if not is_large and not set(off) & set(INJECTIONS) and groups[Kind.P_INJ].any():
+                off = [
+                    k for k in off if groups[k].sum() >= _SEVERAL
+                ]  # generation can cancel a flow
             for kinds in ([k for k in off if k in POWERS], [k for k in off if k not in POWERS]):
                 if kinds:
                     yield _size_slip(
@@ -83,27 +91,33 @@ class _Comparison:
                 subject = f"The readings of {self._names(off_one)} are"
                 yield _size_slip(subject, meters.kind[off_one][0], is_large, _OF_ONE)
 
-    def _opposite(self, group: Bools) -> tuple[int, int] | None:
-        """How many of a group have the other sign than the case expects, if most do."""
+    def _opposite(self, group: Bools) -> tuple[Bools, int] | None:
+        """Those of a group with the other sign than the case expects, if most; and its size."""
         group = group & self._is_telling & (np.abs(self._value) > _CLEAR * self._sigma)
-        count = int(np.sum(self._value[group] * self._expected[group] < 0))
-        return (count, int(group.sum())) if count > _MOST * group.sum() else None
+        opposite = group & (self._value * self._expected < 0)
+        return (opposite, int(group.sum())) if opposite.sum() > _MOST * group.sum() else None
 
-    def signs(self) -> Iterator[str]:
+    def _other_signs(self) -> Iterator[tuple[Bools, str]]:
         draws = self._expected < 0
         for kind in INJECTIONS:
             noun = "injections" if kind == Kind.P_INJ else "reactive injections"
             if found := self._opposite(self._meters.are(kind) & draws):
                 yield (
-                    f"{found[0]} of {found[1]} {noun} at loads are positive: the sign looks wrong. "
-                    "An injection is positive into the network, so a load is negative; scale -1 "
-                    "turns it."
+                    found[0],
+                    (
+                        f"{found[0].sum()} of {found[1]} {noun} at loads are positive: the sign "
+                        "looks wrong. An injection is positive into the network, so a load is "
+                        "negative; scale -1 turns it."
+                    ),
                 )
             elif found := self._opposite(self._meters.are(kind) & ~draws):
                 yield (
-                    f"{found[0]} of {found[1]} {noun} at sources and generators are negative: the "
-                    "sign looks wrong, unless power really flows back. An injection is positive "
-                    "into the network."
+                    found[0],
+                    (
+                        f"{found[0].sum()} of {found[1]} {noun} at sources and generators are "
+                        "negative: the sign looks wrong, unless power really flows back. An "
+                        "injection is positive into the network."
+                    ),
                 )
         for kind in FLOWS:
             own = self._meters.are(kind)
@@ -113,10 +127,43 @@ class _Comparison:
                 or self._opposite(own & ~draws)
             ):
                 yield (
-                    f"{found[0]} of {found[1]} {_PLURALS[kind]} run against those of the case: the "
-                    "sign looks wrong, unless power really flows back. A flow is positive from bus "
-                    "towards to_bus; exchange those, or give scale -1."
+                    found[0],
+                    (
+                        f"{found[0].sum()} of {found[1]} {_PLURALS[kind]} run against those of "
+                        "the case: the sign looks wrong, unless power really flows back. A flow "
+                        "is positive from bus towards to_bus; exchange those, or give scale -1."
+                    ),
                 )
+
+    def _misfits(self, turned: Bools) -> Floats:
+        """J of the voltages and powers, with other signs where each row says so."""
+        own = self._meters.are(Kind.VM, *POWERS)
+        value = np.where(turned, -self._value, self._value)[:, own]
+        sigma = np.hypot(self._sigma[own], _USUAL_OFF * value * self._meters[own].are(*POWERS))
+        every = np.ones(len(value), dtype=bool)
+        snapshots = Snapshots(0.0 * every, every, value, sigma**2, sigma**2, ~np.isnan(value))
+        return (
+            Fitter(self._network, self._meters[own], Additions(pseudo=True))
+            .fit((), snapshots)
+            .misfit
+        )
+
+    def signs(self) -> Iterator[str]:
+        """Solar panels and capacitors turn signs too, so the other readings are asked first.
+
+        If they cannot tell, only several active powers draw a warning.
+        """
+        if not (suspects := list(self._other_signs())):
+            return
+        turned = np.array([each for each, _ in suspects])
+        as_read, together, *alone = self._misfits(
+            np.vstack([turned[0] < 0, turned.any(axis=0), turned])
+        )
+        for (own, message), misfit in zip(suspects, alone, strict=True):
+            gain = as_read - min(together, misfit)
+            is_several = np.sum(own & self._meters.are(Kind.P_INJ, Kind.P_FLOW)) >= _SEVERAL
+            if gain > _CLEAR**2 or (is_several and not gain < -(_CLEAR**2)):
+                yield message
 
     def voltages(self) -> Iterator[str]:
         """A high leg of a delta is at 1.73 pu in the case too."""

@@ -45,7 +45,12 @@ def sample_of(batches: Batches, meters: Meters, fitter: Fitter) -> Sample:
     most = int(np.clip(_MOST_READINGS // count, _LEAST_SNAPSHOTS, _MOST_SNAPSHOTS))
     rounds = Rounds(fitter.meters, fitter.quorum)
     groups: dict[Faults, _Thinned] = defaultdict(lambda: _Thinned(most))
-    state, stated, since, total = rounds.initial_state(), in_case, -np.inf, 0
+    state, stated, since, total = (
+        rounds.initial_state(),
+        Stated.at_first(fitter.network),
+        -np.inf,
+        0,
+    )
     known = Reports.before_any(0)
     for reports, _ in batches():
         positions = reports[reports.meter >= count]

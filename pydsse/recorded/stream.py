@@ -12,6 +12,7 @@ from pydsse.arrays import Bools, Floats
 from pydsse.errors import InputError
 from pydsse.events.monitor.log import Event
 from pydsse.events.monitor.monitor import Assumption, Monitor, MonitorState
+from pydsse.events.monitor.positions import Stated
 from pydsse.events.review import Review, reviewed
 from pydsse.grid.network import Network
 from pydsse.io.readings.recording import Recording
@@ -168,13 +169,14 @@ class Stream:
         first = np.full(len(self.meters), np.inf)
         reports = reports[~np.isnan(reports.value)]
         np.minimum.at(first, reports.meter, reports.arrived)
-        first = first[self.setups.of_case.mended.used]
+        setup = self.setups.of(Stated.at_first(self.network).faults(Stated.of(self.network)))
+        first = first[setup.mended.used]
         moments = np.unique(first[np.isfinite(first)])
-        always = np.ones(len(self.model.pseudo), bool)
+        always = np.ones(len(setup.model.pseudo), bool)
 
         def observable(moment: float) -> bool:
             present = np.append(first <= moment, always)
-            return bool(present.all() or not self.model.observability.unobservable(present).any())
+            return bool(present.all() or not setup.model.observability.unobservable(present).any())
 
         found = bisect_left(moments, True, key=observable)
         if found == len(moments):

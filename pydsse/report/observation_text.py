@@ -6,11 +6,23 @@ from pydsse.errors import listing
 from pydsse.report.estimate_text import meter_names
 from pydsse.report.tables import TextTable, text_table
 
-_MOST_ROWS = 40
+_MOST_ROWS, _MOST_ISLANDS = 40, 8
 
 
 def node_names(buses: pd.DataFrame) -> pd.Series:
     return buses["bus"].astype(str) + ("." + buses["phase"] if "phase" in buses else "")
+
+
+def island_sentence(buses: pd.DataFrame, has_forecasts: bool) -> str:
+    """In place of a table of islands that would be too long to help; otherwise empty."""
+    sizes = buses.groupby("island")["bus"].nunique()
+    if buses["observable"].all() or len(sizes) <= _MOST_ISLANDS:
+        return ""
+    remedy = " With --pseudo, forecasts stand in for the loads that have no meter of their own."
+    return (
+        f" Few flows are determined: it falls into {len(sizes):,} islands, and the largest reaches "
+        f"{sizes.max():,} of the {buses['bus'].nunique():,} buses.{remedy * (not has_forecasts)}"
+    )
 
 
 def observation_tables(
@@ -24,7 +36,7 @@ def observation_tables(
     weakest = weakest.nsmallest(5, "innovation_index")[["reading", "innovation_index"]]
     critical = named[named["critical"]]
     tables = {
-        "Observable islands": islands[: 0 if observable else None],
+        "Observable islands": islands[: 0 if observable or len(islands) > _MOST_ISLANDS else None],
         "Critical readings: an error in them leaves no trace": critical[["reading"]],
         "Critical sets: an error is seen, but not which member has it": sets,
         "The other readings that are hardest to check": weakest,

@@ -78,6 +78,7 @@ class Monitor:
         self, network: Network, meters: Meters, additions: Additions, policy: Policy
     ) -> None:
         self._meters, self._policy, self._in_case = meters, policy, Stated.of(network)
+        self._at_first = Stated.at_first(network) if len(network.open_at_first) else self._in_case
         self.measuring = meters[~meters.are(*POSITIONS)]
         self.fitter = Fitter(network, self.measuring, additions, policy.impedance_sd)
         self._rounds = Rounds(self.measuring, self.fitter.quorum)
@@ -91,7 +92,7 @@ class Monitor:
         memory = MonitorMemory(
             EventLog(), rounds, scatter, levels, levels - np.inf, no_branches, allowance
         )
-        return MonitorState(self._rounds.initial_state(), self._in_case, memory)
+        return MonitorState(self._rounds.initial_state(), self._at_first, memory)
 
     def _assumption(
         self, time: float, stated: Stated, log: EventLog, now: float = np.inf

@@ -202,5 +202,6 @@ class Channels:
             if trial and trial.rows == slice(0, len(value)):
                 clear = self._gains(value, self._value, fresh, view)[self._stands_out(view)]
                 better = (view.significance(self._gains(h, value, fresh, view)) for h in halves)
-                if view.significance(clear) > EVENTS.clearly > max(better):
+                larger = self._gains(value, 3 * value, fresh, view)  # as by another cause
+                if min(map(view.significance, (clear, larger))) > EVENTS.clearly > max(better):
                     yield trial

@@ -40,6 +40,10 @@ ALIASES = {
 
 _KINDS = {name.replace("_", ""): code for code, name in enumerate(KIND_NAMES)}
 _KINDS["switch"] = _KINDS["status"]
+#: Kinds that give a current's angle to its own voltage, by their number in `MeterList.relative`.
+PHI, POWER_FACTOR = 1, 2
+RELATIVE_KINDS = {"phi": PHI, "pf": POWER_FACTOR, "powerfactor": POWER_FACTOR}
+_KINDS |= dict.fromkeys(RELATIVE_KINDS, Kind.I_ANG)
 _PLACE = ("bus", "to_bus", "branch")
 _FAULTY = Place(-1, -1, -1, -1)
 
@@ -58,7 +62,8 @@ def _label(cell: float | str, name: str) -> Label:
 
 def _kind(text: str) -> int:
     if (kind := _KINDS.get(tidy(text).replace("_", ""))) is None:
-        hint = suggestion(tidy(text), KIND_NAMES) or f" Use {listing(KIND_NAMES)}."
+        names = [*KIND_NAMES, "pf", "phi"]
+        hint = suggestion(tidy(text), names) or f" Use {listing(names)}."
         raise BadMeterError(f"unknown kind '{text[:40]}'.{hint}")
     return kind
 

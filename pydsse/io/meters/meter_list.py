@@ -9,7 +9,14 @@ import pandas as pd
 
 from pydsse.arrays import Bools, Columns, Floats, Ints, Texts
 from pydsse.grid.network import Network
-from pydsse.io.meters.columns import ALIASES, MeterReader, located
+from pydsse.io.meters.columns import (
+    ALIASES,
+    PHI,
+    POWER_FACTOR,
+    RELATIVE_KINDS,
+    MeterReader,
+    located,
+)
 from pydsse.io.meters.places import PHASE_REMEDY, Place, usual_phase
 from pydsse.io.tables.dialect import Decimal
 from pydsse.io.tables.numbers import Numbers, factorised
@@ -61,6 +68,7 @@ class MeterList(Columns):
     value_offset: Floats  # in its unit; it is added to each value after the scale
     clock_s: Floats  # by how much its time stamps are later than the truth
     step_pct: Floats  # of a tap whose values are the numbers of steps
+    relative: Floats  # PHI or POWER_FACTOR if a current's angle is to its own voltage; else 0
 
     def values(self, meter: Ints | slice, written: Floats) -> Floats:
         """In their units, from what stands in a file. A tap's step becomes its ratio."""
@@ -135,6 +143,10 @@ def _check_numbers(
         ),
         (own.step_pct == 0, "step_pct must not be 0; leave it empty if the values are ratios"),
         (~np.isnan(own.step_pct) & (kinds != Position.TAP), "only a tap has steps; empty step_pct"),
+        (
+            (own.relative == POWER_FACTOR) & (own.unit != ""),
+            "a power factor has no unit; for percent, give scale 0.01",
+        ),
         (own.scale == 0, "scale must not be 0; leave it empty for 1"),
         (own.interval_s <= 0, "interval_s must be above 0; leave it empty for an instant's value"),
         ((own.interval_s > 0) & np.isin(kinds, (*ANGLES, *POSITIONS)), "this has no interval_s"),
@@ -149,7 +161,7 @@ def _phase_factor(own: MeterList, rows: Ints, errors: ParseErrors) -> Floats:
     phase = mapped(own.phase, lambda text: str(usual_phase(text)).removesuffix("n"))
     is_one, is_two = (mapped(phase, len, int) == count for count in (1, 2))
     errors.add(rows[phase == "None"], PHASE_REMEDY)
-    is_power, is_angle = np.isin(own.kind, POWERS), np.isin(own.kind, ANGLES)
+    is_power, is_angle = np.isin(own.kind, POWERS), np.isin(own.kind, ANGLES) & (own.relative == 0)
     errors.add(
         rows[(is_one | is_two) & is_power & (own.part != 1)],
         "the network is balanced, so a phase's power counts only as a part; list every phase "
@@ -197,6 +209,9 @@ def described(
         value_offset=np.nan_to_num(parts[3]),
         clock_s=np.nan_to_num(parts[4]),
         step_pct=parts[5],
+        relative=mapped(
+            columns["kind"], lambda text: RELATIVE_KINDS.get(tidy(text).replace("_", ""), 0), float
+        ),
     )
     _check_numbers(own, rows, errors, reader.kinds_in(chunk.columns["kind"]), has_value)
     if "phase" in chunk.columns and reader.is_balanced:
@@ -229,6 +244,9 @@ def list_table(listed: MeterList, labels: list[str], places: pd.DataFrame) -> pd
     own |= {
         name: np.where(own[name] == 0, np.nan, own[name]) for name in ("value_offset", "clock_s")
     }
+    own["kind"] = np.select(
+        [listed.relative == PHI, listed.relative == POWER_FACTOR], ["phi", "pf"], own["kind"]
+    )
     part = pd.Series(listed.part).map({1: "true", 0: "false"})
     own |= {"meter": np.where(listed.name == "", labels, listed.name), "part": part}
     return pd.DataFrame(own)[["meter", "kind", "bus", *DETAILS]]

@@ -1,4 +1,6 @@
-"""Turns what meters report into readings: registers become powers, and parts their sums."""
+"""Turns what meters report into readings: registers and currents with a power factor become
+powers, and parts their sums.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -7,6 +9,7 @@ import numpy as np
 from pydsse.arrays import Columns, Floats, Ints
 from pydsse.grid.network import Network
 from pydsse.io.meters.meter_list import MeterList
+from pydsse.io.readings.currents import RelativeCurrents
 from pydsse.metering.holding import SAME_TIME_S, Reports
 from pydsse.metering.meters import ANGLES, Kind, Meters
 
@@ -24,7 +27,7 @@ class AssemblyState(Columns):
     counted_at: Floats  # a register's last time, its count then, and its count before a reset
     count: Floats
     before_reset: Floats
-    part: Reports  # a part's last report; its value is NaN once it is in a sum
+    part: Reports  # the last report of a part or the like; its value is NaN once it is used
     gap: Floats  # the shortest time between its reports
 
     @classmethod
@@ -53,13 +56,17 @@ class Assembly:
         self._is_absolute = np.isin(listed.kind, (Kind.VM, *ANGLES))
         self._is_angle = np.isin(listed.kind, ANGLES)
         self._typical = network.typical_load if network else 0.0
+        self._currents = (
+            RelativeCurrents(listed, network) if network and listed.relative.any() else None
+        )
 
     def meters(self, network: Network) -> Meters:
         """For each listed meter. The first of some parts has the names of them all."""
         names = self._listed.name.copy()
         for first, parts in self._parts.items():
             names[first] = " + ".join(filter(None, self._listed.name[parts]))
-        return replace(self._listed.located(network)[0], name=names)
+        meters = replace(self._listed.located(network)[0], name=names)
+        return self._currents.as_powers(meters) if self._currents else meters
 
     def _of_accuracy(self, meter: Ints, value: Floats) -> Floats:
         """A third of the accuracy: of 1 pu or a radian, or of a power's or a current's reading."""
@@ -70,9 +77,10 @@ class Assembly:
     def usual_sigma(self) -> Floats:
         """Of each leader's readings in pu, before any has come. A register's is that of an hour."""
         listed, every = self._listed, np.arange(len(self._listed))
-        sigma = listed.sigma * listed.to_reading * self._to_pu
+        sigma: Floats = listed.sigma * listed.to_reading * self._to_pu
         of_accuracy = self._of_accuracy(every, np.full(len(every), self._typical))
         sigma = np.where(np.isnan(sigma), of_accuracy, sigma)
+        sigma = self._currents.usual_sigma(sigma) if self._currents else sigma
         return np.sqrt(np.bincount(self.leader, sigma**2, len(every)))
 
     def _differenced(self, state: AssemblyState, reports: Reports) -> None:
@@ -120,7 +128,10 @@ class Assembly:
         reports = replace(reports, value=reports.value.clip(-_LARGEST, _LARGEST))
         is_wild = self._is_angle[reports.meter] & (np.abs(reports.value) > _MOST_DEGREES)
         reports.value[is_wild] %= 360
-        to_pu, has_memory = self._to_pu[reports.meter], self._is_register.any() or self._parts
+        to_pu, has_memory = (
+            self._to_pu[reports.meter],
+            self._is_register.any() or self._parts or self._currents,
+        )
         reports = replace(reports.copy(), value=reports.value * to_pu, sigma=reports.sigma * to_pu)
         if has_memory:
             state = state.copy()
@@ -130,5 +141,6 @@ class Assembly:
             reports.sigma[lacking] = self._of_accuracy(meter, value)
         if has_memory:
             self._summed(state, reports)
+            reports = self._currents.apply(state.part, reports) if self._currents else reports
             reports = reports[~np.isnan(reports.value)]
         return state, replace(reports, sigma=reports.sigma.clip(*_SIGMAS))

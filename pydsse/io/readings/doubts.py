@@ -5,11 +5,13 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
+from pydsse.arrays import Floats
 from pydsse.errors import listing
 from pydsse.grid.network import Network
+from pydsse.io.meters.columns import POWER_FACTOR
 from pydsse.io.meters.meter_list import MeterList
 from pydsse.metering.holding import Reports
-from pydsse.metering.meters import INJECTIONS, KIND_NAMES, Meters, place_name
+from pydsse.metering.meters import INJECTIONS, KIND_NAMES, Meters, Position, place_name
 
 _LEAST_STEPS = 4
 _FALLING_SHARE, _LARGE_STEP = 0.15, 0.005  # of a register's steps, and of its count
@@ -91,3 +93,33 @@ class EnergyCheck:
             for text, chosen in doubts.items()
             if (enough & chosen).any()
         ]
+
+
+def assumed_directions(listed: MeterList) -> list[str]:
+    names = [name or f"bus {bus}" for name, bus in zip(listed.name, listed.bus, strict=True)]
+    own = np.array(names, dtype=object)[listed.relative == POWER_FACTOR]
+    return [
+        f"A power factor gives no direction, so at {listing(dict.fromkeys(own))} the power is "
+        "taken to flow as in the case. If it may flow back, give the current's angle as the kind "
+        "phi."
+    ] * bool(len(own))
+
+
+def steps_or_ratios(
+    listed: MeterList, first: Floats, meters: Meters, network: Network
+) -> list[str]:
+    """`first` has each listed meter's first value. A tap that reads 1 may be at its first step."""
+    own = (
+        (listed.kind == Position.TAP)
+        & (first == 1)
+        & np.isnan(listed.step_pct)
+        & (listed.unit == "")
+    )
+    names = (
+        np.where(meters.name == "", meters.labels(network), meters.name)[own] if own.any() else []
+    )
+    return [
+        f"The tap of {listing(names)} reads 1, which is taken as the ratio 1.0. If it is the "
+        "number of a step, give the size of one in a column step_pct. If not, give it the unit "
+        "pu."
+    ] * bool(own.any())

@@ -15,8 +15,16 @@ from pydsse.io.meters.meter_list import MeterList, read_meter_list
 from pydsse.io.meters.places import Place
 from pydsse.io.readings.assembly import Assembly, AssemblyState
 from pydsse.io.readings.described import DescribedTable
-from pydsse.io.readings.doubts import EnergyCheck, disjoint_files, never_report, several_on_a_bus
+from pydsse.io.readings.doubts import (
+    EnergyCheck,
+    assumed_directions,
+    disjoint_files,
+    never_report,
+    several_on_a_bus,
+    steps_or_ratios,
+)
 from pydsse.io.readings.exports import ListedExport, unknown_tags
+from pydsse.io.readings.fillers import ZeroRows
 from pydsse.io.readings.spool import Spool
 from pydsse.io.tables.dialect import Dialect
 from pydsse.io.tables.table import TableLike
@@ -150,17 +158,20 @@ class _Parsed:
         count, energies = len(self.listed), EnergyCheck(self.listed)
         self._has_name = self.listed.name != ""
         depth, missed = np.ones(count, int), np.zeros(count, int)
-        n_copies = n_repeats = 0
+        n_copies, n_repeats, zeros = 0, 0, ZeroRows(self.listed)
         for window in self._spool.windows():
             reports, occurrence, copies = self._distinct(window)
             np.maximum.at(depth, reports.meter, 1 + occurrence * (not self._has_list))
             missed += np.bincount(window.meter[np.isnan(window.value)], minlength=count)
             n_copies, n_repeats = n_copies + copies, n_repeats + int(np.count_nonzero(occurrence))
             energies.add(reports)
+            zeros.add(reports)
         self._first, origin = np.cumsum(depth) - depth, np.repeat(np.arange(count), depth)
         self.listed, self.missed = self.listed[origin], np.zeros(len(origin), dtype=int)
         self.missed[self._first] = missed
         self.warnings += energies.warnings()
+        self._fillers = zeros.lone_times
+        self.notes += zeros.notes(self.clock)
         if n_copies:
             self.notes.append(f"Copies of a named meter's report, counted once: {n_copies:,}.")
         if n_repeats and self._has_list:
@@ -185,6 +196,8 @@ class _Parsed:
         state = AssemblyState.before_any(len(self.listed))
         for window in self._spool.windows():
             reports, occurrence, _ = self._distinct(window)
+            is_real = ~np.isin(reports.arrived, self._fillers)
+            reports, occurrence = reports[is_real], occurrence[is_real]
             if self._has_list:
                 reports = reports[occurrence == 0]
             else:
@@ -245,6 +258,9 @@ def read_readings(
     of_listed = number[assembly.leader]
     unused = every[(tally.count == 0) & (assembly.leader == np.arange(len(listed)))]
     doubts = never_report(unused, network) + several_on_a_bus(listed[of_listed >= 0])
+    doubts += assumed_directions(listed) + steps_or_ratios(
+        listed, tally.first.value, every, network
+    )
     return Recording(
         meters=every[kept],
         typical=typical,

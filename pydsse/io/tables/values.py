@@ -112,7 +112,8 @@ class Values:
         self._errors.add(rows[is_odd], "a status is 1 for closed or 0 for open")
         self._errors.add(
             rows[(kinds == Position.TAP) & (np.abs(value - 1) > _WIDEST_TAP)],
-            "a tap is the branch's ratio, such as 1.025, and not the number of a step",
+            "a tap is the branch's ratio, such as 1.025; for the number of a step, give the size "
+            "of one in a column step_pct",
         )
 
 

@@ -38,6 +38,8 @@ class MeteringConstants(NamedTuple):
     #: The share of the evidence that a window passes on, and the most reports that it counts for.
     noise_kept: float = 0.8
     most_reports: float = 200.0
+    #: A meter that keeps failing gets its whole σ², and keeps this share of it in each window.
+    slack_kept: float = 0.95
     #: The noise cannot be seen behind rounding or a dead band that errs by this share of σ.
     coarse: float = 0.5
     #: No normalised residual counts as larger than this.

@@ -16,7 +16,7 @@ from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Options
 from pydsse.estimation.wls.solver import solve_wls
 from pydsse.metering.coarseness import Changes, coarseness, withholds
-from pydsse.metering.meters import ANGLES, INJECTIONS, PSEUDO, Kind, Meters
+from pydsse.metering.meters import ANGLES, INJECTIONS, PSEUDO, UNBALANCE, Kind, Meters
 from pydsse.records import copied
 from pydsse.tracking.metering.constants import METERING
 from pydsse.tracking.metering.fitting import Belief, fitted_belief
@@ -81,6 +81,9 @@ class Learner:
         uncertain = options.impedance_sd, options.uncertain
         self.errors = LastingErrors(self._system, self._count, model.drift.voltage, *uncertain)
         self.companions, self._added = companions(self.errors), (0, len(model.pseudo))
+        totals = model.network.bus_of[model.meters.node[model.meters.are(*INJECTIONS)]]
+        self._is_unmetered = ~np.isin(model.network.bus_of[model.pseudo.node], totals)
+        self._is_unmetered |= np.isin(model.pseudo.across, UNBALANCE)
         self._means = affordable_blocks(self._system, _MEANS)
 
     @cached_property
@@ -101,7 +104,14 @@ class Learner:
         noise, changes = NoiseEvidence(*np.zeros((4, count))), Changes.before_any(count)
         parts = self._shares(noise, sigma), coarseness(changes, self._meters, sigma)
         habits = Habits(
-            sigma, np.ones(count), sigma < 0, sigma < 0, 1.0, block.root_weight[0], *parts
+            sigma,
+            np.ones(count),
+            sigma < 0,
+            sigma < 0,
+            1.0,
+            block.root_weight[0],
+            *parts,
+            0 * sigma,
         )
         belief = self._prior(value[0], self._expected(habits.shares) * sigma**2)
         first = self._prior(value[0], (self._model.additions.bias_sd * sigma) ** 2)
@@ -153,9 +163,9 @@ class Learner:
         own = window_means(window, self._meters, self.companions)
         value = np.pad(own.value, self._added, constant_values=np.nan)
         value = np.where(is_missing := np.isnan(value), now.predicted, value)
-        unknown = np.where(
-            is_missing, self._vague(value, now.load_sd), np.pad(own.unknown, self._added)
-        )
+        value[self._count :] -= (own_part := np.nan_to_num(now.own_part) * self._is_unmetered)
+        vague = self._vague(value, np.hypot(now.load_sd, own_part / METERING.outlier))
+        unknown = np.where(is_missing, vague, np.pad(own.unknown, self._added))
         variance, sigma = np.pad(variance, self._added), np.append(sigma, unknown[self._count :])
         value[is_missing & self._system.meters.are(*ANGLES)] = np.nan
         if not (block := self._linearised(value, variance + unknown**2 + sigma**2, now.voltage)):
@@ -163,40 +173,37 @@ class Learner:
         block.residual[0, : len(value)][np.isnan(value)] = 0
         return Summary(block, variance[None], unknown[None], sigma[None])
 
+    def _habits(self, learnt: Learnt) -> tuple[NoiseEvidence, Habits]:
+        """With the open window. A meter that keeps failing gets its whole σ back for a while."""
+        window, arrived = learnt.window, learnt.arrived
+        stated = np.sqrt(window.variance / window.reports.clip(min=1))
+        sigma = np.where(window.reports > 0, stated, learnt.habits.sigma)
+        steps = coarseness(learnt.changes, self._meters, sigma)
+        noise = learnt.noise.after(window, steps.variance > (METERING.coarse * sigma) ** 2)
+        shares, slow = self._shares(noise, sigma), slow_count(window)
+        slack = np.where(arrived.failures > 1, 1, METERING.slack_kept * learnt.habits.slack)
+        np.maximum(shares.cautious, slack, out=shares.cautious)
+        silence = arrived.clock[NEWEST] - arrived.sampled.clip(min=arrived.clock[FIRST_TIME])
+        has_not_begun = np.isinf(arrived.sampled)
+        is_rare = (window.reports == 0) & (silence > METERING.rare_s)
+        is_rare |= has_not_begun & (has_not_begun.mean() < METERING.stragglers)
+        withholding = withholds(learnt.changes, self._meters) & (steps.deadband > 0)
+        reporting = sigma, window.reports / slow, is_rare, withholding, slow
+        return noise, Habits(*reporting, learnt.habits.root_weight, shares, steps, slack)
+
     def closed(self, learnt: Learnt, now: Present) -> Learnt:
         """With the open window among the evidence, and a new one open.
 
-        A meter that keeps failing gets its whole σ back. If it is off by no more than a constant
-        may be, it also brings on the next fit, which learns that constant anew.
+        A meter that keeps failing, and is off by no more than a constant may be, brings on the next
+        fit, which learns that constant anew.
         """
-        window, clock, count = (
+        window, clock, length_s = (
             learnt.window,
             learnt.arrived.clock.copy(),
-            learnt.window.reports.clip(min=1),
+            learnt.arrived.length_s,
         )
-        length_s = learnt.arrived.length_s
-        sigma = np.where(window.reports > 0, np.sqrt(window.variance / count), learnt.habits.sigma)
-        steps = coarseness(learnt.changes, self._meters, sigma)
-        noise = learnt.noise.after(window, steps.variance > (METERING.coarse * sigma) ** 2)
-        is_contradicted, shares = learnt.arrived.failures > 1, self._shares(noise, sigma)
-        shares.cautious[is_contradicted] = 1
-        slow, silence = (
-            slow_count(window),
-            clock[NEWEST] - learnt.arrived.sampled.clip(min=clock[FIRST_TIME]),
-        )
-        has_not_begun = np.isinf(learnt.arrived.sampled)
-        is_rare = (window.reports == 0) & (silence > METERING.rare_s)
-        is_rare |= has_not_begun & (has_not_begun.mean() < METERING.stragglers)
-        habits = Habits(
-            sigma,
-            window.reports / slow,
-            is_rare,
-            withholds(learnt.changes, self._meters) & (steps.deadband > 0),
-            slow,
-            learnt.habits.root_weight,
-            shares,
-            steps,
-        )
+        noise, habits = self._habits(learnt)
+        sigma, steps, count = habits.sigma, habits.steps, window.reports.clip(min=1)
         variance = timing_variance(
             window, clock[TIMES], length_s, learnt.past_changes, self._model.drift
         )
@@ -207,7 +214,7 @@ class Learner:
             mean.unknown[0, : self._count] += np.sqrt(steps.variance)
             summary = summary.after(mean, length_s, self._means)
             habits = habits._replace(root_weight=mean.weighted.root_weight[0])
-        is_urgent = (is_contradicted & (window.reports > 0)).any()
+        is_urgent = ((learnt.arrived.failures > 1) & (window.reports > 0)).any()
         clock[[OPENED, TIMES]] = clock[NEWEST], 0
         return replace(
             learnt,
@@ -280,7 +287,29 @@ class Learner:
         """What a new belief does to the estimate of each row of the power flow's specification."""
         block = as_filtered(block, learnt.habits, learnt.outlook.treatment.added_variance)
         errors = learnt.belief.mean - belief.mean
-        found = effects_of(self.errors, block, self.errors.changes(block, errors[None]))
+        return self._of_specification(block, self.errors.changes(block, errors[None]))
+
+    def restraint(self, block: Blocks, learnt: Learnt, now: Present) -> Floats | None:
+        """The same for taking back what only the voltages' lasting errors have put into the loads.
+
+        The filter takes each report's error as new. So over many reports, a difference of 0.01%
+        between two voltage meters can move megawatts between loads that have no meter. This brings
+        those loads back towards the common factors, as far as the other meters allow. A voltage
+        counts with its whole constant, since what is left of a learnt one changes with the load.
+        """
+        if not (own_part := np.nan_to_num(now.own_part) * self._is_unmetered).any():
+            return None
+        habits, forecasts = learnt.habits, slice(self._count, self._count + len(own_part))
+        lasting = np.sqrt(self._expected(habits.shares) * habits.sigma**2 + habits.steps.variance)
+        sd = np.fmax(lasting * self._meters.are(Kind.VM), METERING.least_sd * habits.sigma)
+        root_weight, changes = block.root_weight.copy(), np.zeros(block.residual.shape)
+        root_weight[0, : self._count] = np.isfinite(learnt.arrived.sampled) / sd
+        root_weight[0, forecasts] *= METERING.free_load
+        changes[0, forecasts] = -own_part
+        return self._of_specification(replace(block, root_weight=root_weight), changes)
+
+    def _of_specification(self, block: Blocks, changes: Floats) -> Floats:
+        found = effects_of(self.errors, block, changes)
         given, network = self._model.drift.specification, self._model.network
         states = np.pad(found.states[0], (0, 2 * network.island_count))
         of_powers = given.of_powers(found.derived[0, -2 * network.size :].reshape(-1, 2))

@@ -28,6 +28,7 @@ class Habits(NamedTuple):
     root_weight: Floats  # of their means, and of the other equations
     shares: NoiseShares
     steps: Coarseness
+    slack: Floats  # the least share of its σ² that it is given, since others have contradicted it
 
 
 class Outlook(NamedTuple):
