@@ -113,7 +113,7 @@ def _concerns(found: Calibrated, fitter: Fitter, most: int) -> list[str]:
             f"{limit}, so some of them may only stand in for another cause. Check sigma, allow for "
             "meter bias (--bias-sd), and see whether `pydsse estimate` finds events in this time."
         )
-    if found.impossible and found.misfit_after > EVENTS.poor_fit:
+    if found.impossible:
         names = listing(fault.label(fitter.network, fitter.meters) for fault in found.impossible)
         concerns.append(
             f"The readings ask for more than is physically possible of {names}, which is left as "

@@ -12,7 +12,7 @@ from pydsse.events.monitor.log import Event
 from pydsse.events.monitor.monitor import Assumption, Monitor, allowed_for, rivals_of
 from pydsse.events.survey.survey import Survey, surveyed
 from pydsse.faults.mending import moved_meters
-from pydsse.faults.meters import CLOCK, SILENT, STUCK
+from pydsse.faults.meters import CLOCK, SILENT, STUCK, UNEXPLAINED
 from pydsse.faults.registry import from_rows
 from pydsse.grid.network import Network
 from pydsse.metering.holding import Batches, Replay, Reports, newest_of_each
@@ -56,7 +56,9 @@ def _with_hindsight(event: Event, round_s: float) -> Event:
 
 
 def _monitored(monitor: Monitor, batches: Batches) -> Iterator[Event]:
-    """A step that was in doubt is believed if its device has since been seen to move."""
+    """A step that was in doubt is believed if its device has since been seen to move. A
+    misfit whose cause was found later is dropped.
+    """
     state, positions, told = monitor.initial_state(), Reports.before_any(0), dict[int, Event]()
     for reports, _ in batches():
         reports = reports[np.argsort(reports.arrived, kind="stable")]
@@ -66,7 +68,14 @@ def _monitored(monitor: Monitor, batches: Batches) -> Iterator[Event]:
     told.update((event.number, event) for event in state.memory.log.lasting)
     events = [_with_hindsight(told[number], state.rounds.round_s) for number in sorted(told)]
     movers = {fault[:2] for fault in from_rows(state.memory.movers)}
-    return (each.confirmed() if each.fault[:2] in movers else each for each in events)
+    events = [each.confirmed() if each.fault[:2] in movers else each for each in events]
+    causes = [each for each in events if each.fault.kind.lasts]
+    return (
+        each
+        for each in events
+        if each.fault.kind != UNEXPLAINED
+        or not any(cause.start <= each.start and cause.raised == each.end for cause in causes)
+    )
 
 
 def _is_accounted_for(event: Event, survey: Survey) -> bool:

@@ -17,6 +17,7 @@ from pydsse.tracking.memory import SLOTS, FilterMemory, FilterState, Hypotheses,
 from pydsse.tracking.prior import TrackingPrior
 from pydsse.tracking.screening import Screening
 from pydsse.tracking.steps import FilterModel, Pass, Results, Series
+from pydsse.tracking.unmetered import Unmetered, UnmeteredLoads
 
 _MOST_RELINEARISATIONS = 10
 _WIDENINGS = (10.0, 100.0, 1000.0)
@@ -41,7 +42,7 @@ class Filter(ABC):
             lost_at=round(max(TRACKING.lost_count, TRACKING.lost_share * len(model.meters))),
             learns=True,
         )
-        self._forecast_states = start.states_at(model.pseudo)
+        self._unmetered = Unmetered(model, start)
         self.reported_count = 2 * model.network.size + len(model.system.derived)
 
     @abstractmethod
@@ -151,14 +152,15 @@ class Filter(ABC):
         values = model.system.measurements.values(nodes)[0, : len(model.meters) + len(model.pseudo)]
         return values, nodes[0, : model.network.size]
 
-    def unmetered_loads(self, state: FilterState) -> tuple[Floats, Floats]:
-        """For each pseudo-measurement: how far its load has left the common factors, and its
-        usual deviation; or NaN if it is no state.
-        """
-        own, memory = self._forecast_states, state.memory
-        return np.append(memory.point.states, np.nan)[own], np.sqrt(
-            np.append(memory.parameters.spread, np.nan)[own]
-        )
+    def nudged(self, state: FilterState, shift: Floats) -> FilterState:
+        """With the estimate moved by so much in each row of the specification, if it can be."""
+        moved, grid = state._replace(memory=copied(state.memory)), self._start.grid
+        for states in (moved.memory.estimate.mean, moved.memory.point.states):
+            states[: len(grid.row)] += shift[grid.row]
+        return moved if self._solve_flow(moved) else state
+
+    def unmetered_loads(self, state: FilterState) -> UnmeteredLoads:
+        return self._unmetered.at(state.memory.point.states, state.memory.parameters.spread)
 
     def initial_state(self) -> FilterState:
         """Its time is NaN: the filter starts with the first reports that it gets."""

@@ -181,7 +181,7 @@ class Tracker:
         """New corrections would look like a step of the loads, so the estimate moves with them."""
         learner, learnt, old = self._learner, state.learnt, self._filter(state.learnt)
         now, moved = (
-            Present(*old.predicted(state.of_filter), *old.unmetered_loads(state.of_filter)),
+            Present(*old.predicted(state.of_filter), old.unmetered_loads(state.of_filter)),
             state.of_filter,
         )
         if reason == COMPLETE:
@@ -194,7 +194,7 @@ class Tracker:
             and block
             and (back := learner.restraint(block, learnt, now)) is not None
         ):
-            moved = old.carried_over(moved, old, back)
+            moved = old.nudged(moved, back)
         if reason == COMPLETE and block and (fitted := learner.refitted(learnt)) is not learnt:
             move = learner.move(block, learnt, fitted.belief)
             try:

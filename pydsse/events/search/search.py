@@ -156,10 +156,6 @@ class Search:
         ranking = explainer.rank(meter, self._threshold - EVENTS.trigger_margin)
         if ranking is None or ranking.best.log_odds < self._threshold:
             return None
-        # A wrong topology does the most harm, and has no size whose odd value would give it away.
-        is_weak = ranking.best.log_odds < EVENTS.overwhelming * self._threshold
-        if ranking.best.faults[0].kind == SWITCH and is_weak:
-            return None
         lasts = _lasts(ranking.best.reductions, self._threshold, bool(snapshots.simultaneous.all()))
         return ranking if lasts else None
 
@@ -222,13 +218,17 @@ class Search:
         return Finding(ranking, ranking.best.faults, allowed, meter, -1)
 
     def _is_decided(self, finding: Finding) -> bool:
-        """A spike or a lone snapshot cannot wait for more, nor a shift as old as the memory."""
+        """A spike or a lone snapshot cannot wait for more, nor a shift as old as the memory.
+
+        A switch needs overwhelming odds. It has no size whose odd value would give a mistake away.
+        """
         ranking, count = finding.ranking, len(finding.snapshots)
         is_overwhelming = ranking.best.log_odds >= EVENTS.overwhelming * self._threshold
-        return (
+        if count == 1 and (len(self._rounds) == 1 or finding.faults[0].kind == SPIKE):
+            return True
+        return (is_overwhelming or finding.faults[0].kind != SWITCH) and (
             ranking.share >= EVENTS.probable
             or (is_overwhelming and count >= EVENTS.rounds_of_doubt)
-            or (count == 1 and (len(self._rounds) == 1 or finding.faults[0].kind == SPIKE))
             or count == self._fitter.memory
         )
 

@@ -210,7 +210,9 @@ def described(
         clock_s=np.nan_to_num(parts[4]),
         step_pct=parts[5],
         relative=mapped(
-            columns["kind"], lambda text: RELATIVE_KINDS.get(tidy(text).replace("_", ""), 0), float
+            chunk.columns["kind"],
+            lambda text: RELATIVE_KINDS.get(tidy(text).replace("_", ""), 0),
+            float,
         ),
     )
     _check_numbers(own, rows, errors, reader.kinds_in(chunk.columns["kind"]), has_value)

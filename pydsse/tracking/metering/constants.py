@@ -65,6 +65,10 @@ class MeteringConstants(NamedTuple):
     vague_voltage: float = 0.3
     #: A load without a meter has this many times the deviation that the filter allows it.
     free_load: float = 2.0
+    #: So many reports of voltages pull on it together, and give a voltage at most so many times the
+    #: variance of its constant.
+    pulling_reports: float = 32.0
+    most_pull: float = 9.0
     #: Their effect on the filter is worked out anew once a reading has changed by this share and by
     #: so many σ. Until then, a line's current is taken to change by about `load_change`.
     moved_share: float = 0.25

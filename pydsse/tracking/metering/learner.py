@@ -16,7 +16,7 @@ from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Options
 from pydsse.estimation.wls.solver import solve_wls
 from pydsse.metering.coarseness import Changes, coarseness, withholds
-from pydsse.metering.meters import ANGLES, INJECTIONS, PSEUDO, UNBALANCE, Kind, Meters
+from pydsse.metering.meters import ANGLES, INJECTIONS, PSEUDO, Kind, Meters
 from pydsse.records import copied
 from pydsse.tracking.metering.constants import METERING
 from pydsse.tracking.metering.fitting import Belief, fitted_belief
@@ -33,6 +33,7 @@ from pydsse.tracking.metering.windows import (
     Arrived,
     Window,
 )
+from pydsse.tracking.unmetered import UnmeteredLoads
 
 #: How many means are kept, by the most equations for which that is quick.
 _MEANS = {20_000: 4, np.inf: 2}
@@ -64,10 +65,7 @@ class Present(NamedTuple):
 
     predicted: Floats  # of the real meters and the pseudo-measurements
     voltage: Complexes
-    #: Of each pseudo-measurement's load, or NaN: its part beside the common factors, and how large
-    #: that usually is.
-    own_part: Floats
-    load_sd: Floats
+    loads: UnmeteredLoads
 
 
 class Learner:
@@ -81,9 +79,6 @@ class Learner:
         uncertain = options.impedance_sd, options.uncertain
         self.errors = LastingErrors(self._system, self._count, model.drift.voltage, *uncertain)
         self.companions, self._added = companions(self.errors), (0, len(model.pseudo))
-        totals = model.network.bus_of[model.meters.node[model.meters.are(*INJECTIONS)]]
-        self._is_unmetered = ~np.isin(model.network.bus_of[model.pseudo.node], totals)
-        self._is_unmetered |= np.isin(model.pseudo.across, UNBALANCE)
         self._means = affordable_blocks(self._system, _MEANS)
 
     @cached_property
@@ -163,8 +158,8 @@ class Learner:
         own = window_means(window, self._meters, self.companions)
         value = np.pad(own.value, self._added, constant_values=np.nan)
         value = np.where(is_missing := np.isnan(value), now.predicted, value)
-        value[self._count :] -= (own_part := np.nan_to_num(now.own_part) * self._is_unmetered)
-        vague = self._vague(value, np.hypot(now.load_sd, own_part / METERING.outlier))
+        value[self._count :] -= (own_part := now.loads.own_part)
+        vague = self._vague(value, np.hypot(now.loads.sd, own_part / METERING.outlier))
         unknown = np.where(is_missing, vague, np.pad(own.unknown, self._added))
         variance, sigma = np.pad(variance, self._added), np.append(sigma, unknown[self._count :])
         value[is_missing & self._system.meters.are(*ANGLES)] = np.nan
@@ -173,8 +168,11 @@ class Learner:
         block.residual[0, : len(value)][np.isnan(value)] = 0
         return Summary(block, variance[None], unknown[None], sigma[None])
 
-    def _habits(self, learnt: Learnt) -> tuple[NoiseEvidence, Habits]:
-        """With the open window. A meter that keeps failing gets its whole σ back for a while."""
+    def _habits(self, learnt: Learnt, loads: UnmeteredLoads) -> tuple[NoiseEvidence, Habits]:
+        """With the open window. A meter that keeps failing gets its whole σ back for a while.
+
+        A voltage gets so much more that its constant error cannot drag unmetered loads far.
+        """
         window, arrived = learnt.window, learnt.arrived
         stated = np.sqrt(window.variance / window.reports.clip(min=1))
         sigma = np.where(window.reports > 0, stated, learnt.habits.sigma)
@@ -182,7 +180,11 @@ class Learner:
         noise = learnt.noise.after(window, steps.variance > (METERING.coarse * sigma) ** 2)
         shares, slow = self._shares(noise, sigma), slow_count(window)
         slack = np.where(arrived.failures > 1, 1, METERING.slack_kept * learnt.habits.slack)
-        np.maximum(shares.cautious, slack, out=shares.cautious)
+        constant = np.sqrt(self._expected(shares))
+        pull = np.minimum(
+            METERING.pulling_reports * loads.of_voltages / sigma, METERING.most_pull * constant
+        )
+        shares.cautious[:] = np.maximum(shares.cautious, slack) + constant * pull
         silence = arrived.clock[NEWEST] - arrived.sampled.clip(min=arrived.clock[FIRST_TIME])
         has_not_begun = np.isinf(arrived.sampled)
         is_rare = (window.reports == 0) & (silence > METERING.rare_s)
@@ -202,7 +204,7 @@ class Learner:
             learnt.arrived.clock.copy(),
             learnt.arrived.length_s,
         )
-        noise, habits = self._habits(learnt)
+        noise, habits = self._habits(learnt, now.loads)
         sigma, steps, count = habits.sigma, habits.steps, window.reports.clip(min=1)
         variance = timing_variance(
             window, clock[TIMES], length_s, learnt.past_changes, self._model.drift
@@ -268,7 +270,7 @@ class Learner:
     def present_block(self, learnt: Learnt, now: Present) -> Blocks | None:
         """The equations at the filter's estimate."""
         sigma = np.append(
-            learnt.habits.sigma, self._vague(now.predicted, now.load_sd)[self._count :]
+            learnt.habits.sigma, self._vague(now.predicted, now.loads.sd)[self._count :]
         )
         return self._linearised(now.predicted, sigma**2, now.voltage)
 
@@ -297,7 +299,7 @@ class Learner:
         those loads back towards the common factors, as far as the other meters allow. A voltage
         counts with its whole constant, since what is left of a learnt one changes with the load.
         """
-        if not (own_part := np.nan_to_num(now.own_part) * self._is_unmetered).any():
+        if not (own_part := now.loads.own_part).any():
             return None
         habits, forecasts = learnt.habits, slice(self._count, self._count + len(own_part))
         lasting = np.sqrt(self._expected(habits.shares) * habits.sigma**2 + habits.steps.variance)
