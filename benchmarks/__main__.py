@@ -6,7 +6,17 @@ from importlib.metadata import version
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import calibration, estimators, events, phases, real_meters, scaling, studies
+from benchmarks import (
+    calibration,
+    devices,
+    estimators,
+    events,
+    keele,
+    phases,
+    real_meters,
+    scaling,
+    studies,
+)
 
 SECTIONS = {
     section.__name__: section
@@ -22,6 +32,7 @@ SECTIONS = {
         *(events.healthy, events.bias, events.meters, events.switches, events.parameters),
         *(calibration.intervals, calibration.services, calibration.robust),
         *(real_meters.realistic, real_meters.realistic123, real_meters.realistic_intervals),
+        *(devices.devices, keele.keele),
         *(scaling.scaling, scaling.cliques, scaling.series),
         *(phases.feeders, phases.coverage, phases.largest, phases.ieee123, phases.balanced),
     )

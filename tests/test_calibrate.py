@@ -88,7 +88,7 @@ def test_what_the_readings_cannot_separate_is_listed():
 
 def test_no_impedance_comes_out_negative():
     true = changed(CASE, "branch", 1, [2, 3], [-0.01, -0.015])
-    with pytest.warns(pydsse.PydsseWarning, match="physically possible: impedance 2-3"):
+    with pytest.warns(pydsse.PydsseWarning, match="physically possible of impedance 2-3, which"):
         result = pydsse.calibrate(CASE, recording(CASE, METERS, [(0, true)], count=10)[0])
     assert (result.case.branch[:, 2:4] > 0).all()
 

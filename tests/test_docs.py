@@ -137,6 +137,7 @@ def test_the_example_sweeps_are_valid():
         36,
         30,
         15,
+        20,
         54,
         8,
     ]

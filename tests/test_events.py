@@ -141,12 +141,13 @@ def test_a_spike_is_one_event_and_the_estimator_still_corrects_it():
     assert_within_bars(result, TRUTH)
 
 
-def test_a_silent_meter_is_named_but_a_gap_in_the_record_is_not():
+def test_a_silent_meter_and_a_gap_in_the_record_are_told_apart():
     table = HEALTHY[~flow_2_3(HEALTHY, 10, 50)].copy()
     table.loc[table["time"] > 54, "time"] += 3600
     events = pydsse.estimate(CASE, table).events
-    assert causes(events) == [("silent", 2, 3)]
+    assert causes(events) == [("silent", 2, 3), ("gap", 0, 0)]
     assert events[["start", "raised", "end"]].iloc[0].tolist() == [8, 30, 50]
+    assert events[["start", "end", "size"]].iloc[1].tolist() == [54, 3656, 3602]
 
 
 NETWORK_FAULTS = {
@@ -268,7 +269,7 @@ def eventful():
 
 @settings(max_examples=4)
 @given(cuts=st.lists(st.integers(1, 19), min_size=2, max_size=6, unique=True))
-def test_any_cuts_and_restarts_give_the_events_of_estimate(eventful, tmp_path_factory, cuts):
+def test_any_cuts_and_restarts_give_the_same_events_and_states(eventful, tmp_path_factory, cuts):
     (table, whole), path = eventful, tmp_path_factory.mktemp("saved") / "live.npz"
     live, updates = pydsse.Estimator(CASE, table.drop_duplicates("meter")), []
     for first, end in pairwise([0, *sorted(cuts), 20]):
@@ -280,7 +281,8 @@ def test_any_cuts_and_restarts_give_the_events_of_estimate(eventful, tmp_path_fa
     assert whole.events["cause"].tolist() == ["switch", "switch", "bias"]
     pd.testing.assert_frame_equal(told.sort_values("event", ignore_index=True), whole.events)
     states = pd.concat([each.states for each in updates], ignore_index=True)
-    pd.testing.assert_frame_equal(states, whole.states, rtol=0, atol=1e-7)
+    at_once = pydsse.Estimator(CASE, table.drop_duplicates("meter")).update(table)
+    pd.testing.assert_frame_equal(states, at_once.states, rtol=0, atol=1e-7)
 
 
 def test_events_do_not_depend_on_the_method_or_on_how_often_it_estimates(eventful):

@@ -117,9 +117,10 @@ def test_a_device_that_spans_two_buses_has_one_wiring():
     table["device"] = np.where(own, "RTU", "")
     table.loc[own, "phase"] = table["phase"][own].map({"a": "b", "b": "c", "c": "a"})
     found = pydsse.calibrate(village, table)
-    assert set(found.changes["cause"]) == {"phase"} and set(found.changes["bus"]) == set(buses)
-    assert found.changes["bus"].nunique() == 2 and found.changes["evidence"].nunique() == 1
-    assert (found.meters["device"] == "RTU").sum() == len(found.changes)
+    (change,) = found.changes.itertuples()
+    assert (change.cause, change.kind, change.device) == ("phase", "device", "RTU")
+    listed = found.meters[found.meters["device"] == "RTU"]
+    assert set(listed["bus"]) == set(buses) and len(listed) == len(change.meter.split(", "))
 
 
 def test_a_balanced_case_may_label_its_buses_by_name(tmp_path):

@@ -69,7 +69,7 @@ def test_a_wrong_stated_position_is_overruled():
     ("row", "message"),
     [
         ((0, "status", 5, 8, 2), "1 for closed or 0 for open"),
-        ((0, "tap", 2, 6, -3), "not the number of a step"),
+        ((0, "tap", 2, 6, -3), "for the number of a step"),
         ((0, "tap", 2, None, 1), "needs its to_bus"),
     ],
 )

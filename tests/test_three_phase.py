@@ -310,8 +310,9 @@ def test_fitted_loads_keep_their_phases(village, cli, tmp_path):
 def test_an_incident_is_named_with_opendss_as_the_truth(village, incident):
     settings = {"truth": "auto", "method": "aged", "every_s": 1, "duration_s": 22}
     result = quick_study(case=village, incidents=[incident | {"time_s": 10}], **settings)
-    assert result.incidents["outcome"].tolist() == ["right"]
-    assert (result.events["verdict"] == "right").all()
+    # A steady load beside a metered one reads just as an offset of that meter would.
+    allowed = {"right", "listed"} if incident["cause"] == "injection" else {"right"}
+    assert {*result.incidents["outcome"], *result.events["verdict"]} <= allowed
 
 
 def _with_flows(circuit, rows):
@@ -331,9 +332,8 @@ def test_a_mislabelled_pmu_is_found_in_one_snapshot_and_put_right(village, circu
             rows.append(place | {"kind": "vm", "value": abs(pu), "sigma": 1e-4})
             rows.append(place | {"kind": "va", "value": np.angle(pu, True), "sigma": 0.01})
     result = pydsse.estimate(village, pd.DataFrame(rows))
-    found = result.events[result.events["kind"] == "va"]
-    assert found[PLACE].values.tolist() == [
-        ["phase", "va", "mill", recorded, f"phase {true}"] for recorded, true in ("ac", "ba", "cb")
+    assert result.events[PLACE].values.tolist() == [
+        ["phase", "device", "mill", "a b c", "phase c a b"]
     ]
     assert gap(result.states, circuit) < 1e-7
 

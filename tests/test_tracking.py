@@ -198,12 +198,13 @@ def test_it_follows_a_days_cycle_and_reverse_flow(lowest):
     level = (1 + lowest) / 2 + (1 - lowest) / 2 * np.cos(2 * np.pi * times / 86_400)
     own = 1 + 0.05 * np.random.default_rng(1).standard_normal((len(times), 6))
     readings, truth = recorded(SOURCE + INJECTED, times, level[:, None] * own * LOADS)
-    result = pydsse.estimate(SMALL.case, readings)
+    result = pydsse.estimate(SMALL.case, readings, impedance_sd=0)
     error, sigma = errors_and_sigmas(result, truth)
     assert result.run["method"] == "tracking" and result.checks["alarm"].mean() <= 0.08
     assert result.events.empty  # loads that pass through zero have not lost their supply
     assert np.mean(np.abs(error) < Z95 * sigma) > 0.9
-    # The five injection meters alone give the head flow to √5 times their sigma.
+    # The five injection meters alone give the head flow to √5 times their sigma. Nothing shows how
+    # much of that is constant, so the bars may allow for it twice.
     assert np.abs(error[:, -1]).max() < 4 * np.sqrt(5) * 5e-4
     assert np.median(sigma[:, -1]) < 1.5 * np.sqrt(5) * 5e-4
 
@@ -271,7 +272,7 @@ def test_the_cases_loads_are_only_where_it_starts(each_filter, share):
     error, sigma = errors_and_sigmas(result, truth)
     assert result.checks["alarm"].mean() < {"exact": 0.15, "cliques": 0.14 + 3 * 0.06}[each_filter]
     assert np.abs(error / sigma).max() < 4.5
-    assert np.median(sigma[:, -1]) < 1.5 * 5e-4  # that of the head flow's own meter
+    assert np.median(sigma[30:, -1]) < 1.5 * 5e-4  # once settled, that of the head flow's meter
 
 
 @pytest.mark.filterwarnings("ignore:The powers are more than")

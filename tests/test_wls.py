@@ -240,7 +240,7 @@ def test_currents_follow_a_flow_that_is_reversed_from_the_cases(feeder):
     truth = solve_power_flow(feeder, -feeder.load)
     sigma = np.where(meters.are(Kind.I_MAG), 1e-5, 1e-3)
     table = readings_table(feeder, meters, textbook_values(feeder, meters, truth), sigma)
-    with pytest.warns(pydsse.PydsseWarning, match="sign"):
+    with pytest.warns(pydsse.PydsseWarning, match="too cautious"):  # there is no noise
         states = pydsse.estimate(feeder.case, table).states
     np.testing.assert_allclose(states["vm_pu"], abs(truth), rtol=0, atol=1e-9)
 

@@ -51,8 +51,8 @@ class Calibration:
         changes: A row for each change: its `cause` and place as in events.csv, its `size` between
             `size_low` and `size_high`, its `evidence` in standard deviations, and the
             `alternatives` that the readings cannot tell from it.
-        meters: A meter list whose `scale` undoes the gains that were found, and that has the true
-            phases; None if no gain or phase was wrong.
+        meters: A meter list that undoes the gains, offsets, signs and clocks that were found, and
+            that has the true phases; None if no meter was wrong.
         run: A dictionary of the settings, versions, counts, misfits, notes and warnings.
     """
 
@@ -114,7 +114,9 @@ def _concerns(found: Calibrated, fitter: Fitter, most: int) -> list[str]:
             "meter bias (--bias-sd), and see whether `pydsse estimate` finds events in this time."
         )
     if found.impossible:
-        names = listing(fault.label(fitter.network, fitter.meters) for fault in found.impossible)
+        names = listing(
+            dict.fromkeys(f.label(fitter.network, fitter.meters) for f in found.impossible)
+        )
         concerns.append(
             f"The readings ask for more than is physically possible of {names}, which is left as "
             "it was. Check the case's base voltages and units there, and the meters nearby."
@@ -158,7 +160,7 @@ def calibrate(
             voltage should change in it.
         meters: A meter list, as for `estimate`.
         out: A `.m` or `.mat` file for the mended case, or a `.dss` file for an OpenDSS circuit. If
-            gains or phases change, their meter list is written beside it as NAME-meters.csv.
+            a meter is wrong, the mended list is written beside it as NAME-meters.csv.
             Without it, nothing is written.
         overwrite: Whether to replace those files.
         decimal, date_order, timezone: As for `estimate`.

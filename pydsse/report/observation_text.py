@@ -14,11 +14,11 @@ def node_names(buses: pd.DataFrame) -> pd.Series:
 
 
 def island_sentence(buses: pd.DataFrame, has_forecasts: bool) -> str:
-    """In place of a table of islands that would be too long to help; otherwise empty."""
+    """The remedy, and a count in place of a table of islands that would be too long to help."""
     sizes = buses.groupby("island")["bus"].nunique()
-    if buses["observable"].all() or len(sizes) <= _MOST_ISLANDS:
-        return ""
     remedy = " With --pseudo, forecasts stand in for the loads that have no meter of their own."
+    if buses["observable"].all() or len(sizes) <= _MOST_ISLANDS:
+        return remedy * (not has_forecasts and not buses["observable"].all())
     return (
         f" Few flows are determined: it falls into {len(sizes):,} islands, and the largest reaches "
         f"{sizes.max():,} of the {buses['bus'].nunique():,} buses.{remedy * (not has_forecasts)}"

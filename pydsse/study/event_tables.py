@@ -45,7 +45,9 @@ class Scored:
         if true.cause == "phase":  # one wrong connection can move several meters
             return _during(event, incident) and own[:2] in [fault[:2] for fault in incident.faults]
         is_same = (own.cause, own.which) == (true.cause, true.which)
-        return is_same and _during(event, incident) and (true.kind != SWITCH or own == true)
+        return (
+            is_same and _during(event, incident) and (true.kind != SWITCH or own.size == true.size)
+        )
 
     def _lists(self, event: Event, incident: Placed) -> bool:
         rivals = event.alternatives.replace(" and ", "; ").split("; ")
@@ -61,7 +63,8 @@ class Scored:
 
     def events(self) -> pd.DataFrame:
         table = event_table(self._events, self._network, self._meters, Clock())
-        return table.assign(verdict=pd.Series(map(self._verdict, self._events), dtype=object))
+        verdict = pd.Series(map(self._verdict, self._events), dtype=object)
+        return table.assign(verdict=verdict, device=table.pop("device"))
 
     def _errors(self, name: str, first_s: float, end_s: float) -> dict[str, float]:
         run = self._run

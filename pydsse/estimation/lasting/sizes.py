@@ -28,6 +28,8 @@ _ALIKE = 0.75
 _FAULTY = 0.002
 #: A share with less than this probability is ruled out.
 _NEGLIGIBLE = 0.02
+#: Smaller constants count as none. Allowing for them would cost the filter more than they do.
+_LEAST_SHARE = 0.01
 
 
 def normalised(weights: Floats) -> Floats:
@@ -99,16 +101,21 @@ def _prior(expected: Floats) -> Floats:
     return normalised(np.exp(-((distance / _LOG_SD) ** 2) / 2)) + _SURPRISE / len(_SHARES)
 
 
+def _typical(shares: Floats) -> float:
+    """The median, since one meter that seems quiet by chance says nothing of the others."""
+    return float(np.median(shares)) if len(shares) else 0.0
+
+
 def constant_shares(residuals: MeanResiduals, family: Ints, expected: Floats) -> Floats:
     """The variance of each meter's constant as a share of its σ², where `expected` was expected."""
     log_likelihood = residuals.log_likelihood(family)
-    usual = family_sums(family, expected) / np.bincount(family, minlength=FAMILIES).clip(min=1)
-    of_all = posterior(_prior(expected.mean()), log_likelihood.sum(axis=0))
+    usual = np.array([_typical(expected[family == each]) for each in range(FAMILIES)])
+    of_all = posterior(_prior(np.array(_typical(expected))), log_likelihood.sum(axis=0))
     alike = _ALIKE * (of_all @ _SHARES > usual)[:, None]
     chances = posterior((1 - alike) * _prior(usual) + alike * of_all, log_likelihood)
-    shown, usual = plausible(chances) @ _SHARES, usual.clip(min=1e-9)
+    shown, usual = (each * (each >= _LEAST_SHARE) for each in (plausible(chances) @ _SHARES, usual))
     return np.where(
         (shown < usual)[family],
-        expected * (shown / usual)[family],
-        expected + (shown - usual)[family],
-    )
+        expected * (shown / usual.clip(min=_LEAST_SHARE))[family],
+        expected * (expected >= _LEAST_SHARE) + (shown - usual)[family],
+    ).clip(min=0)

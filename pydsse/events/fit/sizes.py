@@ -14,6 +14,7 @@ from pydsse.faults.meters import LEAST_GAIN
 
 _MOST_STEPS = 8
 _SETTLED = 0.05  # what another step would take off J
+_OVERSHOT = 1.5  # a step that multiplies J by this is halved
 
 
 class Signed(Protocol):
@@ -63,6 +64,11 @@ def is_at_bound(fault: Fault) -> bool:
     return fault.size in fault.kind.bounds
 
 
+def _with_sizes(faults: Faults, size: Floats) -> Faults:
+    sizes = np.resize(size, len(faults)).tolist()
+    return tuple(f._replace(size=s) for f, s in zip(faults, sizes, strict=True))
+
+
 def fit_sizes(
     fitter: Fitter,
     assumed: Faults,
@@ -74,10 +80,16 @@ def fit_sizes(
     """The likeliest sizes within their bounds, starting from those that the faults have."""
     free = 1 if is_one_size else len(faults)
     scale = np.array([prior.scale for prior in priors(faults[:free], scene_of(fitter, snapshots))])
+    least, step = np.inf, np.zeros(free)
     for remaining in reversed(range(_MOST_STEPS)):
         found = fitter.fit(assumed + faults, snapshots)
         signatures, residual = size_signatures(linearised(found), faults)
-        size = np.array([fault.size for fault in faults[:free]])
+        size, misfit = np.array([fault.size for fault in faults[:free]]), float(np.sum(residual**2))
+        if remaining and misfit > _OVERSHOT * least:
+            step = step / 2
+            faults = _with_sizes(faults, size - step)
+            continue
+        least = misfit
         flat = signatures.reshape(len(faults) // free, free, -1).sum(axis=0)
         precision = 2 / (scale**2 + size**2)  # the normal prior that pulls as the Cauchy one does
         information = flat @ flat.T + np.diag(precision)
@@ -86,6 +98,5 @@ def fit_sizes(
         step = np.clip(size + step, *bounds(faults[:free])) - size
         if not remaining or not step @ information @ step > _SETTLED:
             break
-        sizes = np.resize(size + step, len(faults)).tolist()
-        faults = tuple(f._replace(size=s) for f, s in zip(faults, sizes, strict=True))
+        faults = _with_sizes(faults, size + step)
     return Sized(faults, found, covariance)

@@ -16,6 +16,7 @@ from pydsse.faults.branches import POSSIBLE_OUTAGE, SWITCH
 from pydsse.faults.kind import Fault
 from pydsse.faults.mending import Mended
 from pydsse.metering.meters import ANGLES, Kind, Meters
+from pydsse.metering.sharing import balanced_loads
 
 
 class Signs(NamedTuple):
@@ -46,18 +47,26 @@ class Opening(NamedTuple):
     rivals: list[Fault]
 
 
+def _one_of_each_load(mended: Mended, chosen: Bools) -> Bools:
+    """The phases of a load that the case has balanced are switched together, and count once."""
+    if not chosen.any():
+        return chosen
+    load, ports = np.arange(mended.network.size), balanced_loads(mended.network)
+    load[ports] = ports[:, :1]
+    first = np.unique(load[mended.meters.node[chosen]], return_index=True)[1]
+    return np.isin(np.arange(len(chosen)), np.flatnonzero(chosen)[first])
+
+
 def lost_supply(mended: Mended, signs: Signs, was_loaded: Bools) -> list[Opening]:
     """The branches beyond which all is dead.
 
-    That takes a voltage of zero and one more such reading. If only the loads of two or more buses
+    That takes a voltage of zero and one more such reading. If only two or more loads
     have just vanished, it is a possible outage. Zeros are not believed at all while a bus that
     must be live reads one too.
     """
     network, meters, used = mended.network, mended.meters, mended.used
     dark, idle = signs.dark[used], signs.idle[used]
-    vanished = idle & was_loaded[used] & meters.are(Kind.P_INJ)
-    first_of_bus = np.unique(network.bus_of[meters.node[vanished]], return_index=True)[1]
-    vanished = np.isin(np.arange(len(meters)), np.flatnonzero(vanished)[first_of_bus])
+    vanished = _one_of_each_load(mended, idle & was_loaded[used] & meters.are(Kind.P_INJ))
     if not dark.any() and vanished.sum() < 2:
         return []
     order, parent, branch = spanning_tree(network)

@@ -46,7 +46,7 @@ class Explanation(NamedTuple):
 class Ranking(NamedTuple):
     best: Explanation
     rivals: list[Explanation]  # the likeliest first
-    share: float  # the probability of the best, given that one of all those tried is right
+    share: float  # the probability of the best or its like, if one of all those tried is right
     misfit: float  # J of all the snapshots before it, and its degrees of freedom
     freedom: float
 
@@ -110,8 +110,22 @@ class Explainer:
         rivals = [
             each for each in others if each.log_odds > best.log_odds - np.log(EVENTS.rival_odds)
         ]
-        total, before = 1 + odds.sum(), (self._before.sum(), self._found.redundancy.sum())
-        return Ranking(best, rivals, 1 / total, *before)
+        alike = sum(
+            own for own, each in zip(odds, others, strict=True) if self._is_alike(best, each)
+        )
+        before = self._before.sum(), self._found.redundancy.sum()
+        return Ranking(best, rivals, (1 + alike) / (1 + odds.sum()), *before)
+
+    def _is_alike(self, best: Explanation, other: Explanation) -> bool:
+        """An injection's meter that is off, and power that passes it by, are treated the same."""
+        meter, power = sorted(
+            (best.faults[0], other.faults[0]), key=lambda f: f.cause == "injection"
+        )
+        return bool(
+            meter.cause == "bias"
+            and power.kind in (CONDUCTANCE, INJECTION)
+            and meter.which in INJECTION.left_out(power, self._fitter.meters)
+        )
 
     def _nodes_of_repeating_meters(self) -> Ints:
         """Where a meter of P repeats itself and most others do not, a misfit is that meter's."""
@@ -159,6 +173,7 @@ class Explainer:
             yield from map(self._varying, phases.shifts(needed))
         margin = EVENTS.screen_margin + EVENTS.screen_share * abs(best)
         shortlist = [faults[number] for number in order if log_odds[number] > best - margin]
+        shortlist = [self._like_its_last_step(fault) for fault in shortlist]
         yield from (self._sized((fault,)) for fault in shortlist)
         is_used = mended.at_meters(1.0 * self._found.tested[None])[0] > 0
         yield from map(self._together, fault_groups(shortlist, self._scene, is_used))
@@ -167,6 +182,11 @@ class Explainer:
         weakened = [f.which for f in shortlist if f.cause == IMPEDANCE.cause and f.size > 0]
         closed = [fault.which for fault in self._assumed if fault.kind == SWITCH]
         yield from map(self._switched, openings(mended, weakened + closed))
+
+    def _like_its_last_step(self, fault: Fault) -> Fault:
+        """That is a better first size for a mover than the screening of a gross misfit gives."""
+        last = next((each for each in self._movers if each[:2] == fault[:2]), fault)
+        return fault._replace(size=float(np.copysign(last.size, fault.size)))
 
     def _log_priors(self, faults: list[Fault], sd: Floats) -> Floats:
         known = {

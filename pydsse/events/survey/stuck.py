@@ -41,7 +41,9 @@ class StuckChannels:
     def __init__(self, fitter: Fitter, balance: Balance, series: EvenSeries) -> None:
         self._fitter, self._balance, self._series = fitter, balance, series
         self._run, self._is_vm = _first_runs(series), fitter.meters.are(Kind.VM)
-        self._stands = series.is_used & (self._run >= EVENTS.least_survey)
+        is_within = np.arange(len(series.time))[:, None] < self._run
+        reports = np.sum(series.fresh & is_within, axis=0)
+        self._stands = series.is_used & (reports >= EVENTS.least_survey)
 
     def _bands(self, channels: Ints) -> Floats:
         """The widest dead band that each of a device's standing channels may have.

@@ -12,7 +12,7 @@ from pydsse.events.monitor.log import Event
 from pydsse.events.search.groups import current_transformers
 from pydsse.events.survey.balance import Balance, Comparison
 from pydsse.events.survey.series import EvenSeries
-from pydsse.events.survey.trials import VIEWS, Channels, Trial
+from pydsse.events.survey.trials import VIEWS, Channels, DeviceTrial
 from pydsse.faults.kind import Fault, Faults
 from pydsse.faults.meters import CLOCK, ERRATIC, REVERSED_DEVICE
 from pydsse.faults.wording import described
@@ -21,7 +21,7 @@ from pydsse.metering.meters import POWERS, Kind
 _MOST_SUSPECTS, _MOST_FOUND = 24, 12
 
 
-def _worth(trial: Trial) -> float:
+def _worth(trial: DeviceTrial) -> float:
     return float(trial.gains.sum())
 
 
@@ -44,7 +44,7 @@ class ClocksAndSigns:
         order = np.argsort(-worst, kind="stable")[:_MOST_SUSPECTS]
         return order[worst[order] > 0]
 
-    def _trials(self, found: Comparison, number: int) -> Iterator[Trial]:
+    def _trials(self, found: Comparison, number: int) -> Iterator[DeviceTrial]:
         meters = self._fitter.meters
         channels = np.flatnonzero((self._fitter.devices == number) & self._series.is_used)
         yield from Channels(found, channels).clocks(self._least)
@@ -55,12 +55,12 @@ class ClocksAndSigns:
             if (turned & is_active).any() and (turned & ~is_active).any():
                 yield from Channels(found, channels[turned]).signs(is_active[turned], self._least)
 
-    def _best_of(self, found: Comparison, devices: Ints) -> list[Trial]:
+    def _best_of(self, found: Comparison, devices: Ints) -> list[DeviceTrial]:
         """Each device's best trial, and the best of those first."""
         tried = (list(self._trials(found, number)) for number in devices.tolist())
         return sorted((max(each, key=_worth) for each in tried if each), key=_worth, reverse=True)
 
-    def _faults(self, trial: Trial, found: Comparison) -> Faults:
+    def _faults(self, trial: DeviceTrial, found: Comparison) -> Faults:
         if not trial.shift:
             return tuple(Fault(REVERSED_DEVICE, meter, -2.0) for meter in trial.channels.tolist())
         series, devices = self._series, self._fitter.devices
@@ -68,13 +68,13 @@ class ClocksAndSigns:
         own = np.flatnonzero(devices == devices[trial.channels[0]]).tolist()
         return tuple(Fault(CLOCK, meter, round(round(offset) * series.step_s, 6)) for meter in own)
 
-    def _apply(self, trial: Trial) -> None:
+    def _apply(self, trial: DeviceTrial) -> None:
         series, rows = self._series, trial.rows
         value, fresh = series.value[:, trial.channels], series.fresh[:, trial.channels]
         value[rows], fresh[rows] = trial.value[rows], trial.fresh[rows, None]
         self._series = series.with_values(trial.channels, value, fresh)
 
-    def _event(self, trial: Trial, faults: Faults, rivals: list[Faults]) -> Event:
+    def _event(self, trial: DeviceTrial, faults: Faults, rivals: list[Faults]) -> Event:
         time, fitter = np.append(self._series.time, np.nan), self._fitter
         start, end = time[[trial.rows.start, trial.rows.stop]].tolist()
         event = Event(

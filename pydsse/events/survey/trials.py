@@ -53,7 +53,7 @@ class View(NamedTuple):
 VIEWS = View(1), View(1, whitens=True), View(4), View(16)
 
 
-class Trial(NamedTuple):
+class DeviceTrial(NamedTuple):
     """Other values for some channels, and how well they do."""
 
     channels: Ints
@@ -113,7 +113,7 @@ class Channels:
 
     def _trial(
         self, value: Floats, fresh: Bools, shift: int, view: View, least: float
-    ) -> Trial | None:
+    ) -> DeviceTrial | None:
         gains = self._gains(value, self._value, fresh, view)
         stretch = view.best_stretch(gains)
         if (evidence := view.significance(gains[stretch])) < least:
@@ -123,7 +123,7 @@ class Channels:
         before, after = (self._misfit(each, fresh, VIEWS[0]) for each in (self._value, value))
         of_all = _log_ratios(self._found.misfit, (self._found.misfit + after - before).clip(min=0))
         is_inside = np.isin(np.arange(len(of_all)), np.arange(stretch.start, stretch.stop))
-        return Trial(
+        return DeviceTrial(
             self._channels,
             value,
             fresh,
@@ -156,7 +156,7 @@ class Channels:
         inside = later.clip(0, len(later) - 1)
         return self._value[inside], self._fresh[inside] & self._fresh & (later == inside)
 
-    def clocks(self, least: float) -> Iterator[Trial]:
+    def clocks(self, least: float) -> Iterator[DeviceTrial]:
         for view in self._views:
             shift = self._likeliest_shift(view)
             if trial := self._trial(*self._retimed(shift), shift, view, least):
@@ -168,7 +168,7 @@ class Channels:
                 if weight @ after < (1 - EVENTS.clock_share) * weight @ before:
                     yield trial
 
-    def offset(self, trial: Trial) -> float:
+    def offset(self, trial: DeviceTrial) -> float:
         """In times: the top of a parabola through the gains of the three nearest shifts."""
         near = [self._retimed(trial.shift + step) for step in (-1, 0, 1)]
         fresh = np.all([each[1] for each in near], axis=0)
@@ -193,7 +193,7 @@ class Channels:
         own = (changes[:, self._channels] * effects[self._channels]).max(axis=1)
         return own > EVENTS.dwarfed * (changes * effects).max(axis=1)
 
-    def signs(self, is_active: Bools, least: float) -> Iterator[Trial]:
+    def signs(self, is_active: Bools, least: float) -> Iterator[DeviceTrial]:
         """P and Q together and throughout. One alone, or for a while, is left to the monitor."""
         value, fresh = -self._value, self._fresh
         halves = [np.where(own, value, self._value) for own in (is_active, ~is_active)]

@@ -203,7 +203,9 @@ class _Parsed:
             else:
                 reports = replace(reports, meter=self._first[reports.meter] + occurrence)
             state, reports = self.assembly.apply(state, reports)
-            yield reports, distinct_times(window.arrived)
+            times = distinct_times(window.arrived)
+            if len(times := times[~np.isin(times, self._fillers)]):
+                yield reports, times
 
 
 class _Tally:
