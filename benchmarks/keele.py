@@ -40,10 +40,7 @@ def _rms(values):
 
 
 def _withheld(check):
-    """A channel that reads zero says nothing of the prediction, and is not scored."""
-    scores = check.scores[check.scores["n_predicted"] > 0]
-    is_live = check.predictions.groupby("meter")["value"].min() > 0
-    scores = scores[scores["meter"].map(is_live)]
+    scores = check.scores[check.scores["status"] == "predicted"]
     return {
         "withheld_voltages": len(scores),
         "error_pct": 100 * _rms(scores["rms_error"]),
@@ -60,7 +57,10 @@ def _figures(folder, first, second, mended):
         pydsse.calibrate, folder / "network/old_taps.dss", files[first], **given
     )
     given = {"meters": mended.with_name("mended-meters.csv"), "pseudo": True}
-    plain_s = _timed(pydsse.estimate, mended, files[second], events=False, **given)[1]
+    live = found.meters[found.meters["note"] != "stuck"]  # without events, nothing leaves those out
+    plain_s = _timed(
+        pydsse.estimate, mended, files[second], meters=live, pseudo=True, events=False
+    )[1]
     result, estimate_s = _timed(pydsse.estimate, mended, files[second], **given)
     check = pydsse.crosscheck(mended, files[second], hold=[f"{s}.v*" for s in _WITHHELD], **given)
     readings = pd.read_csv(folder / second / f"{_INTAKE}.csv", index_col=0, parse_dates=True)

@@ -1,14 +1,17 @@
 """Draws the manual's pictures: `python docs/pictures.py [NAME ...]`, such as `guides/study`.
 
 A guide's picture comes from running that guide. A picture of measured results comes from a CSV
-file in docs/results/, which is the one place that holds its numbers.
+file in docs/results/, which is the one place that holds its numbers. `guides/real-feeder` is drawn
+only if it is named, from the data in the folder that PYDSSE_KEELE names.
 """
 
 import contextlib
 import io
+import os
 import re
 import shlex
 import shutil
+import subprocess
 import sys
 import tempfile
 import tomllib
@@ -376,6 +379,16 @@ def run_guide(name):
     return names
 
 
+def real_feeder(folder):
+    """Runs that guide on the data in this folder, and shows what it prints."""
+    text = (DOCS / "guides/real-feeder.md").read_text("utf-8")
+    with tempfile.TemporaryDirectory() as work, contextlib.chdir(work):
+        Path("keele").symlink_to(folder)
+        for code in re.findall(r"```sh\n(.*?)```", text, re.S):
+            subprocess.run(["bash", "-c", code], check=True)
+        save("results/check/figures/errors.png", "guides/real-feeder", GUIDE_WIDTH_PX)
+
+
 def save(picture, name, width):
     """A palette keeps the file small."""
     if isinstance(picture, Figure):
@@ -400,6 +413,8 @@ def draw(chosen):
                 names = run_guide(guide)
                 with house_style():
                     save(source(names) if callable(source) else source, name, GUIDE_WIDTH_PX)
+    if "guides/real-feeder" in chosen:
+        real_feeder(Path(os.environ["PYDSSE_KEELE"]).resolve())
 
 
 if __name__ == "__main__":

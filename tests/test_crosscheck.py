@@ -33,6 +33,15 @@ def said(result):
     return " ".join([lead, *sentences])
 
 
+@pytest.mark.filterwarnings("ignore::pydsse.PydsseWarning")
+def test_a_dead_meter_is_named_and_does_not_count_against_the_bars():
+    readings, _ = recording(CASE, METERS)
+    readings.loc[at_bus(readings, 5) & (readings["kind"] == "vm"), "value"] = 0
+    result = pydsse.crosscheck(CASE, readings, hold="vm 5,vm 3", method="wls")
+    assert result.scores["status"].tolist() == ["predicted", "frozen"]
+    assert "vm 5 never change" in said(result) and "too narrow" not in said(result)
+
+
 @pytest.mark.parametrize("method", ["wls", "tracking", "correlated"])
 def test_a_prediction_is_the_estimate_without_that_meter(method):
     readings, _ = recording(CASE, METERS, count=12)

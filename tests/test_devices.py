@@ -144,6 +144,12 @@ def test_a_capacitor_that_keeps_switching_is_never_taken_for_its_meter(mvar):
     assert_within_bars(result, truth)
 
 
+def test_a_step_that_is_over_at_the_next_report_is_not_acted_on():
+    changes = [(10, changed(CASE, "branch", 4, 8, 1.03)), (11, CASE)]
+    events = pydsse.estimate(CASE, recording(CASE, METERS, changes)[0]).events
+    assert set(events["action"]) == {"reported"}
+
+
 def test_a_recording_is_right_from_the_onset_and_an_estimator_only_once_it_knows():
     table, truth = recording(CASE, METERS, [(10, changed(CASE, "branch", 4, 8, 1.05))])
     table = tagged(table)

@@ -31,6 +31,8 @@ pytestmark = pytest.mark.usefixtures("octave")
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", ROOT / "matpower_cases/README.md", *sorted(DOCS.rglob("*.md"))]
 GUIDES = sorted(DOCS.glob("guides/*.md"))
+#: The one other guide needs data that do not come with pydsse. docs/pictures.py runs that.
+SELF_CONTAINED = [page for page in GUIDES if page.stem != "real-feeder"]
 BLOCK = re.compile(r"```(\w+)\n(.*?)```", re.DOTALL)
 #: What may differ between machines: rounding errors, the solvers' versions, and a table's rule.
 INCIDENTAL = re.compile(r"\d\.\de-(09|08|[1-9]\d)|0\.0e\+00|(MATPOWER|dss-python) [\d.]+|─+")
@@ -57,7 +59,7 @@ def shows(shown, printed):
     return doctest.OutputChecker().check_output(shown, printed, flags)
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *GUIDES], ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [ROOT / "README.md", *SELF_CONTAINED], ids=lambda page: page.stem)
 def test_the_manual_runs_and_prints_what_it_shows(cli, capsys, tmp_path, page):
     """A `text` block is the output of the block before it, and must show any warning.
 

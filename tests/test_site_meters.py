@@ -70,7 +70,7 @@ def test_voltages_between_lines_and_loadings_come_with_their_bars(campus):
     states = result.states[result.states["bus"] == "s3lv"]
     true = np.concatenate([between_lines(pu, "s3lv") for pu, _ in truth])
     assert (np.abs(states["vll_pu"] - true) < 3 * states["vll_sigma_pu"]).all()
-    assert states["vll_sigma_pu"].between(1e-5, 2e-3).all()
+    assert states["vll_sigma_pu"].between(1e-5, 3e-3).all()  # the meter's class
     flows = result.flows[result.flows["branch"] == "transformer.s3"]
     kva = 1e3 * np.hypot(flows["p_mw"], flows["q_mvar"])
     assert_allclose(flows["loading_pct"], 100 * kva / (1000 / 3), rtol=1e-6)
@@ -91,6 +91,35 @@ def test_voltages_in_another_order_behind_a_delta_wye_transformer(campus, tmp_pa
     assert found.changes["cause"].tolist() == ["phase"]
     listed = found.meters.set_index("meter")["phase"].fillna("")
     assert [set(listed[f"s2lv.vm{pair}"]) for pair in PAIRS] == [set(pair) for pair in PAIRS]
+
+
+def test_the_bars_allow_for_loads_that_all_lean_to_one_phase(campus, tmp_path):
+    path = tmp_path / "leaning.dss"
+    more = [f"New Load.{s}x phases=1 bus1={s}lv.1 kv=0.277 kw=45 kvar=10\n" for s in SITES]
+    path.write_text(
+        campus.read_text().replace("Set VoltageBases", "".join(more) + "Set VoltageBases")
+    )
+    table, truth = site_recording(path, 40)
+    table.loc[table["kind"] == "p_inj", "value"] -= 45
+    table.loc[table["kind"] == "q_inj", "value"] -= 10
+    flows = pydsse.estimate(campus, table, pseudo=True).flows.query("branch == 'line.s1'")
+    error = flows["p_mw"] - np.concatenate([kva.real for _, kva in truth]) / 1e3
+    assert (error.abs() < 1.96 * flows["p_sigma_mw"]).mean() > 0.9
+
+
+def test_taps_that_no_meter_sees_are_doubted_if_the_others_were_wrong(campus, tmp_path):
+    path = tmp_path / "tapped.dss"
+    path.write_text(
+        campus.read_text() + "".join(f"edit transformer.{s} wdg=2 tap=1.05\n" for s in SITES)
+    )
+    table, truth = site_recording(path, 30)
+    table = table[table["bus"] != "s4lv"]
+    with pytest.warns(pydsse.PydsseWarning, match="no meter can check tap s4-s4lv"):
+        found = pydsse.calibrate(campus, table, pseudo=True)
+    assert found.changes["cause"].tolist() == ["tap"] * 3
+    last = pydsse.estimate(found.case, table, pseudo=True).states.query("bus == 's4lv'")[-3:]
+    error = last["vm_pu"].to_numpy() - np.abs(truth[-1][0]["s4lv"].to_numpy())
+    assert (np.abs(error) > 0.03).all() and (np.abs(error) < 1.96 * last["vm_sigma_pu"]).all()
 
 
 def test_a_load_that_is_switched_off_is_no_outage(tmp_path):

@@ -203,10 +203,10 @@ def test_it_follows_a_days_cycle_and_reverse_flow(lowest):
     assert result.run["method"] == "tracking" and result.checks["alarm"].mean() <= 0.08
     assert result.events.empty  # loads that pass through zero have not lost their supply
     assert np.mean(np.abs(error) < Z95 * sigma) > 0.9
-    # The five injection meters alone give the head flow to √5 times their sigma. Nothing shows how
-    # much of that is constant, so the bars may allow for it twice.
+    # The five injection meters alone give the head flow to √5 times their sigma. The bars add
+    # to that for loads that may have jumped, and as much again for the meters' constants.
     assert np.abs(error[:, -1]).max() < 4 * np.sqrt(5) * 5e-4
-    assert np.median(sigma[:, -1]) < 1.5 * np.sqrt(5) * 5e-4
+    assert np.median(sigma[:, -1]) < np.hypot(1.5, 1) * np.sqrt(5) * 5e-4
 
 
 def test_the_bars_widen_while_the_only_voltage_meter_is_silent():

@@ -121,6 +121,13 @@ def _concerns(found: Calibrated, fitter: Fitter, most: int) -> list[str]:
             f"The readings ask for more than is physically possible of {names}, which is left as "
             "it was. Check the case's base voltages and units there, and the meters nearby."
         )
+    if found.unchecked:
+        names = listing(fault.label(fitter.network, fitter.meters) for fault in found.unchecked)
+        concerns.append(
+            f"Several taps were wrong, and no meter can check {names}. The mended case gives each "
+            f"of those a standard deviation of {found.unchecked[0].size:.1%}, like the errors that "
+            "were seen. Check them on site, and then delete their `pydsse interval` lines."
+        )
     return concerns
 
 
@@ -210,7 +217,10 @@ def calibrate(
     run = provenance() | {
         "case": network.case.name,
         "settings": checked.model_dump(mode="json"),
-        **{key: getattr(found, key) for key in Calibrated._fields[1:-1]},
+        **{
+            key: getattr(found, key)
+            for key in ("n_snapshots", "n_wild", "misfit_before", "misfit_after")
+        },
         "warnings": concerns,
         "notes": [*network.case.notes, *recording.notes, *_notes(sample, found)],
     }
@@ -218,6 +228,7 @@ def calibrate(
     if mended.circuit and not mended.is_opendss:  # so that its matrices have the changes too
         mended = any_case_from_dict(dict(matrices_of(mended.circuit)), mended.name)
     own = [interval_of(c.fault, c.sd, network) for c in found.changes if c.fault.kind.is_parameter]
+    own += [interval_of(fault._replace(size=0.0), fault.size, network) for fault in found.unchecked]
     mended = replace(
         mended, intervals=tuple({i[:2]: i for i in (*given.case.intervals, *own)}.values())
     )

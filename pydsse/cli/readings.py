@@ -207,7 +207,7 @@ def calibrate(
     terminal.say_finding(*calibration_headline(result.changes, result.run))
     terminal.say("")
     terminal.say_notes(result.run["notes"])
-    listed = "" if result.meters is None else f", and the meters' scales to {meters_file(out)}"
+    listed = "" if result.meters is None else f", and the mended meter list to {meters_file(out)}"
     terminal.say(f"Wrote the case to {out}{listed}")
 
 

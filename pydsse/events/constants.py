@@ -111,7 +111,7 @@ class EventConstants(NamedTuple):
     #: The screening of a tie or of a wrong phase must reach this share of the best reduction of J.
     tie_share: float = 0.25
     #: Meters are tried on other phases if that would leave at most this share of their misfit, and
-    #: a J within this of the best move's.
+    #: a J within this of the best move's. A switch that leaves more than that share is in doubt.
     left_share: float = 0.3
     as_good: float = 6.0
 

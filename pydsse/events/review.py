@@ -66,9 +66,10 @@ def _monitored(monitor: Monitor, batches: Batches) -> Iterator[Event]:
         positions = newest_of_each(positions + reports[reports.meter >= len(monitor.measuring)])
         told.update((event.number, event) for event in noticed.events)
     told.update((event.number, event) for event in state.memory.log.lasting)
-    events = [_with_hindsight(told[number], state.rounds.round_s) for number in sorted(told)]
+    events = [told[number] for number in sorted(told)]
     movers = {fault[:2] for fault in from_rows(state.memory.movers)}
     events = [each.confirmed() if each.fault[:2] in movers else each for each in events]
+    events = [_with_hindsight(each, state.rounds.round_s) for each in events]
     causes = [each for each in events if each.fault.kind.lasts]
     return (
         each

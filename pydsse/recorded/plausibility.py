@@ -63,7 +63,7 @@ class _Comparison:
         return listing(np.where(own.name == "", own.labels(self._network), own.name), 6)
 
     def sizes(self) -> Iterator[str]:
-        """A kind as a whole, and then single meters."""
+        """A kind as a whole, and then single meters. A small one is held against the usual load."""
         meters, size = self._meters, np.abs(self._value)
         large = size / np.fmax(np.abs(self._expected), self._network.typical_load)
         ratio, left = size / np.abs(self._expected), meters.are(*_PLURALS) & self._is_loaded
@@ -85,7 +85,9 @@ class _Comparison:
                         is_large,
                         _OF_KIND,
                     )
-        is_small = self._is_telling & (ratio < 1 / _OF_ONE) & (size > _CLEAR * self._sigma)
+        is_load = self._is_telling & meters.are(Kind.P_INJ) & (size > 0)
+        level = min(np.median(ratio[is_load]), 1) if is_load.sum() >= _SEVERAL else 1
+        is_small = self._is_telling & (ratio < level / _OF_ONE) & (size > _CLEAR * self._sigma)
         for off_one, is_large in ((left & (large > _OF_ONE), True), (left & is_small, False)):
             if off_one.any():
                 subject = f"The readings of {self._names(off_one)} are"

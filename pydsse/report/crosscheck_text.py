@@ -6,6 +6,7 @@ from scipy.stats import binom
 
 from pydsse.errors import listing
 from pydsse.recorded.withholding.scores import (
+    FROZEN,
     NEEDED,
     NO_ESTIMATE,
     NO_TIME_BASE,
@@ -31,6 +32,8 @@ _FAR_OFF = 2  # a meter's RMS error, in its bars
 _TELLING_SHARE = 1 / 3
 _SAME = 1.1  # errors within this factor count as alike
 _UNPREDICTED = {
+    FROZEN: "The readings of {} never change, and the other meters contradict them. They look "
+    "frozen, and do not count in this verdict.",
     NEEDED: "Nothing else can predict {}. Such a meter is not withheld, since the network would "
     "not be observable without it.",
     NO_TIME_BASE: "Nothing else can predict {}: no other angle was sampled at the same instants.",

@@ -93,9 +93,8 @@ def _loading_sentence(found: EstimateFindings) -> list[str]:
     share = rated["peak_mva"] / rated["rating_mva"]
     names = pd.Series([place_of(row, "-") for row in rated.to_dict("records")], rated.index)
     most, bar = share.idxmax(), rated["bar_mva"] / rated["rating_mva"]
-    sentence = (
-        f"Branch {names[most]} reaches {100 * share[most]:.0f} ± {bar[most]:.0%} of its rating"
-    )
+    width = f"{bar[most]:.{0 if bar[most] >= 0.01 else 1}%}"
+    sentence = f"Branch {names[most]} reaches {100 * share[most]:.0f} ± {width} of its rating"
     is_sure = rated["surely_mva"] > rated["rating_mva"]
     verdicts = {
         "Overloaded": is_sure,

@@ -1,7 +1,9 @@
 """Estimates a case's wrong parameters, and meters' gains, from the snapshots of a recording."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +11,7 @@ from scipy.special import ndtri
 
 from pydsse.arrays import Floats
 from pydsse.events.calibration.grouped import Grouped, load_groups
-from pydsse.events.calibration.selection import Quadratic, Selection
+from pydsse.events.calibration.selection import Choice, Quadratic, Selection
 from pydsse.events.constants import EVENTS
 from pydsse.events.fit.directions import Linearised
 from pydsse.events.fit.fitter import Fitted, Fitter
@@ -35,6 +37,7 @@ _MOST_CANDIDATES = 400
 _MOST_ENTRIES = 4_000_000  # candidates × snapshots × equations that are held at once
 _MOST_PASSES, _FIRST_SNAPSHOTS = 8, 48
 _SWITCH_SNAPSHOTS, _MOST_SWITCHINGS = 16, 5
+_ALIKE = 1.2  # misfits within this factor cannot decide between two sets of changes
 
 
 class Change(NamedTuple):
@@ -58,6 +61,7 @@ class Calibrated(NamedTuple):
     misfit_before: float  # J over its degrees of freedom; NaN if there are none
     misfit_after: float
     impossible: Faults = ()  # would have fitted only beyond their bounds, and were not changed
+    unchecked: Faults = ()  # taps that no meter sees, each with its likely error as the size
 
 
 def faults_of(changes: list[Change]) -> Faults:
@@ -106,11 +110,14 @@ def _misfit(fitter: Fitter, faults: Faults, snapshots: Snapshots) -> float:
 
 def _switches_and_signs(
     fitter: Fitter, assumed: Faults, snapshots: Snapshots, quantile: float
-) -> list[Change]:
-    """Switches, signs and phases, which no linear fit reaches, and the angles of a whole PMU."""
-    few, changes = snapshots[:: -(-len(snapshots) // _SWITCH_SNAPSHOTS)], list[Change]()
+) -> list[list[Change]]:
+    """Switches, signs and phases, which no linear fit reaches, and the angles of a whole PMU.
+
+    Changes that only make sense together, as those of a load transfer, share a list.
+    """
+    few, findings = snapshots[:: -(-len(snapshots) // _SWITCH_SNAPSHOTS)], list[list[Change]]()
     for _ in range(_MOST_SWITCHINGS):
-        own = assumed + faults_of(changes)
+        own = assumed + faults_of(list(chain(*findings)))
         worst = int(np.abs(fitter.fit(own, few).normalised.sum(axis=0)).argmax())
         allowed = Tolerance(fitter, own, few).allowed(_constant_variance(fitter, own, few)[0])
         explainer = Explainer(fitter, own, allowed, np.zeros(len(fitter.meters), dtype=bool))
@@ -126,11 +133,15 @@ def _switches_and_signs(
             [each.faults for each in ranking.rivals],
             is_turned * quantile * abs(size) / evidence,
         )
-        changes += [
-            Change(each, each[0].size - half, each[0].size + half, evidence, rivals, ranking.share)
-            for each in as_events(faults)
-        ]
-    return changes
+        findings.append(
+            [
+                Change(
+                    each, each[0].size - half, each[0].size + half, evidence, rivals, ranking.share
+                )
+                for each in as_events(faults)
+            ]
+        )
+    return findings
 
 
 def _candidates(fitter: Fitter, found: Fitted, chosen: Faults, impossible: Faults) -> list[Fault]:
@@ -169,21 +180,37 @@ def _deviations(sized: Sized, grouped: Grouped) -> Floats:
     return np.sqrt(np.fmax(grouped.misfit, 1) * np.diag(sized.covariance))
 
 
-@np.errstate(all="ignore")
-def calibrated(
-    fitter: Fitter, stated: Faults, given: Snapshots, most: int, confidence: float
+def _first_part(given: Snapshots) -> Snapshots:
+    return given[:: -(-len(given) // _FIRST_SNAPSHOTS)]
+
+
+def _sized_changes(
+    selection: Selection,
+    choice: Choice,
+    candidates: list[Fault],
+    sized: Faults,
+    sds: Floats,
+    quantile: float,
+) -> Iterator[Change]:
+    for member, fault, sd, leeway in zip(choice, sized, sds, selection.leeway(choice), strict=True):
+        ends = np.clip(fault.size + leeway + quantile * sd * np.array([-1, 1]), *bounds([fault]))
+        others = tuple(each for each in choice if each != member)
+        evidence = np.sqrt(max(selection.misfit(others) - selection.misfit(choice), 0))
+        rivals: list[Faults] = [(candidates[each],) for each in selection.rivals(choice, member)]
+        share, whole_sd = selection.share(choice, member), float(sd + np.abs(leeway).max() / 2)
+        yield Change((fault,), ends[0], ends[1], evidence, rivals, share, whole_sd)
+
+
+def _parameters(
+    fitter: Fitter, assumed: Faults, given: Snapshots, most: int, quantile: float
 ) -> Calibrated:
     """Choose in the linearised problem, fit the choice in full, and repeat until it stays.
 
-    The first choice is made on a few snapshots, since a gross misfit makes each slow to fit.
+    The first choice is made on a few snapshots, since a gross misfit makes each slow to fit. It
+    also spoils the linear problem. So if that choice does not fit, every tap is fitted instead, and
+    the next is made from there.
     """
-    part = given[:: -(-len(given) // _FIRST_SNAPSHOTS)]
-    snapshots, n_wild = _without_wild(fitter, stated, part)
-    if not len(snapshots) or np.isnan(before := _misfit(fitter, stated, snapshots)):
-        return Calibrated([], len(snapshots), n_wild, np.nan, np.nan)
-    quantile, impossible = float(ndtri((1 + confidence) / 2)), Faults()
-    discrete = _switches_and_signs(fitter, stated, snapshots, quantile)
-    assumed, chosen = stated + faults_of(discrete), Faults()
+    part, chosen, impossible = _first_part(given), Faults(), Faults()
     for remaining in reversed(range(_MOST_PASSES)):
         snapshots, n_wild = _without_wild(fitter, assumed + chosen, part)
         found, group = fitter.fit(assumed + chosen, snapshots), load_groups(fitter, snapshots)
@@ -194,6 +221,8 @@ def calibrated(
         selection = Selection(problem, own_priors, bounds(candidates))
         earlier = tuple(range(len(chosen)))
         choice = selection.best(earlier, most)
+        if remaining == _MOST_PASSES - 1 and not selection.fits(choice):
+            choice = selection.taps or choice
         sizes = selection.sizes(choice).tolist()
         chosen = tuple(candidates[n]._replace(size=s) for n, s in zip(choice, sizes, strict=True))
         if chosen:
@@ -205,23 +234,45 @@ def calibrated(
         elif choice == earlier and len(part) == len(given):
             break
         part = given
-    changes = list(discrete)
-    deviations = _deviations(sized, grouped(sized.found)) if chosen else np.zeros(0)
-    leeways = selection.leeway(choice)
-    for member, fault, sd, leeway in zip(choice, chosen, deviations, leeways, strict=True):
-        low, high = np.clip(
-            fault.size + leeway + quantile * sd * np.array([-1, 1]), *bounds([fault])
-        )
-        whole_sd = float(sd + np.abs(leeway).max() / 2)
-        others = tuple(each for each in choice if each != member)
-        evidence = np.sqrt(max(selection.misfit(others) - selection.misfit(choice), 0))
-        stand_ins: list[Faults] = [(candidates[each],) for each in selection.rivals(choice, member)]
-        changes.append(
-            Change(
-                (fault,), low, high, evidence, stand_ins, selection.share(choice, member), whole_sd
-            )
-        )
+    sds = _deviations(sized, grouped(sized.found)) if chosen else np.zeros(0)
     impossible += tuple(filter(is_at_bound, chosen))
-    changes = [each for each in changes if each.fault not in impossible]
-    after = _misfit(fitter, stated + faults_of(changes), snapshots)
-    return Calibrated(changes, len(snapshots), n_wild, before, after, impossible)
+    every = _sized_changes(selection, choice, candidates, chosen, sds, quantile)
+    changes = [each for each in every if each.fault not in impossible]
+    after = _misfit(fitter, assumed + faults_of(changes), snapshots)
+    unseen, usual_error = selection.unchecked_taps(choice)
+    unchecked = tuple(candidates[each]._replace(size=usual_error) for each in unseen)
+    return Calibrated(changes, len(snapshots), n_wild, np.nan, after, impossible, unchecked)
+
+
+def _is_better(one: Calibrated, other: Calibrated) -> bool:
+    """Whether it fits clearly better with no more changes, or about as well with fewer."""
+    ratio = max(one.misfit_after, 1) / max(other.misfit_after, 1)
+    spared = len(other.changes) - len(one.changes)
+    return (spared >= 0 and ratio < 1 / _ALIKE) or (spared > 0 and ratio < _ALIKE)
+
+
+@np.errstate(all="ignore")
+def calibrated(
+    fitter: Fitter, stated: Faults, given: Snapshots, most: int, confidence: float
+) -> Calibrated:
+    """Switches, signs and phases come first, and then the parameters.
+
+    One of the first may only have relieved the misfit of wrong parameters. So if there are such
+    parameters, the calibration is also tried without it.
+    """
+    snapshots, n_wild = _without_wild(fitter, stated, _first_part(given))
+    if not len(snapshots) or np.isnan(before := _misfit(fitter, stated, snapshots)):
+        return Calibrated([], len(snapshots), n_wild, np.nan, np.nan)
+    quantile = float(ndtri((1 + confidence) / 2))
+
+    def beside(discrete: list[Change]) -> Calibrated:
+        own = _parameters(fitter, stated + faults_of(discrete), given, most, quantile)
+        return own._replace(changes=discrete + own.changes, misfit_before=before)
+
+    findings = _switches_and_signs(fitter, stated, snapshots, quantile)
+    best = beside(kept := list(chain(*findings)))
+    for finding in findings[::-1]:
+        fewer = [each for each in kept if each not in finding]
+        if len(best.changes) > len(kept) and _is_better(other := beside(fewer), best):
+            best, kept = other, fewer
+    return best

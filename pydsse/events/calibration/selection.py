@@ -87,18 +87,37 @@ class Selection:
         return (each for fewer in self._dropped(choice) for each in self._added(fewer))
 
     def best(self, start: Choice, most: int) -> Choice:
-        """The best of three searches: two more begin with every transformer's tap in.
+        """The best of several searches, of which some begin with every transformer's tap in.
 
         Several wrong taps can pass for one error upstream and a few others, and no single
         exchange leads from there to the truth.
         """
         first = self._climb(start, most)
-        taps = np.flatnonzero(self._is_tap).tolist()
-        fits = not first and self._problem.misfit < EVENTS.poor_fit * self._problem.freedom
-        if fits or not 0 < len(taps) <= _MOST_AT_START:
+        if not self.taps or (not first and self.fits(first)):
             return first
-        others = (self._climb(tuple(sorted({*own, *taps})), most) for own in (first, ()))
-        return max([first, *(each for each in others if len(each) <= most)], key=self.log_odds)
+        starts = [tuple(sorted({*first, *self.taps})), self.taps, *[()] * bool(start)]
+        found = [first, *(self._climb(each, most) for each in starts)]
+        return max(found, key=lambda each: (len(each) <= most, self.log_odds(each)))
+
+    @property
+    def taps(self) -> Choice:
+        """Every transformer's that the meters see, unless they are too many to start from."""
+        taps = tuple(np.flatnonzero(self._is_tap).tolist())
+        return taps * (len(taps) <= _MOST_AT_START)
+
+    def unchecked_taps(self, choice: Choice) -> tuple[list[int], float]:
+        """The transformers' taps that no meter sees, and the RMS error of those that are seen.
+
+        There are none unless several of those were wrong, which casts doubt on the whole record.
+        """
+        errors = self.sizes(choice)[self._is_tap[list(choice)]]
+        if len(errors) < 2:
+            return [], 0.0
+        unseen = np.flatnonzero((self._odds > 1) & ~self._is_seen).tolist()
+        return unseen, float(np.sqrt(np.sum(errors**2) / self._is_tap.sum()))
+
+    def fits(self, choice: Choice) -> bool:
+        return self.misfit(choice) < EVENTS.poor_fit * self._problem.freedom
 
     def _climb(self, start: Choice, most: int) -> Choice:
         """Drop, add or exchange one candidate at a time, while that raises the odds."""

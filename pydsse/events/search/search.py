@@ -72,6 +72,25 @@ def _is_tangled(findings: list[Finding]) -> bool:
     return len(findings) > max(1, freedom // EVENTS.freedom_for_each)
 
 
+def _with_doubtful_switches(findings: list[Finding]) -> list[Finding]:
+    """A switch changes so much that it may relieve a misfit with quite other causes.
+
+    So it is no more than a guess unless these findings leave little of that misfit.
+    """
+    if not findings:
+        return findings
+    first, last = findings[0].ranking, findings[-1].ranking
+    left = (last.misfit - findings[-1].reduction) / max(last.freedom, 1)
+    if left < max(EVENTS.misfit_square, EVENTS.left_share * first.misfit / max(first.freedom, 1)):
+        return findings
+    return [
+        each._replace(ranking=each.ranking._replace(share=0.0))
+        if each.faults[0].kind == SWITCH
+        else each
+        for each in findings
+    ]
+
+
 def _is_sudden(rounds: list[Round], count: int, meter: int) -> bool:
     """Whether a meter's residual in the last so many rounds is not the one that it had before."""
     own = np.array([each.normalised[meter] for each in rounds])
@@ -129,6 +148,7 @@ class Search:
             kept = self._resized(self._reconsidered(kept))
         if is_diffuse or len(findings) > 1:
             rounds = self._after(kept)
+        kept = _with_doubtful_switches(kept)
         return Outcome(kept, rounds, undecided and not is_diffuse, is_diffuse, self._is_tolerable)
 
     def _reconsidered(self, findings: list[Finding]) -> list[Finding]:

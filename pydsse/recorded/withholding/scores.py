@@ -17,6 +17,8 @@ from pydsse.recorded.withholding.prediction import Predictions
 
 #: The `status` in scores.csv.
 PREDICTED, NEEDED, NO_TIME_BASE, NO_ESTIMATE = "predicted", "needed", "no time base", "no estimate"
+FROZEN = "frozen"
+_LEAST_REPEATS = 20
 
 BAR = float(ndtri(0.975))
 
@@ -66,16 +68,23 @@ class Scorer:
     def _rms(self, values: Floats) -> Floats:
         return np.sqrt(self._mean(values**2)) * self._scale
 
+    def _never_changes(self) -> Bools:
+        value, last = self._found.reports.value, np.zeros(len(self._meters))
+        last[self._meter] = value
+        return self._count(value != last[self._meter]) == 0
+
     def scores(self, needed: Ints) -> pd.DataFrame:
         found, meters = self._found, self._meters
         error, is_predicted = found.predicted - found.reports.value, np.isfinite(found.predicted)
         n_predicted, n_failed = self._count(is_predicted), self._count(found.failed)
         is_alone = meters.are(*ANGLES) & (self._count(np.isfinite(found.power_flow)) == 0)
-        causes = [n_predicted > 0, np.isin(np.arange(len(meters)), needed), is_alone]
+        coverage = self._mean(1.0 * (np.abs(error) <= BAR * self._sigma))
+        is_frozen = self._never_changes() & (n_predicted >= _LEAST_REPEATS) & (coverage < 0.5)
+        causes = [is_frozen, n_predicted > 0, np.isin(np.arange(len(meters)), needed), is_alone]
         table = self._where.assign(
             device=meters.device,
             unit=meters.units(self._network),
-            status=np.select(causes, [PREDICTED, NEEDED, NO_TIME_BASE], NO_ESTIMATE),
+            status=np.select(causes, [FROZEN, PREDICTED, NEEDED, NO_TIME_BASE], NO_ESTIMATE),
             n_readings=self._count(np.ones(len(found), dtype=bool)),
             n_predicted=n_predicted,
             n_failed=n_failed,
@@ -83,7 +92,7 @@ class Scorer:
             rms_error=self._rms(error),
             bar=BAR * self._rms(self._sigma),
             estimate_bar=BAR * self._rms(found.estimate_sigma),
-            coverage_pct=100 * self._mean(1.0 * (np.abs(error) <= BAR * self._sigma)),
+            coverage_pct=100 * coverage,
             power_flow_rms_error=self._rms(found.power_flow - found.reports.value),
         )
         return table[table["n_readings"] > 0].reset_index(drop=True)

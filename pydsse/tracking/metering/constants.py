@@ -65,6 +65,8 @@ class MeteringConstants(NamedTuple):
     vague_voltage: float = 0.3
     #: A load without a meter has this many times the deviation that the filter allows it.
     free_load: float = 2.0
+    #: The unbalance that all three-phase loads may have in common, as a share of each.
+    common_unbalance: float = 0.2
     #: So many reports of voltages pull on it together, and give a voltage at most so many times the
     #: variance of its constant.
     pulling_reports: float = 32.0

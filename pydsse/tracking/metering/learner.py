@@ -20,7 +20,13 @@ from pydsse.metering.meters import ANGLES, INJECTIONS, PSEUDO, Kind, Meters
 from pydsse.records import copied
 from pydsse.tracking.metering.constants import METERING
 from pydsse.tracking.metering.fitting import Belief, fitted_belief
-from pydsse.tracking.metering.means import companions, slow_count, timing_variance, window_means
+from pydsse.tracking.metering.means import (
+    companions,
+    drifted,
+    slow_count,
+    timing_variance,
+    window_means,
+)
 from pydsse.tracking.metering.noise import NoiseEvidence, NoiseShares, noise_shares
 from pydsse.tracking.metering.outlook import Habits, Outlook, as_filtered, outlook_at
 from pydsse.tracking.metering.summary import Summary
@@ -106,7 +112,7 @@ class Learner:
             1.0,
             block.root_weight[0],
             *parts,
-            0 * sigma,
+            *np.zeros((2, count)),
         )
         belief = self._prior(value[0], self._expected(habits.shares) * sigma**2)
         first = self._prior(value[0], (self._model.additions.bias_sd * sigma) ** 2)
@@ -191,7 +197,9 @@ class Learner:
         is_rare |= has_not_begun & (has_not_begun.mean() < METERING.stragglers)
         withholding = withholds(learnt.changes, self._meters) & (steps.deadband > 0)
         reporting = sigma, window.reports / slow, is_rare, withholding, slow
-        return noise, Habits(*reporting, learnt.habits.root_weight, shares, steps, slack)
+        is_held = (window.reports == 0) & ~has_not_begun
+        held = is_held / np.sqrt(sigma**2 + drifted(self._model.drift, silence))
+        return noise, Habits(*reporting, learnt.habits.root_weight, shares, steps, slack, held)
 
     def closed(self, learnt: Learnt, now: Present) -> Learnt:
         """With the open window among the evidence, and a new one open.

@@ -60,6 +60,12 @@ def slow_count(window: Window) -> float:
     return float(np.quantile(counts, METERING.slow_quantile)) if len(counts) else 1.0
 
 
+def drifted(drift: Drift, seconds: Floats) -> Floats:
+    """The variance of each real meter's change over its own time, by the load model."""
+    added = len(drift.system.meters) - len(seconds)
+    return drift.change_variance(np.pad(seconds, (0, added)))[: len(seconds)]
+
+
 def timing_variance(
     window: Window, times: float, length_s: float, past_changes: Floats, drift: Drift
 ) -> Floats:
@@ -69,14 +75,9 @@ def timing_variance(
     jump that the slow ones have missed, and so answers for that with their n. Meters that reported
     at all the window's `times` have no such error, if they are the majority.
     """
-
-    def by_model(seconds: Floats) -> Floats:
-        added = len(drift.system.meters) - len(seconds)
-        return drift.change_variance(np.pad(seconds, (0, added)))[: len(seconds)]
-
     count, reported = window.reports.clip(min=1), window.reports > 0
     squares, number = past_changes
-    usual = (squares + METERING.guessed_changes * by_model(length_s / count)) / (
+    usual = (squares + METERING.guessed_changes * drifted(drift, length_s / count)) / (
         number + METERING.guessed_changes
     )
     slow = slow_count(window)
@@ -86,7 +87,7 @@ def timing_variance(
     age = window.age / count
     is_always = (window.reports == times) & (age < NEWER_S)
     variance *= ~is_always | (2 * is_always.sum() < reported.sum())
-    return variance + by_model(age) * np.minimum(age / max(length_s, NEWER_S), 1)
+    return variance + drifted(drift, age) * np.minimum(age / max(length_s, NEWER_S), 1)
 
 
 def missed_diffusion(window: Window, length_s: float) -> float:

@@ -1,6 +1,7 @@
 """What the meters' errors and the case's mean for the filter, at the present loads."""
 
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from pydsse.estimation.lasting.errors import Blocks, LastingErrors
 from pydsse.estimation.lasting.joint import prior_draws, probes
 from pydsse.estimation.protocol import MeterErrors
 from pydsse.metering.coarseness import Coarseness
+from pydsse.metering.meters import INJECTIONS, MEAN, UNBALANCE
 from pydsse.tracking.metering.constants import METERING
 from pydsse.tracking.metering.fitting import Belief
 from pydsse.tracking.metering.noise import NoiseShares
@@ -29,6 +31,7 @@ class Habits(NamedTuple):
     shares: NoiseShares
     steps: Coarseness
     slack: Floats  # the least share of its σ² that it is given, since others have contradicted it
+    held_weight: Floats  # if it gave no report, 1 ÷ the deviation of its last one by now; else 0
 
 
 class Outlook(NamedTuple):
@@ -47,9 +50,28 @@ def _unsettled(errors: LastingErrors, draws: Floats) -> Floats:
 def as_filtered(block: Blocks, habits: Habits, added_variance: Floats) -> Blocks:
     """With the weights that the filter gives the meters if it adds this to their variance."""
     root_weight, count = habits.root_weight.copy(), len(added_variance)
+    root_weight[:count] = np.maximum(root_weight[:count], habits.held_weight)
     of_mean = added_variance / np.maximum(habits.pace * habits.slow_count, 1)
     root_weight[:count] = (root_weight[:count] ** -2 + of_mean) ** -0.5
     return replace(block, root_weight=root_weight[None])
+
+
+def _common_unbalance(errors: LastingErrors, block: Blocks) -> Floats:
+    """Errors of the forecasts if all three-phase loads lean to the same phase, a row for each way.
+
+    They often do, as when the supply's own unbalance drives that of every motor. The filter takes
+    the loads as independent, and so would expect their unbalances to cancel upstream.
+    """
+    meters, network = errors.system.meters, errors.system.network
+    changes, bus = np.zeros((4, block.residual.shape[1])), network.bus_of[meters.node]
+    is_load = ~network.has_generator[meters.node]
+    if not (is_mean := is_load & (meters.across == MEAN)).any():
+        return changes[:0]
+    squares = np.bincount(bus, is_mean * block.reading[0, : len(meters)] ** 2)
+    for row, (part, kind) in zip(changes, product(UNBALANCE, INJECTIONS), strict=True):
+        is_own = is_load & (meters.across == part) & meters.are(kind)
+        row[: len(meters)] = is_own * METERING.common_unbalance * np.sqrt(squares[bus])
+    return changes
 
 
 def _of_estimate(errors: LastingErrors, block: Blocks, changes: Floats, habits: Habits) -> Floats:
@@ -58,7 +80,7 @@ def _of_estimate(errors: LastingErrors, block: Blocks, changes: Floats, habits: 
         order = np.argsort(errors.system.meters.family[: errors.count], kind="stable")
         changes = changes.copy()
         changes[:, : errors.count] += standing * probes(standing > 0, order, seed=2)
-    found = effects_of(errors, block, changes)
+    found = effects_of(errors, block, np.vstack([changes, _common_unbalance(errors, block)]))
     return np.nan_to_num(np.sum(np.hstack([found.states, found.derived]) ** 2, axis=0))
 
 
