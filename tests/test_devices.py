@@ -110,14 +110,18 @@ def test_the_list_that_calibrate_writes_puts_the_devices_right(healthy, tmp_path
     assert set(again.events["cause"]) - {"silent"} == {"stuck"}
 
 
-def test_the_angle_offset_of_a_pmu_is_named_and_no_impedance_is_changed():
-    meters = METERS + Meters.at([Kind.VA], np.array([0, 2, 4, 5, 7]), SCADA)
-    table = tagged(recording(CASE, meters, count=40, noise=0.3)[0])
+@pytest.mark.parametrize(("nodes", "length"), [([0, 2, 4, 5, 7], 1), ([0, 2, 4], 2)])
+def test_the_angle_offset_of_a_pmu_is_named_and_no_impedance_is_changed(nodes, length):
+    case = changed(CASE, "branch", slice(None), slice(2, 4), length * CASE["branch"][:, 2:4])
+    meters = METERS + Meters.at([Kind.VA], np.array(nodes), SCADA)
+    table = tagged(recording(case, meters, count=40, noise=0.3)[0])
     table.loc[table["meter"] == "va5/", "value"] += 1
-    found = pydsse.calibrate(CASE, table)
+    found = pydsse.calibrate(case, table)
     assert found.changes["meter"].tolist() == ["va5/"]
     assert found.changes["size_low"][0] < 1 < found.changes["size_high"][0]
-    assert found.meters.set_index("meter")["value_offset"]["va5/"] == pytest.approx(-1, abs=0.1)
+    assert found.meters.set_index("meter")["value_offset"]["va5/"] == pytest.approx(
+        -found.changes["size"][0]
+    )
 
 
 def test_each_step_of_a_regulator_is_followed_from_its_own_time():

@@ -216,6 +216,7 @@ class EventConstants(NamedTuple):
     dwarfed: float = 0.2
     #: One explanation is better than another by this many standard errors.
     clearly: float = 3.0
+    likely: float = 2.0
     #: The log odds that another order of a device's voltages needs, and the most J that it leaves.
     order_log_odds: float = 7.0
     order_misfit: float = 14.0

@@ -16,6 +16,7 @@ Choice = tuple[int, ...]
 
 _ROUNDING = 1e-12  # a prior that is lost in rounding could not separate two equal candidates
 _MOST_AT_START = 60
+_ANY_SIZE = 1.0  # in pu or radians, or as a share
 #: At higher prior odds, a tap that no meter sees would be chosen too.
 _LIKELIEST_TAP = 0.25
 
@@ -36,7 +37,9 @@ class Selection:
     def __init__(self, problem: Quadratic, priors: list[FaultPrior], bounds: Floats) -> None:
         self._problem, self._bounds = problem, bounds
         self._odds, self._scale = np.array(priors).T[:2]
-        vaguest = np.minimum(self._scale, [prior.vaguest for prior in priors])
+        # A meter can be wrong by any amount, so it counts as seen however little it is checked.
+        usual = np.where(np.isfinite(bounds).all(axis=0), self._scale, _ANY_SIZE)
+        vaguest = np.minimum(usual, [prior.vaguest for prior in priors])
         self._is_seen = np.diag(problem.information) * vaguest**2 > 1
         self._is_tap = self._is_seen & (self._odds > 1)  # of a transformer
         self.log_odds = cache(self._log_odds)

@@ -112,13 +112,14 @@ class Channels:
         ) * view.both(fresh)
 
     def _trial(
-        self, value: Floats, fresh: Bools, shift: int, view: View, least: float
+        self, value: Floats, fresh: Bools, shift: int, view: View, least: float, over_none: float
     ) -> DeviceTrial | None:
+        """It must beat the series as it is by `least` deviations, and no change by `over_none`."""
         gains = self._gains(value, self._value, fresh, view)
         stretch = view.best_stretch(gains)
         if (evidence := view.significance(gains[stretch])) < least:
             return None
-        if view.significance(self._gains(value, 0 * value, fresh, view)[stretch]) < EVENTS.clearly:
+        if view.significance(self._gains(value, 0 * value, fresh, view)[stretch]) < over_none:
             return None
         before, after = (self._misfit(each, fresh, VIEWS[0]) for each in (self._value, value))
         of_all = _log_ratios(self._found.misfit, (self._found.misfit + after - before).clip(min=0))
@@ -156,16 +157,28 @@ class Channels:
         inside = later.clip(0, len(later) - 1)
         return self._value[inside], self._fresh[inside] & self._fresh & (later == inside)
 
+    def _share_left(self, trial: DeviceTrial) -> tuple[float, float]:
+        """Of the channels' misfit, with wild times discounted; and how many changes show it."""
+        before, after = (
+            self._misfit(v, trial.fresh, trial.view)[trial.stretch]
+            for v in (self._value, trial.value)
+        )
+        is_known = trial.view.both(trial.fresh)[trial.stretch]
+        weight = is_known / (before + after + np.mean(before))
+        return float(weight @ after / (weight @ before)), is_known.sum() / trial.view.lag
+
     def clocks(self, least: float) -> Iterator[DeviceTrial]:
+        """The test by stretches is robust, but weak in a short recording. There it may fall short
+        of `least` if the likelihood ratio of the two misfits is twice what that would take.
+        """
         for view in self._views:
             shift = self._likeliest_shift(view)
-            if trial := self._trial(*self._retimed(shift), shift, view, least):
-                before, after = (
-                    self._misfit(v, trial.fresh, view)[trial.stretch]
-                    for v in (self._value, trial.value)
-                )
-                weight = view.both(trial.fresh)[trial.stretch] / (before + after + np.mean(before))
-                if weight @ after < (1 - EVENTS.clock_share) * weight @ before:
+            if trial := self._trial(
+                *self._retimed(shift), shift, view, EVENTS.clearly, EVENTS.likely
+            ):
+                left, count = self._share_left(trial)
+                is_clear = trial.evidence >= least or -count * np.log(left) > 2 * least**2
+                if is_clear and left < 1 - EVENTS.clock_share:
                     yield trial
 
     def offset(self, trial: DeviceTrial) -> float:
@@ -198,7 +211,7 @@ class Channels:
         value, fresh = -self._value, self._fresh
         halves = [np.where(own, value, self._value) for own in (is_active, ~is_active)]
         for view in self._views:
-            trial = self._trial(value, fresh, 0, view, least)
+            trial = self._trial(value, fresh, 0, view, least, EVENTS.clearly)
             if trial and trial.rows == slice(0, len(value)):
                 clear = self._gains(value, self._value, fresh, view)[self._stands_out(view)]
                 better = (view.significance(self._gains(h, value, fresh, view)) for h in halves)
