@@ -148,6 +148,22 @@ def test_a_capacitor_that_keeps_switching_is_never_taken_for_its_meter(mvar):
     assert_within_bars(result, truth)
 
 
+def nightly(days, lost_day=None):
+    """SCADA at the head is live, and each day's other readings are received at 2 the next night."""
+    table = tagged(recording(CASE, METERS, count=48 * days, step_s=1_800)[0])
+    day, is_live = table["time"] // 86_400, table["bus"] == 1
+    table["received"] = table["time"].where(is_live, 86_400 * (day + 1) + 7_200)
+    is_lost = (day == lost_day) & (table["bus"] == 5)
+    return table[~is_lost & (table["received"] < 86_400 * days)]
+
+
+def test_meters_that_report_once_a_night_are_silent_only_if_a_night_is_missed():
+    assert pydsse.estimate(CASE, nightly(4), method="aged").events.empty
+    (event,) = pydsse.estimate(CASE, nightly(5, lost_day=2), method="aged").events.itertuples()
+    assert (event.cause, event.device) == ("silent", "RTU5")
+    assert 3 * 86_400 + 7_200 < event.raised < 3.5 * 86_400
+
+
 def test_a_step_that_is_over_at_the_next_report_is_not_acted_on():
     changes = [(10, changed(CASE, "branch", 4, 8, 1.03)), (11, CASE)]
     events = pydsse.estimate(CASE, recording(CASE, METERS, changes)[0]).events

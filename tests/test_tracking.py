@@ -192,6 +192,14 @@ def errors_and_sigmas(result, truth):
     return found - truth, sigma
 
 
+def test_two_steps_that_cancel_upstream_are_followed(each_filter):
+    load = np.tile(LOADS, (120, 1))
+    load[60:, [2, 4]] += 0.05j, -0.05j
+    readings, _ = recorded(SOURCE + HEAD + INJECTED, np.arange(120) * 30.0, load)
+    result = pydsse.estimate(SMALL.case, readings)
+    assert result.events.empty and result.checks["alarm"][72:].mean() < 0.15
+
+
 @pytest.mark.parametrize("lowest", [0.3, -0.6])
 def test_it_follows_a_days_cycle_and_reverse_flow(lowest):
     times = np.arange(0, 86_400, 900)

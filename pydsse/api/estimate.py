@@ -33,7 +33,7 @@ from pydsse.tracking.choice import choice_of, filter_notes
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_KEPT, _STREAMED = ("events", "meters"), ("states", "flows", "checks", "suspects")
+_KEPT, _STREAMED = ("events", "meters"), ("states", "flows", "checks", "suspects", "violations")
 _FILES = (*(f"{name}.csv" for name in _STREAMED + _KEPT), "report.html", "figures")
 
 
@@ -48,6 +48,7 @@ class EstimateResult(EstimateFindings):
         events: A row for each thing that is wrong, with its cause, onset, size and rivals.
         checks: For each time, the test for bad data, and the `cause` of a failed estimate.
         suspects: The readings that were named as bad, and what was done about each.
+        violations: Each voltage and loading that may be beyond its limit, with the `probability`.
         meters: Each reading at the last time, with its age, its residual analysis and the
             parts of its error that `tracking` has learnt.
         run: A dictionary of the settings, versions, counts, notes and warnings.
@@ -70,6 +71,10 @@ class EstimateResult(EstimateFindings):
     @cached_property
     def suspects(self) -> pd.DataFrame:
         return self._streams.table("suspects")
+
+    @cached_property
+    def violations(self) -> pd.DataFrame:
+        return self._streams.table("violations")
 
     def figures(self) -> "dict[str, Figure]":
         """The report's plots by name."""
@@ -98,6 +103,7 @@ class _Run:
         self.overview, self.verdicts = Overview(stream.network, self._total), Verdicts(self._total)
         receiver = Receiver(self._add, revisable_s=0)
         streams.keep("suspects", self.tables.suspects(self.tables.no_estimates()))
+        streams.keep("violations", self.tables.violations(self.tables.no_estimates()))
         self.state = stream.through(recording.replay, receiver)
         self.events = receiver.events
         if self.verdicts.count < self._total:
@@ -111,7 +117,10 @@ class _Run:
         suspects = tables.suspects(chunk) if chunk.diagnosis.suspects else None
         if suspects is not None:
             streams.keep("suspects", suspects)
+        if len(violations := tables.violations(chunk)):
+            streams.keep("violations", violations)
         self.overview.add(chunk)
+        self.overview.violations.add(violations)
         self.verdicts.add(checks, suspects, chunk.diagnosis.misfit)
         self._progress(min(self.verdicts.count, self._total), self._total)
 

@@ -62,8 +62,8 @@ class Update:
     """What `Estimator.update` returns: the estimates for the new times.
 
     Attributes:
-        states, flows, checks, suspects: DataFrames with the columns of the files that `estimate`
-            writes. They have no rows if the readings brought no new time to estimate.
+        states, flows, checks, suspects, violations: DataFrames with the columns of the files that
+            `estimate` writes. They have no rows if the readings brought no new time to estimate.
         events: The events that were raised, changed or ended by these readings. A row replaces an
             earlier one with the same number in `event`. If more readings of one time show that its
             event was wrong, that row comes again, ended and with the `action` "withdrawn".
@@ -96,6 +96,10 @@ class Update:
     @cached_property
     def suspects(self) -> pd.DataFrame:
         return joined([self._tables.suspects(chunk) for chunk in self._chunks])
+
+    @cached_property
+    def violations(self) -> pd.DataFrame:
+        return joined([self._tables.violations(chunk) for chunk in self._chunks])
 
     @cached_property
     def events(self) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pydsse.arrays import Floats
 from pydsse.estimation.model import Additions
 from pydsse.events.fit.fitter import Fitter
 from pydsse.events.monitor.inspection import Policy
@@ -55,11 +56,28 @@ def _with_hindsight(event: Event, round_s: float) -> Event:
     return event
 
 
+def _first_delays(batches: Batches, count: int) -> Floats:
+    """How late each meter's first report arrives. It is not silent until then."""
+    delay = np.full(count, np.nan)
+    for reports, _ in batches():
+        reports = reports[reports.meter < count]
+        new = reports[np.isnan(delay[reports.meter])]
+        first = np.full(count, np.inf)
+        np.minimum.at(first, new.meter, new.arrived)
+        new = new[new.arrived == first[new.meter]]
+        np.fmax.at(delay, new.meter, new.arrived - new.sampled)
+        if not np.isnan(delay).any():
+            break
+    return np.nan_to_num(delay)
+
+
 def _monitored(monitor: Monitor, batches: Batches) -> Iterator[Event]:
     """A step that was in doubt is believed if its device has since been seen to move. A
     misfit whose cause was found later is dropped.
     """
     state, positions, told = monitor.initial_state(), Reports.before_any(0), dict[int, Event]()
+    cadence = replace(state.rounds.cadence, delay=_first_delays(batches, len(monitor.measuring)))
+    state = replace(state, rounds=replace(state.rounds, cadence=cadence))
     for reports, _ in batches():
         reports = reports[np.argsort(reports.arrived, kind="stable")]
         state, noticed = monitor.advance(state, reports, positions)

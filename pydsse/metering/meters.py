@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from unicodedata import normalize
 
 import numpy as np
 
@@ -117,8 +118,8 @@ class Meters(Columns):
 
     @property
     def device_key(self) -> Texts:
-        """The same for names of a device that differ only in case."""
-        return np.array([name.casefold() for name in self.device], dtype=object)
+        """The same for names of a device that differ only in case, or in how a letter is coded."""
+        return np.array([normalize("NFKC", name).casefold() for name in self.device], dtype=object)
 
     def devices(self, network: Network) -> Ints:
         """A number for each meter's device, whose meters share a clock, wiring and transformers.

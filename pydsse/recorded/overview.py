@@ -13,6 +13,7 @@ from pydsse.io.tables.times import Clock
 from pydsse.recorded import quantities
 from pydsse.recorded.receiver import Estimates
 from pydsse.recorded.verdicts import Verdicts
+from pydsse.recorded.violations import WorstViolations
 
 _MOST_STRETCHES, _MOST_VALUES = 600, 500_000
 _Z95 = 1.96
@@ -33,8 +34,9 @@ class Overview:
         self._last = np.full((2, network.shown), np.nan)
         self._peak_unbalance = np.full(network.shown, np.nan)
         self.was_dead = np.zeros(network.shown, dtype=bool)
-        #: Each branch's peak, its deviation then, and the highest lower end of its 95% bar.
-        self._peak_mva, self._sigma_mva, self._surely_mva = np.zeros((3, len(network.closed)))
+        #: Each branch's peak, and its deviation then.
+        self._peak_mva, self._sigma_mva = np.zeros((2, len(network.closed)))
+        self.violations = WorstViolations()
 
     def add(self, chunk: Estimates) -> None:
         final, mended = chunk.diagnosis.estimate, chunk.setup.mended
@@ -66,7 +68,6 @@ class Overview:
         at = value.argmax(axis=0), np.arange(value.shape[1])
         self._sigma_mva = np.where(value[at] > self._peak_mva, sigma[at], self._sigma_mva)
         self._peak_mva = np.maximum(self._peak_mva, value[at])
-        self._surely_mva = np.maximum(self._surely_mva, (value - _Z95 * sigma).max(axis=0))
 
     @property
     def profile(self) -> pd.DataFrame:
@@ -89,7 +90,6 @@ class Overview:
             "to_bus": network.bus_label[network.to_node],
             "peak_mva": self._peak_mva,
             "bar_mva": _Z95 * self._sigma_mva,
-            "surely_mva": self._surely_mva,
             "rating_mva": network.rating_mva,
         }
         return pd.DataFrame(columns)[self._peak_mva > 0]

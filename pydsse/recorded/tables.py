@@ -19,6 +19,7 @@ from pydsse.recorded import quantities
 from pydsse.recorded.event_table import event_table
 from pydsse.recorded.receiver import Estimates
 from pydsse.recorded.setups import Setup
+from pydsse.recorded.violations import violation_table
 
 #: The `source` of a suspect that is an assumption of the case, not a measurement.
 _CASE = "case"
@@ -89,6 +90,9 @@ class Tables:
             "loading_sigma_pct": 100 * column(apparent.sigma / network.rating_mva),
         }
         return pd.DataFrame(columns, copy=False)
+
+    def violations(self, chunk: Estimates) -> pd.DataFrame:
+        return violation_table(chunk, self._clock)
 
     def events(self, events: Iterable[Event]) -> pd.DataFrame:
         return event_table(events, self._network, self._meters, self._clock)

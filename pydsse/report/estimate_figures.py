@@ -6,8 +6,9 @@ from matplotlib.figure import Figure
 
 from pydsse.metering.meters import RECORDED
 from pydsse.recorded.overview import EstimateFindings
+from pydsse.recorded.violations import voltage_limits
 from pydsse.report import event_figures
-from pydsse.report.estimate_text import meter_names, voltage_limits
+from pydsse.report.estimate_text import meter_names
 from pydsse.report.network_plots import bus_canvas, draw_profile, feeder_diagram, profile_canvas
 from pydsse.report.phase_plots import phase_profile, unbalance_profile
 from pydsse.report.style import (
@@ -34,7 +35,7 @@ def _voltage_profile(found: EstimateFindings, colour: str) -> Figure:
         axes.plot(place, profile["lowest_pu"], ":", color=GREY, lw=1, label="range over time")
         axes.plot(place, profile["highest_pu"], ":", color=GREY, lw=1)
     draw_profile(axes, profile, colour, "estimate, 95% band")
-    for limit, label in zip(voltage_limits(found)[order].T, ("limits", None), strict=True):
+    for limit, label in zip(voltage_limits(found._network)[order].T, ("limits", None), strict=True):
         axes.step(place, limit, "--", where="mid", color=ALERT, lw=1, label=label)
     legend_above(axes)
     return figure

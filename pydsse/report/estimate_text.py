@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from pydsse.arrays import Floats
 from pydsse.errors import listing
 from pydsse.recorded.overview import EstimateFindings
 from pydsse.report.event_text import event_sentences
 from pydsse.report.tables import TextTable, place_of, text_table
+from pydsse.report.violation_text import violation_sentences
 
 
 def meter_names(table: pd.DataFrame) -> list[str]:
@@ -18,12 +18,6 @@ def meter_names(table: pd.DataFrame) -> list[str]:
         + (f" ({row['source']})" if row.get("source") in ("pseudo", "synthetic") else "")
         for row in table.to_dict("records")
     ]
-
-
-def voltage_limits(found: EstimateFindings) -> Floats:
-    """NaN where a case pins both limits to a set point, or gives none."""
-    limits = found._network.vm_limits[: found._network.shown]
-    return np.where(limits[:, :1] < limits[:, 1:], limits, np.nan)
 
 
 def _unbalance_sentence(found: EstimateFindings) -> list[str]:
@@ -39,14 +33,10 @@ def _voltage_sentences(found: EstimateFindings) -> list[str]:
     if profile["vm_pu"].isna().all():
         return ["No estimate converged."]
     lowest, when = int(profile["vm_pu"].idxmin()), "last " * (found.run["n_estimates"] > 1)
-    low, high = voltage_limits(found).T
-    outside = numbers[(profile["lowest_pu"] < low) | (profile["highest_pu"] > high)]
     return [
         f"The lowest voltage of the {when}estimate is {profile['vm_pu'][lowest]:.4f} ± "
         f"{1.96 * profile['vm_sigma_pu'][lowest]:.4f} pu (95%), at bus {numbers[lowest]}.",
-        f"The estimate leaves the case's voltage limits at bus {listing(outside)}."
-        if len(outside)
-        else "No estimated voltage is outside the case's limits.",
+        *violation_sentences(found),
         *_unbalance_sentence(found),
     ]
 
@@ -95,13 +85,7 @@ def _loading_sentence(found: EstimateFindings) -> list[str]:
     most, bar = share.idxmax(), rated["bar_mva"] / rated["rating_mva"]
     width = f"{bar[most]:.{0 if bar[most] >= 0.01 else 1}%}"
     sentence = f"Branch {names[most]} reaches {100 * share[most]:.0f} ± {width} of its rating"
-    is_sure = rated["surely_mva"] > rated["rating_mva"]
-    verdicts = {
-        "Overloaded": is_sure,
-        "Perhaps overloaded, within the error bars": (share > 1) & ~is_sure,
-    }
-    named = [f"{text}: {listing(names[own])}." for text, own in verdicts.items() if own.any()]
-    return [f"{sentence}, the most of any.", *named]
+    return [f"{sentence}, the most of any."]
 
 
 def headline(found: EstimateFindings) -> tuple[str, list[str]]:

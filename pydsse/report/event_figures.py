@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from pydsse.faults.kind import Subject
 from pydsse.faults.registry import kind_of
 from pydsse.recorded.overview import EstimateFindings
-from pydsse.report.estimate_text import voltage_limits
+from pydsse.recorded.violations import voltage_limits
 from pydsse.report.event_text import by_importance
 from pydsse.report.network_plots import draw_limits, feeder_diagram
 from pydsse.report.style import ALERT, GREY, canvas, legend_above, literal, time_unit
@@ -113,7 +113,7 @@ def voltages(found: EstimateFindings) -> Figure:
         axes.fill_between(at, *band, color=colour, alpha=0.3, lw=0)
         label = literal(f"bus {network.node_names(np.array([node]))[0]}")
         axes.plot(at, (lowest + highest)[:, node] / 2, color=colour, lw=1, label=label)
-    draw_limits(axes, voltage_limits(found)[list(nodes)])
+    draw_limits(axes, voltage_limits(found._network)[list(nodes)])
     time.format(axes)
     legend_above(axes, 5)
     return figure

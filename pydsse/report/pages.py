@@ -17,6 +17,7 @@ from pydsse.report.crosscheck_figures import crosscheck_figures
 from pydsse.report.estimate_figures import estimate_figures
 from pydsse.report.study_figures import study_figures
 from pydsse.report.style import house_style
+from pydsse.report.violation_text import worst_violations
 from pydsse.study.findings import StudyFindings
 
 _MOST_EVENTS = 25
@@ -56,6 +57,7 @@ def write_estimate_report(found: EstimateFindings, folder: Path) -> None:
         is_rated=found._overview.loading["rating_mva"].notna().any(),
         headline=estimate_text.headline(found),
         concerns=found.run["warnings"],
+        violations=worst_violations(found),
         suspects=estimate_text.suspect_table(found),
         meters=estimate_text.meter_ages(found),
     )

@@ -189,12 +189,11 @@ class Tracker:
                 moved = old.with_livelier_sources(moved, diffusion)
             learnt = learner.closed(learnt, now)
         block = learner.present_block(learnt, now)
-        if (
-            reason == COMPLETE
-            and block
-            and (back := learner.restraint(block, learnt, now)) is not None
-        ):
-            moved = old.nudged(moved, back)
+        if reason == COMPLETE and block:
+            if (back := learner.restraint(block, learnt, now)) is not None:
+                moved = old.nudged(moved, back)
+            if (steps := learner.overlooked_steps(block, learnt, now)) is not None:
+                moved = old.carried_over(moved, old, steps)
         if reason == COMPLETE and block and (fitted := learner.refitted(learnt)) is not learnt:
             move = learner.move(block, learnt, fitted.belief)
             try:

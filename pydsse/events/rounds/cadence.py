@@ -22,11 +22,12 @@ class Cadence(Columns):
     repeats: Ints  # how often it was found to have repeated its value exactly
     same_since: Floats  # when it first gave that value
     silence: Floats  # seconds without a report of its own, while other meters reported
+    delay: Floats  # how long after their sampling its reports have lately arrived, at most
 
     @classmethod
     def before_any(cls, meters: int) -> "Cadence":
         never, unknown, zero = np.full(meters, -np.inf), np.full(meters, np.nan), np.zeros(meters)
-        return cls(never, unknown, zero + 1, -never, unknown, zero.astype(int), never, zero)
+        return cls(never, unknown, zero + 1, -never, unknown, zero.astype(int), never, zero, zero)
 
     def after(self, reports: Reports, elapsed: float) -> "Cadence":
         """With the next reports, which arrived in `elapsed` seconds."""
@@ -40,7 +41,8 @@ class Cadence(Columns):
             gap = np.where(count > 0, (newest - self.newest) / count, np.inf)
             step = np.minimum(gap, EVENTS.silent_intervals * self.interval) - self.interval
             learnt = np.where(np.isfinite(step) & (count > 0), EVENTS.interval_rate * step, 0)
-        is_same = value == self.value
+        is_same, delay = value == self.value, self.delay - (count > 0) * (self.silence + elapsed)
+        np.maximum.at(delay, reports.meter, reports.arrived - reports.sampled)
         return replace(
             self,
             newest=newest,
@@ -50,6 +52,7 @@ class Cadence(Columns):
             repeats=np.where(is_same, self.repeats + (count > 0), 0),
             same_since=np.where(is_same, self.same_since, newest),
             silence=np.where(count > 0, 0, self.silence + elapsed),
+            delay=delay,
         )
 
     def with_changes(self, squared: Floats) -> "Cadence":
@@ -77,9 +80,10 @@ class Cadence(Columns):
         )
 
     def silent(self, round_s: float) -> Bools:
+        """A meter that sends its reports in batches is not silent until the next is overdue."""
         unknown = max(EVENTS.silent_intervals * round_s, EVENTS.unknown_silence_s)
         usual = np.maximum(EVENTS.silent_intervals * self.interval, EVENTS.least_silence_s)
-        return self.silence > np.where(np.isfinite(usual), usual, unknown)
+        return self.silence - self.delay > np.where(np.isfinite(usual), usual, unknown)
 
     def frozen(self, changes: Changes) -> Bools:
         """The meters that repeat a value, far longer than a dead band has ever made them."""

@@ -40,6 +40,8 @@ class MeteringConstants(NamedTuple):
     most_reports: float = 200.0
     #: A meter that keeps failing gets its whole σ², and keeps this share of it in each window.
     slack_kept: float = 0.95
+    #: After so many failures in a row, several such meters may be right together.
+    lasting_failures: float = 3.0
     #: The noise cannot be seen behind rounding or a dead band that errs by this share of σ.
     coarse: float = 0.5
     #: No normalised residual counts as larger than this.

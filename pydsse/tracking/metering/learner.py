@@ -16,7 +16,7 @@ from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Options
 from pydsse.estimation.wls.solver import solve_wls
 from pydsse.metering.coarseness import Changes, coarseness, withholds
-from pydsse.metering.meters import ANGLES, INJECTIONS, PSEUDO, Kind, Meters
+from pydsse.metering.meters import ANGLES, INJECTIONS, POWERS, PSEUDO, Kind, Meters
 from pydsse.records import copied
 from pydsse.tracking.metering.constants import METERING
 from pydsse.tracking.metering.fitting import Belief, fitted_belief
@@ -317,6 +317,26 @@ class Learner:
         root_weight[0, forecasts] *= METERING.free_load
         changes[0, forecasts] = -own_part
         return self._of_specification(replace(block, root_weight=root_weight), changes)
+
+    def overlooked_steps(self, block: Blocks, learnt: Learnt, now: Present) -> Floats | None:
+        """The same for believing several meters that keep failing, if they agree with the others.
+
+        The filter tries one jump at a time. If two loads step so that their sum stays, as when a
+        battery takes over from an inverter, neither jump alone fits the meters upstream.
+        """
+        is_failing = (learnt.arrived.failures >= METERING.lasting_failures) & self._meters.are(
+            *POWERS
+        )
+        if is_failing.sum() < 2:
+            return None
+        changes, real = np.zeros(block.residual.shape), slice(self._count)
+        changes[0, real] = np.where(is_failing, learnt.changes.last - now.predicted[real], 0)
+        left = effects_of(self.errors, block, changes).residual[0] / learnt.habits.sigma
+        return (
+            self._of_specification(block, changes)
+            if np.abs(left).max() < METERING.outlier
+            else None
+        )
 
     def _of_specification(self, block: Blocks, changes: Floats) -> Floats:
         found = effects_of(self.errors, block, changes)
