@@ -164,6 +164,15 @@ def test_meters_that_report_once_a_night_are_silent_only_if_a_night_is_missed():
     assert 3 * 86_400 + 7_200 < event.raised < 3.5 * 86_400
 
 
+def test_the_constants_of_a_device_that_begins_late_are_no_sudden_change():
+    table = tagged(recording(CASE, METERS, count=120, noise=0.15)[0])
+    constants = np.random.default_rng(0).standard_normal(len(METERS))
+    constants[(table["bus"] == 7)[: len(METERS)]] = 2.5
+    table["value"] += np.tile(constants, 120) * table["sigma"]
+    events = pydsse.estimate(CASE, table[(table["bus"] != 7) | (table["time"] > 120)]).events
+    assert events.empty
+
+
 def test_a_step_that_is_over_at_the_next_report_is_not_acted_on():
     changes = [(10, changed(CASE, "branch", 4, 8, 1.03)), (11, CASE)]
     events = pydsse.estimate(CASE, recording(CASE, METERS, changes)[0]).events

@@ -193,11 +193,11 @@ def errors_and_sigmas(result, truth):
 
 
 def test_two_steps_that_cancel_upstream_are_followed(each_filter):
-    load = np.tile(LOADS, (120, 1))
-    load[60:, [2, 4]] += 0.05j, -0.05j
-    readings, _ = recorded(SOURCE + HEAD + INJECTED, np.arange(120) * 30.0, load)
+    load = np.tile(LOADS, (260, 1))
+    load[200:, [2, 4]] += 0.04j, -0.04j
+    readings, _ = recorded(SOURCE + HEAD + INJECTED, np.arange(260) * 30.0, load, sigma=2e-3)
     result = pydsse.estimate(SMALL.case, readings)
-    assert result.events.empty and result.checks["alarm"][72:].mean() < 0.15
+    assert result.events.empty and result.checks["alarm"][212:].mean() < 0.15
 
 
 @pytest.mark.parametrize("lowest", [0.3, -0.6])

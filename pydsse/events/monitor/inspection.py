@@ -130,11 +130,24 @@ class Inspection:
         if self._follow_recovery(look, newest, errors):
             self._memory.start_afresh([])
             return
+        if self._has_newcomers(look, newest):
+            self._memory.start_afresh([])
         rounds = [*self._memory.rounds.values(), newest][-self._fitter.memory :]
         self._memory.keep(self._follow_spikes(look, at_peaks, rounds))
         self._follow_shifts(look)
         self._untangle(look)
         self._confirm(look)
+
+    def _has_newcomers(self, look: Look, newest: Round) -> bool:
+        """Whether meters have begun to report in every round, or are back after a long silence.
+
+        Their constant errors would look like a sudden change against the earlier rounds.
+        """
+        is_new = (newest.normalised != 0) & (look.cadence.interval < 2 * look.round_s)
+        for each in list(self._memory.rounds.values())[:-2]:  # an interval takes two reports
+            if not (is_new := is_new & (each.normalised == 0)).any():
+                return False
+        return len(self._memory.rounds) >= EVENTS.quiet_rounds
 
     def _threshold(self, tests_an_hour: float) -> float:
         """The log odds that chance reaches at most as often as the policy allows."""
