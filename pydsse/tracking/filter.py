@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pydsse.arrays import Complexes, Floats
+from pydsse.arrays import Bools, Complexes, Floats
 from pydsse.estimation.model import FeederModel
 from pydsse.records import copied
 from pydsse.tracking import steps
@@ -159,8 +159,8 @@ class Filter(ABC):
             states[: len(grid.row)] += shift[grid.row]
         return moved if self._solve_flow(moved) else state
 
-    def unmetered_loads(self, state: FilterState) -> UnmeteredLoads:
-        return self._unmetered.at(state.memory.point.states, state.memory.parameters.spread)
+    def unmetered_loads(self, state: FilterState, in_use: Bools) -> UnmeteredLoads:
+        return self._unmetered.at(state.memory.point.states, state.memory.parameters.spread, in_use)
 
     def initial_state(self) -> FilterState:
         """Its time is NaN: the filter starts with the first reports that it gets."""

@@ -93,7 +93,7 @@ class Tracker:
         """The open window ends early, since its means must all be of one network."""
         state = earlier._own(state)
         if state.learnt.window.reports.any():
-            state = earlier._revised(state, COMPLETE)
+            state = earlier._revised(state, COMPLETE, np.isfinite(state.learnt.arrived.sampled))
         is_like = self._learner.is_like(earlier._learner)
         learnt = state.learnt if is_like else self._learner.initial_state
         moved = self._filter(learnt).carried_over(state.of_filter, earlier._filter(state.learnt))
@@ -142,7 +142,9 @@ class Tracker:
             state = self._filtered(state, series, reported)
             self._sum_up(state.learnt, given._replace(age=series.age), repeats[first:end], series)
             if reason != AT_END:
-                state = self._revised(state, reason)
+                state = self._revised(
+                    state, reason, ~np.isnan(value[end - 1, : len(self._model.meters)])
+                )
             if is_new and state.learnt.fitted_at == 0:
                 # The first reports have shown the network's errors, and are filtered again.
                 self._treated(state, given, 0, repeats[first:end], series)
@@ -177,11 +179,11 @@ class Tracker:
             reported.heavy_share[span] = learnt.noise.heavy_share
             reported.noise_share[span] = learnt.noise.mean_share
 
-    def _revised(self, state: TrackerState, reason: int) -> TrackerState:
+    def _revised(self, state: TrackerState, reason: int, in_use: Bools) -> TrackerState:
         """New corrections would look like a step of the loads, so the estimate moves with them."""
         learner, learnt, old = self._learner, state.learnt, self._filter(state.learnt)
         now, moved = (
-            Present(*old.predicted(state.of_filter), old.unmetered_loads(state.of_filter)),
+            Present(*old.predicted(state.of_filter), old.unmetered_loads(state.of_filter, in_use)),
             state.of_filter,
         )
         if reason == COMPLETE:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydsse.arrays import Floats
+from pydsse.arrays import Bools, Floats
 from pydsse.estimation.model import FeederModel
 from pydsse.metering.meters import INJECTIONS, UNBALANCE, Kind
 from pydsse.tracking.prior import TrackingPrior
@@ -17,21 +17,28 @@ class UnmeteredLoads(NamedTuple):
     own_part: Floats
     sd: Floats
     of_voltages: Floats  # for each real meter of a voltage, the deviation that those parts give it
+    in_use: Bools  # for each real meter: it has reported, and is not left out
 
 
 class Unmetered:
     def __init__(self, model: FeederModel, start: TrackingPrior) -> None:
         self._model, self._row, self._state = model, start.grid.row, start.states_at(model.pseudo)
-        bus_of, meters = model.network.bus_of, model.meters
-        is_free = ~np.isin(bus_of[model.pseudo.node], bus_of[meters.node[meters.are(*INJECTIONS)]])
-        self._is_free = (is_free | np.isin(model.pseudo.across, UNBALANCE)) & (self._state >= 0)
+
+    def _are_free(self, in_use: Bools) -> Bools:
+        bus_of, meters, pseudo = self._model.network.bus_of, self._model.meters, self._model.pseudo
+        is_read = np.isin(
+            bus_of[pseudo.node], bus_of[meters.node[in_use & meters.are(*INJECTIONS)]]
+        )
+        return (~is_read | np.isin(pseudo.across, UNBALANCE)) & (self._state >= 0)
 
     @cached_property
     def _jacobian(self) -> Floats:
         return self._model.drift.propagation.jacobian(self._model.drift.nodes)
 
-    def at(self, states: Floats, spread: Floats) -> UnmeteredLoads:
-        model, free = self._model, self._state[self._is_free]
+    def at(self, states: Floats, spread: Floats, in_use: Bools) -> UnmeteredLoads:
+        """A load whose meter is not `in_use`, as one that is stuck, has no meter."""
+        model, is_free = self._model, self._are_free(in_use)
+        free = self._state[is_free]
         of_voltages = np.zeros(len(model.meters))
         if len(free):
             by_rows = np.zeros((1, len(model.drift.specification.node)))
@@ -41,4 +48,4 @@ class Unmetered:
                 Kind.VM
             )
         sd = np.sqrt(np.append(spread, np.nan)[self._state])
-        return UnmeteredLoads(states[self._state] * self._is_free, sd, of_voltages)
+        return UnmeteredLoads(states[self._state] * is_free, sd, of_voltages, in_use)

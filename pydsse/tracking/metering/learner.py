@@ -313,7 +313,7 @@ class Learner:
         lasting = np.sqrt(self._expected(habits.shares) * habits.sigma**2 + habits.steps.variance)
         sd = np.fmax(lasting * self._meters.are(Kind.VM), METERING.least_sd * habits.sigma)
         root_weight, changes = block.root_weight.copy(), np.zeros(block.residual.shape)
-        root_weight[0, : self._count] = np.isfinite(learnt.arrived.sampled) / sd
+        root_weight[0, : self._count] = now.loads.in_use / sd
         root_weight[0, forecasts] *= METERING.free_load
         changes[0, forecasts] = -own_part
         return self._of_specification(replace(block, root_weight=root_weight), changes)
