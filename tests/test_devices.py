@@ -173,6 +173,28 @@ def test_the_constants_of_a_device_that_begins_late_are_no_sudden_change():
     assert events.empty
 
 
+@pytest.mark.parametrize("skew", [0, 0.3])
+def test_a_restless_plant_that_is_sampled_a_little_later_spoils_no_unmetered_load(skew):
+    """Its output steps at random. With the chance `skew`, its own meter sees that a report late."""
+    random, count = np.random.default_rng(0), 800
+    case = mpc([0, 0.05, 0.05], [(1, 2, 0.01, 0.01), (1, 3, 0.01, 0.01)])
+    plant = np.repeat(random.uniform(0, 1, count // 8), 8)
+    read = np.where(random.random(count) < skew, np.roll(plant, 1), plant)
+    places = [("vm", 1), ("p_inj", 1), ("q_inj", 1), ("p_inj", 2), ("q_inj", 2)]
+    losses = 0.01 * plant**2
+    values = 1, 0.05 - plant + losses, losses, read, 0
+    table = pd.concat(
+        pd.DataFrame({"time": 30.0 * np.arange(count), "kind": kind, "bus": bus, "value": value})
+        for (kind, bus), value in zip(places, values, strict=True)
+    )
+    table = table.assign(value=table["value"] + random.normal(0, 2e-3, len(table)), sigma=2e-3)
+    result = pydsse.estimate(case, table, pseudo=True)
+    assert causes(result.events) == [("clock", 2, 0)] * bool(skew)
+    unmetered = result.flows.query("to_bus == 3")
+    error = (unmetered["p_mw"] - 0.05).abs()
+    assert error.max() < 0.1 and (error < 1.96 * unmetered["p_sigma_mw"]).mean() > 0.9
+
+
 def test_a_step_that_is_over_at_the_next_report_is_not_acted_on():
     changes = [(10, changed(CASE, "branch", 4, 8, 1.03)), (11, CASE)]
     events = pydsse.estimate(CASE, recording(CASE, METERS, changes)[0]).events

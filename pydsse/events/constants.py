@@ -212,6 +212,10 @@ class EventConstants(NamedTuple):
     false_devices: float = 1e-4
     #: A wrong clock must explain this share of its device's misfit.
     clock_share: float = 0.5
+    #: A device is sampled apart from the others if it errs by this share of its large changes. That
+    #: is looked for only if reports are at most so many seconds apart.
+    least_jitter: float = 0.1
+    jitter_matters_s: float = 60.0
     #: A change below this share of another meter's at the same time says nothing of a sign.
     dwarfed: float = 0.2
     #: One explanation is better than another by this many standard errors.

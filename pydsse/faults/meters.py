@@ -186,7 +186,20 @@ class WrongClock(MeterFault):
         return super().columns(fault, network, meters, reading) | {"size": fault.size, "unit": "s"}
 
     def sentence(self, words: Words) -> str:
+        if words.row["unit"] == "%":
+            return (
+                f"{words.meter} is not sampled at the same instants as the others, and so errs by "
+                f"about {words.row['size']:.0f}% of each of its changes"
+            )
         return f"{words.meter} has time stamps that are {words.amount('too early', 'too late')}"
+
+
+class Jitter(WrongClock):
+    """It is off by less than one report. Its size is the error as a share of a reading's change."""
+
+    def columns(self, fault: Fault, network: Network, meters: Meters, reading: float) -> Row:
+        own = {"size": 100 * fault.size, "unit": "%"}
+        return super().columns(fault, network, meters, reading) | own
 
 
 class _Sizeless(MeterFault):
@@ -231,3 +244,4 @@ class Unexplained(_Sizeless):
 SPIKE, GAIN, OFFSET, ERRATIC, STUCK = Spike(0), Gain(1), Offset(2), Erratic(3), Stuck(4)
 REVERSED, SILENT, UNEXPLAINED = Reversed(5), Silent(6), Unexplained(15)
 CLOCK, GAP, REVERSED_DEVICE = WrongClock(20), Gap(21), ReversedDevice(22)
+JITTER = Jitter(24)

@@ -17,7 +17,7 @@ KINDS: dict[int, FaultKind] = {
         *(injections.CONDUCTANCE, injections.SUSCEPTANCE, injections.INJECTION),
         *(phases.METER_PHASE, phases.LOAD_PHASE, phases.LATERAL_PHASE, phases.SHIFTED),
         *(meters.UNEXPLAINED, meters.CLOCK, meters.GAP, meters.REVERSED_DEVICE),
-        branches.POSSIBLE_OUTAGE,
+        *(branches.POSSIBLE_OUTAGE, meters.JITTER),
     )
 }
 

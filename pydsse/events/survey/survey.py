@@ -9,12 +9,13 @@ from pydsse.arrays import Bools, Floats
 from pydsse.events.fit.fitter import Fitter
 from pydsse.events.monitor.log import Event
 from pydsse.events.survey.balance import Balance
+from pydsse.events.survey.jitter import jittering, with_jitter
 from pydsse.events.survey.order import VoltageOrders
 from pydsse.events.survey.series import even_series
 from pydsse.events.survey.stuck import StuckChannels
 from pydsse.events.survey.timing import ClocksAndSigns
 from pydsse.faults.kind import Faults
-from pydsse.faults.meters import CLOCK, REVERSED_DEVICE, STUCK
+from pydsse.faults.meters import CLOCK, JITTER, REVERSED_DEVICE, STUCK
 from pydsse.faults.phases import METER_PHASE
 from pydsse.metering.holding import SAME_TIME_S, Batches, Replay, Reports
 from pydsse.metering.meters import Kind
@@ -49,6 +50,8 @@ class Survey:
             reports.value[_concerned(event, reports)] *= -1
         for event in self._acted_on(STUCK):
             reports.value[_concerned(event, reports)] = np.nan
+        for fault in (each for event in self._acted_on(JITTER) for each in event.faults):
+            reports.sigma[:] = with_jitter(reports, fault)
         for event in self._acted_on(CLOCK):
             is_retimed |= (own := _concerned(event, reports, event.fault.size))
             reports.sampled[own] -= event.fault.size
@@ -80,8 +83,8 @@ class Survey:
             yield reports[np.argsort(reports.arrived, kind="stable")], times
 
     def corrected(self, batches: Batches) -> Batches:
-        """With the right signs and times, and without the stuck values."""
-        if not any(self._acted_on(kind) for kind in (REVERSED_DEVICE, STUCK, CLOCK)):
+        """With the right signs, times and σ, and without the stuck values."""
+        if not any(self._acted_on(kind) for kind in (REVERSED_DEVICE, STUCK, CLOCK, JITTER)):
             return batches
         return lambda: self._batches(batches)
 
@@ -112,7 +115,9 @@ def surveyed(fitter: Fitter, replay: Replay) -> Survey:
     )
     orders = VoltageOrders(fitter, balance, series)
     events += orders.events()
-    events += ClocksAndSigns(fitter, balance, orders.series).events()
+    timing = ClocksAndSigns(fitter, balance, orders.series)
+    events += timing.events()
+    events += jittering(fitter, timing.comparison)
     events = [e._replace(start=-np.inf) if e.start == series.time[0] else e for e in events]
     meters, band = fitter.meters, series.steps.deadband
     is_new = (

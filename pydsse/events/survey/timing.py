@@ -33,6 +33,8 @@ class ClocksAndSigns:
         self._transformer = current_transformers(fitter.network, fitter.meters)
         chance = EVENTS.false_devices / len(VIEWS) / min(fitter.devices.max() + 1, _MOST_SUSPECTS)
         self._least = -ndtri(chance)
+        #: Of the series without what has been found so far.
+        self.comparison = balance.of_changes(series)
 
     def _suspects(self, found: Comparison) -> Ints:
         change = np.diff(found.pull, axis=0) ** 2 / found.information.clip(min=1e-300)
@@ -89,14 +91,14 @@ class ClocksAndSigns:
     def events(self) -> Iterator[Event]:
         """A rival is another device that explains as much, and has nothing left to explain then."""
         devices, done = self._fitter.devices, list[int]()
-        found = self._balance.of_changes(self._series)
+        found = self.comparison
         trials = self._best_of(found, self._suspects(found))
         while trials and len(done) < _MOST_FOUND:
             (best, *others), before = trials, found
             faults = self._faults(best, before)
             self._apply(best)
             done.append(devices[best.channels[0]])
-            found = self._balance.of_changes(self._series)
+            found = self.comparison = self._balance.of_changes(self._series)
             trials = self._best_of(found, np.setdiff1d(self._suspects(found), done))
             left = {devices[each.channels[0]] for each in trials}
             rivals = [
