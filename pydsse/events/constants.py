@@ -231,6 +231,8 @@ class EventConstants(NamedTuple):
     load_change: float = 0.1
     #: Loads below this share of the case's have forecasts that are as much smaller.
     light_load: float = 0.3
+    #: It takes so many metered loads to say that, since any one may be idle.
+    loads_for_level: int = 5
 
     # Calibration.
 

@@ -114,7 +114,7 @@ class Assumed:
     def load_level(self, value: Floats) -> Floats:
         """For each row of readings: the metered loads as a share of the case's if low, or 1."""
         own, expected = self._metered_loads
-        if not len(own):
+        if len(own) < EVENTS.loads_for_level:
             return np.ones(len(value))
         level = np.median(np.nan_to_num(np.abs(value[:, own] / expected), nan=1), axis=1)
         return np.where(level < EVENTS.light_load, level.clip(min=_LIGHTEST_LOAD), 1)
