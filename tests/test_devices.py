@@ -173,12 +173,12 @@ def test_the_constants_of_a_device_that_begins_late_are_no_sudden_change():
     assert events.empty
 
 
-@pytest.mark.parametrize("skew", [0, 0.3])
-def test_a_restless_plant_that_is_sampled_a_little_later_spoils_no_unmetered_load(skew):
-    """Its output steps at random. With the chance `skew`, its own meter sees that a report late."""
+def restless_plant(skew, stays):
+    """A plant at bus 2 steps once in so many reports. With the chance `skew`, its own meter sees
+    that a report late. The load of 0.05 MW at bus 3 has no meter.
+    """
     random, count = np.random.default_rng(0), 800
-    case = mpc([0, 0.05, 0.05], [(1, 2, 0.01, 0.01), (1, 3, 0.01, 0.01)])
-    plant = np.repeat(random.uniform(0, 1, count // 8), 8)
+    plant = np.repeat(random.uniform(0, 1, count // stays), stays)
     read = np.where(random.random(count) < skew, np.roll(plant, 1), plant)
     places = [("vm", 1), ("p_inj", 1), ("q_inj", 1), ("p_inj", 2), ("q_inj", 2)]
     losses = 0.01 * plant**2
@@ -187,12 +187,28 @@ def test_a_restless_plant_that_is_sampled_a_little_later_spoils_no_unmetered_loa
         pd.DataFrame({"time": 30.0 * np.arange(count), "kind": kind, "bus": bus, "value": value})
         for (kind, bus), value in zip(places, values, strict=True)
     )
-    table = table.assign(value=table["value"] + random.normal(0, 2e-3, len(table)), sigma=2e-3)
-    result = pydsse.estimate(case, table, pseudo=True)
+    return table.assign(value=table["value"] + random.normal(0, 2e-3, len(table)), sigma=2e-3)
+
+
+FORK = mpc([0, 0.05, 0.05], [(1, 2, 0.01, 0.01), (1, 3, 0.01, 0.01)])
+
+
+@pytest.mark.parametrize("skew", [0, 0.3])
+def test_a_plant_that_is_sampled_a_little_later_spoils_no_unmetered_load(skew):
+    case = changed(FORK, "bus", 1, 2, 0)
+    case["gen"] = np.vstack([case["gen"], [2, 0.5, 0, 9, -9, 1, 1, 1, 9, 0]])
+    result = pydsse.estimate(case, restless_plant(skew, stays=8), pseudo=True)
     assert causes(result.events) == [("clock", 2, 0)] * bool(skew)
     unmetered = result.flows.query("to_bus == 3")
     error = (unmetered["p_mw"] - 0.05).abs()
-    assert error.max() < 0.1 and (error < 1.96 * unmetered["p_sigma_mw"]).mean() > 0.9
+    assert (error < 1.96 * unmetered["p_sigma_mw"]).mean() > 0.9
+    assert np.sqrt(np.mean(error**2)) < 0.05  # the load itself; the plant's steps are of 0.4
+
+
+def test_a_step_that_went_to_an_unmetered_load_is_taken_back():
+    """Three steps in ten go astray. Each may alarm for 3 reports, and a window of 8 more."""
+    result = pydsse.estimate(FORK, restless_plant(0.3, stays=25), pseudo=True, events=False)
+    assert result.checks["alarm"].mean() < 0.05 + 0.3 * 11 / 25
 
 
 def test_a_step_that_is_over_at_the_next_report_is_not_acted_on():

@@ -42,6 +42,8 @@ class MeteringConstants(NamedTuple):
     slack_kept: float = 0.95
     #: After so many failures in a row, several such meters may be right together.
     lasting_failures: float = 3.0
+    #: One alone may be right if the others contradict less than this share of its error.
+    unchecked: float = 0.1
     #: The noise cannot be seen behind rounding or a dead band that errs by this share of σ.
     coarse: float = 0.5
     #: No normalised residual counts as larger than this.

@@ -319,24 +319,23 @@ class Learner:
         return self._of_specification(replace(block, root_weight=root_weight), changes)
 
     def overlooked_steps(self, block: Blocks, learnt: Learnt, now: Present) -> Floats | None:
-        """The same for believing several meters that keep failing, if they agree with the others.
+        """The same for believing the meters that keep failing, if they agree with the others.
 
         The filter tries one jump at a time. If two loads step so that their sum stays, as when a
-        battery takes over from an inverter, neither jump alone fits the meters upstream.
+        battery takes over from an inverter, neither jump alone fits the meters upstream. Both
+        their meters then fail. If only one does, its step may have gone to a load without a meter.
         """
-        is_failing = (learnt.arrived.failures >= METERING.lasting_failures) & self._meters.are(
-            *POWERS
-        )
-        if is_failing.sum() < 2:
+        is_failing = learnt.arrived.failures >= METERING.lasting_failures
+        if not (is_failing := is_failing & self._meters.are(*POWERS) & now.loads.in_use).any():
             return None
         changes, real = np.zeros(block.residual.shape), slice(self._count)
         changes[0, real] = np.where(is_failing, learnt.changes.last - now.predicted[real], 0)
-        left = effects_of(self.errors, block, changes).residual[0] / learnt.habits.sigma
-        return (
-            self._of_specification(block, changes)
-            if np.abs(left).max() < METERING.outlier
-            else None
-        )
+        changes[0, self._count :][: len(now.loads.own_part)] = -now.loads.own_part
+        left = np.abs(effects_of(self.errors, block, changes).residual[0])
+        agrees = (left < METERING.outlier * learnt.habits.sigma).all()
+        if is_failing.sum() == 1:
+            agrees &= (left < METERING.unchecked * np.abs(changes[0, real]))[is_failing].all()
+        return self._of_specification(block, changes) if agrees else None
 
     def _of_specification(self, block: Blocks, changes: Floats) -> Floats:
         found = effects_of(self.errors, block, changes)
