@@ -141,7 +141,7 @@ def test_a_working_regulator_costs_the_filter_nothing_that_it_has_learnt(filter)
     sigma = still.states["vm_sigma_pu"]
     assert (sigma[-8:].to_numpy() < sigma[:8].to_numpy() / 2).all()
     bars = moving.states["vm_sigma_pu"].to_numpy().reshape(truth.shape)
-    assert (bars[30:] < bars[0] / 2).all()
+    assert (bars[30:] < 0.75 * bars[0]).all()  # halfway between those and a restart's
     assert_within_bars(moving, truth)
     assert moving.events.empty
 

@@ -87,7 +87,8 @@ def test_the_results_of_the_release_can_be_overwritten(cli):
     run = json.loads(Path("r/run.json").read_text("utf-8"))
     assert {Path(name).stem for name in run.pop("files") if "/" in name} <= set(folders.FIGURES)
     Path("r/run.json").write_text(json.dumps(run))
-    Path("r/events.csv").unlink()
+    for newer in ("events.csv", "violations.csv"):
+        Path("r", newer).unlink()
     make("r/summary.csv")
     assert cli(*SNAPSHOT, "--out", "r", "--overwrite")[0] == 0
     assert Path("r/summary.csv").read_text() == "mine: r/summary.csv"

@@ -28,8 +28,9 @@ _ALIKE = 0.75
 _FAULTY = 0.002
 #: A share with less than this probability is ruled out.
 _NEGLIGIBLE = 0.02
-#: Smaller constants count as none. Allowing for them would cost the filter more than they do.
-_LEAST_SHARE = 0.01
+#: Constants below the first share count as none, and those above the second in full. Allowing for
+#: small ones would cost the filter more than they do.
+_NOTABLE = 0.005, 0.015
 
 
 def normalised(weights: Floats) -> Floats:
@@ -106,6 +107,10 @@ def _typical(shares: Floats) -> float:
     return float(np.median(shares)) if len(shares) else 0.0
 
 
+def _notable(shares: Floats) -> Floats:
+    return shares * np.interp(shares, _NOTABLE, (0, 1))
+
+
 def constant_shares(residuals: MeanResiduals, family: Ints, expected: Floats) -> Floats:
     """The variance of each meter's constant as a share of its σ², where `expected` was expected."""
     log_likelihood = residuals.log_likelihood(family)
@@ -113,9 +118,9 @@ def constant_shares(residuals: MeanResiduals, family: Ints, expected: Floats) ->
     of_all = posterior(_prior(np.array(_typical(expected))), log_likelihood.sum(axis=0))
     alike = _ALIKE * (of_all @ _SHARES > usual)[:, None]
     chances = posterior((1 - alike) * _prior(usual) + alike * of_all, log_likelihood)
-    shown, usual = (each * (each >= _LEAST_SHARE) for each in (plausible(chances) @ _SHARES, usual))
+    shown, usual, expected = map(_notable, (plausible(chances) @ _SHARES, usual, expected))
     return np.where(
         (shown < usual)[family],
-        expected * (shown / usual.clip(min=_LEAST_SHARE))[family],
-        expected * (expected >= _LEAST_SHARE) + (shown - usual)[family],
-    ).clip(min=0)
+        expected * (shown / usual.clip(min=1e-9))[family],
+        expected + (shown - usual)[family],
+    )
