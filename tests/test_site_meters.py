@@ -140,3 +140,4 @@ def test_observe_counts_many_islands_in_one_sentence(cli, campus):
     site_recording(campus, 1)[0].query("kind == 'vm'").to_csv("readings.csv", index=False)
     code, out, _ = cli("observe", campus, "readings.csv")
     assert code == 1 and "--pseudo" in out and "Observable islands" not in out
+    assert " ".join(out.split()).count("it falls into") == 1

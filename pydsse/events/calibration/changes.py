@@ -68,6 +68,11 @@ def faults_of(changes: list[Change]) -> Faults:
     return tuple(fault for change in changes for fault in change.faults)
 
 
+def _evenly(snapshots: Snapshots, most: int) -> Snapshots:
+    """At most so many, spread over them all."""
+    return snapshots[:: -(-len(snapshots) // most)]
+
+
 def _without_wild(fitter: Fitter, faults: Faults, given: Snapshots) -> tuple[Snapshots, int]:
     """Leave out the readings that are far from their meter's usual residual, which may be large.
 
@@ -115,7 +120,7 @@ def _switches_and_signs(
 
     Changes that only make sense together, as those of a load transfer, share a list.
     """
-    few, findings = snapshots[:: -(-len(snapshots) // _SWITCH_SNAPSHOTS)], list[list[Change]]()
+    few, findings = _evenly(snapshots, _SWITCH_SNAPSHOTS), list[list[Change]]()
     for _ in range(_MOST_SWITCHINGS):
         own = assumed + faults_of(list(chain(*findings)))
         worst = int(np.abs(fitter.fit(own, few).normalised.sum(axis=0)).argmax())
@@ -180,10 +185,6 @@ def _deviations(sized: Sized, grouped: Grouped) -> Floats:
     return np.sqrt(np.fmax(grouped.misfit, 1) * np.diag(sized.covariance))
 
 
-def _first_part(given: Snapshots) -> Snapshots:
-    return given[:: -(-len(given) // _FIRST_SNAPSHOTS)]
-
-
 def _sized_changes(
     selection: Selection,
     choice: Choice,
@@ -210,7 +211,7 @@ def _parameters(
     also spoils the linear problem. So if that choice does not fit, every tap is fitted instead, and
     the next is made from there.
     """
-    part, chosen, impossible = _first_part(given), Faults(), Faults()
+    part, chosen, impossible = _evenly(given, _FIRST_SNAPSHOTS), Faults(), Faults()
     for remaining in reversed(range(_MOST_PASSES)):
         snapshots, n_wild = _without_wild(fitter, assumed + chosen, part)
         found, group = fitter.fit(assumed + chosen, snapshots), load_groups(fitter, snapshots)
@@ -260,7 +261,7 @@ def calibrated(
     One of the first may only have relieved the misfit of wrong parameters. So if there are such
     parameters, the calibration is also tried without it.
     """
-    snapshots, n_wild = _without_wild(fitter, stated, _first_part(given))
+    snapshots, n_wild = _without_wild(fitter, stated, _evenly(given, _FIRST_SNAPSHOTS))
     if not len(snapshots) or np.isnan(before := _misfit(fitter, stated, snapshots)):
         return Calibrated([], len(snapshots), n_wild, np.nan, np.nan)
     quantile = float(ndtri((1 + confidence) / 2))

@@ -8,17 +8,16 @@ from pydsse.arrays import Floats, Ints
 from pydsse.estimation.equations.drift import Drift
 from pydsse.estimation.lasting.errors import LastingErrors
 from pydsse.metering.meters import Kind, Meters
+from pydsse.metering.phasors import CurrentPhasors
 from pydsse.tracking.metering.constants import METERING
 from pydsse.tracking.metering.windows import Companions, Window
 from pydsse.tracking.steps import NEWER_S
 
 
 def _magnitudes(meters: Meters) -> Ints:
-    places = list(
-        zip(*(c.tolist() for c in (meters.node, meters.branch, meters.across)), strict=True)
-    )
-    at = {places[meter]: meter for meter in np.flatnonzero(meters.are(Kind.I_MAG)).tolist()}
-    return np.where(meters.are(Kind.I_ANG), [at.get(place, -1) for place in places], -1)
+    phasors, magnitude = CurrentPhasors.of(meters), np.full(len(meters), -1)
+    magnitude[phasors.angle] = phasors.magnitude
+    return magnitude
 
 
 def companions(errors: LastingErrors) -> Companions:
