@@ -38,7 +38,7 @@ class Trial:
         is_fast = is_fast > 30 * np.ptp(table["time"])
         table = table[~is_fast | ((60 * table["time"]).round() % thin == 0)]
         self.readings = change(table.copy()) if change else table
-        _, self.network, self.recording, _ = open_inputs(self.case, self.readings, None, Dialect())
+        _, self.network, self.recording, *_ = open_inputs(self.case, self.readings, None, Dialect())
         reports, times = zip(*self.recording.batches(), strict=True)
         self.reports, self.times = Reports.joined(reports), np.concatenate(times)
 

@@ -16,7 +16,7 @@ from benchmarks.events import FIRST_SEED, HOMES, in_parallel
 from benchmarks.phases import feeder
 from pydsse.grid.case import BR_R
 from pydsse.metering.meters import ANGLES, SCADA, Kind, Meters
-from pydsse.metering.schedule import TICKS_PER_S, ticks
+from pydsse.metering.schedule import TICKS_PER_S, Ticks
 from pydsse.methods import METHODS
 from pydsse.recorded.receiver import Receiver
 from pydsse.recorded.stream import Stream
@@ -121,7 +121,7 @@ def spoilt_chunks(trial, seed, simulation):
 def _scores(chunk, sampled, scored_from_s):
     """A row for each estimate. A failed one counts as an alarm, and is not covered."""
     estimate, mended, time = chunk.diagnosis.estimate, chunk.setup.mended, chunk.step.held.time
-    rows, shown = ticks(time) - sampled.truth.span.start, slice(mended.original.shown)
+    rows, shown = Ticks().of(time) - sampled.truth.span.start, slice(mended.original.shown)
     vm_error = mended.at_nodes(np.abs(estimate.voltage)) - np.abs(sampled.truth.voltage[rows])
     flow, flow_sigma = (
         mended.at_branches(each[:, ::2])[:, mended.original.closed]

@@ -81,7 +81,9 @@ METHODS = {
             "tracking",
             meter_variance,
             factory=Tracker,
-            capabilities=Capabilities(recursive=True, calibrated=True, learns_errors=True),
+            capabilities=Capabilities(
+                recursive=True, calibrated=True, learns_errors=True, uses_shapes=True
+            ),
         ),
         Method("wls", meter_variance, capabilities=Capabilities(calibrated=True)),
         Method("lav", aged_variance, factory=Lav),

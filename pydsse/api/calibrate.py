@@ -189,7 +189,7 @@ def calibrate(
         claim_file(path, overwrite, case, readings, meters)
         claim_file(meters_file(path), overwrite, readings, meters)
     dialect = Dialect(decimal, date_order, timezone)
-    given, network, recording, concerns = open_inputs(case, readings, meters, dialect)
+    given, network, recording, concerns, *_ = open_inputs(case, readings, meters, dialect)
     if path:
         check_case_name(path, network.case)
     measuring = recording.meters[~recording.meters.are(*POSITIONS)]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pydsse.api.inputs import open_inputs, warn
+from pydsse.api.shapes import Beforehand
 from pydsse.api.streams import Streams
 from pydsse.arrays import Ints, Progress
 from pydsse.errors import ComputationError, InputError
@@ -18,7 +19,7 @@ from pydsse.io.readings.recording import Sources
 from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.table import TableLike
 from pydsse.metering.meters import POSITIONS
-from pydsse.methods import SERIES_DEFAULT, SNAPSHOT_DEFAULT, Method, find_method
+from pydsse.methods import Method
 from pydsse.recorded.withholding.folds import Folds, named_meters
 from pydsse.recorded.withholding.prediction import Predictions, Predictor
 from pydsse.recorded.withholding.scores import CrosscheckFindings, Scorer, unpredicted
@@ -100,6 +101,9 @@ def crosscheck(
     meters: TableLike | None = None,
     hold: str | Sequence[str] | None = None,
     method: str | Method | None = None,
+    history: Sources | None = None,
+    forecast: Sources | None = None,
+    hindsight: bool = False,
     out: PathLike | None = None,
     overwrite: bool = False,
     decimal: Decimal | None = None,
@@ -111,7 +115,7 @@ def crosscheck(
     """Check the estimates and their error bars, by predicting meters that are withheld.
 
     Args:
-        case, readings, meters, method: As for `estimate`.
+        case, readings, meters, method, history, forecast, hindsight: As for `estimate`.
         hold: Tags, devices or patterns such as "ss04.*" to withhold together, as a list or with
             commas between them. By default each device is withheld in turn.
         out: A folder for the tables and the report. Without it, nothing is written.
@@ -128,13 +132,15 @@ def crosscheck(
         >>> result = pydsse.crosscheck("case33bw", "examples/snapshot.csv")
         >>> worst = result.scores.sort_values("coverage_pct").head()
     """
-    checked = EstimatorSettings.read(given_settings(None, settings))
-    inputs = input_files(case, readings, meters, settings.get("loads"))
+    beforehand, dialect = Beforehand(history, forecast), Dialect(decimal, date_order, timezone)
+    checked = beforehand.settings(EstimatorSettings.read(given_settings(None, settings)))
+    inputs = input_files(case, readings, meters, settings.get("loads"), history, forecast)
     streams = Streams(out, _FILES, overwrite, inputs)
-    dialect = Dialect(decimal, date_order, timezone)
-    _, network, recording, concerns = open_inputs(case, readings, meters, dialect)
+    _, network, recording, concerns, known, calendar = open_inputs(
+        case, readings, meters, dialect, True, beforehand, hindsight
+    )
     left_out = warn_of_left_out_loads(network, checked)
-    chosen = find_method(method or (SNAPSHOT_DEFAULT if recording.is_snapshot else SERIES_DEFAULT))
+    chosen = beforehand.method(method, recording.is_snapshot)
     wanted: Ints = np.flatnonzero(~recording.meters.are(*POSITIONS))
     whole = make_model(network, recording.meters[wanted], recording.sigma[wanted], checked)
     whole.require_observable()
@@ -145,7 +151,8 @@ def crosscheck(
     folds = [fold for fold in every if len(fold)]
     needed = np.setdiff1d(wanted, np.concatenate([wanted[:0], *folds]))
     with streams.writing() as folder:
-        found = _predicted(Predictor(network, recording, chosen, checked), folds, needed, progress)
+        predictor = Predictor(network, recording, chosen, checked, known, calendar)
+        found = _predicted(predictor, folds, needed, progress)
         n_predicted = int(np.isfinite(found.predicted).sum())
         concerns += warn(_failures(found))
         if found.failed.any() and not n_predicted and streams.has_earlier:

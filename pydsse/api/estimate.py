@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pydsse.api.inputs import open_inputs, warn
+from pydsse.api.shapes import Beforehand, shape_notes
 from pydsse.api.streams import Streams
 from pydsse.arrays import Progress
 from pydsse.errors import ComputationError, listing
@@ -18,17 +19,17 @@ from pydsse.io.output.provenance import provenance
 from pydsse.io.readings.recording import Recording, Sources
 from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.table import TableLike
-from pydsse.methods import SERIES_DEFAULT, SNAPSHOT_DEFAULT, Method, find_method
+from pydsse.methods import Method
 from pydsse.recorded.overview import EstimateFindings, Overview
 from pydsse.recorded.plausibility import phase_notes, uncertain_directions
 from pydsse.recorded.receiver import Estimates, Receiver
-from pydsse.recorded.stream import Stream
+from pydsse.recorded.stream import Stream, StreamState
 from pydsse.recorded.tables import Tables
 from pydsse.recorded.verdicts import Verdicts
 from pydsse.settings.loads import warn_of_left_out_loads
 from pydsse.settings.schema import EstimatorSettings
 from pydsse.settings.sources import given_settings
-from pydsse.tracking.choice import choice_of, filter_notes
+from pydsse.tracking.choice import WITH_SHAPES, choice_of, filter_notes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -125,14 +126,27 @@ class _Run:
         self._progress(min(self.verdicts.count, self._total), self._total)
 
 
-def _notes(stream: Stream, recording: Recording, start: float) -> list[str]:
-    model, network = stream.model, stream.model.network
+def _notes(stream: Stream, recording: Recording, state: StreamState, zone: str | None) -> list[str]:
+    model, network, start, shapes = (
+        stream.model,
+        stream.model.network,
+        state.start,
+        state.after.shapes,
+    )
     notes = [*network.case.notes, *recording.notes]
     idle = model.system.zero_nodes
     if zero := network.node_names(idle[~network.always_zero[idle]]):
         notes.append(f"Injection held at zero, as in the case, at bus {listing(zero)}.")
     has_late = bool((recording.typical.arrived > recording.typical.sampled).any())
-    notes += filter_notes(choice_of(stream.setups.of_case.estimator), model, has_late)
+    if not shapes.is_used:
+        notes += filter_notes(choice_of(stream.setups.of_case.estimator), model, has_late)
+    notes += shape_notes(network, shapes, recording.clock, zone)
+    if recording.was_late is not None:
+        notes.append("In hindsight: each reading is used at its own time, however late it came.")
+    elif (shapes.is_slow & ~shapes.is_live).any():
+        notes.append(
+            "Each estimate rests on what was known then. --hindsight uses late readings too."
+        )
     notes += phase_notes(network, model.meters)
     for name, meters in (("pseudo", model.pseudo), ("synthetic", model.synthetic)):
         if len(meters):
@@ -149,6 +163,9 @@ def estimate(
     *,
     meters: TableLike | None = None,
     method: str | Method | None = None,
+    history: Sources | None = None,
+    forecast: Sources | None = None,
+    hindsight: bool = False,
     out: PathLike | None = None,
     overwrite: bool = False,
     decimal: Decimal | None = None,
@@ -169,6 +186,12 @@ def estimate(
             (a time, a tag, a value and perhaps a quality) or wide (a column for each tag).
         method: A method's name or a `Method`. The default is "wls" for a snapshot and "tracking"
             for a time series.
+        history: Earlier readings, in the same form. `tracking` learns the loads' daily shapes
+            from them, as it does from any that come late. It implies `pseudo`.
+        forecast: Your own forecasts of loads, as a table of readings with their `sigma`. They
+            take the place of those shapes, and imply `pseudo` too.
+        hindsight: Whether to use each reading at its own time, however late it was `received`. By
+            default each estimate rests on what was known at its time.
         out: A folder for the tables and the report. Without it, nothing is written.
         overwrite: Whether to replace earlier results in that folder.
         decimal: "point" or "comma", if a file leaves its decimal mark unclear.
@@ -208,19 +231,22 @@ def estimate(
         >>> result = pydsse.estimate("case33bw", "examples/series.csv", every_s=2)
         >>> lowest = result.states["vm_pu"].min()
     """
-    checked = EstimatorSettings.read(given_settings(None, settings))
-    inputs = input_files(case, readings, meters, settings.get("loads"))
+    beforehand, dialect = Beforehand(history, forecast), Dialect(decimal, date_order, timezone)
+    checked = beforehand.settings(EstimatorSettings.read(given_settings(None, settings)))
+    inputs = input_files(case, readings, meters, settings.get("loads"), history, forecast)
     streams = Streams(out, _FILES, overwrite, inputs)
-    dialect = Dialect(decimal, date_order, timezone)
-    _, network, recording, concerns = open_inputs(case, readings, meters, dialect)
+    _, network, recording, concerns, known, calendar = open_inputs(
+        case, readings, meters, dialect, True, beforehand, hindsight
+    )
     streams.has_names = network.case.has_names
     left_out, is_snapshot = warn_of_left_out_loads(network, checked), recording.is_snapshot
-    chosen = find_method(method or (SNAPSHOT_DEFAULT if is_snapshot else SERIES_DEFAULT))
-    stream = Stream(network, recording.meters, recording.sigma, chosen, checked, is_snapshot)
+    chosen, own = beforehand.method(method, is_snapshot), (recording.meters, recording.sigma)
+    stream = Stream(network, *own, chosen, checked, is_snapshot, known=known).on(calendar)
     choice = choice_of(stream.setups.of_case.estimator)
     concerns += warn(uncertain_directions(stream.model))
     with streams.writing() as folder:
         run = _Run(stream, recording, streams, progress)
+        choice = WITH_SHAPES if run.state.after.shapes.is_used else choice
         verdicts, events = run.verdicts, run.tables.events(run.events)
         concerns += warn(verdicts.failure_warnings())
         if chosen.capabilities.calibrated:
@@ -236,6 +262,7 @@ def estimate(
             "detector": stream.setups.options.detector,
             **({"filter": choice._asdict()} if choice else {}),
             "settings": checked.model_dump(mode="json"),
+            "hindsight": hindsight,
             "n_meters": len(recording.meters),
             "n_pseudo": len(stream.model.pseudo),
             "n_synthetic": len(stream.model.synthetic),
@@ -245,7 +272,7 @@ def estimate(
             "n_alarms": verdicts.n_alarms,
             "n_events": len(events),
             "warnings": concerns,
-            "notes": _notes(stream, recording, run.state.start) + left_out,
+            "notes": _notes(stream, recording, run.state, timezone) + left_out,
         }
         counts = {"n_reports": recording.n_reports, "n_missed": recording.missed}
         last = run.tables.meters(run.last, run.state.after.kept, counts)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pydsse.api.inputs import on_its_network, warn
+from pydsse.api.shapes import Beforehand, clocks_of, forecast_gaps, known_of
 from pydsse.api.streams import joined
 from pydsse.errors import InputError
 from pydsse.events.monitor.log import Event
@@ -25,6 +26,7 @@ from pydsse.io.readings.assembly import AssemblyState
 from pydsse.io.readings.batches import Batch, BatchReader
 from pydsse.io.readings.doubts import assumed_directions, several_on_a_bus
 from pydsse.io.readings.exports import unknown_tags
+from pydsse.io.readings.foreknowledge import read_earlier, require_one_kind
 from pydsse.io.readings.recording import Sources
 from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.table import TableLike
@@ -32,7 +34,7 @@ from pydsse.io.tables.text import check_file
 from pydsse.io.tables.times import Clock
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import ERROR_PARTS, Meters
-from pydsse.methods import METHODS, SERIES_DEFAULT, Method, find_method
+from pydsse.methods import METHODS, Method, find_method
 from pydsse.recorded.plausibility import suspicious_values, uncertain_directions
 from pydsse.recorded.receiver import Estimates, Receiver
 from pydsse.recorded.stream import Stream, StreamState
@@ -40,9 +42,12 @@ from pydsse.recorded.tables import Tables
 from pydsse.settings.loads import left_out_loads
 from pydsse.settings.schema import EstimatorSettings
 from pydsse.settings.sources import given_settings
+from pydsse.tracking.choice import CLIQUES, EXACT
+from pydsse.tracking.shapes.calendar import UNDATED, Calendar
+from pydsse.tracking.shapes.keeper import Foreknowledge
 
 #: Of the file that `save` writes. It rises with any change to a state that the file holds.
-_FILE_VERSION = 3
+_FILE_VERSION = 4
 _MOST_BETWEEN_REPORTS = 100_000
 _LONG_S = 3_600.0
 _MOST_BYTES = 8_000_000_000
@@ -124,7 +129,7 @@ class Estimator:
             `resolution` and `deadband` (the parts of its error, which are otherwise learnt).
             `value_offset`, `clock_s` and `step_pct` are as in the manual's page on meter lists.
         method: A method's name or a `Method`. The default is "tracking".
-        decimal, date_order, timezone: As for `estimate`.
+        history, forecast, decimal, date_order, timezone: As for `estimate`.
         **settings: As for `estimate`, such as `every_s` in seconds or `confidence`.
 
     Raises:
@@ -143,23 +148,29 @@ class Estimator:
         meters: TableLike,
         method: str | Method | None = None,
         *,
+        history: Sources | None = None,
+        forecast: Sources | None = None,
         decimal: Decimal | None = None,
         date_order: DateOrder | None = None,
         timezone: str | None = None,
         **settings: Any,
     ) -> None:
-        checked = EstimatorSettings.read(given_settings(None, settings))
-        dialect = Dialect(decimal, date_order, timezone)
+        beforehand, dialect = Beforehand(history, forecast), Dialect(decimal, date_order, timezone)
+        checked = beforehand.settings(EstimatorSettings.read(given_settings(None, settings)))
 
         def read(network: Network) -> tuple[MeterList, Meters]:
             listed = read_meter_list(meters, network, decimal)
             return listed, listed.located(network)[0]
 
         _, network, messages, listed = on_its_network(load_case(case), read)
-        self._open(network, listed, find_method(method or SERIES_DEFAULT), checked, dialect)
-        self._inputs = [path.resolve() for path in input_files(case, meters)]
+        chosen, earlier = beforehand.method(method), beforehand.read(network, dialect, meters)
+        known = known_of(earlier, network, timezone)
+        self._open(network, listed, chosen, checked, dialect, known.loads)
+        self._earlier = clocks_of(earlier)
+        self._inputs = [path.resolve() for path in input_files(case, meters, history, forecast)]
         messages += (
-            several_on_a_bus(listed)
+            known.warnings
+            + several_on_a_bus(listed)
             + assumed_directions(listed)
             + uncertain_directions(self._stream.model)
         )
@@ -172,10 +183,12 @@ class Estimator:
         method: Method,
         settings: EstimatorSettings,
         dialect: Dialect,
+        known: Foreknowledge,
     ) -> None:
         self._listed, self._settings, self._dialect = listed, settings, dialect
         self._reader, self._inputs = BatchReader(listed, network, dialect), list[Path]()
-        self._stream = Stream(network, self._reader.meters, self._reader.sigma, method, settings)
+        own = network, self._reader.meters, self._reader.sigma
+        self._stream = Stream(*own, method, settings, known=known)
         self._assembly = AssemblyState.before_any(len(listed))
         self._state, self._counts = self._stream.initial_state(), _Counts()
         self._clock: Clock | None = None
@@ -198,7 +211,26 @@ class Estimator:
     def _tables(self, clock: Clock | None) -> Tables:
         return Tables(self._stream.setups.of_case, self._reader.meters, clock or Clock())
 
-    def update(self, readings: Sources) -> Update:
+    def _calendar(self, clock: Clock | None) -> Calendar:
+        """The first readings' times must be of the kind that a history or a forecast has."""
+        if clock and not self._clock:
+            for setting, own in self._earlier.items():
+                require_one_kind(setting, own, clock)
+        if clock and (history := self._earlier.get("history")) and history.offsets:
+            clock = clock.with_offsets(history.offsets)
+        return clock.calendar(self._dialect.timezone) if clock else UNDATED
+
+    def _with_forecast(self, forecast: Sources, clock: Clock | None) -> StreamState:
+        """The state, with a forecast that counts from the next time on."""
+        earlier = read_earlier("forecast", forecast, self._stream.network, self._dialect, None)
+        Beforehand(forecast=forecast).method(self._stream.method)
+        if clock and not earlier.period_s:
+            require_one_kind("forecast", earlier.recording.clock, clock)
+        known = known_of([earlier], self._stream.network, self._dialect.timezone)
+        warn(known.warnings, 4)
+        return self._stream.with_forecasts(self._state, known.loads.given)
+
+    def update(self, readings: Sources, *, forecast: Sources | None = None) -> Update:
         """Take in more readings, and estimate at their times.
 
         Args:
@@ -206,10 +238,12 @@ class Estimator:
                 `value` (in the meter's unit; NaN is a missed report), in any order of rows. It may
                 have `quality`, `sigma`, and `received` for the time at which a report arrived. Or
                 it is wide, with a column for each meter. A list of tables is read as one.
+            forecast: A newer one, whose rows each say what they are of. It replaces the last.
 
         A report older than the newest time so far is late: no past estimate changes, but the next
-        one uses it if its meter has nothing newer. A report with the time of its meter's
-        newest is repeated, and the first counts. Meters that the list lacks get a warning.
+        one uses it if its meter has nothing newer, and a load's shape learns from it. A report with
+        the time of its meter's newest is repeated, and the first counts. Meters that the list lacks
+        get a warning.
 
         Raises:
             InputError: If a row is faulty. The estimator is then as it was before the call.
@@ -221,8 +255,9 @@ class Estimator:
         """
         batch, old = self._reader.read(readings, self._clock, self._assembly), self._state
         self._refuse_a_leap(batch)
-        receiver = Receiver()
-        state = self._stream.update(old, batch.reports, batch.times, receiver)
+        receiver, stream = Receiver(), self._stream.on(self._calendar(batch.clock))
+        state = old if forecast is None else self._with_forecast(forecast, batch.clock)
+        state = stream.update(state, batch.reports, batch.times, receiver)
         chunks, events = list(receiver.held), list(receiver.told.values())
         warn(self._warnings(batch, state))
         counts = _Counts(
@@ -255,11 +290,25 @@ class Estimator:
     def _held(self, state: StreamState) -> Reports:
         return state.after.kept[: len(self._reader.meters)]
 
+    def _forecast_warnings(self, clock: Clock | None, state: StreamState) -> list[str]:
+        """One for each forecast, at the first update that it does not reach."""
+        given, old = state.after.shapes.given, self._state
+        if not (clock and len(given.reports) and state.newest > old.newest):
+            return []
+        is_same = given is old.after.shapes.given and np.isfinite(old.newest)
+        if is_same and forecast_gaps(given, clock, (old.newest, old.newest)):
+            return []
+        return forecast_gaps(given, clock, (state.newest, state.newest))
+
     def _warnings(self, batch: Batch, state: StreamState) -> list[str]:
         """The values are checked against the case once, when the network becomes observable."""
         messages = [unknown_tags(batch.unknown)] * bool(batch.unknown)
         newest = self._state.newest
-        if batch.clock and len(batch.times) and batch.times[-1] < newest - _LONG_S:
+        messages += self._forecast_warnings(batch.clock, state)
+        stream, is_old = self._stream, len(batch.times) and batch.times[-1] < newest - _LONG_S
+        if is_old and stream.on(self._calendar(batch.clock)).learns_shapes:
+            is_old = not stream.keeper.is_load[batch.reports.meter].any()
+        if batch.clock and is_old:
             messages.append(
                 "All these readings are over an hour older than the newest time so far, "
                 f"{batch.clock.labels(np.array([newest]))[0]}, and give no estimate. If that time "
@@ -284,7 +333,6 @@ class Estimator:
         if path.is_dir() or not path.parent.is_dir():
             raise InputError(f"Cannot save to {path}. Name a file in a folder that exists.")
         refuse_inputs([path], [each for each in self._inputs if each.exists()])
-        origin = self._clock and self._clock.origin
         about = {
             "format_version": _FILE_VERSION,
             "case": [case.name, case.notes],
@@ -293,7 +341,9 @@ class Estimator:
             "method": [method.name, METHODS.get(method.name) is method],
             "settings": self._settings.model_dump(mode="json"),
             "dialect": asdict(self._dialect),
-            "origin": origin.isoformat() if isinstance(origin, pd.Timestamp) else origin,
+            "clock": self._clock and self._clock.as_json(),
+            "earlier": {setting: clock.as_json() for setting, clock in self._earlier.items()},
+            "known": self._stream.keeper.known_codes,
         }
         tables = (
             {"baseMVA": case.base_mva, "circuit": case.circuit} if case.circuit else case.to_dict()
@@ -350,12 +400,18 @@ class Estimator:
             )
         listed = MeterList(*(saved["meters"][each.name] for each in fields(MeterList)))
         about["settings"].setdefault("filter", "exact")  # the only one before that setting
+        if version < 4 and name == "tracking":  # `auto` had not the factored filter to choose
+            has_matrix = "covariance" in saved["state"]["after"]["state"]["memory"]["estimate"]
+            about["settings"]["filter"] = EXACT if has_matrix else CLIQUES
         settings, dialect = EstimatorSettings.read(about["settings"]), Dialect(**about["dialect"])
         network = build_network(case)
         network.open_at_first = np.array(about.get("open_at_first", ()), dtype=int)
-        self._open(network, listed, method, settings, dialect)
+        known = Foreknowledge.of_codes(*about.get("known", ((), ())))
+        self._open(network, listed, method, settings, dialect, known)
         self._state = restored(self._state, saved["state"], version)
         self._assembly = restored(self._assembly, saved["assembly"], version)
         self._counts = restored(self._counts, saved["counts"], version)
-        if (origin := about["origin"]) is not None:
-            self._clock = Clock(pd.Timestamp(origin) if isinstance(origin, str) else origin)
+        self._earlier = {n: Clock.from_json(*own) for n, own in about.get("earlier", {}).items()}
+        if version < 4:
+            about["clock"] = about["origin"] is not None and [about["origin"], []]
+        self._clock = Clock.from_json(*about["clock"]) if about["clock"] else None

@@ -3,23 +3,28 @@
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from pydsse.arrays import Floats
+from pydsse.api.shapes import Beforehand, known_of
+from pydsse.arrays import Bools, Floats
 from pydsse.errors import InputError, PydsseWarning
 from pydsse.grid.build import build_network, with_feasible_loads
 from pydsse.grid.case import Case
 from pydsse.grid.dead_sections import with_dead_sections
 from pydsse.grid.network import Network
 from pydsse.io.cases.loading import CaseLike, load_case
-from pydsse.io.readings.recording import Recording, Sources, read_readings
+from pydsse.io.readings.recording import Recording, Sources, in_hindsight, read_readings
 from pydsse.io.tables.dialect import Dialect
 from pydsse.io.tables.table import TableLike
 from pydsse.metering.holding import SAME_TIME_S
 from pydsse.metering.meters import ANGLES, Meters, Position
 from pydsse.recorded.plausibility import suspicious_values
+from pydsse.tracking.shapes.calendar import Calendar
+from pydsse.tracking.shapes.keeper import Foreknowledge
+from pydsse.tracking.shapes.series import series_codes
 
 T = TypeVar("T")
 
@@ -29,6 +34,8 @@ class Inputs(NamedTuple):
     network: Network  # the same, unless it cannot carry its own loads
     recording: Recording
     warnings: list[str]  # those that were given
+    known: Foreknowledge
+    calendar: Calendar
 
 
 def warn(messages: Iterable[str], stacklevel: int = 3) -> list[str]:
@@ -75,16 +82,27 @@ def open_inputs(
     meters: TableLike | None,
     dialect: Dialect,
     judge: bool = True,
+    beforehand: Beforehand = Beforehand(),  # noqa: B008
+    hindsight: bool = False,
 ) -> Inputs:
     """With `judge`, the values are held against the case."""
 
     def read(network: Network) -> tuple[Recording, Meters]:
-        recording = read_readings(readings, network, dialect, meters)
+        def is_excused(own: Meters) -> Bools:
+            return (series_codes(network, own) >= 0) & bool(beforehand.names)
+
+        recording = read_readings(readings, network, dialect, meters, is_excused)
         return recording, recording.meters
 
     given, network, messages, recording = on_its_network(load_case(case), read)
-    messages += recording.warnings
+    recording = in_hindsight(recording) if hindsight else recording
+    earlier, zone = beforehand.read(network, dialect, meters), dialect.timezone
+    known = known_of(earlier, network, zone, recording.clock, recording.span)
+    recording = replace(recording, clock=known.clock, notes=recording.notes + known.notes)
+    messages += recording.warnings + known.warnings
     if judge:
         own = recording.meters, _usual_values(recording), recording.typical.sigma
         messages += suspicious_values(network, *own)
-    return Inputs(given, network, recording, warn(messages, 4))
+    return Inputs(
+        given, network, recording, warn(messages, 4), known.loads, known.clock.calendar(zone)
+    )

@@ -64,7 +64,7 @@ def observe(
         >>> critical = seen.meters[seen.meters["critical"]]
     """
     dialect = Dialect(decimal, date_order, timezone)
-    _, network, recording, _ = open_inputs(case, readings, meters, dialect, judge=False)
+    _, network, recording, *_ = open_inputs(case, readings, meters, dialect, judge=False)
     settings = EstimatorSettings(zero_injection=zero_injection, pseudo=pseudo)
     measuring = recording.meters[~recording.meters.are(*POSITIONS)]
     model = make_model(network, measuring, recording.sigma[: len(measuring)], settings)

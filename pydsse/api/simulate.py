@@ -15,9 +15,10 @@ from pydsse.grid.network import Network
 from pydsse.io.cases.loading import CaseLike
 from pydsse.io.meters.columns import meter_table, node_columns, unbalance_column
 from pydsse.io.output.files import RUN_FILE, PathLike, write_json
+from pydsse.io.tables.times import Clock
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import Kind, Meters
-from pydsse.metering.schedule import TICKS_PER_S
+from pydsse.settings.schema import StudySettings, with_slow_defaults
 from pydsse.settings.sources import given_settings, study_inputs
 from pydsse.study.findings import describe_simulation
 from pydsse.study.instruments import IntervalMeans
@@ -67,23 +68,23 @@ def _descriptions(network: Network, meters: Meters) -> pd.DataFrame:
 
 
 def _readings(
-    reports: Reports, described: pd.DataFrame, scale: Floats, optional: list[str]
+    reports: Reports, described: pd.DataFrame, scale: Floats, optional: list[str], clock: Clock
 ) -> pd.DataFrame:
     reports = reports[np.argsort(reports.sampled, kind="stable")]
     table = described.iloc[reports.meter].reset_index(drop=True)
-    table.insert(0, "time", reports.sampled)
+    table.insert(0, "time", clock.labels(reports.sampled))
     after_place = table.columns.get_loc("to_bus") + 1
     table.insert(after_place, "value", reports.value * scale[reports.meter])
     table.insert(after_place + 1, "sigma", reports.sigma * scale[reports.meter])
     interval = np.where(reports.interval > 0, reports.interval, np.nan)
-    more = {"received": reports.arrived, "interval_s": interval}
+    more = {"received": clock.labels(reports.arrived), "interval_s": interval}
     return table.assign(**{name: more[name] for name in optional})
 
 
-def _truth(network: Network, solved: Solved) -> pd.DataFrame:
+def _truth(network: Network, solved: Solved, settings: StudySettings) -> pd.DataFrame:
     shown = network.shown
     columns = {
-        "time": np.repeat(np.array(solved.span) / TICKS_PER_S, shown),
+        "time": settings.clock.labels(settings.ticks.seconds(solved.span)).repeat(shown),
         **node_columns(network, np.tile(np.arange(shown), len(solved.span))),
         "vm_pu": np.abs(solved.voltage)[:, :shown].ravel(),
         "va_deg": network.angle_deg(solved.voltage)[:, :shown].ravel(),
@@ -122,7 +123,9 @@ def simulate(
         >>> data = pydsse.simulate("case33bw", profiles="appliances", duration_s=3)
         >>> states = pydsse.estimate("case33bw", data.readings, every_s=1).states
     """
-    given = _DEFAULTS | given_settings(file, settings | {"case": case, "out": out})
+    given = _DEFAULTS | with_slow_defaults(
+        given_settings(file, settings | {"case": case, "out": out})
+    )
     streams = Streams(given.pop("out", None), _FILES, overwrite, study_inputs(file, given))
     loaded, checked, _ = read_study(given)
     streams.has_names = loaded.has_names
@@ -131,15 +134,15 @@ def simulate(
     simulation = Simulation(loaded, checked, load_model)
     network, instruments = simulation.network, simulation.instruments[0]
     schedule, meters = instruments.schedule(checked.scada_period_s[0]), instruments.plan.meters
-    optional = ["received"] * bool(schedule.latency.any()) + ["interval_s"] * checked.ami_means
+    optional = ["received"] * schedule.has_late + ["interval_s"] * checked.ami_means
     incidents = instruments.meter_incidents()
     means = IntervalMeans(meters, schedule, checked.ami_means)
-    columns = _descriptions(network, meters), meters.unit_scale(network), optional
+    columns = _descriptions(network, meters), meters.unit_scale(network), optional, checked.clock
     with streams.writing() as folder, simulation.workers() as pool:
         for (sampled,) in simulation.chunks(pool):
             reports = means.averaged(instruments.reports(sampled, schedule), sampled)
             streams.add("readings", _readings(incidents.spoilt(reports), *columns))
-            streams.add("truth", _truth(network, sampled.truth))
+            streams.add("truth", _truth(network, sampled.truth, checked))
             if progress:
                 progress(sampled.truth.span.stop, simulation.ticks)
         run = describe_simulation(simulation)

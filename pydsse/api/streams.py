@@ -70,6 +70,8 @@ class Streams:
         table = pd.read_csv(path, float_precision="round_trip", dtype=names, **missing)
         is_numeric = table["time"].dtype.kind in "fi"
         time = table["time"].astype(float) if is_numeric else pd.to_datetime(table["time"])
+        if "received" in table and not is_numeric:
+            table["received"] = pd.to_datetime(table["received"])
         return table.assign(time=time)
 
 

@@ -175,14 +175,18 @@ def run_study(
         case: A MATPOWER case name ("case33bw"), a path, an `mpc` dictionary or a `Case`.
         preset: "paper" for six hours of the paper's three methods.
         duration_s: Simulated seconds, with 60 ticks in each (600).
-        plan: Names of metering plans, or plan files (["full", "reduced"]).
+        step_s: Seconds between two ticks, for a study of days or weeks (1/60).
+        start: The date and time of the first tick. With a `step_s` it is a Monday's midnight.
+        score_after_s: The time before which estimates are not scored (0).
+        plan: Names of metering plans, or plan files (["full", "reduced"]). "nightly" has few live
+            meters, and brings five weeks at a quarter-hour step with it.
         scada_period_s: Seconds between SCADA reports ([1, 2, 4]).
         method: Names of methods, or `Method` objects. By default the paper's three, and on up to
             40 buses also "correlated" and "tracking".
         truth: Who solves the true power flow: "auto", "matpower", "runpf", "opendss" or
             "python".
         seed: Fixes all randomness (0).
-        profiles: A file or DataFrame of measured loads, or "appliances", to drive the true loads.
+        profiles: A file or DataFrame of measured loads, "appliances" or "daily": the true loads.
         profiles_per_bus: How many of those profiles add up to each bus's load (20).
         decimal, date_order, timezone: As for `estimate`, for the file of profiles.
         realistic: Whether the meters' errors are mostly constant, and the lines 10% off (False).

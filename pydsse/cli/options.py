@@ -37,14 +37,20 @@ Readings = Annotated[
     Argument(help="CSV, Parquet or xlsx files.", metavar="READINGS...", show_default=False),
 ]
 Meters = Annotated[Path | None, option("A meter list, for exports that go by tags.", "FILE")]
+History = Annotated[
+    list[Path] | None, option("Earlier readings, to learn the loads' shapes. Repeat it.", "FILE")
+]
+Forecast = Annotated[list[Path] | None, option("Your own forecasts of the loads.", "FILE")]
+Hindsight = Annotated[bool, flag("--hindsight", "Use late readings at their own times.")]
 OutFolder = Annotated[Path | None, option("Results folder. Default: a new one in results/.", "DIR")]
 OutFile = Annotated[Path | None, option("Write the table to this CSV file.", "FILE")]
 Overwrite = Annotated[bool, flag("--overwrite", "Replace earlier results.")]
 
 Duration = Annotated[float | None, option("Simulated seconds.", "S")]
+Step = Annotated[float | None, option("Seconds between ticks. Default: 1/60.", "S")]
 ScadaPeriod = Annotated[list[str] | None, option("SCADA periods in seconds.", "1,2,4")]
 Plans = Annotated[
-    list[str] | None, option("full, reduced, phasor, ami, sparse or a plan file.", "A,B")
+    list[str] | None, option("full, reduced, phasor, ami, sparse, nightly or a plan file.", "A,B")
 ]
 Truth = Annotated[
     str | None, option("auto (default), matpower, runpf, opendss or python.", "ENGINE")
@@ -69,7 +75,7 @@ Confidence = Annotated[float | None, option("p of the test. Default: 0.95.", "P"
 Detector = Annotated[str | None, option("largest, wls or cme.", "TEST")]
 
 Profiles = Annotated[
-    str | None, option("True loads from a table of profiles, or 'appliances'.", "FILE")
+    str | None, option("True loads from a table of profiles, 'appliances' or 'daily'.", "FILE")
 ]
 ProfilesPerBus = Annotated[int | None, option("Profiles summed at each bus. Default: 20.", "K")]
 

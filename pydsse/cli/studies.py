@@ -59,6 +59,7 @@ def study(
     preset: opt.Preset = None,
     case: Annotated[str | None, opt.option(f"{opt.CASE_HELP} Default: case33bw.", "C")] = None,
     duration: opt.Duration = None,
+    step: opt.Step = None,
     scada_period: opt.ScadaPeriod = None,
     plan: opt.Plans = None,
     method: Annotated[
@@ -138,6 +139,7 @@ def simulate(
     out: opt.OutFolder = None,
     preset: opt.Preset = None,
     duration: opt.Duration = None,
+    step: opt.Step = None,
     scada_period: opt.ScadaPeriod = None,
     plan: opt.Plans = None,
     truth: opt.Truth = None,

@@ -33,10 +33,12 @@ class Additions:
     target_grl: float = 0.0
     bias_sd: float = 0.0  # a meter's unknown constant error, as a share of its σ
     derived: Meters = NO_METERS
+    injecting: tuple[int, ...] = ()  # the `bus_rows` of nodes with a load that the case lacks
 
     def beside(self, network: Network, meters: Meters) -> tuple[Ints, Meters]:
         """The nodes that are held at zero injection, and the pseudo-measurements."""
         zero = unmetered_zero_nodes(network, meters, self.zero_injection)
+        zero = zero[~np.isin(network.bus_rows[zero], self.injecting)]
         return zero, pseudo_meters(network, meters, zero) if self.pseudo else NO_METERS
 
 

@@ -30,6 +30,8 @@ class Capabilities:
     linearised: bool = False
     #: It learns the meters' errors and the case's impedances, and allows for the latter by default.
     learns_errors: bool = False
+    #: It takes the loads' forecast from `Held.expected`, where that is given.
+    uses_shapes: bool = False
 
 
 class Uncertain(NamedTuple):

@@ -21,6 +21,8 @@ class EventConstants(NamedTuple):
     least_silence_s: float = 10.0
     #: The same for a meter that has not reported twice.
     unknown_silence_s: float = 7_200.0
+    #: While most loads' meters have not reported at all, their first batch may take this long.
+    first_batch_s: float = 129_600.0
     #: A meter is frozen once it has repeated a value this many times as long as it usually does.
     frozen_runs: float = 10.0
     shortest_round_s: float = 1.0

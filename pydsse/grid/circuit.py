@@ -94,6 +94,16 @@ class Loads(Columns):
     shape: Floats  # (loads, 7)
 
 
+class LoadShapes(NamedTuple):
+    """Factors on the powers of some loads and generators. Each shape repeats from New Year on."""
+
+    name: Texts = np.zeros(0, dtype=object)  # of each of those, and the number of its shape
+    shape: Ints = np.zeros(0, dtype=int)
+    factor: Floats = np.zeros(0)  # its own, on that shape
+    start: Ints = np.zeros(1, dtype=int)  # of each shape among the values
+    values: Floats = np.zeros(0)  # one for each quarter hour
+
+
 @dataclass(frozen=True, eq=False)
 class Circuit:
     """It came from the OpenDSS `script`, or else from MATPOWER's three-phase `matrices`."""
@@ -106,13 +116,15 @@ class Circuit:
     loads: Loads
     script: str = ""
     matrices: dict[str, Floats] = field(default_factory=dict)
+    shapes: LoadShapes = LoadShapes()  # noqa: RUF009
 
     @classmethod
     def from_tree(cls, saved: dict[str, Any]) -> "Circuit":
         """From its tables as dictionaries of arrays."""
         tables: list[Any] = [Buses, Nodes, Elements, Ends, Entries, Loads]
         own = [table(**saved[table.__name__.lower()]) for table in tables]
-        return replace(cls(*own), script=saved["script"], matrices=saved.get("matrices", {}))
+        circuit = replace(cls(*own), script=saved["script"], matrices=saved.get("matrices", {}))
+        return replace(circuit, shapes=LoadShapes(**saved.get("shapes", {})))
 
     def numbers(self) -> list[Any]:
         """Every array that has a bearing on the power flow."""

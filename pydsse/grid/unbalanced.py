@@ -85,6 +85,8 @@ class UnbalancedNetwork(Network):
         between = zip(ports.start.tolist(), ports.end.tolist(), strict=True)
         self.port_between = {pair: node for node, pair in enumerate(between)}
         port = np.array([self.port_between[pair] for pair in pairs], dtype=int)
+        #: The loads and generators that have a supply, and the port of each.
+        self.supplied_loads = loads, port
         self.dependence = Dependence(loads[~loads.generates], port[~loads.generates], self.size)
         self.load, self.generation = self.dependence.usual, np.zeros(self.size, dtype=complex)
         np.subtract.at(self.generation, port[loads.generates], loads.power[loads.generates])

@@ -32,7 +32,7 @@ class _Stretches(Columns):
     q_ratio: Floats
 
 
-def _on_ticks(record: Profile, ticks_per_s: int, period: int) -> tuple[Ints, Floats]:
+def _on_ticks(record: Profile, ticks_per_s: float, period: int) -> tuple[Ints, Floats]:
     """The tick at which each reading begins, and the readings; the last in a tick counts."""
     tick = np.rint(record.start_s * ticks_per_s).astype(np.int64)
     is_seen = tick < np.minimum(np.append(tick[1:], period), period)
@@ -46,7 +46,7 @@ class _Tape:
     its reading 2 in the second lap.
     """
 
-    def __init__(self, profiles: Profiles, ticks_per_s: int) -> None:
+    def __init__(self, profiles: Profiles, ticks_per_s: float) -> None:
         self.period = np.maximum(np.rint(profiles.span_s * ticks_per_s), 1).astype(np.int64)
         self.origin = np.cumsum(self.period) - self.period
         records = zip(profiles.records, self.period, strict=True)
@@ -93,7 +93,8 @@ class ProfileLoads:
     """Each bus's load as the sum of `per_bus` stretches of the `profiles`.
 
     `mean_load` is each bus's P + jQ, in any unit, at the mean of all the data. `ticks_per_s` is
-    the rate of the ticks, and `random` draws the offsets and the made-up ratios of Q.
+    the rate of the ticks, and `random` draws the offsets and the made-up ratios of Q. If it
+    `keeps_time`, every profile plays from its start, so that their days and their weather agree.
 
     Example: `ProfileLoads(profiles, network.load, 20, 60, random).at(range(600))` gives the
     loads of the first 10 s in pu.
@@ -104,13 +105,15 @@ class ProfileLoads:
         profiles: Profiles,
         mean_load: Complexes,
         per_bus: int,
-        ticks_per_s: int,
+        ticks_per_s: float,
         random: np.random.Generator,
+        keeps_time: bool = False,
     ) -> None:
         loaded = np.flatnonzero(mean_load)
         _check_count(len(loaded), per_bus)
         self._tape, self._has_q = _Tape(profiles, ticks_per_s), profiles.has_q
         self._stretches = _draw(self._tape, np.repeat(loaded, per_bus), random)
+        self._stretches.offset[:] *= not keeps_time
         self._quanta, self._per_bus = _in_quanta(self._tape.power, profiles), per_bus
         self._mean_load = mean_load
         self._q_is_shifted = profiles.has_q and not profiles.has_positive_mean(Q)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pydsse.arrays import Bools, Columns, Floats, Ints
+from pydsse.metering.forecasts import Expectation
 
 #: Times closer than this, in seconds, are the same time.
 SAME_TIME_S = 1e-6
@@ -50,6 +51,8 @@ class Replay(NamedTuple):
     batches: Batches
     n_reports: Ints  # of each meter
     span: tuple[float, float]
+    #: In hindsight: the meters whose reports came late, and have been put at their own times.
+    was_late: Bools | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +64,7 @@ class Held:
     sigma: Floats
     age: Floats  # seconds since the value was sampled, and more for a mean
     before: "Held | None" = None  # the same at each time's previous estimate
+    expected: Expectation | None = None  # of the loads at all these times, from their shapes
 
     @classmethod
     def empty(cls, meters: int) -> "Held":
@@ -75,7 +79,8 @@ class Held:
 
     def __getitem__(self, times: Ints | Bools | slice) -> "Held":
         before = None if self.before is None else self.before[times]
-        return Held(self.time[times], self.value[times], self.sigma[times], self.age[times], before)
+        time, value, sigma, age = (each[times] for each in self._arrays())
+        return Held(time, value, sigma, age, before, self.expected)
 
     def following(self, last: "Held") -> "Held":
         """With `before` filled in, given the single row that came before these."""

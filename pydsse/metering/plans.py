@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pydsse.arrays import Bools, Floats, Ints
+from pydsse.arrays import Bools, Complexes, Floats, Ints
 from pydsse.grid.network import Network
 from pydsse.metering.meters import (
     AMI,
@@ -23,6 +23,8 @@ from pydsse.metering.meters import (
 )
 
 AMI_PERIOD_S = 900.0
+NIGHTLY = "nightly"
+_DAY_S, _NIGHTLY_LATENCY_S = 86_400.0, 7_200.0
 #: A μPMU's angle accuracy (3σ) in degrees, unless a study says otherwise.
 _ANGLE_ACCURACY_DEG = {"va": 0.03, "i_ang": 0.3}
 _FLOOR_SHARE = 0.01  # of the typical load
@@ -35,7 +37,7 @@ class Plan:
     """Meters, and what the plan's author set for single ones (NaN: the study's default).
 
     The keys of `own` are `sigma` (pu, radians) and `period_s`, `offset_s`, `jitter_s`,
-    `latency_s` and `dropout`.
+    `latency_s`, `dropout` and `batch_s`.
     """
 
     name: str
@@ -129,6 +131,35 @@ def ami(network: Network, pmus: Ints) -> Meters:
     few = _few(network, pmus)
     others = np.setdiff1d(np.arange(network.size), np.concatenate([few, network.ref]))
     return sparse(network, pmus) + _injections(network, few, others, AMI)
+
+
+def _reclosers(network: Network, voltage: Complexes) -> Ints:
+    """The branches of the two elements that carry most nearly 2/3 and 1/3 of the feeder's load."""
+    power = np.abs(np.bincount(network.leader, network.branch_power(voltage)[0].real))
+    is_free = network.closed & ~np.isin(network.from_node, [*network.head, *network.ref])
+    free, chosen = np.unique(network.leader[is_free & ~np.isin(network.to_node, network.head)]), []
+    for share in (2 / 3, 1 / 3)[: len(free)]:
+        chosen.append(free[np.abs(power[free] - share * network.load.real.sum()).argmin()])
+        free = free[free != chosen[-1]]
+    return np.flatnonzero(np.isin(network.bank, network.bank[chosen]) & network.has_end[0])
+
+
+def nightly(network: Network, voltage: Complexes) -> Plan:
+    """The substation's voltage and flows, P and Q at two reclosers, and a smart meter at each load.
+
+    Each day's readings of the smart meters come in the next night. `voltage` is the case's own.
+    """
+    (node, branch), reclosers = branch_ends(network), _reclosers(network, voltage)
+    head, loads = np.isin(node, network.head), np.setdiff1d(np.arange(network.size), network.ref)
+    meters = (
+        Meters.at(FLOWS, node[head], SCADA, branch[head])
+        + Meters.at([Kind.VM], network.head, SCADA)
+        + Meters.at(FLOWS, network.from_node[reclosers], SCADA, reclosers)
+        + _injections(network, loads[:0], loads, AMI)
+    )
+    is_smart = np.where(meters.source == AMI, 1, np.nan)
+    own = {"batch_s": is_smart * _DAY_S, "latency_s": is_smart * _NIGHTLY_LATENCY_S}
+    return Plan(NIGHTLY, meters, own, bus_of=network.bus_of)
 
 
 PLANS: dict[str, Callable[[Network, Ints], Meters]] = {

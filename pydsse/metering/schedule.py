@@ -1,6 +1,7 @@
 """When each meter samples, and when its report arrives. Time is counted in ticks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +12,24 @@ from pydsse.metering.plans import AMI_PERIOD_S, Plan
 TICKS_PER_S = 60
 
 
-def ticks(seconds: Floats | float) -> Ints:
-    return np.rint(np.multiply(seconds, TICKS_PER_S)).astype(np.int64)
+class Ticks(NamedTuple):
+    """The steps of a study, each of which lasts so many sixtieths of a second."""
+
+    length: int = 1
+
+    @classmethod
+    def every(cls, step_s: float | None) -> "Ticks":
+        return cls(max(1, round(TICKS_PER_S * (step_s or 0))))
+
+    @property
+    def per_s(self) -> float:
+        return TICKS_PER_S / self.length
+
+    def of(self, seconds: Floats | float) -> Ints:
+        return np.rint(np.multiply(seconds, TICKS_PER_S) / self.length).astype(np.int64)
+
+    def seconds(self, ticks: Any) -> Any:
+        return np.multiply(ticks, self.length) / TICKS_PER_S
 
 
 def _uniform(*keys: Ints | int) -> Floats:
@@ -49,6 +66,9 @@ class Schedule:
     dropout: Floats  # chance that a report is lost
     outages: Ints
     seed: int
+    ticks: Ticks = Ticks()  # noqa: RUF009
+    #: A meter's reports are sent together at the end of each such stretch; 0 if each is at once.
+    batch: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
 
     @classmethod
     def of(
@@ -60,26 +80,40 @@ class Schedule:
         latency_s: float = 0.0,
         dropout: float = 0.0,
         outages: Ints | None = None,
+        ticks: Ticks = Ticks(),  # noqa: B008
     ) -> "Schedule":
         """The plan's own timing, completed by the study's. μPMUs have no default impairments."""
         source = plan.meters.source
         slow = source != PMU
         usual = np.select([~slow, source == AMI], [0.0, AMI_PERIOD_S], scada_period_s)
-        period = ticks(plan.setting("period_s", usual)).clip(min=1)
+        period = ticks.of(plan.setting("period_s", usual)).clip(min=1)
         return cls(
             period=period,
-            offset=ticks(plan.setting("offset_s", stagger(plan, period) / TICKS_PER_S)),
-            jitter=ticks(plan.setting("jitter_s", slow * jitter_s)).clip(max=period - 1),
-            latency=ticks(plan.setting("latency_s", slow * latency_s)),
+            offset=ticks.of(plan.setting("offset_s", ticks.seconds(stagger(plan, period)))),
+            jitter=ticks.of(plan.setting("jitter_s", slow * jitter_s)).clip(max=period - 1),
+            latency=ticks.of(plan.setting("latency_s", slow * latency_s)),
             dropout=plan.setting("dropout", slow * dropout),
             outages=np.zeros((0, 3), dtype=int) if outages is None else outages,
             seed=seed,
+            ticks=ticks,
+            batch=ticks.of(plan.setting("batch_s", 0.0)),
         )
 
     @property
     def first_complete(self) -> int:
         """The tick by which every meter is due to have reported."""
-        return int((self.offset + self.jitter + self.latency).max())
+        return int(self.arrivals(self.offset + self.jitter, np.arange(len(self.period))).max())
+
+    @property
+    def has_late(self) -> bool:
+        return bool(self.latency.any() or self.batch.any())
+
+    def arrivals(self, tick: Ints, meter: Ints) -> Ints:
+        """Of the samples that these meters take at these ticks."""
+        if self.batch.any():
+            batch = self.batch[meter]
+            tick = np.where(batch > 0, -(-tick.clip(min=1) // batch.clip(min=1)) * batch, tick)
+        return tick + self.latency[meter]
 
     def samples(self, first: int, end: int, meters: Ints | None = None) -> tuple[Ints, Ints]:
         """Tick and meter of each sample in [first, end) that will be delivered."""
@@ -102,6 +136,8 @@ class Schedule:
     def last_arrival(self, meter: int, tick: int) -> int:
         """When the report that is held at `tick` arrived; -1 if not within ten periods."""
         end = tick + 1 - self.latency[meter]
+        if self.batch.any() and (batch := self.batch[meter]):
+            return int((end - 1) // batch * batch + self.latency[meter]) if end > batch else -1
         if not (self.jitter[meter] or self.dropout[meter] or len(self.outages)):
             last = end - 1 - (end - 1 - self.offset[meter]) % self.period[meter]
             return int(last + self.latency[meter]) if last >= self.offset[meter] else -1

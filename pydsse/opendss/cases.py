@@ -28,6 +28,7 @@ from pydsse.grid.dependence import VoltageModel, drawn_shares
 from pydsse.opendss import elements as passive
 from pydsse.opendss.elements import NodeName, Raw
 from pydsse.opendss.engine import Engine
+from pydsse.opendss.shapes import load_shapes
 from pydsse.opendss.thread import on_own_thread
 
 BASE_VA = 1e6  # of one phase
@@ -231,6 +232,7 @@ class _ScriptReader:
 
     def _circuit(self) -> Circuit:
         loads = table_of(Loads, [*self._load_rows(), *self._generator_rows()], PLAIN_LOAD)
+        shapes = load_shapes(self._engine, loads)
         rows = [(bus, phase, False, mp.PQ, 1 + 0j) for bus, phase in self._nodes]
         sources: list[Primitive] = []
         for name in self._of_class("vsource"):
@@ -243,7 +245,7 @@ class _ScriptReader:
         where = self._index, self._base, BASE_VA
         others = [p for raw in self._passive_elements() for p in passive.primitives(raw, *where)]
         nodes, tables = table_of(Nodes, rows, rows[0]), element_tables(others + sources)
-        return Circuit(self._buses, nodes, *tables, loads, str(self._script.resolve()))
+        return Circuit(self._buses, nodes, *tables, loads, str(self._script.resolve()), {}, shapes)
 
     def case(self) -> Case:
         self._check()

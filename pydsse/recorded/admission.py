@@ -10,7 +10,7 @@ from pydsse.metering.holding import SAME_TIME_S, Reports
 
 class Admitted(NamedTuple):
     on_time: Reports
-    late: Reports  # those that are still their meter's newest
+    late: Reports  # those that are still their meter's newest, or that are kept anyway
     n_late: int  # these, and the ones that a newer report has replaced
     n_repeated: int
 
@@ -26,8 +26,11 @@ def _repeated(reports: Reports, known: Reports) -> Bools:
     return repeated[len(known) :]
 
 
-def admit(reports: Reports, known: Reports, newest: float) -> Admitted:
-    """`known` has each meter's newest report, and `newest` is the last time that was passed."""
+def admit(reports: Reports, known: Reports, newest: float, keeps_all: Bools) -> Admitted:
+    """`known` has each meter's newest report, and `newest` is the last time that was passed.
+
+    Of some meters it `keeps_all` late reports, as the loads' shapes learn from those.
+    """
     is_new = reports.sampled.min(initial=np.inf) > max(newest, known.sampled.max()) + SAME_TIME_S
     if is_new and np.bincount(reports.meter).max(initial=0) <= 1:  # the usual batch of a stream
         return Admitted(reports, reports[:0], 0, 0)
@@ -35,7 +38,7 @@ def admit(reports: Reports, known: Reports, newest: float) -> Admitted:
     late = ~repeated & (reports.arrived < newest - SAME_TIME_S / 2)
     held_since = np.full(int(known.meter.max()) + 1, -np.inf)
     np.maximum.at(held_since, known.meter, known.sampled)
-    useful = late & (reports.sampled > held_since[reports.meter])
+    useful = late & ((reports.sampled > held_since[reports.meter]) | keeps_all[reports.meter])
     return Admitted(
         reports[~late & ~repeated], reports[useful], int(late.sum()), int(repeated.sum())
     )

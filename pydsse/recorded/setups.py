@@ -1,12 +1,13 @@
 """An estimator for each network that the events and the stated positions lead to."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from pydsse.arrays import Floats
+from pydsse.arrays import Floats, Ints
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Adaptable, StateEstimator
 from pydsse.faults.branches import TAP
@@ -16,6 +17,7 @@ from pydsse.faults.mending import Mended, left_out, of_network
 from pydsse.faults.phases import LOAD_PHASE
 from pydsse.faults.registry import as_rows, from_rows
 from pydsse.grid.network import Network
+from pydsse.metering.forecasts import Expectation
 from pydsse.metering.holding import Held
 from pydsse.metering.meters import POSITIONS, Meters, Position, line_voltages, sending_flows
 from pydsse.metering.phasors import CurrentPhasors
@@ -52,11 +54,13 @@ class Setups:
         method: Method,
         settings: EstimatorSettings,
         watched: Meters | None = None,
+        injecting: tuple[int, ...] = (),
     ) -> None:
         self._network, self._meters, self._sigma = network, meters[~meters.are(*POSITIONS)], sigma
         self._read_taps = meters.branch[meters.are(Position.TAP)]
         self._phasors = CurrentPhasors.of(self._meters)
         self._method, self._settings, self._watched = method, settings, watched
+        self._injecting = injecting
         self.options = make_options(method, settings)
         self._mended = lru_cache(maxsize=2)(self._built)
         self.of_case = self._built(())
@@ -73,7 +77,8 @@ class Setups:
         settings = settings.model_copy(update={"loads": loads})
         derived = sending_flows(network) + line_voltages(network)
         derived = derived if self._watched is None else mended.placed(self._watched)[1]
-        model = make_model(network, mended.meters, self._sigma[mended.used], settings, derived)
+        own = network, mended.meters, self._sigma[mended.used]
+        model = make_model(*own, settings, derived, self._injecting)
         if not faults:
             model.require_observable()
         fitted = (f for f in faults if f.kind.is_parameter and not self._is_read_tap(f))
@@ -104,6 +109,17 @@ class Setups:
 
     def _without_read_taps(self, key: Floats) -> Floats:
         return key[(key[:, 0] != TAP) | ~np.isin(key[:, 1], self._read_taps)]
+
+    def expected(
+        self, faults: Faults, given: Callable[[Ints], Expectation | None]
+    ) -> Expectation | None:
+        """For the setup of these faults, from that for the case without the meters left out."""
+        if not (own := given(left_out(self._meters, faults))):
+            return None
+        mended = self.of(faults).mended
+        return Expectation(
+            own.since, lambda: own.forecast().mapped(mended.loads), own.is_included[mended.used]
+        )
 
     def in_use(self, held: Held, faults: Faults) -> Held:
         """The readings of the meters that the setup for these faults has, less the bad ones."""

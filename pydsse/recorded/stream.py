@@ -1,9 +1,11 @@
 """Runs an estimator on reports that come in batches, with the same result however they are cut."""
 
 from bisect import bisect_left
+from collections.abc import Iterable, Iterator
 from copy import copy
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from functools import partial
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,10 @@ from pydsse.recorded.rivals import widened
 from pydsse.recorded.setups import Setups
 from pydsse.settings.build import make_policy
 from pydsse.settings.schema import EstimatorSettings
+from pydsse.tracking.shapes.calendar import UNDATED, Calendar
+from pydsse.tracking.shapes.constants import SLOT_S
+from pydsse.tracking.shapes.keeper import NOTHING_KNOWN, Foreknowledge, ShapeKeeper, ShapeState
+from pydsse.tracking.shapes.sources import GivenForecasts
 
 _CHUNK_TIMES, _LEAST_CHUNK_TIMES = 1_200, 16
 _CHUNK_READINGS = 1_000_000
@@ -41,6 +47,7 @@ class StreamPoint:
     setup: Floats  # the key of the setup that the state belongs to
     monitor: MonitorState
     kept: Reports
+    shapes: ShapeState
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +62,13 @@ class StreamState:
     start: float  # when the network became observable; infinite until then
     n_late: int
     n_repeated: int
+
+
+def _with_the_next(
+    batches: Iterable[tuple[Reports, Floats]],
+) -> Iterator[tuple[tuple[Reports, Floats], Reports]]:
+    end = Reports.before_any(0), np.zeros(0)
+    return ((batch, ahead) for batch, (ahead, _) in pairwise(chain(batches, [end])))
 
 
 class Stream:
@@ -73,13 +87,17 @@ class Stream:
         settings: EstimatorSettings,
         is_snapshot: bool = False,
         watched: Meters | None = None,
+        known: Foreknowledge = NOTHING_KNOWN,
     ) -> None:
         if method.capabilities.needs_fresh and not is_snapshot:
             raise InputError(
                 f"The method {method.name} needs fresh readings, so only a study has it."
             )
         self.network, self.meters, self.method = network, meters, method
-        self.setups = Setups(network, meters, sigma, method, settings, watched)
+        self.setups = Setups(
+            network, meters, sigma, method, settings, watched, known.injecting(network)
+        )
+        self.keeper, self._calendar = ShapeKeeper(network, meters, known), UNDATED
         self.model, self._every_s = self.setups.of_case.model, settings.every_s
         self._policy, self._is_snapshot = make_policy(settings), is_snapshot
         self._monitor = Monitor(network, meters, self.model.additions, self._policy)
@@ -90,8 +108,34 @@ class Stream:
     def initial_state(self) -> StreamState:
         kept = Reports.before_any(len(self.meters))
         setup, monitor = self.setups.of_case, self._monitor.initial_state()
-        position = StreamPoint(-np.inf, setup.estimator.initial_state(), setup.key, monitor, kept)
+        state, shapes = setup.estimator.initial_state(), self.keeper.initial_state()
+        position = StreamPoint(-np.inf, state, setup.key, monitor, kept, shapes)
         return StreamState(-np.inf, position, position, kept[:0], kept[:0], np.inf, 0, 0)
+
+    def on(self, calendar: Calendar) -> "Stream":
+        """For times that have these dates."""
+        if not self.method.capabilities.uses_shapes:
+            return self
+        own = copy(self)
+        own._calendar = calendar
+        return own
+
+    @property
+    def learns_shapes(self) -> bool:
+        return self._calendar.has_dates
+
+    def with_forecasts(self, state: StreamState, given: GivenForecasts) -> StreamState:
+        """With a user's forecasts in place of any earlier ones."""
+        before, after = (
+            replace(
+                each,
+                shapes=replace(
+                    each.shapes, given=given, since=min(each.shapes.since, state.newest)
+                ),
+            )
+            for each in (state.before, state.after)
+        )
+        return replace(state, before=before, after=after)
 
     def through(self, replay: Replay, receive: Receiver) -> StreamState:
         """Estimate a whole recording. Its events are found first, and count from their onsets."""
@@ -102,11 +146,23 @@ class Stream:
             own._monitor = Monitor(*parts, self._policy._replace(raises=False))
             batches, found = review.batches, review.events
         state = own.initial_state()
-        for reports, times in batches():
+        for (reports, times), ahead in _with_the_next(batches()):
+            if replay.was_late is not None and self.learns_shapes:
+                state = own._foreseen(state, replay, reports, ahead)
             state = own.update(state, reports, times, receive)
         receive.tell(found)
         receive.settle()
         return state
+
+    def _foreseen(
+        self, state: StreamState, replay: Replay, reports: Reports, ahead: Reports
+    ) -> StreamState:
+        """In hindsight the shapes get each batch early, since a mean is stamped at its end."""
+        shapes = state.after.shapes
+        if np.isinf(state.newest):
+            shapes, ahead = self.keeper.in_hindsight(shapes, replay), reports + ahead
+        shapes = self.keeper.foreseen(shapes, ahead, self._calendar)
+        return replace(state, after=replace(state.after, shapes=shapes))
 
     def estimates_until(self, state: StreamState, time: float) -> int:
         """How many regular estimates lie between the state and a later time."""
@@ -115,7 +171,8 @@ class Stream:
     def count_estimates(self, recording: Recording) -> int:
         """How many estimates a whole recording gives. Without `every_s`, it may be a few less."""
         first = recording.typical
-        start = self._first_observable(first, np.unique(first.arrived))
+        times = np.union1d(first.arrived, min(recording.span[0] + SLOT_S, recording.span[1]))
+        start = self._first_observable(first, times, self.keeper.initial_state())
         if self._every_s:
             return len(self._grid(start, -np.inf, recording.span[1]))
         return recording.n_times - int(np.sum(np.unique(first.arrived) < start))
@@ -124,11 +181,13 @@ class Stream:
         self, state: StreamState, reports: Reports, times: Floats, receive: Receiver
     ) -> StreamState:
         """Take in a batch. `times` are its distinct times in order, with missed reports'."""
-        admitted = admit(reports, state.after.kept + state.waiting, state.newest)
+        keeps_all = self.keeper.is_load & self.learns_shapes
+        admitted = admit(reports, state.after.kept + state.waiting, state.newest, keeps_all)
         if admitted.n_late or admitted.n_repeated:
+            late = state.waiting + admitted.late
             state = replace(
                 state,
-                waiting=newest_of_each(state.waiting + admitted.late),
+                waiting=late[keeps_all[late.meter]] + newest_of_each(late[~keeps_all[late.meter]]),
                 n_late=state.n_late + admitted.n_late,
                 n_repeated=state.n_repeated + admitted.n_repeated,
             )
@@ -152,7 +211,7 @@ class Stream:
     ) -> StreamState:
         start, newest = state.start, float(times[-1])
         if np.isinf(start):
-            start = self._first_observable(state.after.kept + reports, times)
+            start = self._first_observable(state.after.kept + reports, times, state.after.shapes)
         steps, wanted = self._steps(start, state.after.time, times)
         earlier, is_newest = steps < newest - _HALF, reports.arrived >= newest - _HALF
         before = self._run(
@@ -164,11 +223,21 @@ class Stream:
             state, newest=newest, before=before, after=after, at_newest=at_newest, start=start
         )
 
-    def _first_observable(self, reports: Reports, times: Floats) -> float:
-        """The first of the times at which the meters that have reported suffice; or infinity."""
+    def _first_observable(self, reports: Reports, times: Floats, shapes: ShapeState) -> float:
+        """The first of the times at which the meters that have reported suffice; or infinity.
+
+        Where forecasts may stand in, a load's meter is waited for no longer than a slot: it may
+        report only the next night.
+        """
         first = np.full(len(self.meters), np.inf)
         reports = reports[~np.isnan(reports.value)]
         np.minimum.at(first, reports.meter, reports.arrived)
+        if self.model.additions.pseudo and (self._calendar.has_dates or shapes.since < np.inf):
+            wait = SLOT_S * (shapes.since == np.inf) - SAME_TIME_S
+            due = np.append(times, np.inf)[
+                np.searchsorted(times, min(shapes.first, times[0]) + wait)
+            ]
+            first[self.keeper.is_load] = first[self.keeper.is_load].clip(max=due)
         setup = self.setups.of(Stated.at_first(self.network).faults(Stated.of(self.network)))
         first = first[setup.mended.used]
         moments = np.unique(first[np.isfinite(first)])
@@ -225,16 +294,17 @@ class Stream:
             time = float(steps[rows][-1])
             is_last = rows.stop >= len(steps)
             end = len(reports) if is_last else np.searchsorted(reports.arrived, time + SAME_TIME_S)
-            kept, held = hold(position.kept, reports[taken:end], steps[rows])
-            monitor, noticed = self._monitor.advance(
-                position.monitor, reports[taken:end], position.kept
-            )
+            new = reports[taken:end]
+            kept, held = hold(position.kept, new, steps[rows])
+            monitor, noticed = self._monitor.advance(position.monitor, new, position.kept)
             position, taken = replace(position, time=time, monitor=monitor, kept=kept), int(end)
             receive.tell(noticed.events)
             changes = noticed.changes
             if self._review:
                 changes = self._review.over(changes, held.time[0] + _HALF, time + _HALF)
-            position = self._estimate(position, held, wanted[rows], changes, receive)
+            for own, shapes in self.keeper.advance(position.shapes, new, held.time, self._calendar):
+                position = replace(position, shapes=shapes)
+                position = self._estimate(position, held[own], wanted[rows][own], changes, receive)
         return position
 
     def _estimate(
@@ -246,6 +316,7 @@ class Stream:
         receive: Receiver,
     ) -> StreamPoint:
         """Each stretch of time under its own assumptions."""
+        expected = partial(self.keeper.expectation, position.shapes, self._calendar)
         firsts = np.searchsorted(held.time, [change.time - _HALF for change in changes])
         for change, (first, end) in zip(changes, pairwise([*firsts, len(held)]), strict=True):
             if first >= end:
@@ -253,6 +324,8 @@ class Stream:
             setup = self.setups.of(change.faults)
             state = self.setups.state_for(setup, position.state, position.setup)
             measured = self.setups.in_use(held[first:end], change.faults)
+            if position.shapes.is_used:
+                measured = replace(measured, expected=self.setups.expected(change.faults, expected))
             state, step = setup.estimator.step(state, measured, wanted[first:end])
             position = replace(position, state=state, setup=setup.key)
             if not step:

@@ -20,13 +20,16 @@ def make_load_model(network: Network, settings: EstimatorSettings) -> LoadModel:
     return LoadModel.of(network, settings.theta, settings.load_sd, settings.source_sd, fitted)
 
 
-def make_additions(settings: EstimatorSettings, derived: Meters = NO_METERS) -> Additions:
+def make_additions(
+    settings: EstimatorSettings, derived: Meters = NO_METERS, injecting: tuple[int, ...] = ()
+) -> Additions:
     return Additions(
         zero_injection=settings.zero_injection,
         pseudo=settings.pseudo,
         target_grl=settings.target_grl,
         bias_sd=settings.bias_sd,
         derived=derived,
+        injecting=injecting,
     )
 
 
@@ -42,9 +45,10 @@ def make_model(
     sigma: Floats,
     settings: EstimatorSettings,
     derived: Meters = NO_METERS,
+    injecting: tuple[int, ...] = (),
 ) -> FeederModel:
     """The estimates include the `derived` quantities, such as flows, and their σ."""
-    additions = make_additions(settings, derived)
+    additions = make_additions(settings, derived, injecting)
     return FeederModel(network, meters, sigma, make_load_model(network, settings), additions)
 
 

@@ -5,9 +5,11 @@ from pathlib import Path
 from pydsse.errors import InputError, suggestion
 from pydsse.io.loads.profiles import FRAME_NAME, read_profiles
 from pydsse.io.tables.dialect import Dialect
-from pydsse.loads import appliances
+from pydsse.loads import appliances, daily
 from pydsse.loads.profiles import Profiles
 from pydsse.settings.schema import StudySettings
+
+_BUILT_IN = {appliances.NAME: appliances.appliance_profiles, daily.NAME: daily.daily_profiles}
 
 
 def load_profiles(settings: StudySettings) -> Profiles | None:
@@ -19,8 +21,8 @@ def load_profiles(settings: StudySettings) -> Profiles | None:
     if source is None or isinstance(source, Profiles):
         return source
     if isinstance(source, str):
-        if source == appliances.NAME:
-            return appliances.appliance_profiles()
+        if source in _BUILT_IN:
+            return _BUILT_IN[source]()
         _check_name(source)
     return read_profiles(source, Dialect(settings.decimal, settings.date_order, settings.timezone))
 
@@ -33,6 +35,7 @@ def _check_name(name: str) -> None:
         )
     if not Path(name).is_file():
         raise InputError(
-            f"profiles: there is no file {name}.{suggestion(name, [appliances.NAME])} Give the "
-            f"path of a CSV, Parquet or xlsx file, or '{appliances.NAME}' for the built-in homes."
+            f"profiles: there is no file {name}.{suggestion(name, _BUILT_IN)} Give the "
+            f"path of a CSV, Parquet or xlsx file, or '{appliances.NAME}' for the built-in homes, "
+            f"or '{daily.NAME}' for weeks of homes, firms and PV."
         )

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
+from datetime import datetime
 from numbers import Real
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
@@ -28,8 +29,12 @@ from pydsse.faults.registry import simulated_kinds
 from pydsse.io.loads.profiles import FRAME_NAME
 from pydsse.io.meters.places import usual_phase
 from pydsse.io.tables.dialect import DateOrder, Decimal
+from pydsse.io.tables.times import Clock
+from pydsse.loads import daily
 from pydsse.loads.model import USUAL_THETA
 from pydsse.loads.profiles import Profiles
+from pydsse.metering.plans import NIGHTLY
+from pydsse.metering.schedule import Ticks
 
 T = TypeVar("T")
 
@@ -61,12 +66,35 @@ def _phase(value: Any) -> str | None:
     return phase or None
 
 
+def _date_time(value: Any) -> str | None:
+    try:
+        return None if value is None else datetime.fromisoformat(str(value)).isoformat()
+    except ValueError:
+        raise PydanticCustomError("date", "should be a date such as 2026-03-02") from None
+
+
+def with_slow_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
+    """A study at a longer step has other defaults, and so has the plan that needs one."""
+    given = dict(given)
+    if NIGHTLY in _as_list(given.get("plan", [])):
+        given = NIGHTLY_STUDY | given
+        if isinstance(duration_s := given["duration_s"], Real):
+            given.setdefault("score_after_s", (1 - _SCORED_SHARE) * float(duration_s))
+    if given.get("step_s") is None:
+        return given
+    usual = {"scada_period_s": [given["step_s"]], "start": USUAL_START, "faults": []}
+    is_daily = isinstance(given.get("profiles"), str) and given["profiles"] == daily.NAME
+    return usual | {"profiles_per_bus": 1 if is_daily else None} | given
+
+
 def _profile_source(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if value is None or isinstance(value, str | pd.DataFrame | Profiles):
         return value
-    raise PydanticCustomError("profiles", "should be one path, one DataFrame or 'appliances'")
+    raise PydanticCustomError(
+        "profiles", "should be one path, one DataFrame, 'appliances' or 'daily'"
+    )
 
 
 def plain_name(value: Any) -> str:
@@ -96,6 +124,18 @@ KindName = Literal["vm", "va", "p_inj", "q_inj", "p_flow", "q_flow", "i_mag", "i
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {"duration_s": 6 * 3600, "method": ["ideal", "traditional", "proposed"]}
 }
+#: What the plan `nightly` brings with it: four weeks to learn the loads from, and one to score.
+NIGHTLY_STUDY: dict[str, Any] = {
+    "step_s": 900.0,
+    "duration_s": 35 * 86_400.0,
+    "method": ["tracking"],
+    "profiles": daily.NAME,
+    "ami_means": True,
+    "score_flows": True,
+}
+_SCORED_SHARE = 0.2
+#: A Monday. A study that has a `step_s` begins then, unless it says otherwise.
+USUAL_START = "2025-03-03"
 PROFILES_PER_BUS = 20
 #: How far the impedances in a utility's records are usually off, as a share.
 RECORDS_SD = 0.1
@@ -109,6 +149,7 @@ _OU_ONLY = ("theta_factor", "sd_factor", "load_correlation")
 _PROFILES_ONLY = ("profiles_per_bus", "decimal", "date_order", "timezone")
 #: A setting may also go by the name of its flag.
 FLAG_NAMES = {"duration": "duration_s", "scada_period": "scada_period_s", "every": "every_s"}
+FLAG_NAMES |= {"step": "step_s"}
 
 
 class _Section(BaseModel):
@@ -286,6 +327,9 @@ class StudySettings(EstimatorSettings):
     preset: Literal["paper"] | None = None
     case: str = "case33bw"
     duration_s: Annotated[float, Field(gt=0, le=1e8)] = 600.0
+    step_s: Period | None = None
+    start: Annotated[str | None, BeforeValidator(_date_time)] = None
+    score_after_s: NotNegative = 0.0
     scada_period_s: Several[Period] = [1.0, 2.0, 4.0]
     plan: Several[str] = ["full", "reduced"]
     method: Several[str] | None = None
@@ -317,6 +361,7 @@ class StudySettings(EstimatorSettings):
     @classmethod
     def _usual_profiles_per_bus(cls, given: Any) -> Any:
         """It has a value only with profiles, so that one given without them can be refused."""
+        given = with_slow_defaults(given)
         if given.get("profiles") is not None and given.get("profiles_per_bus") is None:
             return {**given, "profiles_per_bus": PROFILES_PER_BUS}
         return given
@@ -333,6 +378,31 @@ class StudySettings(EstimatorSettings):
     @property
     def usual_impedance_sd(self) -> float:
         return self.world.impedance_error if self.impedance_sd is None else self.impedance_sd
+
+    @property
+    def ticks(self) -> Ticks:
+        return Ticks.every(self.step_s)
+
+    @property
+    def n_ticks(self) -> int:
+        return max(1, int(self.ticks.of(self.duration_s)))
+
+    @property
+    def clock(self) -> Clock:
+        return Clock(pd.Timestamp(self.start)) if self.start else Clock()
+
+    @model_validator(mode="after")
+    def _steps_fit(self) -> Self:
+        if self.step_s and (shortest := min(self.duration_s, *self.scada_period_s)) < self.step_s:
+            message = (
+                f"step_s: {self.step_s:g} is longer than duration_s or scada_period_s, "
+                f"{shortest:g}. Make the step shorter, or those longer."
+            )
+            raise PydanticCustomError("conflict", message)
+        if self.score_after_s >= self.duration_s:
+            message = f"score_after_s: {self.score_after_s:g} is not within duration_s."
+            raise PydanticCustomError("conflict", message)
+        return self
 
     @model_validator(mode="after")
     def _incidents_happen(self) -> Self:

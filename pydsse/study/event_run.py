@@ -8,7 +8,6 @@ import numpy as np
 from pydsse.events.monitor.log import Event
 from pydsse.grid.network import Network
 from pydsse.metering.holding import SAME_TIME_S, Reports
-from pydsse.metering.schedule import TICKS_PER_S, ticks
 from pydsse.methods import Method
 from pydsse.recorded.receiver import Estimates, Receiver
 from pydsse.recorded.stream import Stream
@@ -23,9 +22,11 @@ class EventRun:
     def __init__(
         self, network: Network, instruments: Instruments, method: Method, settings: StudySettings
     ) -> None:
-        every_s = max(1, int(ticks(settings.every_s or _USUAL_EVERY_S))) / TICKS_PER_S
+        self._ticks = ticks = settings.ticks
+        every_s = float(ticks.seconds(max(1, ticks.of(settings.every_s or _USUAL_EVERY_S))))
         own = settings.model_copy(update={"every_s": every_s})
-        self.stream = Stream(network, instruments.plan.meters, instruments.sigma, method, own)
+        stream = Stream(network, instruments.plan.meters, instruments.sigma, method, own)
+        self.stream = stream.on(settings.clock.calendar(None))
         self.state, self.on_their_way = self.stream.initial_state(), Reports.before_any(0)
         self.events: dict[str, Event] = defaultdict(Event)
         self.bin_s = max(1.0, settings.duration_s / _MOST_BINS)
@@ -34,7 +35,7 @@ class EventRun:
         self.errors = np.zeros((3, int(settings.duration_s / self.bin_s) + 1))
 
     def advance(self, reports: Reports, sampled: Sampled) -> None:
-        times, reports = np.array(sampled.truth.span) / TICKS_PER_S, self.on_their_way + reports
+        times, reports = self._ticks.seconds(sampled.truth.span), self.on_their_way + reports
         has_come = reports.arrived < times[-1] + SAME_TIME_S
         receiver = Receiver(partial(self._score, sampled), revisable_s=0)
         self.state = self.stream.update(self.state, reports[has_come], times, receiver)
@@ -44,7 +45,7 @@ class EventRun:
 
     def _score(self, sampled: Sampled, chunk: Estimates) -> None:
         estimate, mended, time = chunk.diagnosis.estimate, chunk.setup.mended, chunk.step.held.time
-        rows = ticks(time) - sampled.truth.span.start
+        rows = self._ticks.of(time) - sampled.truth.span.start
         flows = mended.at_branches(estimate.derived[:, ::2])[:, mended.original.closed]
         vm = mended.at_nodes(np.abs(estimate.voltage)) - np.abs(sampled.truth.voltage[rows])
         errors = flows - sampled.flows[rows, ::2], vm[:, : mended.original.shown]

@@ -13,12 +13,11 @@ from pydsse.grid.powerflow import solve_power_flows
 from pydsse.io.output.provenance import provenance
 from pydsse.metering.equations import with_offsets
 from pydsse.metering.meters import POWERS
-from pydsse.metering.schedule import TICKS_PER_S
 from pydsse.study import tables
 from pydsse.study.draws import generator
 from pydsse.study.runner import Study
 from pydsse.study.simulation import Simulation
-from pydsse.tracking.choice import filter_notes
+from pydsse.tracking.choice import WITH_SHAPES, filter_notes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,8 +85,9 @@ def _filters(study: Study, notes: list[str]) -> dict[str, Any]:
     """Which filter `tracking` took for each plan."""
     choices = {}
     for scenario in study.scenarios:
-        plan, has_late = scenario.instruments.plan.name, bool(scenario.schedule.latency.any())
+        plan, has_late = scenario.instruments.plan.name, scenario.schedule.has_late
         for choice in (each.choice for each in scenario.runs if each.choice):
+            choice = WITH_SHAPES if scenario.shapes.is_used else choice
             if plan not in choices:
                 own = filter_notes(choice, scenario.model, has_late)
                 notes = notes + [f"Plan {plan}: {note}" for note in own]
@@ -108,13 +108,15 @@ def gather(study: Study) -> dict[str, Any]:
     run |= _filters(study, run["notes"])
     run["timings"]["wall_s"] = round(study.seconds, 3)
     fresh, deviation = study.synchronised.runs[0].score, simulation.truth.tally.deviation
-    middles = (np.arange(len(deviation)) + 0.5) / len(deviation) * simulation.ticks / TICKS_PER_S
+    middles = fresh.ticks.seconds(
+        (np.arange(len(deviation)) + 0.5) / len(deviation) * simulation.ticks
+    )
     plotted = {
         "cumulative": tables.cumulative_table(study),
         "profile": tables.profile_table(study),
         "deviation": pd.DataFrame({"time": middles, "deviation_pu": deviation}),
         "synchronised": pd.DataFrame(
-            {"time": fresh.traced / TICKS_PER_S, "j_cme": fresh.totals.trace[:, 0]}
+            {"time": fresh.ticks.seconds(fresh.traced), "j_cme": fresh.totals.trace[:, 0]}
         ),
     }
     if any(method.capabilities.linearised for method in study.methods):

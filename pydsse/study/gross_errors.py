@@ -5,6 +5,7 @@ tick; the other kinds have corrupted every report for `duration_s` by then.
 """
 
 from dataclasses import dataclass, replace
+from math import ceil
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from pydsse.errors import InputError
 from pydsse.metering.holding import Held
 from pydsse.metering.meters import ANGLES, KIND_NAMES
 from pydsse.metering.plans import Plan
-from pydsse.metering.schedule import TICKS_PER_S, Schedule, ticks
+from pydsse.metering.schedule import Schedule
 from pydsse.settings.schema import GrossError
 from pydsse.study.draws import generator
 
@@ -36,6 +37,7 @@ class Campaign:
         self, fault: GrossError, plan: Plan, schedule: Schedule, wanted: range, number: int
     ) -> None:
         self.fault, self._is_angle = fault, plan.meters.are(*ANGLES)
+        self.ticks = schedule.ticks
         self.sizes = fault.size_pct if fault.kind in ("spike", "bias") else [np.nan]
         eligible = np.isin(KIND_NAMES[plan.meters.kind], fault.meters)
         eligible &= (plan.meters.source == fault.source) | (fault.source == "any")
@@ -45,8 +47,8 @@ class Campaign:
                 f"fewer than count = {fault.count}. Widen the choice, or set faults = []."
             )
         random = generator(schedule.seed, "faults", number)
-        spacing = max(-(-TICKS_PER_S // wanted.step), -(-len(wanted) // _MOST_TRIALS))
-        lasting = 0 if fault.kind == "spike" else int(ticks(fault.duration_s))
+        spacing = max(ceil(self.ticks.per_s / wanted.step), -(-len(wanted) // _MOST_TRIALS))
+        lasting = 0 if fault.kind == "spike" else int(self.ticks.of(fault.duration_s))
         self.trials: list[Trial] = []
         candidates = np.flatnonzero(eligible)
         for first in range(0, len(wanted), spacing):
@@ -82,7 +84,7 @@ class Campaign:
             scale = np.where(self._is_angle[meters], 1.0, clean)
             bad = clean + signs * sizes[:, None] / 100 * scale
         value = held.value.copy()
-        value[rows, meters] = np.where(ticks(held.time)[:, None] >= onsets, bad, clean)
+        value[rows, meters] = np.where(self.ticks.of(held.time)[:, None] >= onsets, bad, clean)
         before = held.before and self.corrupt(held.before, numbers, sizes)
         return replace(held, value=value, before=before)
 

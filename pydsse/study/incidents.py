@@ -19,8 +19,8 @@ from pydsse.faults.rewiring import beside
 from pydsse.grid.network import Network
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import ANGLES, KIND_NAMES, NO_METERS, POWERS, Meters
-from pydsse.metering.schedule import TICKS_PER_S, ticks
-from pydsse.settings.schema import METER_CAUSES, Incident
+from pydsse.metering.schedule import Ticks
+from pydsse.settings.schema import METER_CAUSES, Incident, StudySettings
 from pydsse.study.draws import generator
 
 _USUAL_SHUNT = 3.0  # typical loads
@@ -35,9 +35,9 @@ class Placed(NamedTuple):
     end: float
 
 
-def _placed(number: int, incident: Incident, faults: Faults) -> Placed:
-    first, lasts = int(ticks(incident.time_s)), incident.duration_s
-    return Placed(number, faults, first, first + int(ticks(lasts)) if lasts else np.inf)
+def _placed(number: int, incident: Incident, faults: Faults, ticks: Ticks) -> Placed:
+    first, lasts = int(ticks.of(incident.time_s)), incident.duration_s
+    return Placed(number, faults, first, first + int(ticks.of(lasts)) if lasts else np.inf)
 
 
 def _one_of(choices: Ints, what: str, number: int, seed: int) -> int:
@@ -121,13 +121,19 @@ def _concerns_meter(incident: Incident) -> bool:
     return incident.cause in METER_CAUSES or (incident.cause == "phase" and bool(incident.kind))
 
 
-def network_incidents(incidents: Sequence[Incident], network: Network, seed: int) -> list[Placed]:
-    if not network.has_phases and any(i.cause == "phase" or i.phase for i in incidents):
+def network_incidents(settings: StudySettings, network: Network) -> list[Placed]:
+    has_phases = any(each.cause == "phase" or each.phase for each in settings.incidents)
+    if has_phases and not network.has_phases:
         raise InputError(f"incidents: {network.case.name} is balanced, and has no phases to name.")
     finders = {Subject.BRANCH: _of_branch, Subject.NODE: _of_node, Subject.WIRING: _of_connection}
     return [
-        _placed(number, each, finders[kind_of(each.cause).subject](each, network, number, seed))
-        for number, each in enumerate(incidents, 1)
+        _placed(
+            number,
+            each,
+            finders[kind_of(each.cause).subject](each, network, number, settings.seed),
+            settings.ticks,
+        )
+        for number, each in enumerate(settings.incidents, 1)
         if not _concerns_meter(each)
     ]
 
@@ -139,18 +145,16 @@ def _fitting_meters(incident: Incident, network: Network, meters: Meters) -> Int
     return np.flatnonzero(fits & _at(network, meters.far_node(network), incident.to_bus))
 
 
-def rewired_meters(
-    incidents: Sequence[Incident], network: Network, meters: Meters, seed: int
-) -> list[Placed]:
+def rewired_meters(settings: StudySettings, network: Network, meters: Meters) -> list[Placed]:
     """A meter on another phase takes with it the others that read its phase at its place."""
     placed = []
-    for number, each in enumerate(incidents, 1):
+    for number, each in enumerate(settings.incidents, 1):
         if each.cause == "phase" and each.kind:
             choices: list[Faults] = []
             for meter in _fitting_meters(each, network, meters):
                 choices += METER_PHASE.moves(network, meters, beside(network, meters, meter, True))
-            faults = _one_rewiring(choices, each, (network, meters), number, seed)
-            placed.append(_placed(number, each, faults))
+            faults = _one_rewiring(choices, each, (network, meters), number, settings.seed)
+            placed.append(_placed(number, each, faults, settings.ticks))
     return placed
 
 
@@ -165,15 +169,13 @@ def stages(placed: Sequence[Placed], span: range) -> Iterator[tuple[slice, Fault
 class MeterIncidents:
     """Spoils one plan's reports. `held` is all that it remembers, for a checkpoint."""
 
-    def __init__(
-        self, incidents: Sequence[Incident], network: Network, meters: Meters, seed: int
-    ) -> None:
-        self._is_angle, self.placed = meters.are(*ANGLES), []
-        for number, each in enumerate(incidents, 1):
+    def __init__(self, settings: StudySettings, network: Network, meters: Meters) -> None:
+        self._is_angle, self._ticks, self.placed = meters.are(*ANGLES), settings.ticks, []
+        for number, each in enumerate(settings.incidents, 1):
             if each.cause in METER_CAUSES:
                 fitting = _fitting_meters(each, network, meters)
-                meter = _one_of(fitting, "meter of a plan", number, seed)
-                self.placed.append(_placed(number, each, (_fault(each, meter),)))
+                meter = _one_of(fitting, "meter of a plan", number, settings.seed)
+                self.placed.append(_placed(number, each, (_fault(each, meter),), settings.ticks))
         #: The first value of each incident's meter since it began.
         self.held: Floats = np.full(len(self.placed), np.nan)
 
@@ -181,7 +183,7 @@ class MeterIncidents:
         """Call it for consecutive spans. Each meter's reports must be in the order of time."""
         if not self.placed:
             return reports
-        value, tick = reports.value.copy(), np.rint(reports.sampled * TICKS_PER_S)
+        value, tick = reports.value.copy(), self._ticks.of(reports.sampled)
         for at, (_, (fault,), first, end) in enumerate(self.placed):
             own = reports.meter == fault.which
             during = np.flatnonzero(own & (first <= tick) & (tick < end))

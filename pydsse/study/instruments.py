@@ -14,7 +14,7 @@ from pydsse.metering.equations import Equations, with_offsets
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import AMI, ANGLES, POWERS, Kind, Meters, sending_flows
 from pydsse.metering.plans import Plan, meter_sigma
-from pydsse.metering.schedule import TICKS_PER_S, Schedule, ticks
+from pydsse.metering.schedule import Schedule
 from pydsse.settings.build import make_load_model
 from pydsse.settings.schema import StudySettings
 from pydsse.study.draws import generator, noise
@@ -50,7 +50,7 @@ class Instruments:
         self._bias = settings.world.meter_bias * signs
         self._gain, offset = self._constants(believed, base_value)
         self._bias = self._bias + offset
-        rewired = rewired_meters(settings.incidents, believed, meters, settings.seed)
+        rewired = rewired_meters(settings, believed, meters)
         #: Those that change what a meter reads, and not only what it reports.
         self.network_incidents = world.incidents + rewired
         self._equations = lru_cache(maxsize=4)(self._equations_with)
@@ -103,13 +103,12 @@ class Instruments:
         return Sampled(truth, true, value, flows)
 
     def meter_incidents(self) -> MeterIncidents:
-        settings = self._settings
-        return MeterIncidents(settings.incidents, self._network, self.plan.meters, settings.seed)
+        return MeterIncidents(self._settings, self._network, self.plan.meters)
 
     def schedule(self, scada_period_s: float) -> Schedule:
-        settings = self._settings
+        settings, ticks = self._settings, self._settings.ticks
         outages = [
-            (meter, ticks(outage.start_s), ticks(outage.start_s + outage.duration_s))
+            (meter, ticks.of(outage.start_s), ticks.of(outage.start_s + outage.duration_s))
             for outage in settings.outages
             for meter in np.flatnonzero(
                 chosen_buses(self._network, outage.buses, "outages")[self.plan.meters.node]
@@ -117,15 +116,15 @@ class Instruments:
         ]
         impairments = settings.jitter_s, settings.latency_s, settings.dropout
         table = np.array(outages, dtype=int).reshape(-1, 3)
-        return Schedule.of(self.plan, scada_period_s, settings.seed, *impairments, table)
+        return Schedule.of(self.plan, scada_period_s, settings.seed, *impairments, table, ticks)
 
     def reports(self, sampled: Sampled, schedule: Schedule) -> Reports:
         """The reports that are sampled in the span. A tick without a truth gives none."""
         span = sampled.truth.span
         tick, meter = schedule.samples(span.start, span.stop)
         value = sampled.value[tick - span.start, meter]
-        arrived = (tick + schedule.latency[meter]) / TICKS_PER_S
-        reports = Reports(tick / TICKS_PER_S, arrived, meter, value, self.sigma[meter])
+        taken, arrived = map(schedule.ticks.seconds, (tick, schedule.arrivals(tick, meter)))
+        reports = Reports(taken, arrived, meter, value, self.sigma[meter])
         return reports[~np.isnan(value)]
 
 
@@ -152,10 +151,10 @@ class IntervalMeans:
             ends = np.flatnonzero((since >= 0) & (since % self._schedule.period[meter] == 0))
             totals = np.array([np.nancumsum(true), np.cumsum(~np.isnan(true))]) + own[:2, None]
             whole, count = np.diff(totals[:, ends], prepend=0)
-            length_s = (count - (count == 1)) / TICKS_PER_S
+            length_s = self._schedule.ticks.seconds(count - (count == 1))
             closed = np.column_stack([own[2:], [whole / count.clip(1), length_s]])
             rows = np.flatnonzero(reports.meter == meter)
-            at = ticks(reports.sampled[rows]) - span.start
+            at = self._schedule.ticks.of(reports.sampled[rows]) - span.start
             mean, interval[rows] = closed[:, np.searchsorted(ends, at, side="right")]
             value[rows] += mean - true[at]
             own[:] = *(totals[:, -1] - [whole.sum(), count.sum()]), *closed[:, -1]

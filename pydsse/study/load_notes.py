@@ -1,5 +1,6 @@
 """Says what is measured and what is made up in a study's true loads."""
 
+from pydsse.loads import daily
 from pydsse.loads.profiles import Profiles, Q
 from pydsse.loads.stretches import MOST_Q_RATIO
 
@@ -13,13 +14,16 @@ def _counted(count: int, one: str, several: str) -> str:
     return f"{count:,} {one if count == 1 else several}"
 
 
-def _origin(profiles: Profiles, per_bus: int) -> str:
+def _origin(profiles: Profiles, per_bus: int, keeps_time: bool) -> str:
     stretches, count = _counted(per_bus, "stretch", "stretches"), len(profiles.records)
     source = f"{count} simulated homes with switching appliances"
+    if profiles.name == daily.NAME:
+        source = f"{count} simulated streets and firms, some with PV"
     if profiles.is_measured:
         source = f"the {_counted(count, 'profile', 'profiles')} in {profiles.name}"
+    offsets = "each from its start" if keeps_time else "at random offsets"
     return (
-        f"Each true load is the sum of {stretches} of {source}, at random offsets, scaled so that "
+        f"Each true load is the sum of {stretches} of {source}, {offsets}, scaled so that "
         "the mean consumption of all the data is the case's load."
     )
 
@@ -62,13 +66,15 @@ def _repeats(profiles: Profiles, duration_s: float) -> list[str]:
     ]
 
 
-def profile_notes(profiles: Profiles, per_bus: int, duration_s: float) -> list[str]:
+def profile_notes(
+    profiles: Profiles, per_bus: int, duration_s: float, keeps_time: bool = False
+) -> list[str]:
     """Sentences for run.json on `per_bus` stretches of `profiles` that run for `duration_s` s.
 
     Example: `profile_notes(appliance_profiles(), 20, 600.0)`.
     """
     return [
-        _origin(profiles, per_bus),
+        _origin(profiles, per_bus, keeps_time),
         _what_is_measured(profiles),
         *_reactive_power(profiles),
         *_repeats(profiles, duration_s),

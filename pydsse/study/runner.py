@@ -7,6 +7,7 @@ from typing import Any
 from pydsse.arrays import Progress
 from pydsse.io.output.states import Tree, restored
 from pydsse.metering.meters import NO_METERS, sending_flows
+from pydsse.metering.plans import NIGHTLY
 from pydsse.methods import DENSE_METHODS, PAPERS_METHODS, Method, find_method
 from pydsse.settings.build import make_model
 from pydsse.study.instruments import Instruments
@@ -32,8 +33,9 @@ class Study:
     def _synchronised_scenario(self) -> Scenario:
         """For the paper's first plot: the traditional weights on fresh measurements."""
         first, method = self.scenarios[0], find_method("traditional")
-        brief = {"duration_s": min(self.settings.duration_s, _PLOTTED_S), "faults": []}
-        settings = self.settings.model_copy(update=brief)
+        plotted_s = max(_PLOTTED_S, _PLOTTED_S * (self.settings.step_s or 0))
+        brief = {"duration_s": min(self.settings.duration_s, plotted_s), "score_after_s": 0.0}
+        settings = self.settings.model_copy(update=brief | {"faults": []})
         return Scenario(first.instruments, first.model, None, [method], settings)
 
     def _method_names(self) -> list[str]:
@@ -49,7 +51,7 @@ class Study:
 
     def _scenarios(self, plan: str, instruments: Instruments) -> list[Scenario]:
         settings = self.settings
-        if plan == "sparse":
+        if plan in ("sparse", NIGHTLY):
             settings = settings.model_copy(update={"pseudo": True})
         network, meters = self.simulation.network, instruments.plan.meters
         # With impedances of its own, a method's flows do not follow from its voltages alone.

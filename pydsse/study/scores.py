@@ -9,7 +9,7 @@ from pydsse.arrays import Floats, Ints
 from pydsse.estimation.protocol import Step
 from pydsse.estimation.results import Check, Estimate
 from pydsse.grid.network import Network
-from pydsse.metering.schedule import ticks
+from pydsse.metering.schedule import Ticks
 from pydsse.study.instruments import Sampled
 
 BINS, BATCHES = 400, 20
@@ -76,7 +76,11 @@ def batches(sums: Floats) -> Floats:
 
 
 class Score:
-    def __init__(self, wanted: range, network: Network, of_flows: bool = False) -> None:
+    def __init__(
+        self, wanted: range, network: Network, of_flows: bool, ticks: Ticks, first: int
+    ) -> None:
+        """The stretches of time that it sums over begin at the tick `first`."""
+        self.ticks, self.first = ticks, first
         self._scored = slice(None if of_flows else 0)  # the flows whose error bars are scored
         self.wanted, self.traced = wanted, trace_ticks(wanted)
         self._sending, self._y_from = network.closed_ends[:, 0], network.y_from[network.closed]
@@ -96,7 +100,11 @@ class Score:
 
     def add(self, step: Step, sampled: Sampled) -> None:
         estimate, check, totals = step.estimate, step.check, self.totals
-        tick, residuals, good = ticks(step.held.time), step.residuals_or_nan, estimate.converged
+        tick, residuals, good = (
+            self.ticks.of(step.held.time),
+            step.residuals_or_nan,
+            estimate.converged,
+        )
         rows = tick - sampled.truth.span.start
         vm = np.abs(estimate.voltage[:, self._shown])
         true_vm = np.abs(sampled.truth.voltage[rows, self._shown])
@@ -116,7 +124,7 @@ class Score:
             flow_variance=_mean_square(flow_sigma[:, ::2]),
             vm_variance=_mean_square(vm_sigma),
         )
-        bins = tick * BINS // self.wanted.stop
+        bins = (tick - self.first) * BINS // (self.wanted.stop - self.first)
         for sums, values in zip(totals.sums, each, strict=True):
             counted = values if values is each.failed else np.where(good, values, 0)
             sums += np.bincount(bins, counted, BINS)

@@ -16,11 +16,11 @@ from pydsse.errors import InputError, listing, suggestion
 from pydsse.grid.build import build_network
 from pydsse.grid.case import Case
 from pydsse.grid.network import Network
+from pydsse.grid.powerflow import solve_power_flow
 from pydsse.io.meters.plans import read_plan
 from pydsse.metering.meters import PMU
 from pydsse.metering.placement import Placement
-from pydsse.metering.plans import PLANS, Plan
-from pydsse.metering.schedule import ticks
+from pydsse.metering.plans import NIGHTLY, PLANS, Plan, nightly
 from pydsse.settings.schema import StudySettings
 from pydsse.study.instruments import Instruments, Sampled
 from pydsse.study.truth import Solved, Truth, choose_engine
@@ -39,8 +39,8 @@ def file_plan(name: str, network: Network) -> Plan:
     if os.path.splitext(name)[1]:  # noqa: PTH122
         return read_plan(name, network)
     raise InputError(
-        f"Unknown plan '{name}'.{suggestion(name, PLANS)} "
-        f"Choose from {listing(PLANS)}, or give the path of a plan file."
+        f"Unknown plan '{name}'.{suggestion(name, [*PLANS, NIGHTLY])} "
+        f"Choose from {listing([*PLANS, NIGHTLY])}, or give the path of a plan file."
     )
 
 
@@ -57,7 +57,7 @@ class Simulation:
     ) -> None:
         self.settings, self.network = settings, build_network(case)
         self.notes = list(case.notes)
-        self.ticks = max(1, int(ticks(settings.duration_s)))
+        self.ticks = settings.n_ticks
         self.jobs = settings.jobs or min(available_cores(), 8)
         plans = [self._plan(name) for name in settings.plan]
         if len({plan.name for plan in plans}) < len(plans):
@@ -85,6 +85,8 @@ class Simulation:
         return np.unique(plan.meters.node[plan.meters.source == PMU])
 
     def _plan(self, name: str) -> Plan:
+        if name == NIGHTLY:
+            return nightly(self.network, solve_power_flow(self.network))
         if name in PLANS:
             return Plan(name, PLANS[name](self.network, self.pmus), bus_of=self.network.bus_of)
         return file_plan(name, self.network)
@@ -94,7 +96,7 @@ class Simulation:
         usual = _RUNPF_TICKS if self.truth.engine == "runpf" else _CHUNK_TICKS
         size = max(16, min(usual, _CHUNK_READINGS // meters))
         if self.settings.chunk_s:
-            size = int(ticks(self.settings.chunk_s))
+            size = max(1, int(self.settings.ticks.of(self.settings.chunk_s)))
         for first in range(self.position.tick, self.ticks, size):
             yield range(first, min(first + size, self.ticks))
 

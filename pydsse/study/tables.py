@@ -9,7 +9,6 @@ import pandas as pd
 from pydsse.arrays import Floats
 from pydsse.io.meters.columns import meter_table, node_columns
 from pydsse.loads.fitting import UNKNOWN, Interval
-from pydsse.metering.schedule import TICKS_PER_S
 from pydsse.settings.schema import GrossError
 from pydsse.study.event_tables import Scored
 from pydsse.study.runner import Study
@@ -58,7 +57,9 @@ def _summary_row(key: Row, scenario: Scenario, each: MethodRun, traditional: Sco
     score, model = each.score, scenario.model
     sums, base_mva = score.totals.sums, model.network.case.base_mva
     counts = batches(sums.estimates)
-    periods = len(scenario.wanted) * scenario.wanted.step / TICKS_PER_S / key["scada_period_s"]
+    periods = (
+        score.ticks.seconds(len(scenario.wanted) * scenario.wanted.step) / key["scada_period_s"]
+    )
     error = batch_mean(*_errors(score))
     cut = batch_cut(_errors(score), _errors(traditional)) if traditional else UNKNOWN
     coverage = np.clip(batch_mean(batches(sums.vm_covered), counts), 0, 1)
@@ -113,7 +114,7 @@ def _scored_events(study: Study) -> Iterator[tuple[Row, Scored]]:
             instruments = scenario.instruments
             incidents = instruments.network_incidents + scenario.meter_incidents.placed
             key = {"plan": instruments.plan.name, "scada_period_s": scenario.period_s}
-            yield key, Scored(run, incidents, scenario.schedule.outages, study.settings.duration_s)
+            yield key, Scored(run, incidents, scenario.schedule.outages, study.settings)
 
 
 def event_tables(study: Study) -> dict[str, pd.DataFrame]:
@@ -188,14 +189,15 @@ def trace_table(study: Study) -> pd.DataFrame:
     def columns(_: Scenario, each: MethodRun) -> Row:
         names = ("j_cme", "statistic", "threshold", "se_error")
         trace = dict(zip(names, each.score.totals.trace.T, strict=True))
-        return {"time": each.score.traced / TICKS_PER_S, **trace}
+        return {"time": each.score.ticks.seconds(each.score.traced), **trace}
 
     return _stacked(study, columns)
 
 
 def cumulative_table(study: Study) -> pd.DataFrame:
     def columns(scenario: Scenario, each: MethodRun) -> Row:
-        ends = np.arange(1, BINS + 1) * scenario.wanted.stop / BINS / TICKS_PER_S
+        first, stop = each.score.first, scenario.wanted.stop
+        ends = each.score.ticks.seconds(first + np.arange(1, BINS + 1) * (stop - first) / BINS)
         return {"time": ends, "se_error_sum": np.cumsum(each.score.totals.sums.se_error)}
 
     return _stacked(study, columns)

@@ -14,7 +14,6 @@ from pydsse.arrays import Bools, Floats, Ints
 from pydsse.estimation.protocol import StateEstimator, Step
 from pydsse.estimation.results import Action, Element
 from pydsse.metering.holding import Held
-from pydsse.metering.schedule import ticks
 from pydsse.study.gross_errors import Campaign
 from pydsse.study.scores import RATIO_EDGES, ratio_counts
 
@@ -75,7 +74,7 @@ class SnapshotTrials:
 
     def _try(self, tally: Tally, state: Any, clean: Held) -> None:
         campaign = tally.campaign
-        row_of = {tick: row for row, tick in enumerate(ticks(clean.time).tolist())}
+        row_of = {tick: row for row, tick in enumerate(campaign.ticks.of(clean.time).tolist())}
         due = [
             (row_of[trial.tick], number, size)
             for number, trial in enumerate(campaign.trials)

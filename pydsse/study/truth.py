@@ -24,7 +24,6 @@ from pydsse.grid.powerflow import completed, solve_power_flow, solve_power_flows
 from pydsse.matpower.locate import find_matpower, find_octave
 from pydsse.matpower.solver import TickSolver
 from pydsse.metering.meters import NO_METERS
-from pydsse.metering.schedule import ticks
 from pydsse.opendss.solver import ScriptSolver
 from pydsse.opendss.thread import serves_any_thread
 from pydsse.settings.schema import StudySettings
@@ -94,7 +93,7 @@ class Truth:
             self.solver = TickSolver(engine == "matpower", settings.octave_timeout_s)
         self.runs_on_any_thread = engine != "opendss" or serves_any_thread()
         self._mended = lru_cache(maxsize=2)(partial(Mended, world.network, NO_METERS))
-        self._ticks = max(1, int(ticks(settings.duration_s)))
+        self._ticks = settings.n_ticks
         deviation = np.zeros(min(_BINS, self._ticks))
         self.tally = TruthTally(deviation, 0, np.zeros(0, dtype=int), 0.0, {})
 

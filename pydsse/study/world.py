@@ -15,7 +15,6 @@ from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.loads.model import ou_path
 from pydsse.loads.stretches import ProfileLoads
-from pydsse.metering.schedule import TICKS_PER_S
 from pydsse.settings.build import make_load_model
 from pydsse.settings.loads import warn_of_left_out_loads
 from pydsse.settings.profiles import load_profiles
@@ -59,13 +58,14 @@ class World:
         self, believed: Network, settings: StudySettings, load_function: LoadFunction | None = None
     ) -> None:
         self._seed, self._differs, self._function = settings.seed, settings.world, load_function
+        self._ticks = settings.ticks
         self._loads = make_load_model(believed, settings)
         steps = self._differs.steps
         self._steps = [(step, chosen_buses(believed, step.buses, "world.steps")) for step in steps]
         self.network = self._true_network(believed)
         self._sources = int(self.network.source_of.max()) + 1
         #: Changes of the true network over time.
-        self.incidents = network_incidents(settings.incidents, believed, settings.seed)
+        self.incidents = network_incidents(settings, believed)
         self.notes: list[str] = warn_of_left_out_loads(believed, settings)
         self.fingerprint = b""
         self._profile_loads: ProfileLoads | None = None
@@ -75,8 +75,9 @@ class World:
             mean_load = believed.load.astype(complex)
             per_bus = settings.profiles_per_bus or PROFILES_PER_BUS
             random = generator(self._seed, "profiles")
-            self._profile_loads = ProfileLoads(profiles, mean_load, per_bus, TICKS_PER_S, random)
-            self.notes += profile_notes(profiles, per_bus, settings.duration_s)
+            own, keeps_time = (profiles, mean_load, per_bus), bool(settings.start)
+            self._profile_loads = ProfileLoads(*own, self._ticks.per_s, random, keeps_time)
+            self.notes += profile_notes(profiles, per_bus, settings.duration_s, keeps_time)
             self.fingerprint = profiles.fingerprint
         elif self._loads.jump_rate.any():
             self.notes.append(JUMPS_NOT_SIMULATED)
@@ -110,7 +111,7 @@ class World:
 
     def _advance(self, shocks: Floats, theta: Floats) -> Floats:
         """Unit OU paths that go on from the last span."""
-        path = ou_path(shocks, theta / TICKS_PER_S, self.deviation)
+        path = ou_path(shocks, theta / self._ticks.per_s, self.deviation)
         self.deviation = path[-1].copy()
         return path
 
@@ -135,7 +136,7 @@ class World:
         return model.mean_load + deviation.view(complex), path[:, -sources:]
 
     def _shaped(self, span: range, load: Complexes) -> Complexes:
-        differs, time = self._differs, np.array(span) / TICKS_PER_S
+        differs, time = self._differs, self._ticks.seconds(span)
         swing = 1 + differs.daily_swing * np.sin(2 * np.pi * time / differs.day_s)
         load *= differs.load_scale * swing[:, None]
         for step, buses in self._steps:

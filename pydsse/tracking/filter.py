@@ -26,11 +26,13 @@ _WIDENINGS = (10.0, 100.0, 1000.0)
 class Filter(ABC):
     """A measurement fails the test at `threshold`, and is then left out if the filter `rejects`."""
 
+    prior_kind = TrackingPrior
+
     def __init__(
         self, model: FeederModel, threshold: float, rejects: bool, nonlinearity: Floats
     ) -> None:
         self.model, meters = model, model.system.meters
-        self._start = start = TrackingPrior(model.drift)
+        self._start = start = self.prior_kind(model.drift)
         lone = np.pad(
             model.meters.lone_voltages(model.network), (0, len(meters) - len(model.meters))
         )
@@ -69,6 +71,13 @@ class Filter(ABC):
     def _solve_flow(self, state: FilterState) -> bool:
         """Solve the power flow of the state's point in place, by the state's linearisation."""
 
+    def _relinearised(self, state: FilterState) -> FilterState:
+        return state._replace(linearisation=self._linearisation(state.memory.point.voltage))
+
+    def _prepared(self, state: FilterState, series: Series, time: int) -> FilterState:
+        """As it must be to go on with the series from that time. Its memory may be changed."""
+        return state
+
     def _layout(self) -> list[Any]:
         """Arrays that are the same for two filters whose states mean the same."""
         grid, measurements = self._start.grid, self._start.grid.measurements
@@ -95,12 +104,10 @@ class Filter(ABC):
             self._loosen(memory.estimate, own**2)
         moved = FilterState(state.prior, memory, state.linearisation)
         if earlier is not self:
-            moved = moved._replace(linearisation=self._linearisation(memory.point.voltage))
+            moved = self._relinearised(moved)
         if not self._solve_flow(moved):
             return self.initial_state()
-        if earlier is self:
-            return moved
-        return moved._replace(linearisation=self._linearisation(memory.point.voltage))
+        return moved if earlier is self else self._relinearised(moved)
 
     def from_release(self, state: FilterState) -> FilterState:
         """A state that release 0.2 has saved, in this filter. Any other is returned as it is.
@@ -204,6 +211,7 @@ class Filter(ABC):
         while time < len(series.time):
             if np.isnan(state.memory.time[0]):
                 state = self._started(series, time)
+            state = self._prepared(state, series, time)
             own = (model or self.kernel_model)._replace(prior=state.prior)
             way = Pass(series, results, time, last_try=tries >= _MOST_RELINEARISATIONS)
             reached, reason = self._track(own, state, way)
@@ -213,8 +221,7 @@ class Filter(ABC):
             elif reason == steps.LOST:
                 state = self._kept_or_restarted(state, series, time)
             elif reason == steps.RELINEARISE:
-                linearisation = self._linearisation(state.memory.point.voltage)
-                state = state._replace(linearisation=linearisation)
+                state = self._relinearised(state)
         return state
 
     def _after(

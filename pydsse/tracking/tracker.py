@@ -1,7 +1,8 @@
 """A Kalman filter on the loads and the source voltage, which expects jumps and learns its loads."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +14,14 @@ from pydsse.estimation.bad_data.identification import diagnosis, failing
 from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Diagnosis, Misfit, Options, Step
 from pydsse.estimation.results import Action, Check, Estimate, Failure, Fit, Residuals
+from pydsse.metering.forecasts import Expectation
 from pydsse.metering.holding import Held
-from pydsse.tracking.choice import CLIQUES, choose_filter
+from pydsse.records import emptied
+from pydsse.tracking.choice import CLIQUES, EXACT, FACTORED, choose_filter
 from pydsse.tracking.cliques.filter import CliqueFilter
 from pydsse.tracking.constants import TRACKING
 from pydsse.tracking.dynamics.process import StatePrior
+from pydsse.tracking.exact.factored_filter import FactoredFilter, no_state
 from pydsse.tracking.exact.filter import ExactFilter
 from pydsse.tracking.filter import Filter
 from pydsse.tracking.memory import FilterMemory, FilterState
@@ -25,20 +29,45 @@ from pydsse.tracking.metering.learner import Learner, Learnt, Present
 from pydsse.tracking.metering.means import missed_diffusion
 from pydsse.tracking.metering.noise import widened_limit
 from pydsse.tracking.metering.windows import ALL_TIMES, AT_END, COMPLETE, sum_up, treat_window
+from pydsse.tracking.shaped import ShapedFilter
+from pydsse.tracking.shapes.constants import SHAPES
 from pydsse.tracking.steps import Results, Series
+
+_FILTERS: dict[str, Callable[[FeederModel, float, bool], Filter]] = {
+    EXACT: ExactFilter,
+    FACTORED: FactoredFilter,
+    CLIQUES: CliqueFilter,
+}
 
 
 class TrackerState(NamedTuple):
-    """The fields of a `FilterState`, and what is known of the meters and the case."""
+    """The fields of a `FilterState`, and what is known of the meters and the case.
+
+    While the loads' shapes are used, the filter's state is `shaped`. The other one is empty.
+    """
 
     prior: StatePrior
     memory: FilterMemory
     linearisation: Any
     learnt: Learnt
+    shaped: FilterState
+
+    @classmethod
+    def of(cls, plain: FilterState, learnt: Learnt) -> "TrackerState":
+        return cls(*plain, learnt, no_state(plain))
+
+    @property
+    def has_shapes(self) -> bool:
+        return bool(len(self.shaped.memory.time))
 
     @property
     def of_filter(self) -> FilterState:
-        return FilterState(self.prior, self.memory, self.linearisation)
+        return self.shaped if self.has_shapes else FilterState(*self[:3])
+
+    def with_filter(self, own: FilterState, learnt: Learnt) -> "TrackerState":
+        if self.has_shapes:
+            return self._replace(learnt=learnt, shaped=own)
+        return TrackerState(*own, learnt, self.shaped)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,6 +84,14 @@ class _Reported(NamedTuple):
     noise_share: Floats
 
 
+def _live(measured: Held) -> Held:
+    """Beside shapes, the filter gets no reading that is in those, or that is of an earlier time."""
+    if not measured.expected:
+        return measured
+    is_left_out = measured.expected.is_included | (measured.age >= SHAPES.late_s)
+    return replace(measured, value=np.where(is_left_out, np.nan, measured.value))
+
+
 class Tracker:
     """Uses each report once, when it arrives. Its test of a report stands while that is held.
 
@@ -69,24 +106,38 @@ class Tracker:
         self.choice = choose_filter(model, options.filter)
         self._threshold = float(largest_limit(len(model.meters), options.confidence))
         self._rejects = options.action != Action.FLAGGED
-        self._learner, self.filter = Learner(model, options), self._filter_for(model)
-        self._mended = lru_cache(maxsize=3)(self._mended_filter)
+        self._learner, self._mended = Learner(model, options), lru_cache(maxsize=3)(self._built)
 
-    def _filter_for(self, model: FeederModel) -> Filter:
-        kind = CliqueFilter if self.choice.filter == CLIQUES else ExactFilter
+    @cached_property
+    def filter(self) -> Filter:
+        """For the case's own network, and without shapes."""
+        return _FILTERS[self.choice.filter](self._model, self._threshold, self._rejects)
+
+    def _built(self, errors: bytes, has_shapes: bool) -> Filter:
+        model, kind = self._model, ShapedFilter if has_shapes else _FILTERS[self.choice.filter]
+        if np.frombuffer(errors).any():
+            model = model.on(self._learner.errors.network_with(np.frombuffer(errors)))
         return kind(model, self._threshold, self._rejects)
 
-    def _mended_filter(self, errors: bytes) -> Filter:
-        network = self._learner.errors.network_with(np.frombuffer(errors))
-        return self._filter_for(self._model.on(network))
-
-    def _filter(self, learnt: Learnt) -> Filter:
+    def _filter(self, learnt: Learnt, has_shapes: bool) -> Filter:
         errors = learnt.belief.mean[self._learner.errors.of_network]
-        return self._mended(errors.tobytes()) if errors.any() else self.filter
+        if not (has_shapes or errors.any()):
+            return self.filter
+        return self._mended(errors.tobytes(), has_shapes)
+
+    def _filter_of(self, state: TrackerState) -> Filter:
+        return self._filter(state.learnt, state.has_shapes)
+
+    def _afresh(self, state: TrackerState, has_shapes: bool) -> TrackerState:
+        """With a filter that has had no report, and all that was learnt of the meters."""
+        fresh = self._filter(state.learnt, has_shapes).initial_state()
+        if has_shapes:
+            return TrackerState.of(emptied(FilterState(*state[:3])), state.learnt)._replace(shaped=fresh)
+        return TrackerState.of(fresh, state.learnt)
 
     def initial_state(self) -> TrackerState:
         with np.errstate(all="ignore"):
-            return TrackerState(*self.filter.initial_state(), self._learner.initial_state)
+            return TrackerState.of(self.filter.initial_state(), self._learner.initial_state)
 
     @np.errstate(all="ignore")
     def carried_over(self, state: TrackerState, earlier: "Tracker") -> TrackerState:
@@ -96,25 +147,30 @@ class Tracker:
             state = earlier._revised(state, COMPLETE, np.isfinite(state.learnt.arrived.sampled))
         is_like = self._learner.is_like(earlier._learner)
         learnt = state.learnt if is_like else self._learner.initial_state
-        moved = self._filter(learnt).carried_over(state.of_filter, earlier._filter(state.learnt))
-        return TrackerState(*moved, learnt)
+        own, old = self._filter(learnt, state.has_shapes), earlier._filter_of(state)
+        return state.with_filter(own.carried_over(state.of_filter, old), learnt)
 
     def _own(self, state: TrackerState) -> TrackerState:
         """A copy that may be changed. One from release 0.2 has learnt nothing of the meters yet."""
         has_begun = state.learnt.arrived.clock[ALL_TIMES] > 0
         learnt = state.learnt if has_begun else self._learner.initial_state
-        own = state.of_filter if has_begun else self.filter.from_release(state.of_filter)
-        return TrackerState(*own, learnt.opened())
+        is_own = has_begun or state.has_shapes
+        own = state.of_filter if is_own else self.filter.from_release(state.of_filter)
+        return state.with_filter(own, learnt.opened())
 
     @np.errstate(all="ignore")  # absurd measurements overflow; they are rejected, or the time fails
     def step(
         self, state: TrackerState, measured: Held, wanted: Bools
     ) -> tuple[TrackerState, Step | None]:
-        held, count = self._model.complete(measured, widened=False), int(wanted.sum())
+        state, expected, count = self._own(state), measured.expected, int(wanted.sum())
+        if state.has_shapes != bool(expected):
+            state = self._afresh(state, bool(expected))
+        held = replace(self._model.complete(_live(measured), widened=False), expected=expected)
         derived = np.empty((count, len(self._model.system.derived)))
-        reported = _Reported(self.filter.blank_results(count), derived, *np.empty((2, count)))
+        results = self._filter_of(state).blank_results(count)
+        reported = _Reported(results, derived, *np.empty((2, count)))
         row = np.where(wanted, np.cumsum(wanted) - 1, -1)
-        state = self._run(self._own(state), held, row, reported)
+        state = self._run(state, held, row, reported)
         if not count:
             return state, None
         if not wanted.all():
@@ -136,10 +192,10 @@ class Tracker:
         treated = Series(time, *blank, row, raw.verdicts)
         repeats, first = np.zeros(value.shape, dtype=bool), 0
         while first < len(time):
-            is_new = np.isnan(state.memory.time[0]) and state.learnt.fitted_at < 0
+            is_new = np.isnan(state.of_filter.memory.time[0]) and state.learnt.fitted_at < 0
             end, reason = self._treated(state, raw, first, repeats, treated)
             given, series = (Series._make(a[first:end] for a in each) for each in (raw, treated))
-            state = self._filtered(state, series, reported)
+            state = self._filtered(state, series, reported, held.expected)
             self._sum_up(state.learnt, given._replace(age=series.age), repeats[first:end], series)
             if reason != AT_END:
                 state = self._revised(
@@ -148,8 +204,8 @@ class Tracker:
             if is_new and state.learnt.fitted_at == 0:
                 # The first reports have shown the network's errors, and are filtered again.
                 self._treated(state, given, 0, repeats[first:end], series)
-                fresh = self._filter(state.learnt).initial_state()
-                state = self._filtered(TrackerState(*fresh, state.learnt), series, reported)
+                state = self._afresh(state, state.has_shapes)
+                state = self._filtered(state, series, reported, held.expected)
             first = end
         return state
 
@@ -164,11 +220,14 @@ class Tracker:
         seen = learnt.arrived, learnt.changes, learnt.outlook.treatment
         return treat_window(*seen, partner, raw, first, repeats, out)
 
-    def _filtered(self, state: TrackerState, series: Series, reported: _Reported) -> TrackerState:
-        own = self._filter(state.learnt)
+    def _filtered(
+        self, state: TrackerState, series: Series, reported: _Reported, expected: Expectation | None
+    ) -> TrackerState:
+        own = self._filter_of(state)
+        own = own.expecting(expected) if expected and isinstance(own, ShapedFilter) else own
         after = own.run(state.of_filter, series, reported.results)
         self._complete(reported, series.row[series.row >= 0], own, state.learnt)
-        return TrackerState(*after, state.learnt)
+        return state.with_filter(after, state.learnt)
 
     def _complete(self, reported: _Reported, rows: Ints, own: Filter, learnt: Learnt) -> None:
         if len(rows):
@@ -181,7 +240,7 @@ class Tracker:
 
     def _revised(self, state: TrackerState, reason: int, in_use: Bools) -> TrackerState:
         """New corrections would look like a step of the loads, so the estimate moves with them."""
-        learner, learnt, old = self._learner, state.learnt, self._filter(state.learnt)
+        learner, learnt, old = self._learner, state.learnt, self._filter_of(state)
         now, moved = (
             Present(*old.predicted(state.of_filter), old.unmetered_loads(state.of_filter, in_use)),
             state.of_filter,
@@ -199,10 +258,11 @@ class Tracker:
         if reason == COMPLETE and block and (fitted := learner.refitted(learnt)) is not learnt:
             move = learner.move(block, learnt, fitted.belief)
             try:
-                learnt, moved = fitted, self._filter(fitted).carried_over(moved, old, move)
+                new = self._filter(fitted, state.has_shapes)
+                learnt, moved = fitted, new.carried_over(moved, old, move)
             except DivergedError:  # the case's own loads are too heavy for such impedances
                 learnt = replace(fitted, belief=learnt.belief)
-        return TrackerState(*moved, learner.with_outlook(learnt, block))
+        return state.with_filter(moved, learner.with_outlook(learnt, block))
 
     def _check(self, residuals: Residuals, heavy_share: Floats) -> Check:
         """Where the noise has heavy tails, it takes a larger residual to raise an alarm."""

@@ -33,7 +33,7 @@ class Propagation:
         start = 2 * self._both.rows.start[self._count :]
         pair, entries = spans(start[rows], np.diff(start)[rows])
         jacobian[:, entries] -= (
-            shares[pair] * jacobian[:, entries + (start[others] - start[rows])[pair]]
+            shares[..., pair] * jacobian[:, entries + (start[others] - start[rows])[pair]]
         )
 
     def variances(self, jacobian: Floats, variance: Floats) -> tuple[Floats, Floats]:

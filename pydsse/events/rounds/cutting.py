@@ -14,7 +14,7 @@ from pydsse.events.rounds.cadence import Cadence
 from pydsse.events.rounds.snapshots import History, Snapshots
 from pydsse.metering.coarseness import Changes, coarseness, note_values, withholds
 from pydsse.metering.holding import SAME_TIME_S, Reports
-from pydsse.metering.meters import ANGLES, Meters
+from pydsse.metering.meters import ANGLES, INJECTIONS, Meters
 from pydsse.records import copied
 
 _MOST_SNAPSHOTS = 8  # in a round
@@ -70,6 +70,7 @@ class Rounds:
 
     def __init__(self, meters: Meters, quorum: int) -> None:
         self._meters, self._is_angle = meters, meters.are(*ANGLES)
+        self._is_of_load = meters.are(*INJECTIONS)
         self._quorum = int(np.clip(quorum, 1, len(meters)))
         self._most = int(np.clip(_MOST_READINGS // len(meters), 1, _MOST_SNAPSHOTS))
 
@@ -95,7 +96,7 @@ class Rounds:
             note_values(changes, recent[-1].meter, recent[-1].value)
             gap = self._gap(state, recent[-1])
             state, taken = self._looked(state, recent[-1], time), end
-            look = Look(time, state.cadence, state.round_s, gap=gap)
+            look = Look(time, self._awaiting(state.cadence), state.round_s, gap=gap)
             if (horizon := self._horizon(state)) is not None:
                 history = History(Reports.joined(recent), self._is_angle)
                 state, look = self._closed(state, history, look, horizon)
@@ -103,6 +104,13 @@ class Rounds:
             looks.append(look)
         unseen = waiting[taken:]
         return replace(state, recent=Reports.joined([*recent, unseen]), unseen=len(unseen)), looks
+
+    def _awaiting(self, cadence: Cadence) -> Cadence:
+        """Smart meters may send their first readings in the next night."""
+        is_awaited = self._is_of_load & np.isinf(cadence.newest)
+        if 2 * is_awaited.sum() <= self._is_of_load.sum():
+            return cadence
+        return replace(cadence, delay=np.maximum(cadence.delay, is_awaited * EVENTS.first_batch_s))
 
     def _gap(self, state: RoundsState, reports: Reports) -> tuple[float, float] | None:
         """The longest time before or among these reports that would make every meter silent."""

@@ -14,7 +14,7 @@ from pydsse.io.tables.table import Chunk, Table, TableForm, tidy
 from pydsse.metering.meters import AMI, PMU, POSITIONS, SCADA
 from pydsse.metering.plans import Plan
 
-_SETTINGS = ("sigma", "period_s", "offset_s", "jitter_s", "latency_s", "dropout")
+_SETTINGS = ("sigma", "period_s", "offset_s", "jitter_s", "latency_s", "dropout", "batch_s")
 _OPTIONAL = ("phase", "to_bus", "branch", "source", "meter", "unit", *_SETTINGS)
 _LAYOUT = TableForm("plan", ("kind", "bus"), _OPTIONAL, ALIASES)
 _SOURCES = {"": SCADA, SCADA: SCADA, PMU: PMU, "upmu": PMU, "μpmu": PMU, AMI: AMI}
@@ -28,6 +28,7 @@ def read_plan(path: str, network: Network) -> Plan:
     numbers, blank = Numbers(errors), np.full(len(rows), None)
     numbers.learn(*(columns[name] for name in _SETTINGS if name in columns))
     own = {name: numbers.read(columns.get(name, blank), name, rows) for name in _SETTINGS}
+    own = {name: own[name] for name in _SETTINGS if name != "batch_s" or name in columns}
     for name, values in own.items():
         if name in ("sigma", "period_s"):
             errors.add(rows[values <= 0], f"{name} must be above 0")

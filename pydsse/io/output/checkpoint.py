@@ -10,7 +10,7 @@ from pydsse.io.output.files import write_text
 from pydsse.io.output.states import Tree, load_tree, save_tree
 
 #: Of the files in `unfinished/`. It rises with any change to a state that they hold.
-CHECKPOINT_VERSION = 3
+CHECKPOINT_VERSION = 4
 #: The states in older files are not read. Their studies are computed again.
 _OLDEST_STATE = 2
 

@@ -21,6 +21,7 @@ Tree = dict[str, Any]
 #: The version of the checkpoint, and of the Estimator's file, that first had each of these parts.
 _ADDED_IN = dict.fromkeys(("learnt", "allowance", "value_changes", "search_credit", "movers"), 3)
 _ADDED_IN |= dict.fromkeys(("other_faults", "rival_faults", "awaits_next_round", "delay"), 3)
+_ADDED_IN |= dict.fromkeys(("shaped", "shapes"), 4)
 
 
 def _parts(record: Any) -> Mapping[str, Any] | None:

@@ -52,7 +52,7 @@ class BatchReader:
         for reports, own in list(export.reports()):
             if own is None:
                 raise InputError(f"No column time in {export.table.name}, or it is empty. Add it.")
-            clock = clock or own
+            clock = (clock or own).with_offsets(own.offsets)
             if own.kind != clock.kind:
                 raise InputError(
                     f"The times in {export.table.name} are {own.kind}, but the earlier ones were "
@@ -74,7 +74,7 @@ class BatchReader:
                     continue
             export = ListedExport(source, self._listed, self._dialect, False)
             if pieces := list(self._parts(export, clock)):
-                parts, clock = parts + [reports for reports, _ in pieces], pieces[0][1]
+                parts, clock = parts + [reports for reports, _ in pieces], pieces[-1][1]
             unknown += export.unknown
         if not parts:
             return Batch(Reports.before_any(0), np.zeros(0), clock, state, unknown=unknown)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pydsse.errors import listing
+from pydsse.errors import InputError, listing
 from pydsse.grid.network import Network
 from pydsse.io.meters.columns import MeterReader
 from pydsse.io.meters.meter_list import DETAIL_ALIASES, DETAILS, MeterList, described
@@ -24,6 +24,15 @@ _LAYOUT = TimedLayout(
     aliases=DETAIL_ALIASES | QUALITY_ALIASES,
     remedy="If its rows or columns are tags, pass --meters; `pydsse meters FILE` drafts that list.",
 )
+
+
+def describes_itself(source: TableLike, dialect: Dialect) -> bool:
+    """Whether its rows give all that a meter list would, and name no meter of one."""
+    try:
+        columns = next(TimedTable(source, _LAYOUT, dialect).chunks()).columns
+    except (InputError, StopIteration):
+        return False
+    return "meter" not in columns and bool(columns.keys() & {"sigma", "accuracy_pct"})
 
 
 class DescribedTable:

@@ -34,8 +34,8 @@ class PlainFrames:
         except (KeyError, TypeError):
             return None
 
-    def _seconds(self, column: pd.Series, origin: float | pd.Timestamp) -> Floats | None:
-        if isinstance(origin, float):
+    def _seconds(self, column: pd.Series, clock: Clock) -> Floats | None:
+        if isinstance(origin := clock.origin, float):
             times = column.to_numpy()
             is_plain = times.dtype.kind in "fi" and times.itemsize == 8
             return times - origin if is_plain and np.abs(times).max() < LATEST_SECONDS else None
@@ -43,13 +43,17 @@ class PlainFrames:
         if column.dtype.kind != "M" or (zone is None) != (origin.tz is None) or self._has_zone:
             return None
         seconds = (column.to_numpy("M8[us]") - origin.to_datetime64()) / np.timedelta64(1, "s")
-        return None if np.isnan(seconds).any() else seconds
+        if np.isnan(seconds).any():
+            return None
+        offset = column.array[-1].utcoffset().total_seconds() if zone else 0
+        is_known = not offset or (clock.offsets and clock.offsets[-1][1] == offset)
+        return seconds if is_known else None
 
     def reports(self, frame: pd.DataFrame, clock: Clock) -> Reports | None:
         """On the stream's `clock`; or None if the frame is not that plain."""
         if frame.shape[1] != len(_COLUMNS) or set(frame.columns) != _COLUMNS:
             return None
-        meter, time = self._meters(frame["meter"]), self._seconds(frame["time"], clock.origin)
+        meter, time = self._meters(frame["meter"]), self._seconds(frame["time"], clock)
         value = frame["value"].to_numpy()
         if meter is None or time is None or value.dtype != float:
             return None

@@ -32,6 +32,7 @@ from pydsse.io.tables.times import Clock
 from pydsse.io.tables.values import missed_notes
 from pydsse.metering.holding import SAME_TIME_S, Replay, Reports
 from pydsse.metering.meters import POSITIONS, Meters
+from pydsse.tracking.shapes.constants import SHAPES
 
 #: One table, or several that are read as one.
 Sources: TypeAlias = TableLike | Sequence[TableLike]
@@ -59,10 +60,11 @@ class Recording:
     warnings: list[str]
     #: Gives the reports in the order of their arrival, with all distinct times, a piece at a time.
     batches: Callable[[], Iterator[tuple[Reports, Floats]]]
+    was_late: Bools | None = None  # as in a `Replay`
 
     @property
     def replay(self) -> Replay:
-        return Replay(self.batches, self.n_reports, self.span)
+        return Replay(self.batches, self.n_reports, self.span, self.was_late)
 
     @property
     def reports(self) -> Reports:
@@ -236,9 +238,16 @@ class _Tally:
 
 
 def read_readings(
-    sources: Sources, network: Network, dialect: Dialect, meters: TableLike | None = None
+    sources: Sources,
+    network: Network,
+    dialect: Dialect,
+    meters: TableLike | None = None,
+    is_excused: Callable[[Meters], Bools] | None = None,
 ) -> Recording:
-    """The meters get an order of their own, so that the order of the rows changes nothing."""
+    """The meters get an order of their own, so that the order of the rows changes nothing.
+
+    A listed meter without any reading gets a warning, unless it `is_excused`.
+    """
     parsed = _Parsed(sources, meters, network, dialect)
     listed, assembly, tally = parsed.listed, parsed.assembly, _Tally(len(parsed.listed))
     for batch in parsed.batches():
@@ -259,6 +268,7 @@ def read_readings(
     typical = replace(tally.first[kept], meter=np.arange(len(kept)))
     of_listed = number[assembly.leader]
     unused = every[(tally.count == 0) & (assembly.leader == np.arange(len(listed)))]
+    unused = unused[~is_excused(unused)] if is_excused else unused
     doubts = never_report(unused, network) + several_on_a_bus(listed[of_listed >= 0])
     doubts += assumed_directions(listed) + steps_or_ratios(
         listed, tally.first.value, every, network
@@ -280,6 +290,25 @@ def read_readings(
         warnings=parsed.warnings + doubts,
         batches=batches,
     )
+
+
+def in_hindsight(recording: Recording) -> Recording:
+    """With each report at the time of its sampling, however late it came."""
+    spool, was_late = Spool(), np.zeros(len(recording.meters), dtype=bool)
+    for reports, _ in recording.batches():
+        was_late[reports.meter[reports.arrived - reports.sampled >= SHAPES.late_s]] = True
+        if len(reports):
+            spool.add(replace(reports, arrived=reports.sampled), Clock(), "readings")
+    spool.finish()
+
+    def batches() -> Iterator[tuple[Reports, Floats]]:
+        return ((window, distinct_times(window.arrived)) for window in spool.windows())
+
+    tally = _Tally(len(recording.meters))
+    for batch in batches():
+        tally.add(*batch)
+    recording = replace(recording, typical=tally.first, n_times=tally.n_times, span=tally.span)
+    return replace(recording, batches=batches, was_late=was_late)
 
 
 def read_series(

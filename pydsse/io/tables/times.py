@@ -4,8 +4,10 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta, timezone, tzinfo
+from functools import cache
+from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from pydsse.errors import InputError
 from pydsse.io.tables.dialect import DateOrder, Dialect, find_zone
 from pydsse.io.tables.numbers import Numbers, factorised
 from pydsse.io.tables.parse_errors import ParseErrors
+from pydsse.tracking.shapes.calendar import Calendar, Offsets
 
 _YEAR_LAST = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d),?(.*)")
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([0-2]\d(?:[0-5]\d){1,2})")
@@ -31,6 +34,7 @@ LATEST_SECONDS = 1e11
 _DAY_S, _DAY_ZERO = 86_400.0, pd.Timestamp("1899-12-30")
 #: Seconds since 1970 that a recording may have: the years 1990 to 2100.
 _EPOCH = (6.3e8, 4.1e9)
+_MIXED = (0.0, 0.0)  # as the only one of a clock's offsets
 _UNIT_IN_HEADING = re.compile(r"(?:^|[\s_(\[/])(ms|us|[μµ]s|ns|min|h)[)\]]?$")
 _UNITS_S = {"ms": 1e-3, "us": 1e-6, "μs": 1e-6, "µs": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3_600.0}
 _UTC_IN_HEADING = re.compile(r"(?:utc|gmt)(?: ?([+-])(\d\d?)(?::?(\d\d))?)?", re.IGNORECASE)
@@ -41,6 +45,32 @@ class Clock:
     """Times are seconds after the origin, which is a number or a date-time."""
 
     origin: float | pd.Timestamp = 0.0
+    #: The offsets from UTC that its times have shown, as in a `Calendar`.
+    offsets: Offsets = field(default=(), compare=False)
+
+    def as_json(self) -> list[Any]:
+        origin = self.origin if isinstance(self.origin, float) else self.origin.isoformat()
+        return [origin, self.offsets]
+
+    @classmethod
+    def from_json(cls, origin: float | str, offsets: list[Any]) -> "Clock":
+        own = pd.Timestamp(origin) if isinstance(origin, str) else origin
+        return cls(own, tuple(map(tuple, offsets)))
+
+    def with_offsets(self, *others: Offsets) -> "Clock":
+        """Clocks do not change twice in a week. Offsets that do are of several zones, and go."""
+        every = sorted(chain(self.offsets, *others))
+        changes = [next(same) for _, same in groupby(every, key=lambda each: each[1])]
+        is_mixed = (np.diff([since for since, _ in changes[1:]]) < 7 * _DAY_S).any()
+        is_mixed |= any(each == _MIXED for each in changes)
+        return Clock(self.origin, (_MIXED,) if is_mixed else tuple(changes))
+
+    def calendar(self, zone: str | None) -> Calendar:
+        """Seconds that could be since 1970 count as those."""
+        if isinstance(self.origin, float):
+            has_dates = _EPOCH[0] < self.origin < _EPOCH[1]
+            return Calendar(self.origin, has_dates, find_zone(zone) if has_dates else None)
+        return Calendar(self.origin.timestamp(), True, find_zone(zone), self.offsets)
 
     def labels(self, seconds: Floats) -> Any:
         if isinstance(self.origin, float):
@@ -82,7 +112,8 @@ def common_clock(given: Sequence[tuple[Clock | None, str]]) -> tuple[Clock, list
         raise InputError(f"The times are {each}. {remedy}.")
     known = [clock for clock in clocks if clock]
     first = min(known, key=lambda clock: clock.origin)
-    return first, [clock.seconds_after(first) for clock in known]
+    shifts = [clock.seconds_after(first) for clock in known]
+    return first.with_offsets(*(clock.offsets for clock in known)), shifts
 
 
 def looks_dated(column: Texts) -> bool:
@@ -149,6 +180,25 @@ def _offset(zone: re.Match[str]) -> str:
         return "?"  # unreadable, rather than silently local
     minutes = (zone[3] or "00").lstrip(":")
     return f"{_ZONE_HOURS[zone[1]] + int(zone[2] or 0):+03d}:{minutes}"
+
+
+@cache
+def _offset_s(text: str) -> float:
+    """Of "Z", "+02" or "-03:30"."""
+    digits = text[1:].replace(":", "").ljust(4, "0")
+    return (-1 if text[0] == "-" else 1) * (3_600.0 * int(digits[:2]) + 60.0 * int(digits[2:]))
+
+
+def _changes_of(offset: Floats, origin: pd.Timestamp, seconds: Floats) -> Offsets:
+    """The first and the last offset, and each change. Times in UTC say nothing of local time."""
+    known = np.flatnonzero(np.isfinite(offset + seconds))
+    if not offset[known].any():
+        return ()
+    known = known[np.argsort(seconds[known])]
+    kept = np.append(known[np.diff(offset[known], prepend=np.inf) != 0], known[-1])
+    return tuple(
+        zip((origin.timestamp() + seconds[kept]).tolist(), offset[kept].tolist(), strict=True)
+    )
 
 
 def _standard(text: str, order: str) -> str:
@@ -289,7 +339,13 @@ class Times:
     def _dates(self, texts: list[str], rows: Ints) -> tuple[Floats, Clock]:
         order = self._settled_order(texts)
         standard = [_standard(text, order) for text in texts]
-        zoned = np.array([bool(_HAS_OFFSET.search(text)) for text in standard])
+        offset = np.array(
+            [
+                _offset_s(found[4]) if (found := _HAS_OFFSET.search(text)) else np.nan
+                for text in standard
+            ]
+        )
+        zoned = ~np.isnan(offset)
         # Apart, because pandas lends one row's offset to later rows that have none.
         column = pd.Series(standard)
         moments = pd.concat([_parse(column[zoned]), _parse(column[~zoned])]).sort_index()
@@ -306,6 +362,7 @@ class Times:
             )
             self._errors.add(rows[naive][placed.isna().to_numpy()], _AT_CLOCK_CHANGE)
             self._repeat_s[naive] = (again - placed).dt.total_seconds().fillna(0)
+            offset[naive] = (local - placed.dt.tz_convert(None)).dt.total_seconds()
             moments[naive] = placed.dt.tz_convert("UTC")
         elif zoned.any():
             cause = "this time has no zone, while others have; add one, or pass --timezone"
@@ -317,4 +374,6 @@ class Times:
             self._errors.add(rows, "these times of day seem to cross midnight; add their dates")
         in_utc = self._zone or zoned.any()
         seconds = np.where(np.isnan(seconds) & given, np.inf, seconds)
-        return seconds, Clock(origin if in_utc else origin.tz_localize(None))
+        if not in_utc:
+            return seconds, Clock(origin.tz_localize(None))
+        return seconds, Clock(origin, _changes_of(offset, origin, seconds))

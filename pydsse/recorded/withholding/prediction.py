@@ -16,6 +16,8 @@ from pydsse.recorded.stream import Stream
 from pydsse.recorded.withholding.allocation import LoadAllocation
 from pydsse.recorded.withholding.windows import WindowMeans, Windows
 from pydsse.settings.schema import EstimatorSettings
+from pydsse.tracking.shapes.calendar import Calendar
+from pydsse.tracking.shapes.keeper import Foreknowledge
 
 _CHUNK_VALUES = 1_000_000
 
@@ -52,8 +54,15 @@ class Predictor:
     """The stream never sees a withheld report. It learns only where and when to estimate."""
 
     def __init__(
-        self, network: Network, recording: Recording, method: Method, settings: EstimatorSettings
+        self,
+        network: Network,
+        recording: Recording,
+        method: Method,
+        settings: EstimatorSettings,
+        known: Foreknowledge,
+        calendar: Calendar,
     ) -> None:
+        self._known, self._calendar = known, calendar
         self._network, self._recording, self._method = network, recording, method
         self._settings = settings.model_copy(update={"every_s": None})
         self._meters, self._reports = recording.meters, recording.reports
@@ -107,13 +116,16 @@ class Predictor:
                 means.add(time, whole)
 
         own = self._network, self._meters[kept], self._recording.sigma[kept]
-        stream = Stream(*own, self._method, self._settings, self._recording.is_snapshot, watched)
+        how = self._method, self._settings, self._recording.is_snapshot
+        stream, was_late = Stream(*own, *how, watched, self._known), self._recording.was_late
         receiver = Receiver(add, revisable_s=0)
         counts, span = (
             np.bincount(given.meter, minlength=len(kept)),
             (windows.times[0], windows.times[-1]),
         )
-        stream.through(Replay(lambda: [(given, windows.times)], counts, span), receiver)
+        was_late = None if was_late is None else was_late[kept]
+        replay = Replay(lambda: [(given, windows.times)], counts, span, was_late)
+        stream.on(self._calendar).through(replay, receiver)
         return value, sigma
 
     def _by_power_flow(

@@ -10,7 +10,7 @@ from pydsse.estimation.equations.propagation import Propagation
 from pydsse.estimation.model import FeederModel
 from pydsse.kernels.lanes import WIDTH
 from pydsse.tracking import steps
-from pydsse.tracking.cliques.anchor import Anchor
+from pydsse.tracking.anchor import Anchor
 from pydsse.tracking.cliques.passes import independent_prior
 from pydsse.tracking.cliques.problem import CliqueProblem
 from pydsse.tracking.cliques.update import Cliques, CliqueUpdate, predicted, resolved_share

@@ -6,7 +6,7 @@ import numpy as np
 
 from pydsse.arrays import Floats
 from pydsse.tracking import steps
-from pydsse.tracking.cliques.anchor import Anchor
+from pydsse.tracking.anchor import Anchor
 from pydsse.tracking.cliques.contest import Contest, conclude, explain, predict
 from pydsse.tracking.cliques.problem import CliqueProblem
 from pydsse.tracking.cliques.regions import partition

@@ -140,6 +140,19 @@ def _set_jump_rates(prior: StatePrior, parameters: Parameters, evidence: LoadEvi
             parameters.jump_rate[group, size] = max(prior.jump_rate[group, size], own)
 
 
+@routine
+def add_deviations(
+    prior: StatePrior, evidence: LoadEvidence, elapsed: float, deviations: Floats, resolved: Floats
+) -> None:
+    """An estimate shows only the share `resolved` of its state's variance, and counts so much."""
+    weight = min(elapsed / TRACKING.independent_after_s, 1.0)
+    kept = 1.0 - weight / TRACKING.least_memory
+    for state, deviation in enumerate(deviations):
+        squared = weight * deviation**2 / prior.spread[state]
+        evidence.squared_deviation[state] = kept * evidence.squared_deviation[state] + squared
+        evidence.deviations[state] = kept * evidence.deviations[state] + weight * resolved[state]
+
+
 @allocating_routine
 def _learn_level_and_spread(
     prior: StatePrior,
@@ -149,19 +162,11 @@ def _learn_level_and_spread(
     mean: Floats,
     resolved: Floats,
 ) -> None:
-    """The level is a running mean of the estimate, and the spread its mean square deviation.
-
-    An estimate shows only the share `resolved` of its state's variance, and counts for as much.
-    """
-    weight = min(elapsed / TRACKING.independent_after_s, 1.0)
-    kept = 1.0 - weight / TRACKING.least_memory
-    for state, deviation in enumerate(mean - parameters.level):
-        squared = weight * deviation**2 / prior.spread[state]
-        evidence.squared_deviation[state] = kept * evidence.squared_deviation[state] + squared
-        evidence.deviations[state] = kept * evidence.deviations[state] + weight * resolved[state]
-        parameters.level[state] -= deviation * math.expm1(
-            -min(elapsed / TRACKING.level_memory_s, 0.25)
-        )
+    """The level is a running mean of the estimate, and the spread its mean square deviation."""
+    deviations, share = mean - parameters.level, min(elapsed / TRACKING.level_memory_s, 0.25)
+    add_deviations(prior, evidence, elapsed, deviations, resolved)
+    for state, deviation in enumerate(deviations):
+        parameters.level[state] -= deviation * math.expm1(-share)
     set_spread(prior, parameters, evidence, resolved)
 
 
@@ -201,6 +206,23 @@ def _restart_after_jumps(prior: StatePrior, evidence: LoadEvidence, counts: Floa
 
 
 @allocating_routine
+def learn_rates(
+    prior: StatePrior,
+    parameters: Parameters,
+    evidence: LoadEvidence,
+    elapsed: float,
+    scores: Scores,
+    counts: Floats,
+) -> None:
+    """The part of `learn` that concerns how fast the states move."""
+    _add_diffusion_evidence(prior, parameters, evidence, elapsed, scores)
+    _set_diffusion(prior, parameters, evidence)
+    _restart_after_jumps(prior, evidence, counts)
+    _add_jump_evidence(prior, parameters, evidence, elapsed, scores, counts)
+    _set_jump_rates(prior, parameters, evidence)
+
+
+@allocating_routine
 def learn(
     prior: StatePrior,
     parameters: Parameters,
@@ -212,9 +234,5 @@ def learn(
     resolved: Floats,
 ) -> None:
     """Add one update, with the jumps in `counts`, to the evidence and the parameters."""
-    _add_diffusion_evidence(prior, parameters, evidence, elapsed, scores)
-    _set_diffusion(prior, parameters, evidence)
-    _restart_after_jumps(prior, evidence, counts)
-    _add_jump_evidence(prior, parameters, evidence, elapsed, scores, counts)
-    _set_jump_rates(prior, parameters, evidence)
+    learn_rates(prior, parameters, evidence, elapsed, scores, counts)
     _learn_level_and_spread(prior, parameters, evidence, elapsed, mean, resolved)

@@ -1,1 +1,1 @@
-"""The filter that keeps the full covariance matrix."""
+"""The filter that keeps the whole covariance matrix, written out or in factors."""

@@ -63,16 +63,9 @@ def predict(estimate: Gaussian, members: Ints, level: Floats, step: Transition) 
 
 
 @allocating_routine
-def weigh(estimate: Gaussian, measured: Measurements) -> Weights:
-    cross = np.dot(measured.jacobian, estimate.covariance)
-    total, noise = np.dot(cross, measured.jacobian.T), measured.noise.copy()
-    variance = np.empty(len(noise))
-    for i in range(len(noise)):
-        noise[i, i] += measured.nonlinearity[i] * total[i, i]
-        for j in range(len(noise)):
-            total[i, j] += noise[i, j]
-        variance[i] = total[i, i]
-    return Weights(cross, noise, variance, np.ascontiguousarray(np.linalg.inv(total)))
+def cross(estimate: Gaussian, jacobian: Floats) -> Floats:
+    """HP."""
+    return np.dot(jacobian, estimate.covariance)
 
 
 @routine

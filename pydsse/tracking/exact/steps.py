@@ -11,10 +11,11 @@ from pydsse.tracking import flow, steps
 from pydsse.tracking.constants import TRACKING
 from pydsse.tracking.dynamics.learning import learn
 from pydsse.tracking.dynamics.process import Scores, pending_noise, transition
-from pydsse.tracking.exact import dense
+from pydsse.tracking.exact import covariance, dense
+from pydsse.tracking.exact.covariance import Estimate
 from pydsse.tracking.exact.dense import Gaussian, Measurements
 from pydsse.tracking.exact.noise import allow_for_offsets, first_with_offset, measurement_noise
-from pydsse.tracking.exact.update import ExactUpdate, update
+from pydsse.tracking.exact.update import ExactUpdate, explain
 from pydsse.tracking.flow import FlowPoint, Grid, Linearisation, copy_to
 from pydsse.tracking.memory import FilterMemory, Hypotheses, Provisional
 from pydsse.tracking.screening import keep_tests, untested
@@ -35,24 +36,28 @@ def _rows_of(matrix: Floats, rows: Ints) -> Floats:
     return picked
 
 
-@routine
-def _was_linear(grid: Grid, new: Ints, variance: Floats, error: Floats) -> bool:
+@allocating_routine
+def moved_linearly(
+    grid: Grid, point: FlowPoint, reports: NewReports, scratch: Scratch, now: ExactUpdate,
+    before: Floats, solution: FlowPoint,
+) -> bool:  # fmt: skip
+    """Move the point to the solution, and say whether the residuals there are as was predicted."""
+    predicted = before - np.dot(now.measured.jacobian, solution.states - point.states)
+    error = flow.residuals(grid, scratch, reports.meters, reports.value, solution) - predicted
+    flow.move_to(point, solution)
     linear = True
-    for i, meter in enumerate(new):
+    for i, meter in enumerate(reports.meters):
         size = flow.wrapped(error[i]) if grid.offset[meter] >= 0 else error[i]
-        linear &= size**2 < TRACKING.linear_enough**2 * variance[i]
+        linear &= size**2 < TRACKING.linear_enough**2 * now.arrivals.variance[i]
     return linear
 
 
 @allocating_routine
-def _keep(grid: Grid, memory: FilterMemory, now: ExactUpdate) -> None:
+def keep_verdicts(grid: Grid, memory: FilterMemory, now: ExactUpdate) -> None:
     for i in range(len(now.term)):
         if first_with_offset(grid, now.arrivals.meters, i) == i and now.term[i] < 1.0:
             now.term[i] = np.nan
     keep_tests(memory.tests, now.arrivals, now.term)
-    copy_to(memory.estimate.mean, now.estimate.mean)
-    copy_to(memory.estimate.covariance, now.estimate.covariance)
-    copy_to(memory.estimate.unmeasured_variance, now.estimate.unmeasured_variance)
     copy_to(memory.hypotheses.jump, now.odds.jump)
     copy_to(memory.hypotheses.bad_meter, now.odds.bad_meter)
     copy_to(memory.hypotheses.misplaced, now.odds.misplaced)
@@ -65,21 +70,46 @@ def _keep(grid: Grid, memory: FilterMemory, now: ExactUpdate) -> None:
 
 
 @allocating_routine
-def _predicted(
-    model: FilterModel, memory: FilterMemory, time: float
-) -> tuple[Gaussian, Hypotheses]:
-    """Copies of the estimate and the hypotheses at a later time."""
+def predicted(
+    model: FilterModel, memory: FilterMemory, time: float, estimate: Estimate
+) -> Hypotheses:
+    """Take a copy of the estimate to a later time, and return a copy of the hypotheses then."""
     a, b, c, d = memory.hypotheses
     hypotheses = Hypotheses(a.copy(), b.copy(), c.copy(), d.copy())
-    estimate = dense.copied(memory.estimate)
     step = transition(model.prior, memory.parameters, time - memory.time[0], hypotheses.jump)
-    dense.predict(estimate, model.prior.members, memory.parameters.level, step)
-    return estimate, hypotheses
+    covariance.predict(estimate, model.prior.members, memory.parameters.level, step)
+    return hypotheses
+
+
+@allocating_routine
+def begun(
+    model: FilterModel, memory: FilterMemory, reports: NewReports, jacobian: Floats,
+    before: Floats, estimate: Estimate,
+) -> ExactUpdate:  # fmt: skip
+    """An update of a copy of the estimate. `before` are the reports' residuals at the point."""
+    time, new, _, sigma, age = reports
+    noise, variance = measurement_noise(model.prior, memory.parameters, sigma, age, jacobian)
+    hypotheses = predicted(model, memory, time, estimate)
+    innovation = before - np.dot(jacobian, estimate.mean - memory.point.states)
+    allow_for_offsets(model.grid, new, noise, innovation)
+    measured = Measurements(jacobian, innovation, noise, model.nonlinearity[new])
+    a, b, c, d, e = memory.provisional
+    provisional = Provisional(a.copy(), b.copy(), c.copy(), d.copy(), e.copy())
+    fixed = model.prior, memory.parameters, model.screening, untested(new, variance), measured
+    counts = np.zeros(hypotheses.jump.shape)
+    return ExactUpdate(*fixed, estimate, hypotheses, provisional, counts, np.zeros(len(new)))
+
+
+@allocating_routine
+def _keep(memory: FilterMemory, estimate: Gaussian) -> None:
+    copy_to(memory.estimate.mean, estimate.mean)
+    copy_to(memory.estimate.covariance, estimate.covariance)
+    copy_to(memory.estimate.unmeasured_variance, estimate.unmeasured_variance)
 
 
 @allocating_routine
 def _learn(memory: FilterMemory, now: ExactUpdate, scores: Scores, elapsed: float) -> None:
-    mean, resolved = now.estimate.mean, dense.resolved_share(now.estimate)
+    mean, resolved = memory.estimate.mean, dense.resolved_share(memory.estimate)
     learn(now.prior, now.parameters, memory.evidence, elapsed, scores, now.counts, mean, resolved)
 
 
@@ -91,32 +121,22 @@ def _take_in(
 
     The update works on copies, so that it can be repeated from a better linearisation.
     """
-    (at, scratch), (time, new, value, sigma, age) = own, reports
-    grid, point, jacobian = model.grid, memory.point, _rows_of(at.measurements, new)
-    noise, variance = measurement_noise(model.prior, memory.parameters, sigma, age, jacobian)
-    before = flow.residuals(grid, scratch, new, value, point)
-    estimate, hypotheses = _predicted(model, memory, time)
-    innovation = before - np.dot(jacobian, estimate.mean - point.states)
-    allow_for_offsets(grid, new, noise, innovation)
-    measured = Measurements(jacobian, innovation, noise, model.nonlinearity[new])
-    a, b, c, d, e = memory.provisional
-    provisional = Provisional(a.copy(), b.copy(), c.copy(), d.copy(), e.copy())
-    fixed = model.prior, memory.parameters, model.screening, untested(new, variance), measured
-    counts = np.zeros(hypotheses.jump.shape)
-    now = ExactUpdate(*fixed, estimate, hypotheses, provisional, counts, np.zeros(len(new)))
-    scores = update(now)
+    (at, scratch), grid, point = own, model.grid, memory.point
+    jacobian, estimate = _rows_of(at.measurements, reports.meters), dense.copied(memory.estimate)
+    before = flow.residuals(grid, scratch, reports.meters, reports.value, point)
+    now = begun(model, memory, reports, jacobian, before, estimate)
+    scores, weights = explain(now)
+    dense.correct(estimate, now.measured, weights)
     solution = FlowPoint(estimate.mean, point.voltage.copy())
     if not flow.solve_flow(grid, at, solution):
         moved = not last_try and flow.approach(grid, at, point, estimate.mean)
         return steps.RELINEARISE if moved else steps.DIVERGED
-    predicted = before - np.dot(jacobian, estimate.mean - point.states)
-    error = flow.residuals(grid, scratch, new, value, solution) - predicted
-    flow.move_to(point, solution)
-    if not (last_try or _was_linear(grid, new, variance, error)):
+    if not (moved_linearly(grid, point, reports, scratch, now, before, solution) or last_try):
         return steps.RELINEARISE
+    _keep(memory, estimate)
     if model.learns:
-        _learn(memory, now, scores, time - memory.time[0])
-    _keep(grid, memory, now)
+        _learn(memory, now, scores, reports.time - memory.time[0])
+    keep_verdicts(grid, memory, now)
     return steps.FINISHED
 
 
@@ -126,7 +146,8 @@ def _report(own: Workspace, model: FilterModel, memory: FilterMemory, way: Pass,
     time, row, results = way.series.time[t], way.series.row[t], way.results
     estimate, hypotheses, solution = memory.estimate, memory.hypotheses, memory.point
     if time > memory.time[0]:
-        estimate, hypotheses = _predicted(model, memory, time)
+        estimate = dense.copied(estimate)
+        hypotheses = predicted(model, memory, time, estimate)
         solution = FlowPoint(estimate.mean, memory.point.voltage.copy())
         if not flow.solve_flow(model.grid, own.at, solution):
             return

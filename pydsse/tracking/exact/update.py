@@ -21,8 +21,8 @@ from pydsse.tracking.dynamics.process import (
     Transition,
     decay,
 )
-from pydsse.tracking.exact import dense, hypotheses, provisional
-from pydsse.tracking.exact.dense import Gaussian, Measurements, Weights
+from pydsse.tracking.exact import covariance, dense, hypotheses, provisional
+from pydsse.tracking.exact.dense import Measurements, Weights
 from pydsse.tracking.exact.hypotheses import Innovation
 from pydsse.tracking.flow import copy_to
 from pydsse.tracking.memory import Hypotheses, Provisional
@@ -45,7 +45,7 @@ class ExactUpdate(NamedTuple):
     screening: Screening
     arrivals: Arrivals
     measured: Measurements
-    estimate: Gaussian
+    estimate: covariance.Estimate
     odds: Hypotheses
     provisional: Provisional
     counts: Floats  # the jumps that it admits, as (groups, sizes)
@@ -65,7 +65,7 @@ def _weighted(now: ExactUpdate, weights: Weights) -> Innovation:
 def _shift(now: ExactUpdate, noise: Noise) -> None:
     """Let the states jump, which also moves the prediction and so the innovation."""
     before, step = now.estimate.mean.copy(), Transition(decay(now.parameters, noise), noise)
-    dense.predict(now.estimate, now.prior.members, now.parameters.level, step)
+    covariance.predict(now.estimate, now.prior.members, now.parameters.level, step)
     for i, change in enumerate(np.dot(now.measured.jacobian, now.estimate.mean - before)):
         now.measured.innovation[i] -= change
 
@@ -115,7 +115,7 @@ def _retract(now: ExactUpdate, slot: int) -> None:
     The bias is followed afresh, since the meter is believed again if it passes a weak test.
     """
     meter, square = int(now.provisional.meter[slot]), now.provisional.square[slot]
-    dense.widen(now.estimate, now.provisional.signature[slot], square)
+    covariance.widen(now.estimate, now.provisional.signature[slot], square)
     now.odds.bad_meter[meter] = 1.0
     provisional.follow(now.provisional, meter, np.sqrt(square))
 
@@ -156,7 +156,7 @@ def _screen(now: ExactUpdate, weights: Weights, may_shift: bool) -> tuple[Scores
             if of_shift[0] == of_jump:
                 _admit(now, at, jump_odds, worst[0])
             elif of_shift[0] == of_misplaced:
-                dense.widen(now.estimate, weights.cross[worst[0]], square)
+                covariance.widen(now.estimate, weights.cross[worst[0]], square)
                 hypotheses.note_result(screening, odds, at.meters[worst[0]], True, 0.0)
             else:
                 _retract(now, slot)
@@ -180,22 +180,21 @@ def _conclude(now: ExactUpdate, weights: Weights) -> None:
 
 
 @allocating_routine
-def update(now: ExactUpdate) -> Scores:
-    """Take in the new measurements, and return what they say beyond the jumps that they show."""
-    weights = dense.weigh(now.estimate, now.measured)
+def explain(now: ExactUpdate) -> tuple[Scores, Weights]:
+    """What the new measurements say beyond the jumps that they show, and how to weigh them."""
+    weights = covariance.weigh(now.estimate, now.measured)
     for done in range(_MOST_ROUNDS + 1):
         scores, shifted = _screen(now, weights, done < _MOST_ROUNDS)
         if not shifted:
             break
-        weights = dense.weigh(now.estimate, now.measured)
+        weights = covariance.weigh(now.estimate, now.measured)
         # Only after the first round, in which a jump of all loads together has had its chance.
         if done == 0 and _admit_metered_jumps(now, weights):
-            weights = dense.weigh(now.estimate, now.measured)
+            weights = covariance.weigh(now.estimate, now.measured)
     _conclude(now, weights)
     if not now.screening.rejects:
-        weights = dense.weigh(now.estimate, now.measured)
+        weights = covariance.weigh(now.estimate, now.measured)
         for i in range(len(now.arrivals.meters)):
             if abs(now.arrivals.normalised[i]) >= TRACKING.absurd:
                 dense.leave_out(weights.inverse, i)
-    dense.correct(now.estimate, now.measured, weights)
-    return scores
+    return scores, weights

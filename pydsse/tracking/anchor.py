@@ -1,5 +1,6 @@
-"""What the filter on cliques takes from one linearisation of the power flow, while that is near."""
+"""What a filter takes from the sparse factors of one linearisation of the power flow."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -10,11 +11,12 @@ from pydsse.estimation.equations.propagation import Propagation
 from pydsse.estimation.equations.sensitivity import Sensitivity
 from pydsse.kernels.lanes import WIDTH, buffer
 from pydsse.kernels.triangles import compressed, triangles
-from pydsse.tracking.cliques import anchored
+from pydsse.tracking import anchored
 from pydsse.tracking.dynamics.process import StatePrior
 from pydsse.tracking.flow import FlowPoint, Grid
 
 _HALVINGS = 4
+_MOST_ROW_SETS = 16
 
 
 def _factors_of(sensitivity: Sensitivity) -> anchored.Factors | None:
@@ -43,8 +45,34 @@ class Anchor:
     ) -> None:
         self._grid, self._nodes, self._sensitivity = grid, nodes, drift.sensitivity(nodes)
         self._reported, self._drift = reported, drift
+        self._rows: dict[bytes, Floats] = {}
         self._voltages = 2 * drift.system.network.size
         self._factors, self._lanes = _factors_of(self._sensitivity), buffer(len(grid.given))
+
+    @property
+    def is_regular(self) -> bool:
+        return self._factors is not None
+
+    def on(self, grid: Grid) -> "Anchor":
+        """For the same network with other loads at its operating point, and other factors."""
+        other = copy(self)
+        other._grid = grid
+        vars(other).pop("_of_common_factors", None)
+        return other
+
+    def measurement_rows(self, meters: Ints) -> Floats:
+        """The derivatives of these measurements by the rows of the specification."""
+        if (key := meters.tobytes()) not in self._rows:
+            if len(self._rows) >= _MOST_ROW_SETS:
+                self._rows.clear()
+            own = self._sensitivity.measurement_jacobian[meters].toarray()
+            self._rows[key] = self._sensitivity.factors.solve(own.T, "T").T
+        return self._rows[key]
+
+    def reported_changes(self, changes: Floats) -> Floats:
+        """Of the voltages and the derived quantities: a column for each row of changes."""
+        voltages, _, derived = self._sensitivity.apply(changes.T)
+        return np.vstack([voltages[: self._voltages], derived])
 
     def solve_flow(self, solution: FlowPoint) -> bool:
         """Solve the power flow of the states in place. A singular Jacobian solves none."""
@@ -86,14 +114,25 @@ class Anchor:
         own = measured.variances(measured.jacobian(self._nodes), by_rows)[1]
         return own + common @ self._of_common_factors[1]
 
-    def reported_variances(self, prior: StatePrior, variance: Floats, covariance: Floats) -> Floats:
-        """The same of the voltages and the derived quantities, for rows of a `Noise` of jumps."""
-        is_pair, row = prior.members[:, 1] >= 0, self._grid.row
-        (a, b), jacobian = prior.members[is_pair].T, self._reported.jacobian(self._nodes)
-        share = prior.correlation[is_pair] * prior.scale[b] / prior.scale[a]
+    def own_variances(
+        self, members: Ints, share: Floats, variance: Floats, covariance: Floats
+    ) -> Floats:
+        """Of the voltages and the derived quantities, for rows of a `Noise` without its factors.
+
+        The second of each pair of members is taken to follow the first by its `share`.
+        """
+        is_pair, row = members[:, 1] >= 0, self._grid.row
+        (a, b), by_rows = members[is_pair].T, self._split(variance)[0]
+        jacobian = self._reported.jacobian(self._nodes).repeat(len(share), axis=0)
         self._reported.subtract(jacobian, row[b], row[a], share)
-        by_rows, common = self._split(variance)
         by_rows[:, row[b]] += share * (share * variance[:, a] - 2 * covariance[:, is_pair])
         voltages, derived = self._reported.variances(jacobian, by_rows)
-        own = np.hstack([voltages[:, : self._voltages], derived])
-        return own + common @ self._of_common_factors[0]
+        return np.hstack([voltages[:, : self._voltages], derived])
+
+    def reported_variances(self, prior: StatePrior, variance: Floats, covariance: Floats) -> Floats:
+        """The same with the common factors, for rows of a `Noise` of jumps."""
+        is_pair = prior.members[:, 1] >= 0
+        a, b = prior.members[is_pair].T
+        share = prior.correlation[is_pair] * prior.scale[b] / prior.scale[a]
+        own = self.own_variances(prior.members, share[None], variance, covariance)
+        return own + self._split(variance)[1] @ self._of_common_factors[0]
