@@ -30,9 +30,11 @@ class Errors(NamedTuple):
 
 
 class Weeks:
-    """`flows` and `vm` are true, and `value` is what the plan's meters read; a row for each time."""
+    """`flows` and `vm` are true, and `value` is what the meters read; a row for each time."""
 
-    def __init__(self, case: str, season: str, seed: int, level: float = LEVEL, **more: Any) -> None:
+    def __init__(
+        self, case: str, season: str, seed: int, level: float = LEVEL, **more: Any
+    ) -> None:
         self.case = pydsse.load_case(case)
         self.network = build_network(self.case)
         given = {"case": self.case, "plan": "nightly", "realistic": True, "seed": seed} | more
@@ -82,7 +84,7 @@ class Weeks:
 
     def rows_of(self, table: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:
         """The rows of a result that have a truth, and the tick of each of their times."""
-        table = table[table["time"] <= self.times[len(self.vm) - 1]]
+        table = table[table["time"].isin(self.times[: len(self.vm)][~np.isnan(self.vm[:, 0])])]
         return table, self.times.get_indexer(table["time"].unique())
 
     def errors(self, result: Any) -> Errors:
@@ -106,11 +108,18 @@ class Rivals:
     def __init__(self, weeks: Weeks) -> None:
         self._weeks, network, meters = weeks, weeks.network, weeks.meters
         self._live = np.flatnonzero(~weeks.is_smart & meters.are(*POWERS))
-        self._equations, self._smart = Equations.of(network, meters[self._live]), meters[weeks.is_smart]
-        self._history = -weeks.value[1 : SCORED.start, weeks.is_smart].reshape(HISTORY_DAYS, DAY, -1)
-        self._mean = self._history.mean(axis=(0, 1))
+        self._equations, self._smart = (
+            Equations.of(network, meters[self._live]),
+            meters[weeks.is_smart],
+        )
+        self._history = -weeks.value[1 : SCORED.start, weeks.is_smart].reshape(
+            HISTORY_DAYS, DAY, -1
+        )
+        self._mean = np.nanmean(self._history, axis=(0, 1))
         self._near = solve_power_flow(network, self._by_port(self._mean[None])[0])
-        nudged = self._mean + _NUDGE * network.typical_load * np.eye(len(self._mean) + 1, len(self._mean))
+        nudged = self._mean + _NUDGE * network.typical_load * np.eye(
+            len(self._mean) + 1, len(self._mean)
+        )
         seen = self._equations.values(self._solved(nudged))
         self._slopes = (seen[:-1] - seen[-1]).T / (_NUDGE * network.typical_load)
 
@@ -130,6 +139,7 @@ class Rivals:
         weeks, loads = self._weeks, level
         for _ in range(_ITERATIONS):
             left = weeks.value[SCORED][:, self._live] - self._equations.values(self._solved(loads))
+            left = np.nan_to_num(left)
             loads = level + np.einsum("tlm,tm->tl", gain, left + (loads - level) @ self._slopes.T)
         network = weeks.network
         flows = Equations.of(network, sending_flows(network)).values(self._solved(loads))
@@ -150,11 +160,14 @@ class Rivals:
         The covariance is that of the three hours around, shrunk by a fifth towards its diagonal.
         """
         times = self._weeks.times[: len(self._weeks.vm)]
-        slot, kind = (4 * times.hour + times.minute // 15).to_numpy(), np.maximum(times.weekday - 4, 0)
+        slot, kind = (
+            (4 * times.hour + times.minute // 15).to_numpy(),
+            np.maximum(times.weekday - 4, 0),
+        )
         cell, past = (DAY * kind + slot).to_numpy(), slice(1, SCORED.start)
         history = self._history.reshape(-1, len(self._mean))
         level = pd.DataFrame(history).groupby(cell[past]).mean().to_numpy()[cell]
-        deviations, gains = history - level[past], []
+        deviations, gains = np.nan_to_num(history - level[past]), []
         for hour in range(24):
             near = deviations[(slot[past] // 4 - hour + 1) % 24 < 3]
             covariance = near.T @ near / len(near)

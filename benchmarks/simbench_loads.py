@@ -40,7 +40,10 @@ def load_model(
     network: Network, season: str, seed: int, level: float
 ) -> Callable[[Floats, Complexes], Complexes]:
     """Each load is of homes or of firms, and consumes this share of the case's in the mean."""
-    loads, sun = _weeks("LoadProfile.csv", season), _weeks("RESProfile.csv", season).filter(like="PV")
+    loads, sun = (
+        _weeks("LoadProfile.csv", season),
+        _weeks("RESProfile.csv", season).filter(like="PV"),
+    )
     names = [name.removesuffix("_pload") for name in loads if name.endswith("_pload")]
     homes = [name for name in names if name.startswith(("H0", "lv_"))]
     firms = [name for name in names if name[0] in "GL" and name[2] == "-"]
@@ -49,7 +52,10 @@ def load_model(
     of_home = random.integers(len(homes), size=(_PROFILES_A_BUS, size))
     of_firm = len(homes) + random.integers(len(firms), size=(_PROFILES_A_BUS, size))
     chosen = np.where(random.random(size) < _HOMES, of_home, of_firm)
-    panel, peak = random.integers(sun.shape[1], size=size), _PV_PEAK * (random.random(size) < _WITH_PV)
+    panel, peak = (
+        random.integers(sun.shape[1], size=size),
+        _PV_PEAK * (random.random(size) < _WITH_PV),
+    )
     p, q, pv = p / p.mean(axis=0), q / np.abs(q).mean(axis=0), sun.to_numpy()
     mean = level * network.load * network.case.base_mva
 

@@ -10,20 +10,29 @@ import numpy as np
 
 from pydsse.arrays import Complexes, Floats
 from pydsse.estimation.equations.drift import Drift
+from pydsse.kernels.equations import Scratch
 from pydsse.metering.forecasts import Expectation, LoadForecast
+from pydsse.metering.meters import POWERS, Kind
+from pydsse.records import copied
 from pydsse.tracking.constants import TRACKING
-from pydsse.tracking.dynamics.process import StatePrior
-from pydsse.tracking.exact import factored
-from pydsse.tracking.exact.factored_filter import FactoredFilter, Operating
+from pydsse.tracking.dynamics.process import JUMP_SIZES, Scores, StatePrior
+from pydsse.tracking.exact import factored, factored_steps
+from pydsse.tracking.exact.factored_filter import Explained, FactoredFilter, Operating
+from pydsse.tracking.exact.update import ExactUpdate
 from pydsse.tracking.memory import FilterMemory, FilterState
 from pydsse.tracking.prior import TrackingPrior
 from pydsse.tracking.shapes.constants import SHAPES, SLOT_S
 from pydsse.tracking.shapes.sources import FACTORS, LEARNT
-from pydsse.tracking.steps import Series
+from pydsse.tracking.shapes.tails import likeliest_widening
+from pydsse.tracking.steps import FilterModel, NewReports, Series
 
 _LEAST_SD = 1e-4  # of the typical load
 #: A guessed load's deviation follows the level that the factors give it, within these shares.
 _FOLLOWED = 0.5, 3.0
+_LONG_STEP_S = SLOT_S / 4
+_NEVER = 1e-9  # as a share of a rate, which must not be 0
+#: A jump that no meter has shown fades like any deviation: its odds by this factor in a slot.
+_FADING = np.exp(-2 * SLOT_S / SHAPES.memory_s[0])
 
 
 def _pairs(values: Complexes) -> Floats:
@@ -38,10 +47,17 @@ class ShapedPrior(TrackingPrior):
         super().__init__(drift)
         prior, self.factors = self.prior, len(self.grid.row) + np.arange(FACTORS)
         #: The states that follow a forecast.
-        self.shaped = np.append(self.powers, self.factors)
+        self.shaped, self.learnt = np.append(self.powers, self.factors), self.factors[LEARNT:]
+        #: 1 for each power that is a Q, and 0 for a P.
+        self.is_reactive = drift.specification.equations.rows.form[self._power_rows]
         prior.scale[self.shaped] = prior.spread[self.shaped] = self.start_variance[self.shaped] = 1
-        prior.diffusion[self.shaped] = -2 * np.log(SHAPES.persistence) / SLOT_S
-        prior.pool[self.factors[LEARNT:]] = prior.pool[self.factors[LEARNT]]
+        prior.pool[self.learnt] = prior.pool[self.learnt[0]]
+        #: The groups of those states.
+        self.has_shape = np.isin(prior.members[:, 0], self.shaped)
+        prior.jump_rate[self.has_shape, -2:] = 1 / np.array(SHAPES.large_jumps_every_s)
+        is_general = np.isin(self.shaped, self.factors[:LEARNT])
+        self.memory_s = np.array(SHAPES.memory_s)[1 * is_general]
+        prior.diffusion[self.shaped] = 2 / self.memory_s
 
     def _common_factors(self) -> Floats:
         return np.zeros((FACTORS, len(self._given)))
@@ -84,9 +100,9 @@ class ShapedPrior(TrackingPrior):
 
 
 def _rescale(memory: FilterMemory, ratio: Floats) -> None:
-    """In place, for states that have become so many times as large."""
+    """In place, for states whose errors have become so many times as large."""
     estimate, (a, b) = memory.estimate, memory.estimate.members.T
-    for each in (estimate.mean, estimate.directions, memory.provisional.signature):
+    for each in (estimate.directions, memory.provisional.signature):
         each *= ratio
     squares = estimate.own.variance, memory.hypotheses.misplaced_square, memory.parameters.spread
     for each in squares:
@@ -95,7 +111,7 @@ def _rescale(memory: FilterMemory, ratio: Floats) -> None:
 
 
 class ShapedFilter(FactoredFilter):
-    has_shapes, prior_kind = True, ShapedPrior
+    far, prior_kind = SHAPES.far, ShapedPrior
     _start: ShapedPrior
     _expected: Expectation
 
@@ -105,11 +121,68 @@ class ShapedFilter(FactoredFilter):
         own._expected = expected
         return own
 
-    def restrain(self, memory: FilterMemory) -> None:
-        """An error that never changed would let small changes of the meters' view tell it all."""
-        own, parameters = self._start.shaped, memory.parameters
-        least = 2 * parameters.spread[own] / SHAPES.longest_memory_s
-        parameters.diffusion[own] = np.maximum(parameters.diffusion[own], least)
+    def alarming(self, pending: Floats, memory: FilterMemory) -> Floats:
+        """A forecast's deviation includes the usual jumps, but not one that a meter hints at."""
+        usual = memory.parameters.jump_rate * SLOT_S / (1 - _FADING)
+        return (pending - usual * self._start.has_shape[:, None]).clip(min=0)
+
+    def explained(
+        self,
+        model: FilterModel,
+        memory: FilterMemory,
+        new: NewReports,
+        scratch: Scratch,
+        jacobian: Floats,
+    ) -> Explained:
+        """After a long step, the reports of powers first say how far the loads have strayed."""
+        if 0 < new.time - memory.time[0] < _LONG_STEP_S:
+            return super().explained(model, memory, new, scratch, jacobian)
+        if (widening := self._widening(model, memory, new, scratch, jacobian)) == 1:
+            return super().explained(model, memory, new, scratch, jacobian)
+        wide, ratio = copied(memory), np.ones(len(model.prior.scale))
+        ratio[self._start.shaped] = np.sqrt(widening)
+        _rescale(wide, ratio)
+        wide.parameters.diffusion[:] *= ratio**2
+        now, scores, weights, before = super().explained(model, wide, new, scratch, jacobian)
+        return now._replace(parameters=memory.parameters), scores, weights, before
+
+    def _widening(
+        self,
+        model: FilterModel,
+        memory: FilterMemory,
+        new: NewReports,
+        scratch: Scratch,
+        jacobian: Floats,
+    ) -> float:
+        estimate = factored.with_rows(memory.estimate, 0)
+        own = model, memory, new, scratch, jacobian, estimate
+        innovation, predicted, noise = factored_steps.foreseen(*own)
+        chosen = np.flatnonzero(self.model.system.meters.are(*POWERS, Kind.I_MAG)[new.meters])
+        pairs = np.ix_(chosen, chosen)
+        return likeliest_widening(innovation[chosen], predicted[pairs], noise[pairs])
+
+    def conclude(
+        self,
+        model: FilterModel,
+        memory: FilterMemory,
+        now: ExactUpdate,
+        scores: Scores,
+        elapsed: float,
+    ) -> None:
+        """Over a long step nothing is learnt of how fast the loads move, as they all but forget.
+
+        And only a jump that is far beyond the spread can then be told from the rest.
+        """
+        super().conclude(model, memory, now, scores, elapsed)
+        start, parameters = self._start, memory.parameters
+        least = 2 * parameters.spread[start.shaped] / start.memory_s
+        if 0 < elapsed < _LONG_STEP_S:
+            least = np.maximum(parameters.diffusion[start.shaped], least)
+        else:
+            rates = model.prior.jump_rate * np.where(JUMP_SIZES > 1, 1, _NEVER)
+            parameters.jump_rate[start.has_shape] = rates[start.has_shape]
+            memory.hypotheses.jump[start.has_shape] *= JUMP_SIZES > 1
+        parameters.diffusion[start.shaped] = least
 
     def _started(self, series: Series, time: int) -> FilterState:
         return self._unmeasured(self._start.prior, self._start.start_variance, series.time[time])
@@ -120,11 +193,19 @@ class ShapedFilter(FactoredFilter):
             return state
         return self._with_forecast(state, series.time[time] - state.memory.time[0])
 
-    def _variance_share(self, memory: FilterMemory) -> float:
-        """The deviations that the live meters have shown lately, as a share of the forecasts'."""
-        seen, powers, stated = memory.evidence, self._start.powers, SHAPES.stated_deviations
-        squares, count = seen.squared_deviation[powers].sum(), seen.deviations[powers].sum()
-        return float((stated + squares) / (stated + count))
+    def _variance_shares(self, memory: FilterMemory) -> Floats:
+        """The deviations that the live meters have shown lately, as a share of the forecasts'.
+
+        The first is of the P and of the learnt factors, and the second of the Q.
+        """
+        start, seen = self._start, memory.evidence
+        own = np.append(start.powers, start.learnt)
+        is_q = np.pad(start.is_reactive, (0, len(start.learnt)))
+        squares, count = (
+            SHAPES.stated_deviations + np.bincount(is_q, each[own], 2)
+            for each in (seen.squared_deviation, seen.deviations)
+        )
+        return squares / count
 
     def _deviations(self, forecast: LoadForecast, at: Operating, memory: FilterMemory) -> Floats:
         start, rows = self._start, self._start.grid.row[self._start.powers]
@@ -136,11 +217,13 @@ class ShapedFilter(FactoredFilter):
         """The prior with the forecast's deviations. The memory is taken to them in place."""
         start, memory, powers = self._start, state.memory, self._start.powers
         stated, used = np.ones((2, len(state.prior.scale)))
-        sd = self._deviations(forecast, at, memory)
-        share = np.maximum(self._variance_share(memory), start.of_states(forecast.least_share))
+        sd, shares = self._deviations(forecast, at, memory), self._variance_shares(memory)
+        share = np.maximum(shares[start.is_reactive], start.of_states(forecast.least_share))
         stated[powers] = sd / state.prior.scale[powers]
         used[powers] = sd * np.sqrt(share / memory.parameters.spread[powers])
+        used[start.learnt] = np.sqrt(max(shares[0], SHAPES.least_of_shape) / memory.parameters.spread[start.learnt])
         _rescale(memory, used)
+        memory.estimate.mean[:] *= stated
         memory.parameters.diffusion[:] *= stated**2
         memory.evidence.mean_sensitivity[:] /= stated
         memory.estimate.correlation[:] = start.correlations(forecast)
@@ -160,11 +243,13 @@ class ShapedFilter(FactoredFilter):
         moved = old.given - at.given + point.states[start.factors] @ (old.common - at.common)
         point.states[start.powers] += moved[start.grid.row[start.powers]]
         memory.parameters.level[start.shaped] = 0
-        # The spreads include all jumps, so those that no meter has shown fade like any deviation.
-        memory.hypotheses.jump[np.isin(prior.members[:, 0], start.shaped)] *= SHAPES.persistence**2
+        memory.hypotheses.jump[start.has_shape] *= _FADING
+        # A deviation that is far beyond its spread may end as suddenly as it began.
+        excess = estimate.mean**2 - SHAPES.far**2 * memory.parameters.spread
+        estimate.own.variance[start.shaped] += excess[start.shaped].clip(min=0)
         if np.isnan(old.since[0]):
             (a, b), variance = prior.members.T, estimate.own.variance
             estimate.own.covariance[:] = prior.correlation * np.sqrt(variance[a] * variance[b])
-        elif elapsed < SLOT_S / 2:  # the loads need not have stepped with their forecast
+        elif elapsed < _LONG_STEP_S:  # the loads need not have stepped with their forecast
             factored.add_direction(estimate, point.states - estimate.mean)
         return FilterState(prior, memory, at)

@@ -132,7 +132,9 @@ class Tracker:
         """With a filter that has had no report, and all that was learnt of the meters."""
         fresh = self._filter(state.learnt, has_shapes).initial_state()
         if has_shapes:
-            return TrackerState.of(emptied(FilterState(*state[:3])), state.learnt)._replace(shaped=fresh)
+            return TrackerState.of(emptied(FilterState(*state[:3])), state.learnt)._replace(
+                shaped=fresh
+            )
         return TrackerState.of(fresh, state.learnt)
 
     def initial_state(self) -> TrackerState:

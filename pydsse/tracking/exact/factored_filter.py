@@ -13,10 +13,12 @@ from pydsse.kernels.lanes import WIDTH
 from pydsse.records import emptied
 from pydsse.tracking import steps
 from pydsse.tracking.anchor import Anchor
-from pydsse.tracking.dynamics.process import Noise
+from pydsse.tracking.dynamics.process import Noise, Scores, pending_noise
 from pydsse.tracking.exact import factored, factored_steps
+from pydsse.tracking.exact.dense import Weights
 from pydsse.tracking.exact.factored import Factored
 from pydsse.tracking.exact.operators import Operators
+from pydsse.tracking.exact.update import ExactUpdate
 from pydsse.tracking.filter import Filter
 from pydsse.tracking.flow import FlowPoint, Grid
 from pydsse.tracking.memory import FilterMemory, FilterState
@@ -37,6 +39,10 @@ class Operating(NamedTuple):
     given: Floats
     common: Floats
     since: Floats  # one entry: that of the forecast's `Expectation`, or NaN
+
+
+#: What `factored_steps.explained` returns.
+Explained = tuple[Any, Scores, Weights, Floats]
 
 
 def no_state(like: FilterState) -> FilterState:
@@ -70,14 +76,15 @@ class _Stretch(NamedTuple):
         anchor, point, own = self.operators.anchor, memory.point, (model, memory, new, self.scratch)
         if not anchor.is_regular:
             return steps.DIVERGED
-        copy = factored.with_rows(memory.estimate, _FREE_ROWS)
         jacobian = self.operators.measurements(new.meters)
-        now, scores, weights, before = factored_steps.explained(*own, jacobian, copy)
+        now, scores, weights, before = self.filter.explained(*own, jacobian)
         if not np.isfinite(weights.inverse).all():
             return steps.DIVERGED
         rank = _rank(len(np.union1d(np.flatnonzero(np.isfinite(memory.sampled)), new.meters)))
         innovation = now.measured.innovation
-        estimate = factored.corrected(copy, innovation, weights.cross, weights.inverse, rank)
+        estimate = factored.corrected(
+            now.estimate, innovation, weights.cross, weights.inverse, rank
+        )
         solution = FlowPoint(estimate.mean, point.voltage.copy())
         if not anchor.solve_flow(solution):
             if last_try or not (nearer := anchor.towards(point, estimate.mean)):
@@ -87,16 +94,17 @@ class _Stretch(NamedTuple):
         if not (factored_steps.moved_linearly(*own, now, before, solution) or last_try):
             return steps.RELINEARISE
         factored.store(estimate, memory.estimate)
-        found = now, scores, new.time - memory.time[0], factored.resolved_share(estimate)
-        factored_steps.conclude(model, memory, *found, self.filter.has_shapes)
-        self.filter.restrain(memory)
+        self.filter.conclude(model, memory, now, scores, new.time - memory.time[0])
         return steps.FINISHED
 
     def report(self, model: FilterModel, memory: FilterMemory, way: Pass, t: int) -> None:
         """Between updates the estimate is a prediction, which leaves the memory as it is."""
         time, row, results = way.series.time[t], way.series.row[t], way.results
         estimate = factored.with_rows(memory.estimate, 0)
-        unseen = factored_steps.predict(model, memory, time, estimate)
+        pending = self.filter.alarming(
+            factored_steps.predict(model, memory, time, estimate), memory
+        )
+        unseen = pending_noise(model.prior, memory.parameters, pending)
         if not (solution := self.filter.solved(self.operators, memory.point, estimate.mean)):
             return
         self.owed[row] = own = Noise(*map(np.add, estimate.own, unseen))
@@ -121,7 +129,7 @@ _track = steps.driver(_Stretch.is_near, _Stretch.take_in, _Stretch.report)
 class FactoredFilter(Filter):
     """It gives what `ExactFilter` gives, until it has more directions than it keeps."""
 
-    has_shapes = False
+    far = 0.0  # as in `factored_steps.conclude`
 
     def __init__(self, model: FeederModel, threshold: float, rejects: bool) -> None:
         drift, system = model.drift, model.system
@@ -153,8 +161,31 @@ class FactoredFilter(Filter):
             point, operators = nearer, self._operators(operators.grid, nearer.voltage)
         return None
 
-    def restrain(self, memory: FilterMemory) -> None:
-        """Keep what has just been learnt within bounds, in place."""
+    def alarming(self, pending: Floats, memory: FilterMemory) -> Floats:
+        """Those of the odds of unseen jumps that widen the error bars."""
+        return pending
+
+    def explained(
+        self,
+        model: FilterModel,
+        memory: FilterMemory,
+        new: NewReports,
+        scratch: Scratch,
+        jacobian: Floats,
+    ) -> Explained:
+        copy = factored.with_rows(memory.estimate, _FREE_ROWS)
+        return factored_steps.explained(model, memory, new, scratch, jacobian, copy)
+
+    def conclude(
+        self,
+        model: FilterModel,
+        memory: FilterMemory,
+        now: ExactUpdate,
+        scores: Scores,
+        elapsed: float,
+    ) -> None:
+        resolved = factored.resolved_share(memory.estimate)
+        factored_steps.conclude(model, memory, now, scores, elapsed, resolved, self.far)
 
     def _linearisation(self, voltage: Floats | None) -> Operating:
         grid, own = self._start.grid, self.model.drift.nodes[0].view(float)

@@ -48,23 +48,27 @@ class ShapeConstants(NamedTuple):
     #: The sun knows no weekdays.
     sun_gains: tuple[float, ...] = (0.8, 0.3, 0.2, 0.0, 0.0, 0.0, 0.0, 0.0)
     #: Those gains weigh as much as so many days.
-    gain_days: float = 10.0
+    gain_days: float = 5.0
     #: A workday is a holiday if it is this many times nearer to the weekends than to the workdays.
     holiday: float = 2.0
 
     # The spread.
 
     #: The same as `smoothing`, for the squared errors.
-    spread_smoothing: float = 3.0
+    spread_smoothing: float = 2.0
     #: Until its errors are seen, a shape errs by these shares of its level and of its size. That
     #: weighs as much as so many days at first, and less with each day.
     of_level: float = 0.3
     of_size: float = 0.15
     spread_days: float = 0.5
     #: The same for the spread of all days, in that of one kind of day.
-    kind_days: float = 8.0
+    kind_days: float = 3.0
     #: On a kind of day that was never seen, this share of the level above the base is in doubt.
     unseen_kind: float = 0.5
+    #: A load that has been lively stays so. The last days count with this half-life, and its usual
+    #: spread as so many days.
+    lively_days: float = 3.0
+    usual_days: float = 2.0
     least_sd: float = 0.01
     #: Without new readings, a level errs by this share more in each day, up to the limit.
     ageing: float = 0.007
@@ -90,7 +94,7 @@ class ShapeConstants(NamedTuple):
     # The factors that need no history. Each is a standard deviation, as a share.
 
     #: Of all consumption: the first part stays, and the second is divided by the number of days.
-    consumption: tuple[float, float] = (0.03, 0.15)
+    consumption: tuple[float, float] = (0.01, 0.15)
     #: The same of what the sun gives under a clear sky.
     clouds: tuple[float, float] = (0.05, 0.6)
     #: Of the way from a workday to a Sunday, or back.
@@ -112,13 +116,22 @@ class ShapeConstants(NamedTuple):
 
     # What the live meters may correct.
 
-    #: The least share of a forecast's variance: if it is a guess, and if the load itself was read.
+    #: The least share of a forecast's variance: for a shape, for a guess, and if the load was read.
+    least_of_shape: float = 0.7
     least_of_guess: float = 0.5
     least_of_read: float = 0.02
     #: The forecasts' own variances weigh as much as so many of the deviations that are seen.
-    stated_deviations: float = 10.0
-    #: No error is taken to last longer than this.
-    longest_memory_s: float = 12 * HOUR_S
+    stated_deviations: float = 3.0
+    #: For how long the filter takes an error to last; the second is for the factors that need no
+    #: history. Only reports that come often can show that it is shorter. Too short a time wastes a
+    #: little of what the meters say, but too long a one would give wrong answers that look sure.
+    memory_s: tuple[float, float] = (HOUR_S / 2, 2 * HOUR_S)
+    #: A deviation of more than so many spreads is a jump, and says little of the usual ones.
+    far: float = 3.0
+    #: Errors have the heavy tails of Student's t with so many degrees of freedom.
+    tail_freedom: float = 4.0
+    #: Jumps of 3 and of 10 deviations come at least this often.
+    large_jumps_every_s: tuple[float, float] = (30 * DAY_S, 100 * DAY_S)
 
 
 SHAPES = ShapeConstants()

@@ -142,7 +142,9 @@ def fitted_shapes(record: LoadRecord, today: int, offset: int) -> Shapes:
     sd = levels.fitted_spreads(days, errors, level)
     level[..., is_coarse] *= like[len(number) :]
     sd = np.hypot(sd, is_coarse * SHAPES.guess_sd * np.abs(smooth(level.mean(axis=0))))
-    errors = (errors / sd[1 * days.is_weekend]).clip(-SHAPES.clip, SHAPES.clip)
+    errors /= sd[1 * days.is_weekend]
+    sd *= np.where(is_coarse, 1, levels.liveliness(days, errors))
+    errors = errors.clip(-SHAPES.clip, SHAPES.clip)
     level[..., is_read.any(axis=0).mean(axis=0) < SHAPES.least_of_day] = np.nan
     return Shapes(
         size * level,

@@ -15,7 +15,11 @@ class CaseShapes:
             self._shapes, (loads, port) = network.circuit.shapes, network.supplied_loads
             number = {name: at for at, name in enumerate(self._shapes.name)}
             row = np.array([number.get(name, -1) for name in loads.name], dtype=int)
-            self._row, self._port, self._power = row[row >= 0], port[row >= 0], loads.power[row >= 0]
+            self._row, self._port, self._power = (
+                row[row >= 0],
+                port[row >= 0],
+                loads.power[row >= 0],
+            )
             self.has_any = bool(len(self._row))
 
     def at(self, local_slot: int | None) -> Complexes:

@@ -167,3 +167,10 @@ def fitted_spreads(days: Days, errors: Floats, level: Floats) -> Floats:
     magnitude = np.abs(level).mean(axis=0)
     variance += is_unseen * (SHAPES.unseen_kind * (magnitude - magnitude.min(axis=0))) ** 2
     return np.sqrt(variance + SHAPES.least_sd**2)
+
+
+def liveliness(days: Days, errors: Floats) -> Floats:
+    """The factor on each spread that the last days suggest, from errors in those spreads."""
+    weight = 0.5 ** (days.ago / SHAPES.lively_days)
+    squares, seen = (each[0].mean(axis=0) for each in _sums(weight[None], errors**2))
+    return np.sqrt((squares + SHAPES.usual_days) / (seen + SHAPES.usual_days))

@@ -93,7 +93,9 @@ class Ports:
         own = (SHAPES.ratio_sd * drawn) ** 2 + (SHAPES.guess_sd * rest) ** 2
         guess = Expected.at_level(ratio * drawn + rest, of_p + own / active.least_share.clip(max=1))
         guess.loadings[:] = follows[:, None] * active.loadings
-        guess.loadings[:, sources.GUESSED_Q] = SHAPES.ratio_sd * np.abs(drawn)
+        # What moves all guessed loads need not move their Q: it may be PV behind their meters.
+        with_p = guess.loadings[:, sources.GUESSED_LOADS]
+        guess.loadings[:, sources.GUESSED_Q] = np.hypot(SHAPES.ratio_sd * drawn, with_p)
         guess.least_share[:] = active.least_share
         share = np.sign(follows) * np.sqrt(of_p / guess.variance.clip(min=1e-300))
         active.correlation[is_guessed] = (SHAPES.pq_correlation * share)[is_guessed]

@@ -84,6 +84,7 @@ def _from_shapes(shapes: Shapes, codes: Ints, now: Moment) -> Expected:
     found.loadings[:, CONSUMPTION] = drawn * (np.polyval(SHAPES.consumption[::-1], 1 / days) + aged)
     found.loadings[:, CLOUDS] = sun * (np.polyval(SHAPES.clouds[::-1], 1 / days) + aged)
     found.loadings[:, OTHER_DAY] = SHAPES.other_day * (other - level) * (sun == 0)
+    found.least_share[:] = SHAPES.least_of_shape
     found.loadings[:, LEARNT:] = (sd * factors).T
     found.correlation[:] = _own_correlation(shapes, codes, factors)
     return found
@@ -123,7 +124,7 @@ def learnt_forecast(
     _follow_recent(found, shapes, record, now, is_slow & is_fine)
     change = shapes.change[now.of_day]
     change = np.where(np.isnan(change), (SHAPES.of_level * found.level) ** 2, change)
-    is_of_another_time = is_fine & ((record.interval > 0) | (found.least_share < 1))
+    is_of_another_time = is_fine & ((record.interval > 0) | (found.least_share == SHAPES.least_of_read))
     found.variance[:] += _WITHIN_INTERVAL * change * is_of_another_time
     found.variance[:] += record.sigma**2 / found.least_share
     is_known = ~np.isnan(found.level)
