@@ -11,6 +11,7 @@ from benchmarks import (
     devices,
     estimators,
     events,
+    few_meters,
     keele,
     phases,
     real_meters,
@@ -33,6 +34,7 @@ SECTIONS = {
         *(calibration.intervals, calibration.services, calibration.robust),
         *(real_meters.realistic, real_meters.realistic123, real_meters.realistic_intervals),
         *(devices.devices, keele.keele),
+        *(few_meters.nightly, few_meters.violations, few_meters.places, few_meters.large),
         *(scaling.scaling, scaling.cliques, scaling.series),
         *(phases.feeders, phases.coverage, phases.largest, phases.ieee123, phases.balanced),
     )

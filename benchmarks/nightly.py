@@ -8,17 +8,20 @@ import pandas as pd
 
 import pydsse
 from benchmarks import simbench_loads
+from benchmarks.simbench_loads import STEP_S
 from pydsse.api.study import read_study
 from pydsse.arrays import Complexes, Floats, Ints
 from pydsse.grid.build import build_network
 from pydsse.grid.powerflow import solve_power_flow, solve_power_flows
 from pydsse.io.meters.columns import meter_table
 from pydsse.metering.equations import Equations, with_offsets
-from pydsse.metering.meters import AMI, POWERS, Kind, sending_flows
-from pydsse.study.simulation import Simulation
+from pydsse.metering.meters import AMI, POWERS, Kind, Meters, sending_flows
+from pydsse.settings.schema import REAL_NOISE
+from pydsse.study.simulation import Bookmark, Simulation
 
 DAY, HISTORY_DAYS, LEVEL = 96, 28, 0.5
 SCORED = slice(HISTORY_DAYS * DAY + 1, None)
+_LARGE = 500  # nodes
 _Z95, _NUDGE, _ITERATIONS = 1.96, 1e-3, 4
 
 
@@ -38,19 +41,39 @@ class Weeks:
         self.case = pydsse.load_case(case)
         self.network = build_network(self.case)
         given = {"case": self.case, "plan": "nightly", "realistic": True, "seed": seed} | more
+        given["world"] = {"load_scale": level}  # only where the power flows start from
         loads = simbench_loads.load_model(self.network, season, seed, level)
         simulation = Simulation(*read_study(given | {"jobs": 1})[:2], loads)
+        first = SCORED.start * (self.network.size > _LARGE)
+        simulation.position = Bookmark(first, None)
         with simulation.workers() as pool:
             parts = [
                 (each.value, each.flows, np.abs(each.truth.voltage[:, : self.network.shown]))
                 for (each,) in simulation.chunks(pool)
             ]
-        self.value, self.flows, self.vm = map(np.concatenate, zip(*parts, strict=True))
+        self.value, self.flows, self.vm = (
+            np.pad(np.concatenate(each, dtype=np.float32 if first else float), ((first, 0), (0, 0)))
+            for each in zip(*parts, strict=True)
+        )
         own = simulation.instruments[0]
         self.meters, self.sigma = own.plan.meters, own.sigma
         self.is_smart = self.meters.source == AMI
+        if first:  # the smart meters' history is then the loads themselves, with no power flow
+            smart, drawn = self.meters[self.is_smart], loads(STEP_S * np.arange(first), None)
+            parts = drawn.copy().view(float)[:, 2 * smart.node + smart.are(Kind.Q_INJ)]
+            self.value[:first, self.is_smart] = -parts / self.case.base_mva
         start = pd.Timestamp(simbench_loads.SEASONS[season], tz=simbench_loads.ZONE)
         self.times = pd.date_range(start, periods=len(self.vm) + 2 * DAY, freq="15min")
+
+    def add_flow_meters(self, new: Meters, random: np.random.Generator) -> None:
+        """Live ones of 1%, whose errors are mostly constant."""
+        column = 2 * np.searchsorted(np.flatnonzero(self.network.closed), new.branch)
+        true = self.flows[:, column + new.are(Kind.Q_FLOW)]
+        sigma = np.sqrt(np.nanmean(true**2, axis=0)) / 300
+        value = true * (1 + random.standard_normal(len(new)) / 300)
+        value += REAL_NOISE * sigma * random.standard_normal(true.shape)
+        self.meters, self.sigma = self.meters + new, np.append(self.sigma, sigma)
+        self.value, self.is_smart = np.hstack([self.value, value]), self.meters.source == AMI
 
     @property
     def meter_list(self) -> pd.DataFrame:

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from pydsse.api.fit import fit_loads
     from pydsse.api.network import load_case, place_pmus, power_flow
     from pydsse.api.observe import Observation, observe
+    from pydsse.api.place import place_meters
     from pydsse.api.simulate import DataSet, simulate
     from pydsse.api.study import StudyResult, run_study
     from pydsse.api.sweep import SweepResult, run_sweep
@@ -44,6 +45,7 @@ _LAZY = {
     "api.fit": ("fit_loads",),
     "api.network": ("load_case", "place_pmus", "power_flow"),
     "api.observe": ("Observation", "observe"),
+    "api.place": ("place_meters",),
     "api.simulate": ("DataSet", "simulate"),
     "api.study": ("StudyResult", "run_study"),
     "api.sweep": ("SweepResult", "run_sweep"),
@@ -81,6 +83,7 @@ __all__ = [
     "fit_loads",
     "load_case",
     "observe",
+    "place_meters",
     "place_pmus",
     "power_flow",
     "run_study",

@@ -24,6 +24,7 @@ from pydsse.study.findings import StudyFindings, gather
 from pydsse.study.runner import Study
 from pydsse.study.simulation import Simulation
 from pydsse.study.world import LoadFunction
+from pydsse.tracking.choice import FACTORED
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -139,7 +140,9 @@ def _prepare(study: Study, folder: ResultFolder, header: Mapping[str, Any] | Non
             "The case, a plan, the profiles or the source of the truth has changed since this run "
             "began. Restore it, or start again with --overwrite."
         )
-    if checkpoint.is_outdated(header):
+    choices = (run.choice for scenario in study.scenarios for run in scenario.runs if run.choice)
+    has_new_filter = header["format_version"] < 4 and any(c.filter == FACTORED for c in choices)
+    if checkpoint.is_outdated(header) or has_new_filter:
         warnings.warn(_RECOMPUTED, PydsseWarning, stacklevel=3)
         study.simulation.notes.append(_RECOMPUTED)
         checkpoint.discard_state(folder.open())

@@ -2,14 +2,14 @@
 
 from importlib import metadata
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument
 
 import pydsse
 from pydsse.cli import options as opt
 from pydsse.cli import terminal
-from pydsse.errors import ComputationError, OctaveMissingError, PydsseError, listing
+from pydsse.errors import ComputationError, InputError, OctaveMissingError, PydsseError, listing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -84,16 +84,42 @@ def powerflow(
 
 def place(
     case: opt.CaseArgument,
+    readings: Annotated[
+        list[Path] | None,
+        Argument(help="With --add: your readings.", metavar="[READINGS...]", show_default=False),
+    ] = None,
+    add: Annotated[int | None, opt.option("Rank places for K more flow meters.", "K")] = None,
+    meters: opt.Meters = None,
+    history: opt.History = None,
+    forecast: opt.Forecast = None,
     existing: Annotated[list[str] | None, opt.option("Buses that have a μPMU.", "2,7")] = None,
     forbidden: Annotated[list[str] | None, opt.option("Buses that cannot have one.", "5,9")] = None,
     time_limit: Annotated[float, opt.option("Seconds to search. Default: 60.", "S")] = 60.0,
     out: opt.OutFile = None,
     overwrite: opt.Overwrite = False,
+    decimal: opt.Decimal = None,
+    date_order: opt.DateOrder = None,
+    timezone: opt.Timezone = None,
 ) -> None:
-    """Find the fewest μPMUs that see every bus. Ctrl-C gives the best found so far."""
+    """Say where meters should go: the next K, or the fewest μPMUs that see every bus.
+
+    The search for μPMUs can be stopped with Ctrl-C, and then gives the best found so far.
+    """
     from pydsse.io.output.files import claim_file
 
-    claim_file(out, overwrite, case)
+    claim_file(out, overwrite, case, readings, meters, history, forecast)
+    own: dict[str, Any] = {"meters": meters, "history": history, "forecast": forecast}
+    own |= {"decimal": decimal, "date_order": date_order, "timezone": timezone}
+    if add is None and (readings or any(own.values())):
+        raise InputError("Readings, meters and their settings are used only with --add. Give it.")
+    if add is not None:
+        if existing:
+            raise InputError("--existing is for μPMUs. With --add, list your meters in --meters.")
+        table = pydsse.place_meters(
+            case, readings or None, add=add, forbidden=opt.bus_list(forbidden), **own
+        )
+        _deliver("Where meters of P and Q would narrow the flows' bars", table, out)
+        return
     table = pydsse.place_pmus(
         case,
         existing=opt.bus_list(existing),

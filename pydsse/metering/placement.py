@@ -18,7 +18,7 @@ _FIRST_TRY_S = 2.0  # which leaves a good answer in hand if the search is then i
 _POLL_S = 0.1
 
 
-def _indices(network: Network, buses: Sequence[int | str], role: str) -> Ints:
+def bus_indices(network: Network, buses: Sequence[int | str], role: str) -> Ints:
     given = np.array(list(buses), dtype=object)
     found = network.index_of(given)
     if (found < 0).any():
@@ -53,8 +53,8 @@ class Placement:
         self._network, self._sight = network, _sight(network)
         labels = network.bus_label[network.first_node]
         lower, upper = np.zeros(len(labels)), np.ones(len(labels))
-        lower[_indices(network, existing, "existing")] = 1
-        upper[_indices(network, forbidden, "forbidden")] = 0
+        lower[bus_indices(network, existing, "existing")] = 1
+        upper[bus_indices(network, forbidden, "forbidden")] = 0
         if (lower > upper).any():
             both = listing(labels[lower > upper])
             raise InputError(f"Bus {both} is both existing and forbidden. Take it out of one list.")

@@ -221,7 +221,9 @@ class ShapedFilter(FactoredFilter):
         share = np.maximum(shares[start.is_reactive], start.of_states(forecast.least_share))
         stated[powers] = sd / state.prior.scale[powers]
         used[powers] = sd * np.sqrt(share / memory.parameters.spread[powers])
-        used[start.learnt] = np.sqrt(max(shares[0], SHAPES.least_of_shape) / memory.parameters.spread[start.learnt])
+        used[start.learnt] = np.sqrt(
+            max(shares[0], SHAPES.least_of_shape) / memory.parameters.spread[start.learnt]
+        )
         _rescale(memory, used)
         memory.estimate.mean[:] *= stated
         memory.parameters.diffusion[:] *= stated**2

@@ -30,3 +30,7 @@ class Dialect:
             if getattr(self, name) not in (None, *get_args(allowed)):
                 raise InputError(f"{name} must be {' or '.join(get_args(allowed))}.")
         find_zone(self.timezone)
+
+    @property
+    def zone(self) -> ZoneInfo | None:
+        return find_zone(self.timezone)

@@ -28,12 +28,12 @@ from pydsse.tracking.shapes.sources import NO_FORECASTS, GivenForecasts, Moment,
 _HALF = SAME_TIME_S / 2
 
 
-def _are_late(reports: Reports) -> Bools:
+def are_late(reports: Reports) -> Bools:
     return reports.arrived - reports.sampled >= SHAPES.late_s
 
 
 def _are_slow(reports: Reports) -> Bools:
-    return _are_late(reports) | (reports.interval >= SHAPES.least_interval_s)
+    return are_late(reports) | (reports.interval >= SHAPES.least_interval_s)
 
 
 class Foreknowledge(NamedTuple):
@@ -151,7 +151,7 @@ class ShapeKeeper:
             return state
         is_slow, is_live = state.is_slow.copy(), state.is_live.copy()
         is_slow[reports.meter] = is_kept = _are_slow(reports)
-        is_live[reports.meter] = ~_are_late(reports)
+        is_live[reports.meter] = ~are_late(reports)
         if (is_kept := (is_kept | state.is_used) & ~state.was_late[reports.meter]).any():
             state = self._recorded(state, reports[is_kept], calendar)
         return replace(state, is_slow=is_slow, is_live=is_live)

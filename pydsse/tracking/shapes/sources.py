@@ -124,7 +124,9 @@ def learnt_forecast(
     _follow_recent(found, shapes, record, now, is_slow & is_fine)
     change = shapes.change[now.of_day]
     change = np.where(np.isnan(change), (SHAPES.of_level * found.level) ** 2, change)
-    is_of_another_time = is_fine & ((record.interval > 0) | (found.least_share == SHAPES.least_of_read))
+    is_of_another_time = is_fine & (
+        (record.interval > 0) | (found.least_share == SHAPES.least_of_read)
+    )
     found.variance[:] += _WITHIN_INTERVAL * change * is_of_another_time
     found.variance[:] += record.sigma**2 / found.least_share
     is_known = ~np.isnan(found.level)
