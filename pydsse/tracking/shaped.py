@@ -5,10 +5,11 @@ the forecast changes, each deviation stays the same share of its standard deviat
 """
 
 from copy import copy
+from functools import cached_property
 
 import numpy as np
 
-from pydsse.arrays import Complexes, Floats
+from pydsse.arrays import Bools, Complexes, Floats
 from pydsse.estimation.equations.drift import Drift
 from pydsse.kernels.equations import Scratch
 from pydsse.metering.forecasts import Expectation, LoadForecast
@@ -22,8 +23,8 @@ from pydsse.tracking.exact.update import ExactUpdate
 from pydsse.tracking.memory import FilterMemory, FilterState
 from pydsse.tracking.prior import TrackingPrior
 from pydsse.tracking.shapes.constants import SHAPES, SLOT_S
-from pydsse.tracking.shapes.sources import FACTORS, LEARNT
-from pydsse.tracking.shapes.tails import likeliest_widening
+from pydsse.tracking.shapes.sources import FACTORS, LEARNT, OTHER_DAY
+from pydsse.tracking.shapes.tails import likeliest_widening, of_any_one_load
 from pydsse.tracking.steps import FilterModel, NewReports, Series
 
 _LEAST_SD = 1e-4  # of the typical load
@@ -115,6 +116,10 @@ class ShapedFilter(FactoredFilter):
     _start: ShapedPrior
     _expected: Expectation
 
+    @cached_property
+    def _is_power(self) -> Bools:
+        return self.model.system.meters.are(*POWERS, Kind.I_MAG)
+
     def expecting(self, expected: Expectation) -> "ShapedFilter":
         """The filter for the times that have this forecast."""
         own = copy(self)
@@ -157,9 +162,10 @@ class ShapedFilter(FactoredFilter):
         estimate = factored.with_rows(memory.estimate, 0)
         own = model, memory, new, scratch, jacobian, estimate
         innovation, predicted, noise = factored_steps.foreseen(*own)
-        chosen = np.flatnonzero(self.model.system.meters.are(*POWERS, Kind.I_MAG)[new.meters])
+        chosen = np.flatnonzero(self._is_power[new.meters])
         pairs = np.ix_(chosen, chosen)
-        return likeliest_widening(innovation[chosen], predicted[pairs], noise[pairs])
+        threshold = model.screening.threshold
+        return likeliest_widening(innovation[chosen], predicted[pairs], noise[pairs], threshold)
 
     def conclude(
         self,
@@ -236,6 +242,19 @@ class ShapedFilter(FactoredFilter):
             correlation=memory.estimate.correlation.copy(),
         )
 
+    def _doubt(self, memory: FilterMemory, at: Operating) -> Floats:
+        """The variance that each state gains if the deviations are far beyond their spreads."""
+        start, mean, spread = self._start, memory.estimate.mean, memory.parameters.spread
+        doubt = (mean**2 - SHAPES.far**2 * spread).clip(min=0)  # it may end as suddenly as it began
+        counted = np.setdiff1d(start.shaped, start.factors[OTHER_DAY])  # a holiday is no surprise
+        usual = SHAPES.far**2 * np.count_nonzero(self._is_power & np.isfinite(memory.sampled))
+        if (chi_square := np.sum(mean[counted] ** 2 / spread[counted])) > usual:
+            powers = start.powers
+            whole = mean[powers] + (mean[start.factors] @ at.common)[start.grid.row[powers]]
+            lasting = (1 - usual / chi_square) * (1 / _FADING - 1)
+            doubt[powers] += lasting * of_any_one_load(whole, start.is_reactive)
+        return doubt[start.shaped]
+
     def _with_forecast(self, state: FilterState, elapsed: float) -> FilterState:
         """The point stays where it is in the network, and gets the states that say so now."""
         start, memory, old = self._start, state.memory, state.linearisation
@@ -246,9 +265,7 @@ class ShapedFilter(FactoredFilter):
         point.states[start.powers] += moved[start.grid.row[start.powers]]
         memory.parameters.level[start.shaped] = 0
         memory.hypotheses.jump[start.has_shape] *= _FADING
-        # A deviation that is far beyond its spread may end as suddenly as it began.
-        excess = estimate.mean**2 - SHAPES.far**2 * memory.parameters.spread
-        estimate.own.variance[start.shaped] += excess[start.shaped].clip(min=0)
+        estimate.own.variance[start.shaped] += self._doubt(memory, at)
         if np.isnan(old.since[0]):
             (a, b), variance = prior.members.T, estimate.own.variance
             estimate.own.covariance[:] = prior.correlation * np.sqrt(variance[a] * variance[b])

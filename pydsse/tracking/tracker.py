@@ -257,7 +257,10 @@ class Tracker:
                 moved = old.nudged(moved, back)
             if (steps := learner.overlooked_steps(block, learnt, now)) is not None:
                 moved = old.carried_over(moved, old, steps)
-        if reason == COMPLETE and block and (fitted := learner.refitted(learnt)) is not learnt:
+        fitted = (
+            learner.refitted(learnt, state.has_shapes) if reason == COMPLETE and block else learnt
+        )
+        if block and fitted is not learnt:
             move = learner.move(block, learnt, fitted.belief)
             try:
                 new = self._filter(fitted, state.has_shapes)

@@ -131,7 +131,9 @@ class Rounds:
 
     def _looked(self, state: RoundsState, reports: Reports, time: float) -> RoundsState:
         """A gap in the whole record counts as one round, so that it makes no meter silent."""
-        cadence = state.cadence.after(reports, min(time - state.last_look, state.round_s))
+        quickest = state.cadence.interval.min()
+        longest = max(state.round_s, quickest if np.isfinite(quickest) else 0)
+        cadence = state.cadence.after(reports, min(time - state.last_look, longest))
         round_s = cadence.round_s(self._quorum)
         if cadence.silent(round_s).any():  # within a dead band, that may be all as it should be
             cadence = replace(

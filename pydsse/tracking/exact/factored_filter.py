@@ -28,7 +28,7 @@ from pydsse.tracking.steps import FilterModel, NewReports, Pass, Results, Series
 _LEAST_RANK, _RANK_A_METER = 32, 2
 _FREE_ROWS = 8  # for the shifts that one update may make
 #: The share of a prediction's variance that linearising gets wrong, as is usual for powers.
-_NONLINEARITY = 1e-5
+NONLINEARITY = 1e-5
 _MOST_ANCHORS = 10
 
 
@@ -133,7 +133,7 @@ class FactoredFilter(Filter):
 
     def __init__(self, model: FeederModel, threshold: float, rejects: bool) -> None:
         drift, system = model.drift, model.system
-        super().__init__(model, threshold, rejects, np.full(len(system.meters), _NONLINEARITY))
+        super().__init__(model, threshold, rejects, np.full(len(system.meters), NONLINEARITY))
         self._reported = Propagation(system, drift.specification, system.derived_equations)
         self._scratch = make_scratch(self._start.grid.measurements, drift.nodes.size)
         self._anchor = lru_cache(maxsize=2)(self._anchor_at)

@@ -250,10 +250,11 @@ class Learner:
         )
         return bool(len(learnt.summary) and is_late)
 
-    def refitted(self, learnt: Learnt) -> Learnt:
+    def refitted(self, learnt: Learnt, has_shapes: bool) -> Learnt:
         """With θ fitted anew, if that is due.
 
-        Where the fit fails, nothing is believed, and the bars allow for the whole tolerance.
+        Where the fit fails, nothing is believed, and the bars allow for the whole tolerance. So it
+        is beside shapes, unless voltage meters check each other: few flows can tell nothing of θ.
         """
         so_far, summary = (
             learnt.arrived.clock[NEWEST] - learnt.arrived.clock[FIRST_TIME],
@@ -268,9 +269,10 @@ class Learner:
         )
         variance = np.maximum(share * (so_far > 0), self._model.additions.bias_sd**2) * sigma**2
         reading = np.sqrt(np.mean(blocks.reading**2, axis=0))
-        belief = fitted_belief(
-            self.errors, self._joint, blocks, self.errors.prior_sd(reading, variance)
-        )
+        belief, live = None, self._meters[np.isfinite(learnt.arrived.sampled)]
+        if not has_shapes or (live.are(Kind.VM) & ~live.lone_voltages(self._model.network)).any():
+            sd = self.errors.prior_sd(reading, variance)
+            belief = fitted_belief(self.errors, self._joint, blocks, sd)
         return replace(
             learnt, belief=belief or self._prior(reading, variance), fitted_at=so_far, windows=0
         )

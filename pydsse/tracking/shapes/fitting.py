@@ -85,8 +85,8 @@ def _clear_sky(days: Days, is_solar: Bools) -> Floats:
 
 def _correlation(one: Floats, other: Floats, usual: float) -> Floats:
     """Of two `(samples, series)` arrays of errors in their spreads."""
-    is_pair = ~np.isnan(one + other)
-    product, *squares = (np.sum(a, axis=0, where=is_pair) for a in (one * other, one**2, other**2))
+    is_pair, factors = ~np.isnan(one + other), ((one, other), (one, one), (other, other))
+    product, *squares = (np.sum(a * b, axis=0, where=is_pair) for a, b in factors)
     weight = SHAPES.correlation_slots
     return (product + usual * weight) / (np.sqrt(squares[0] * squares[1]) + weight)
 
@@ -99,8 +99,7 @@ def _correlations(errors: Floats, codes: Ints) -> tuple[Floats, Floats]:
 
 def _changes(days: Days, interval: Floats) -> Floats:
     """A mean over several slots changes only at the end of the last."""
-    squares = (days.value - np.roll(days.value, 1, axis=1)) ** 2
-    squares[:, 0] = np.nan
+    squares = np.diff(days.value, axis=1, prepend=np.float32(np.nan)) ** 2
     return smooth_known(mean_days(days.weight, squares)) * np.maximum(interval / SLOT_S, 1)
 
 
@@ -137,14 +136,13 @@ def fitted_shapes(record: LoadRecord, today: int, offset: int) -> Shapes:
     is_coarse = record.interval > SHAPES.longest_interval_s
     is_ordinary = (record.codes % 2 == 0) & (np.fmin.reduce(value, axis=(0, 1)) >= 0) & (size > 0)
     like = levels.mean_shape(days, is_ordinary & ~is_coarse)
-    predicted = levels.fitted_levels(days, like, is_ordinary & ~is_coarse, is_solar)
-    errors, level = value - predicted[: len(number)], predicted[len(number) :].copy()
+    errors, level = levels.fitted_levels(days, like, is_ordinary & ~is_coarse, is_solar)
     sd = levels.fitted_spreads(days, errors, level)
     level[..., is_coarse] *= like[len(number) :]
     sd = np.hypot(sd, is_coarse * SHAPES.guess_sd * np.abs(smooth(level.mean(axis=0))))
     errors /= sd[1 * days.is_weekend]
     sd *= np.where(is_coarse, 1, levels.liveliness(days, errors))
-    errors = errors.clip(-SHAPES.clip, SHAPES.clip)
+    errors.clip(-SHAPES.clip, SHAPES.clip, out=errors)
     level[..., is_read.any(axis=0).mean(axis=0) < SHAPES.least_of_day] = np.nan
     return Shapes(
         size * level,

@@ -65,15 +65,18 @@ def smooth_known(values: Floats) -> Floats:
     return total / np.where(weight > 0, weight, np.nan)
 
 
+def _blocks(days: Days) -> list[slice]:
+    return [slice(first, first + _BLOCK) for first in range(0, days.value.shape[2], _BLOCK)]
+
+
 def with_holidays(days: Days) -> Days:
     """A workday on which the loads were as at the weekend counts as a Sunday."""
     others = days.weight * (1 - np.eye(len(days.ago)))
-    squares = [
-        (days.value - mean_days(others * (days.is_weekend == kind), days.value)) ** 2
-        for kind in (False, True)
-    ]
-    is_known = ~np.isnan(squares[0] + squares[1])
-    from_workdays, from_weekends = (np.sum(each, (1, 2), where=is_known) for each in squares)
+    weights, squares = others * np.array([~days.is_weekend, days.is_weekend])[:, None], []
+    for block in _blocks(days):
+        own = (days.value[..., block] - mean_days(weights, days.value[..., block])) ** 2
+        squares.append(np.sum(own, (2, 3), where=~np.isnan(own.sum(axis=0))))
+    from_workdays, from_weekends = np.sum(squares, axis=0)
     is_holiday = ~days.is_weekend & (from_workdays > SHAPES.holiday * from_weekends)
     return days._replace(weekday=np.where(is_holiday, SUNDAY, days.weekday))
 
@@ -135,21 +138,23 @@ def _gains(left: Floats, parts: Floats, weight: Floats, usual: Floats) -> Floats
     return np.linalg.solve(ridged, (side + pull * usual)[..., None])[..., 0].clip(0, 1)
 
 
-def fitted_levels(days: Days, like: Floats, is_ordinary: Bools, is_solar: Bools) -> Floats:
-    """`(days + 7, slots, series)`: each past day as the others predict it, and then each weekday.
+def fitted_levels(
+    days: Days, like: Floats, is_ordinary: Bools, is_solar: Bools
+) -> tuple[Floats, Floats]:
+    """The errors of each past day as the others predict it, and the level of each weekday.
 
     Only the ordinary loads are drawn to the `mean_shape`, which is their `like`.
     """
     weights, count = _Weights.of(days), days.value.shape[2]
     levels = np.empty((len(like), SLOTS_A_DAY, count), np.float32)
     usual = np.where(is_solar[:, None], SHAPES.sun_gains, SHAPES.gains)
-    for first in range(0, count, _BLOCK):
-        block = slice(first, first + _BLOCK)
+    for block in _blocks(days):
         base, parts = _parts(value := days.value[..., block], weights, like)
         parts[-1] *= is_ordinary[block]
         gains = _gains(value - base[: len(value)], parts, days.weight, usual[block])
         levels[..., block] = base + np.einsum("sp,pdts->dts", gains.astype(np.float32), parts)
-    return levels
+    past, of_weekdays = np.split(levels, [len(days.value)])
+    return np.subtract(days.value, past, out=past), of_weekdays
 
 
 def fitted_spreads(days: Days, errors: Floats, level: Floats) -> Floats:

@@ -41,6 +41,8 @@ class LoadRecord:
     def with_series(self, codes: Ints) -> "LoadRecord":
         """With these series too, of which it has no readings."""
         wider = LoadRecord.empty(np.append(self.codes, codes))
+        if len(wider.codes) == len(self.codes):
+            return self
         own = positions(wider.codes, self.codes)
 
         def widened(values: Floats, otherwise: float) -> Floats:
