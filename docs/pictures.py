@@ -307,6 +307,25 @@ def streamed(names):
     return figure
 
 
+def few_meters(names):
+    times = names["later"].flows["time"]
+    live, later = (
+        flows[(flows["bus"] == 9) & flows["time"].isin(times)]
+        for flows in (names["live"].flows, names["later"].flows)
+    )
+    figure, (axes,) = panels(1, 1, 3.2, width=6.6)
+    hours = [
+        (each["time"] - times.min().normalize()).dt.total_seconds() / 3600 for each in (live, later)
+    ]
+    kw, half = 1e3 * live["p_mw"], 1960 * live["p_sigma_mw"]
+    axes.plot(hours[0], kw, color=BLUE, label="live, 95% band")
+    axes.fill_between(hours[0], kw - half, kw + half, color=BLUE, alpha=0.2, lw=0)
+    axes.plot(hours[1], 1e3 * later["p_mw"], ".", color=ORANGE, label="in hindsight")
+    axes.set(xlabel="hour of the day", ylabel="flow from bus 9 (kW)", xticks=range(0, 25, 6))
+    legend(figure, axes)
+    return figure
+
+
 def calibrated(_):
     incidents = tomllib.loads(Path("examples/services.toml").read_text("utf-8"))["incidents"]
     true = pd.DataFrame(incidents).query("cause == 'tap'").set_index("bus")
@@ -355,6 +374,7 @@ GUIDES = {
     "exports": ("exports", "results/exports/figures/voltages.png"),
     "crosscheck": ("crosscheck", "results/tracked/figures/errors.png"),
     "streaming": ("streaming", streamed),
+    "few-meters": ("few-meters", few_meters),
     "events": ("events", "results/events/figures/checks.png"),
     "calibrate": ("calibrate", calibrated),
     "three-phase": ("three-phase", "results/phases/figures/voltage_profile.png"),

@@ -112,7 +112,7 @@ def test_the_size_limits(network_of):
     case = network_of("case1354pegase").case
     with pytest.raises(pydsse.InputError, match=r"correlated takes at most .* Use the method aged"):
         quick_study(case=case, method="correlated")
-    with pytest.raises(pydsse.InputError, match="The exact filter takes at most"):
+    with pytest.raises(pydsse.InputError, match="the exact filter takes at most"):
         quick_study(case=case, method="tracking", filter="exact")
 
 

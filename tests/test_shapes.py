@@ -112,9 +112,10 @@ def test_shapes_follow_a_season():
 
     weeks = Weeks(29, level=growing)
     error, sigma = weeks.errors(weeks.estimate(28, 29).flows)
-    # A plain mean of the history lags by 14.5 days, and one with a half-life of 1.5 days by 2.7.
-    a_day = 0.02 * LOADS[1].real * shape(weeks.times[-96:])[:, 1].mean()
-    assert abs(error[:, 1].mean()) < 2.7 * a_day
+    of_history = forecast_of(weeks.times, 1 + 0.28 * (np.arange(7) == 1))
+    lagging, _ = weeks.errors(weeks.estimate(28, 29, history=None, forecast=of_history).flows)
+    # The last days make up for half of the plain mean's lag even on a Monday, when they show least.
+    assert 0 < error[:, 1].mean() < 0.6 * lagging[:, 1].mean()
     assert covered(error, sigma) > HONEST
 
 

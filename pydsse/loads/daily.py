@@ -1,6 +1,6 @@
 """Simulated loads with daily shapes: streets of homes, firms and rooftop PV, by the quarter hour.
 
-Each record is what one distribution transformer might supply. The shapes are drawn by hand, and
+Each record is what one distribution transformer might supply. The shapes are made up, and
 were fitted to no data. All records share the weather, and each has noise of its own.
 """
 

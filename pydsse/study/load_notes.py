@@ -15,7 +15,8 @@ def _counted(count: int, one: str, several: str) -> str:
 
 
 def _origin(profiles: Profiles, per_bus: int, keeps_time: bool) -> str:
-    stretches, count = _counted(per_bus, "stretch", "stretches"), len(profiles.records)
+    stretches = f"the sum of {per_bus:,} stretches" if per_bus > 1 else "one"
+    count = len(profiles.records)
     source = f"{count} simulated homes with switching appliances"
     if profiles.name == daily.NAME:
         source = f"{count} simulated streets and firms, some with PV"
@@ -23,7 +24,7 @@ def _origin(profiles: Profiles, per_bus: int, keeps_time: bool) -> str:
         source = f"the {_counted(count, 'profile', 'profiles')} in {profiles.name}"
     offsets = "each from its start" if keeps_time else "at random offsets"
     return (
-        f"Each true load is the sum of {stretches} of {source}, {offsets}, scaled so that "
+        f"Each true load is {stretches} of {source}, {offsets}, scaled so that "
         "the mean consumption of all the data is the case's load."
     )
 

@@ -57,7 +57,7 @@ def _rank(meters: int) -> int:
     return _LEAST_RANK + _RANK_A_METER * meters
 
 
-class _Stretch(NamedTuple):
+class _AnchoredRun(NamedTuple):
     """Consecutive times with one anchor. Its methods are those that `steps.driver` asks for."""
 
     filter: "FactoredFilter"
@@ -123,7 +123,7 @@ class _Stretch(NamedTuple):
             self.owed.clear()
 
 
-_track = steps.driver(_Stretch.is_near, _Stretch.take_in, _Stretch.report)
+_track = steps.driver(_AnchoredRun.is_near, _AnchoredRun.take_in, _AnchoredRun.report)
 
 
 class FactoredFilter(Filter):
@@ -215,7 +215,7 @@ class FactoredFilter(Filter):
         return factored.resolved_share(estimate)
 
     def _track(self, model: FilterModel, state: FilterState, way: Pass) -> tuple[int, int]:
-        own = _Stretch(self, self._operators_of(state), self._scratch, {})
+        own = _AnchoredRun(self, self._operators_of(state), self._scratch, {})
         stopped = _track(own, model._replace(grid=own.operators.grid), state.memory, way)
         own.add_owed(model, way.results)
         return stopped

@@ -20,7 +20,7 @@ from pydsse.tracking.shapes.calendar import ROUNDING_S, Calendar, slot_of
 from pydsse.tracking.shapes.constants import DAY_S, SHAPES, SLOT_S
 from pydsse.tracking.shapes.fitting import Shapes, fitted_shapes
 from pydsse.tracking.shapes.in_case import CaseShapes
-from pydsse.tracking.shapes.ports import Ports
+from pydsse.tracking.shapes.ports import PortForecasts
 from pydsse.tracking.shapes.record import LoadRecord
 from pydsse.tracking.shapes.series import injecting_nodes, positions, series_codes
 from pydsse.tracking.shapes.sources import NO_FORECASTS, GivenForecasts, Moment, learnt_forecast
@@ -111,8 +111,8 @@ class ShapeKeeper:
         return history.codes.tolist(), np.unique(given.reports.meter).tolist()
 
     @cached_property
-    def _ports(self) -> Ports:
-        return Ports(self._network)
+    def _ports(self) -> PortForecasts:
+        return PortForecasts(self._network)
 
     def initial_state(self) -> ShapeState:
         """With a history or a forecast, the shapes are wanted from the start."""

@@ -28,7 +28,7 @@ def _group_means(group: Ints, weight: Floats, values: Floats) -> Floats:
     return ((sums + pull * of_all) / (np.bincount(group, weight) + pull)[:, None])[group]
 
 
-class Ports:
+class PortForecasts:
     """Loads are alike if the case gives them about the same size and power factor."""
 
     def __init__(self, network: Network) -> None:
