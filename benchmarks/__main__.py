@@ -13,6 +13,7 @@ from benchmarks import (
     events,
     few_meters,
     keele,
+    networks,
     phases,
     real_meters,
     scaling,
@@ -36,6 +37,7 @@ SECTIONS = {
         *(devices.devices, keele.keele),
         *(few_meters.nightly, few_meters.violations, few_meters.places, few_meters.large),
         *(scaling.scaling, scaling.cliques, scaling.series),
+        *(networks.circuits, networks.nets, networks.four_wires),
         *(phases.feeders, phases.coverage, phases.largest, phases.ieee123, phases.balanced),
     )
 }

@@ -163,7 +163,7 @@ def _squares_and_hits(error, sigma):
 
 
 def _stream_week(script, folder):
-    """Two hours at a time through an `Estimator`. Prints a line for each day."""
+    """Two hours at a time through an `Estimator`. The first day is not timed, as it may compile."""
     warnings.simplefilter("ignore", pydsse.PydsseWarning)
     live = pydsse.Estimator(script, folder / "meters.parquet", history=folder / "history.parquet")
     true_flows, true_vm = (np.load(folder / f"{n}.npy", mmap_mode="r") for n in ("flows", "vm"))
@@ -195,7 +195,9 @@ def _stream_week(script, folder):
             )
     flow, flows_covered, vm, voltages_covered = np.mean(scores, axis=0)
     errors = Errors(1e3 * flow**0.5, 100 * flows_covered, 1e3 * vm**0.5, 100 * voltages_covered)
-    print(f"  {true_vm.shape[1]:,} nodes: {np.mean(seconds):.3f} s a step, {len(events)} events")
+    print(
+        f"  {true_vm.shape[1]:,} nodes: {np.mean(seconds[12:]):.3f} s a step, {len(events)} events"
+    )
     print(
         " ", {name: round(float(value), 2) for name, value in errors._asdict().items()}, flush=True
     )

@@ -1,6 +1,7 @@
 """Three phases, on the IEEE test feeders as they come with OpenDSS.
 
-`PYDSSE_FEEDERS` names OpenDSS's folder `IEEETestCases`.
+`PYDSSE_FEEDERS` names OpenDSS's folder `IEEETestCases`. For `feeders`, copy its `LVTestCase`, its
+`NEVTestCase` and EPRI's ckt7 into that folder, as `EuropeanLV`, `NEV` and `ckt7`.
 """
 
 import os
@@ -18,12 +19,16 @@ from benchmarks.workloads import report
 from pydsse.grid import case as mp
 from pydsse.grid.build import build_network
 from pydsse.grid.circuit import Device
+from tests.scripts import noiseless_error
 
 _SCRIPTS = {
     "IEEE 13": "13Bus/IEEE13Nodeckt.dss",
     "IEEE 37": "37Bus/ieee37.dss",
     "IEEE 123": "123Bus/IEEE123Master.dss",
     "IEEE 8500": "8500-Node/Master-unbal.dss",
+    "European LV": "EuropeanLV/Master.dss",
+    "ckt7": "ckt7/Master_ckt7.dss",
+    "NEV": "NEV/NEVMASTER.DSS",
 }
 _TICK_S = 1 / 60
 #: Every meter reports at every tick, and the loads are drawn anew for each.
@@ -42,25 +47,13 @@ def _beside_truth(states, data):
     return states.assign(time=states["time"].round(6)).merge(truth, on=keys, suffixes=("", "_true"))
 
 
-def _noiseless_error(path):
-    """The meters' σ are the usual ones, and their noise a millionth of that."""
-    data = pydsse.simulate(path, duration_s=3 * _TICK_S, accuracy_pct=1e-6, **_SNAPSHOTS)
-    readings = data.readings.assign(sigma=1e6 * data.readings["sigma"])
-    both = _beside_truth(pydsse.estimate(path, readings, method="wls").states, data)
-    ours, true = (
-        both[f"vm_pu{each}"] * np.exp(1j * np.radians(both[f"va_deg{each}"]))
-        for each in ("", "_true")
-    )
-    return np.abs(ours - true).to_numpy().max()
-
-
 def feeders():
     """Our power flow against OpenDSS, and estimates from its voltages without noise."""
     warnings.simplefilter("ignore", pydsse.PydsseWarning)
     for name in _SCRIPTS:
         gap = pydsse.validate(feeder(name))["voltage_gap_pu"].item()
-        report(f"{name}: the power flows differ by", f"{gap:.0e} pu", "1e-5")
-        report("  a noiseless estimate errs by", f"{_noiseless_error(feeder(name)):.0e} pu", "1e-6")
+        report(f"{name}: the power flows differ by", f"{gap:.0e} pu", "1e-6")
+        report("  a noiseless estimate errs by", f"{noiseless_error(feeder(name)):.0e} pu", "1e-6")
 
 
 def coverage():

@@ -378,6 +378,7 @@ GUIDES = {
     "events": ("events", "results/events/figures/checks.png"),
     "calibrate": ("calibrate", calibrated),
     "three-phase": ("three-phase", "results/phases/figures/voltage_profile.png"),
+    "pandapower": ("pandapower", lambda names: names["result"].figures()["voltage_profile"]),
     "fit": ("fit", fitted),
     "profiles": ("profiles", "results/homes/figures/j_weights.png"),
     "own-method": ("own-method", lambda names: names["study"].figures()["cumulative_error"]),

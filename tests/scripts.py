@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 from dss import DSS
 
+import pydsse
 from tests.helpers import EXAMPLES
 
-VILLAGE = EXAMPLES / "village.dss"
+VILLAGE, STREET = EXAMPLES / "village.dss", EXAMPLES / "street.dss"
 HEAD = """
 Clear
 New Circuit.test bus1=grid basekv=12.47 pu={pu} mvasc3=300 mvasc1=250
@@ -72,6 +73,17 @@ def gap(states, circuit):
     own = states.set_index(["bus", "phase"])
     ours = own["vm_pu"] * np.exp(1j * np.radians(own["va_deg"]))
     return np.abs(ours - voltages(circuit)[own.index]).to_numpy().max()
+
+
+def noiseless_error(case):
+    """Of `wls` against OpenDSS's truth. The meters' noise is a millionth of their usual σ."""
+    data = pydsse.simulate(case, duration_s=1 / 60, scada_period_s=1 / 60, accuracy_pct=1e-6)
+    readings = data.readings.assign(sigma=1e6 * data.readings["sigma"])
+    ours, true = (
+        table["vm_pu"] * np.exp(1j * np.radians(table["va_deg"]))
+        for table in (pydsse.estimate(case, readings, method="wls").states, data.truth)
+    )
+    return np.abs(ours - true).to_numpy().max()
 
 
 def ends(circuit, name):

@@ -64,6 +64,8 @@ EQUIPMENT = {
         "New Load.dead bus1=dead kv=12.47 kw=50",
         "Open Line.cut 1",
     ],
+    "a current source": ["New Isource.i bus1=far amps=10 angle=-20"],
+    "a floating star of loads": ["New Load.star bus1=mid.1.2.3.4 kv=12.47 kw=90"],
     "a multiplier": ["New Load.held bus1=mid kv=12.47 kw=300 status=fixed", "Set LoadMult=1.4"],
     "an open delta of loads": ["New Load.two bus1=far phases=2 conn=delta kv=12.47 kw=200"],
 }
@@ -132,15 +134,11 @@ def test_regulators_stay_where_opendss_leaves_them():
 @pytest.mark.parametrize(
     ("lines", "words"),
     [
-        (
-            ["New Line.four phases=4 bus1=mid.1.2.3.0 bus2=far.1.2.3.4"],
-            "line.four.*explicit neutral",
-        ),
-        (["New Load.star bus1=mid.1.2.3.4 kv=12.47 kw=9"], "load.star.*explicit neutral"),
-        (["New Isource.i bus1=mid amps=1"], "isource.i is of a class"),
+        (["New GICLine.g bus1=mid bus2=far"], "gicline.g is of a class"),
+        (["New Load.part bus1=mid kv=12.47 kw=9", "Open Load.part 1 2"], "load.part is open on"),
         (["Set Year=2"], "Set Year"),
         (["New Line.x bus1=mid bus2=far linecode=nothing"], "(?i)could not run.*nothing"),
-        (["Redirect Missing.dss"], "Missing.dss(?s:.*)letter case"),
+        (["Redirect Missing.dss"], "line 8 of .*there is no file .*Missing.dss"),
         (["New Load.huge bus1=mid kv=12.47 kw=9e5 vminpu=1e-3 vlowpu=1e-4"], "does not converge"),
     ],
 )
@@ -149,9 +147,7 @@ def test_what_is_not_modelled_is_refused_by_name(tmp_path, lines, words):
         load_case(script(tmp_path, *lines))
 
 
-def test_a_script_needs_a_circuit_and_base_voltages(tmp_path):
-    with pytest.raises(pydsse.InputError, match="Set VoltageBases"):
-        load_case(script(tmp_path, bases=""))
+def test_a_script_needs_a_circuit(tmp_path):
     (tmp_path / "codes.dss").write_text("! nothing\n")
     with pytest.raises(pydsse.InputError, match="master file"):
         load_case(tmp_path / "codes.dss")

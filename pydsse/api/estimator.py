@@ -30,7 +30,6 @@ from pydsse.io.readings.foreknowledge import read_earlier, require_one_kind
 from pydsse.io.readings.recording import Sources
 from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.table import TableLike
-from pydsse.io.tables.text import check_file
 from pydsse.io.tables.times import Clock
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import ERROR_PARTS, Meters
@@ -42,6 +41,7 @@ from pydsse.recorded.tables import Tables
 from pydsse.settings.loads import left_out_loads
 from pydsse.settings.schema import EstimatorSettings
 from pydsse.settings.sources import given_settings
+from pydsse.text_files import check_file
 from pydsse.tracking.choice import CLIQUES, EXACT
 from pydsse.tracking.shapes.calendar import UNDATED, Calendar
 from pydsse.tracking.shapes.keeper import Foreknowledge

@@ -13,17 +13,18 @@ from pydsse.grid.network import Network
 from pydsse.grid.powerflow import solve_power_flow
 from pydsse.io.cases import loading as cases
 from pydsse.io.cases.loading import CaseLike
-from pydsse.io.meters.columns import node_columns, unbalance_column
+from pydsse.io.meters.columns import node_columns, voltage_columns
 from pydsse.metering import placement
 
 
 def load_case(case: CaseLike) -> Case:
-    """Load and check a network in MATPOWER's or OpenDSS's format.
+    """Load and check a network in the format of MATPOWER, OpenDSS, pandapower or PSS/E.
 
     Args:
-        case: The name of a MATPOWER or a bundled case, the path of a `.m`, `.mat` or `.dss`
-            file, or a dictionary with `baseMVA`, `bus`, `gen` and `branch` in MATPOWER's units.
-            A `.m` or `.dss` file is run as a program, so load only files that you trust.
+        case: The name of a MATPOWER or a bundled case; the path of a `.m`, `.mat`, `.dss`, `.json`
+            or `.raw` file; a pandapower net; or a dictionary with `baseMVA`, `bus`, `gen` and
+            `branch` in MATPOWER's units. A `.m` or `.dss` file is run as a program, so load only
+            files that you trust.
 
     Example:
         >>> mpc = pydsse.load_case("case33bw").to_dict()
@@ -48,20 +49,20 @@ def power_flow(case: CaseLike) -> pd.DataFrame:
 
     Returns:
         `bus`, `vm_pu` and `va_deg` in degrees. An isolated bus has NaN. With three phases there is
-        a row for each `phase` that has a supply, and each bus's `unbalance_pct`.
+        a row for each `phase` that has a supply, and each bus's `unbalance_pct`. With neutrals,
+        `vln_pu` is the voltage to the bus's neutral, and `vn_pu` the neutral's own.
 
     Example:
         >>> lowest = pydsse.power_flow("case33bw")["vm_pu"].min()
     """
     network = _network(case)
     voltage = solve_power_flow(network)
-    solved = {"vm_pu": np.abs(voltage), "va_deg": network.angle_deg(voltage)}
+    solved = voltage_columns(network, voltage[None])
     if network.has_phases:
-        shown = {name: column[: network.shown] for name, column in solved.items()}
-        names = node_columns(network, np.arange(network.shown))
-        return pd.DataFrame(names | shown | unbalance_column(network, voltage[None]))
+        return pd.DataFrame(node_columns(network, np.arange(network.shown)) | solved)
     buses = pd.DataFrame({"bus": network.case.bus_labels})
-    return buses.join(pd.DataFrame(solved, index=network.bus_rows))
+    buses = buses.join(pd.DataFrame(solved, index=network.bus_rows))
+    return buses.assign(bus_name=network.case.bus_names) if network.case.bus_names else buses
 
 
 def place_pmus(

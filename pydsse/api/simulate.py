@@ -10,14 +10,15 @@ import pandas as pd
 from pydsse.api.streams import Streams
 from pydsse.api.study import read_study
 from pydsse.arrays import Floats, Progress
-from pydsse.errors import InputError
+from pydsse.errors import ComputationError, InputError
+from pydsse.grid.case import is_repeated
 from pydsse.grid.network import Network
 from pydsse.io.cases.loading import CaseLike
-from pydsse.io.meters.columns import meter_table, node_columns, unbalance_column
+from pydsse.io.meters.columns import meter_table, node_columns, voltage_columns, with_bus_names
 from pydsse.io.output.files import RUN_FILE, PathLike, write_json
 from pydsse.io.tables.times import Clock
 from pydsse.metering.holding import Reports
-from pydsse.metering.meters import Kind, Meters
+from pydsse.metering.meters import Kind, Meters, branch_ends
 from pydsse.settings.schema import StudySettings, with_slow_defaults
 from pydsse.settings.sources import given_settings, study_inputs
 from pydsse.study.findings import describe_simulation
@@ -59,8 +60,12 @@ def _descriptions(network: Network, meters: Meters) -> pd.DataFrame:
     table.loc[alike, "meter"] += " #" + (table[alike].index + 1).astype(str)
     no_base = meters.are(Kind.I_MAG) & (network.base_kv[meters.node] <= 0)
     table["unit"] = np.where(no_base, "pu", "")
+    node, branch = branch_ends(network)
+    ends = Meters.at([Kind.P_FLOW], node, "", branch)
     needed = {
-        "branch": len(np.unique(np.sort(network.closed_ends), axis=0)) < network.closed.sum(),
+        "branch": is_repeated(
+            ends.node * network.size + network.bus_of[ends.far_node(network)]
+        ).any(),
         "meter": (table["meter"] != "").any(),
         "unit": no_base.any(),
     }
@@ -86,11 +91,9 @@ def _truth(network: Network, solved: Solved, settings: StudySettings) -> pd.Data
     columns = {
         "time": settings.clock.labels(settings.ticks.seconds(solved.span)).repeat(shown),
         **node_columns(network, np.tile(np.arange(shown), len(solved.span))),
-        "vm_pu": np.abs(solved.voltage)[:, :shown].ravel(),
-        "va_deg": network.angle_deg(solved.voltage)[:, :shown].ravel(),
-        **unbalance_column(network, solved.voltage),
+        **voltage_columns(network, solved.voltage),
     }
-    return pd.DataFrame(columns)
+    return with_bus_names(pd.DataFrame(columns), network)
 
 
 def simulate(
@@ -146,6 +149,11 @@ def simulate(
             if progress:
                 progress(sampled.truth.span.stop, simulation.ticks)
         run = describe_simulation(simulation)
+        if run["n_failed_ticks"] == run["ticks"]:
+            raise ComputationError(
+                f"The true power flow of {loaded.name} has no solution at any tick, so there are "
+                "no readings. Check the case with `pydsse validate`, or lower its loads."
+            )
         if folder:
             write_json(run, folder / RUN_FILE)
     return DataSet(run, streams)

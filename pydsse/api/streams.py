@@ -64,9 +64,10 @@ class Streams:
             while file.tell() < end:
                 parts.append(pickle.load(file))  # only this process has that file
             return joined(parts)
-        names = dict.fromkeys(("bus", "to_bus"), str) if self.has_names else None
-        missing: dict[str, Any] = {"keep_default_na": False, "na_values": [""]} if names else {}
         path = self._folder.path / f"{name}.csv"
+        texts = {"bus_name", "to_bus_name", *("bus", "to_bus") * self.has_names}
+        names = dict.fromkeys(texts & {*pd.read_csv(path, nrows=0)}, str) or None
+        missing: dict[str, Any] = {"keep_default_na": False, "na_values": [""]} if names else {}
         table = pd.read_csv(path, float_precision="round_trip", dtype=names, **missing)
         is_numeric = table["time"].dtype.kind in "fi"
         time = table["time"].astype(float) if is_numeric else pd.to_datetime(table["time"])

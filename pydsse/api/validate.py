@@ -1,4 +1,4 @@
-"""`validate`: pydsse's power flow against MATPOWER's or OpenDSS's."""
+"""`validate`: pydsse's power flow against MATPOWER's, OpenDSS's or pandapower's."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -12,11 +12,12 @@ import pandas as pd
 from pydsse.arrays import Complexes, Progress
 from pydsse.errors import ComputationError, DivergedError
 from pydsse.grid.build import build_network
-from pydsse.grid.case import Case
 from pydsse.grid.network import Network
-from pydsse.grid.powerflow import ReferenceFlow, completed, solve_power_flow
+from pydsse.grid.powerflow import ReferenceFlow, completed, flow_gaps, solve_power_flow
 from pydsse.io.cases import loading as cases
+from pydsse.io.cases.checking import MOST_GAP_PU
 from pydsse.io.cases.loading import CaseLike
+from pydsse.io.nets.cases import case_of_net
 from pydsse.matpower.session import OctaveCallError, Session
 from pydsse.matpower.solver import run_power_flow
 from pydsse.opendss.solver import run_script
@@ -39,19 +40,22 @@ def _reference(network: Network, session: Callable[[], Session]) -> ReferenceFlo
 
 
 def _gaps(network: Network, voltage: Complexes, theirs: ReferenceFlow) -> list[float]:
-    """The flows are compared element by element, for all phases together."""
-    flows = np.zeros((len(network.closed), 2), dtype=complex)
-    np.add.at(flows, network.leader, np.column_stack(network.branch_power(voltage)))
-    leaders = np.unique(network.leader[network.closed])
-    own = zip(network.branch_label[leaders].tolist(), flows[leaders], strict=True)
-    gap = np.array([flow - theirs.flows[label] for label, flow in own if label in theirs.flows])
+    gap = np.array(list(flow_gaps(network, voltage, theirs).values()))
     whole = completed(network, theirs.voltage[None], voltage[None])
     return [np.abs(voltage - whole).max(), np.abs(gap).max(initial=0), abs(gap.sum().real)]
 
 
-def _compare(case: Case, session: Callable[[], Session]) -> dict[str, Any]:
-    network = build_network(case)
-    theirs = _reference(network, session)
+def _row(given: CaseLike, path: object, session: Callable[[], Session]) -> dict[str, Any]:
+    if net := cases.net_in(given):
+        case, theirs = case_of_net(*net)
+        return _compare(build_network(case), theirs, MOST_GAP_PU)
+    needs_octave = isinstance(path, Path) and path.suffix.lower() in (".m", ".raw")
+    network = build_network(case := cases.load_case(given, session() if needs_octave else None))
+    return _compare(network, _reference(network, session), MOST_DEVIATION_PU[reference_of(case)])
+
+
+def _compare(network: Network, theirs: ReferenceFlow, limit: float) -> dict[str, Any]:
+    case = network.case
     buses = len(case.circuit.buses if case.circuit else case.bus)
     row: dict[str, Any] = {"case": case.name, "buses": buses, "status": NO_REFERENCE}
     row |= dict.fromkeys((*_GAPS, "min_vm_pu", "losses_mw"), np.nan)
@@ -65,22 +69,22 @@ def _compare(case: Case, session: Callable[[], Session]) -> dict[str, Any]:
     row |= {"min_vm_pu": np.abs(voltage[: network.shown]).min(), "losses_mw": losses}
     if not theirs.converged:
         return row
-    gaps, limit = _gaps(network, voltage, theirs), MOST_DEVIATION_PU[reference_of(case)]
+    gaps = _gaps(network, voltage, theirs)
     close = gaps[0] <= limit and max(gaps[1:]) <= _FOR_POWERS * limit
     return row | dict(zip(_GAPS, gaps, strict=True)) | {"status": AGREES if close else MISMATCH}
 
 
 def validate(*cases_to_check: CaseLike, progress: Progress | None = None) -> pd.DataFrame:
-    """Compare pydsse's power flow with MATPOWER's, which needs Octave, or with OpenDSS's.
+    """Compare pydsse's power flow with MATPOWER's, which needs Octave, or with its own program's.
 
     Args:
-        *cases_to_check: Case names, paths, `mpc` dictionaries or `Case` objects.
+        *cases_to_check: Case names, paths, `mpc` dictionaries, pandapower nets or `Case` objects.
         progress: Is called with the number of cases that are done, and their total.
 
     Returns:
         A row for each case, with the gaps in pu. `status` is "agrees" (voltages within 1e-7 pu,
         flows and losses within 1e-6 pu), "MISMATCH" or "MATPOWER does not converge". For a `.dss`
-        file those limits are 100 times as wide.
+        file those limits are 100 times as wide, and for a net 10 times.
 
     Example:
         >>> status = pydsse.validate("case33bw", "case14")["status"]
@@ -91,8 +95,7 @@ def validate(*cases_to_check: CaseLike, progress: Progress | None = None) -> pd.
     with ExitStack() as stack:
         session = cache(lambda: stack.enter_context(Session()))
         for case, path in zip(cases_to_check, found, strict=True):
-            is_program = isinstance(path, Path) and path.suffix.lower() == ".m"
-            rows.append(_compare(cases.load_case(case, session() if is_program else None), session))
+            rows.append(_row(case, path, session))
             if progress:
                 progress(len(rows), len(found))
     return pd.DataFrame(rows)

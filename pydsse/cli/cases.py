@@ -43,8 +43,9 @@ def validate(
     out: opt.OutFile = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
-    """Check pydsse's power flow against MATPOWER's or OpenDSS's. Exits 1 on a mismatch."""
+    """Check pydsse's power flow against that of the case's own program. Exits 1 on a mismatch."""
     from pydsse.api.validate import AGREES, MISMATCH, NO_REFERENCE
+    from pydsse.io.cases.formats import format_of
     from pydsse.io.cases.loading import find_case, matpower_case_files
     from pydsse.io.output.files import claim_file
 
@@ -56,8 +57,7 @@ def validate(
         table = pydsse.validate(*chosen, progress=progress)
     gaps = {name: table[name].map("{:.1e}".format) for name in table if name.endswith("gap_pu")}
     shown = table.drop(columns=["min_vm_pu", "losses_mw", "notes"]).assign(**gaps)
-    suffixes = [find_case(case).suffix.lower() for case in chosen]
-    peers = dict.fromkeys("OpenDSS" if suffix == ".dss" else "MATPOWER" for suffix in suffixes)
+    peers = dict.fromkeys(format_of(find_case(case)).solver for case in chosen)
     _deliver(f"pydsse against {' and '.join(peers)}", shown.replace("nan", None), None)
     terminal.say("", f"{(table['status'] == AGREES).sum()} of {len(table)} cases agree.")
     terminal.say_notes(f"{row.case}: {row.notes}" for row in table.itertuples() if row.notes)

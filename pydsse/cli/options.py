@@ -28,7 +28,7 @@ def bus_list(repeats: list[str] | None) -> list[int | str]:
     return [int(bus) if bus.isdecimal() and bus[0] != "0" else bus for bus in buses]
 
 
-CASE_HELP = "A MATPOWER case name, or the path of a .m, .mat or .dss file."
+CASE_HELP = "A MATPOWER case name, or the path of a .m, .mat, .dss, .json or .raw file."
 MODEL, FILE = "Model", "If the file is ambiguous"
 
 CaseArgument = Annotated[str, Argument(help=CASE_HELP, metavar="CASE", show_default=False)]

@@ -17,7 +17,7 @@ from pydsse.estimation.wls.weighted import WeightedSolver
 from pydsse.grid.network import Network
 from pydsse.loads.model import LoadModel
 from pydsse.metering.holding import Held
-from pydsse.metering.meters import NO_METERS, Meters
+from pydsse.metering.meters import INJECTIONS, NO_METERS, TOTAL, Meters
 from pydsse.metering.observability import Observability
 from pydsse.metering.sharing import as_components, shared_loads
 
@@ -50,7 +50,17 @@ def unmetered_zero_nodes(network: Network, meters: Meters, trusts_case: bool = T
     """
     is_believed = trusts_case and bool(network.load.any())
     zero = np.flatnonzero(network.zero_injection & is_believed | network.always_zero)
-    return np.setdiff1d(zero, meters.node[meters.reads_port])
+    zero = np.setdiff1d(zero, meters.node[meters.reads_port])
+    return _without_blank_loads(network, meters, zero) if len(network.blank_loads) else zero
+
+
+def _without_blank_loads(network: Network, meters: Meters, zero: Ints) -> Ints:
+    """A load without a power is often one still to be allocated. It is zero only if need be."""
+    blank, others = network.blank_loads, np.setdiff1d(zero, network.blank_loads)
+    if not Observability(network, meters, others).unobservable().any():
+        return others
+    totals = meters.node[meters.are(*INJECTIONS) & (meters.across == TOTAL)]
+    return np.setdiff1d(zero, blank[np.isin(network.bus_of[blank], network.bus_of[totals])])
 
 
 class FeederModel:
@@ -111,6 +121,7 @@ class FeederModel:
         drift, pseudo = self._without_synthetic, slice(len(self.meters), None)
         value = drift.system.measurements.values(drift.nodes)[0, pseudo]
         floor = _LEAST_FORECAST_SD * np.maximum(self.network.typical_load, np.abs(value))
+        floor[np.isin(self.pseudo.node, self.network.blank_loads)] = self.network.typical_load
         return value, np.maximum(np.sqrt(drift.stationary_variance[pseudo]), floor)
 
     def on(self, network: Network) -> "FeederModel":

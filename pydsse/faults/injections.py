@@ -58,7 +58,9 @@ class Shunt(NodeFault):
     def phasor_changes(self, network: Network, which: int, voltage: Complexes) -> ChangedPhasors:
         start, end = network.port_start[which], network.port_end[which]
         if end == GROUND:
-            yield from injected(network, start, self.admittance * voltage[:, start])
+            yield from injected(network, start, current := self.admittance * voltage[:, start])
+            if (neutral := network.neutrals.of_node[start]) != GROUND:
+                yield from injected(network, neutral, -current)
             return
         current = self.admittance * (voltage[:, start] - voltage[:, end]) / 3
         yield from injected(network, start, current)

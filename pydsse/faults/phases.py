@@ -39,7 +39,7 @@ class Rewiring(FaultKind):
         raise NotImplementedError
 
     def recorded_and_true(self, fault: Fault, network: Network, meters: Meters) -> tuple[str, str]:
-        true = str.maketrans(dict(zip(PHASES, PHASES[PERMUTATIONS[int(fault.size)]], strict=True)))
+        true = str.maketrans(dict(zip("abc", PHASES[PERMUTATIONS[int(fault.size)]], strict=True)))
         names = self.recorded(fault, network, meters)
         name = next((each for each in names if set(each) != set(each.translate(true))), names[0])
         return name, name.translate(true)

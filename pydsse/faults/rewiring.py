@@ -10,7 +10,7 @@ import numpy as np
 
 from pydsse.arrays import Ints
 from pydsse.faults.kind import Faults
-from pydsse.grid.circuit import GROUND
+from pydsse.grid.circuit import GROUND, NEUTRAL
 from pydsse.grid.network import Network
 from pydsse.grid.ports import in_usual_order
 from pydsse.metering.meters import OWN, PHASE, POSITIONS, TOTAL, Kind, Meters
@@ -25,9 +25,9 @@ _MISSING = -9
 
 
 def permuted(network: Network, node: int, number: float) -> int:
-    """The node of the same bus with the permuted phase. Ground stays."""
-    if node == GROUND:
-        return GROUND
+    """The node of the same bus with the permuted phase. Ground and a neutral stay."""
+    if node == GROUND or network.phase[node] == NEUTRAL:
+        return node
     own = network.nodes_of(node)
     found = own[network.phase[own] == PERMUTATIONS[int(number)][network.phase[node]]]
     return int(found[0]) if len(found) else _MISSING

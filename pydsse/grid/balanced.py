@@ -14,6 +14,7 @@ from pydsse.errors import InputError
 from pydsse.grid import case as mp
 from pydsse.grid.case import Case
 from pydsse.grid.circuit import GROUND
+from pydsse.grid.foreign import Foreign
 from pydsse.grid.network import AddedCurrent, Network
 
 _PLAUSIBLE_DROP = 0.1  # pu across one branch
@@ -34,6 +35,8 @@ class BalancedNetwork(Network):
         self._connect_branches(bus)
         self._describe_branches()
         self._connect_generators(bus)
+        if case.foreign:
+            self._add_foreign(case.foreign)
         self._find_islands()
         self._choose_start()
         free = np.append(self.pv, self.pq)
@@ -77,12 +80,25 @@ class BalancedNetwork(Network):
 
     def _describe_branches(self) -> None:
         branch, base_kv = self._branch, self.base_kv
-        self.branch_label, self.has_end = self.branch_rows + 1, np.ones((2, len(branch)), bool)
+        self.branch_label, self.conducts = self.branch_rows + 1, np.ones((2, len(branch)), bool)
+        self.is_neutral = ~self.conducts[0]
         self.leader = self.bank = np.arange(len(branch))
         self.can_close = (branch[:, mp.BR_R] != 0) | (branch[:, mp.BR_X] != 0)
         changes_level = base_kv[self.from_node] != base_kv[self.to_node]
         self.is_transformer = (branch[:, mp.TAP] != 0) | changes_level
         self.rating_mva = np.where(branch[:, mp.RATE_A] > 0, branch[:, mp.RATE_A], np.nan)
+
+    def _add_foreign(self, foreign: Foreign) -> None:
+        """The shunts at the branches' ends are in `y_bus` already, as the buses' own."""
+        self.place, self.always_zero = (
+            foreign.place[self.bus_rows],
+            foreign.is_inside[self.bus_rows] & ~self.has_generator,
+        )
+        self.branch_label = foreign.branch_names[self.branch_rows]
+        shunts = foreign.end_shunts(self.case.branch[:, mp.BR_STATUS] != 0)[self.branch_rows]
+        at_from, at_to = shunts.T * self.closed
+        self.y_from.data += self.branch_matrix(at_from, 0 * at_from).data
+        self.y_to.data += self.branch_matrix(0 * at_to, at_to).data
 
     def branch_matrix(self, at_from: Complexes, at_to: Complexes) -> sparse.csr_array:
         """A `(branches, nodes)` matrix with the given entries at each branch's two nodes."""

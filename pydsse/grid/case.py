@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pydsse.arrays import Bools, Floats, Ints, Texts
+from pydsse.arrays import Bools, Complexes, Floats, Ints, Texts
 from pydsse.errors import InputError, listing
 from pydsse.grid.circuit import Circuit
+from pydsse.grid.foreign import BRANCH_NAMES, FOREIGN_FIELDS, Foreign
 
 # MATPOWER's column names, counted from zero.
 BUS_I, BUS_TYPE, PD, QD, GS, BS, _, VM, VA, BASE_KV, _, VMAX, VMIN = range(13)
@@ -30,7 +31,7 @@ _LEAST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11}
 _HARMLESS = {
     *("version", "baseMVA", "bus", "gen", "branch", "name", "areas", "gencost"),
     *("bus_name", "gentype", "genfuel", "gen_name", "branch_name"),
-    *("order", "et", "success", "iterations"),
+    *("order", "et", "success", "iterations", *FOREIGN_FIELDS),
 }
 
 
@@ -51,8 +52,10 @@ class Case:
         base_mva: The base power in MVA; with three phases, that of one phase.
         bus, gen, branch: MATPOWER's matrices, read-only. With three phases they have no rows.
         notes: What the case holds and pydsse does not model.
+        bus_names: A name for each row of `bus`, if the case has any.
         circuit: The tables of a case with three phases, or None. They are internal and may change.
         intervals: How well the parameters that `calibrate` changed are known; also internal.
+        foreign: What a pandapower net has beyond those matrices, or None; also internal.
     """
 
     name: str
@@ -63,6 +66,8 @@ class Case:
     notes: tuple[str, ...] = ()
     circuit: Circuit | None = field(default=None, kw_only=True)
     intervals: tuple[Interval, ...] = field(default=(), kw_only=True)
+    bus_names: tuple[str, ...] = field(default=(), kw_only=True)
+    foreign: Foreign | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         if self.circuit:
@@ -72,7 +77,9 @@ class Case:
 
     @property
     def bus_labels(self) -> Ints | Texts:
-        """What tables call each bus: its number, or its name."""
+        """What tables call each bus: its number, its index in a net, or its name in a script."""
+        if self.foreign:
+            return self.foreign.bus_index
         return self.circuit.buses.name if self.circuit else self.bus[:, BUS_I].astype(np.int64)
 
     @property
@@ -94,6 +101,8 @@ class Case:
             )
         matrices = {name: getattr(self, name) for name in _LEAST_COLUMNS}
         matrices |= self.circuit.matrices if self.circuit else {}
+        matrices |= dict(zip(FOREIGN_FIELDS, self.foreign or (), strict=False))
+        matrices |= {"bus_name": np.array(self.bus_names, object)} if self.bus_names else {}
         return {"baseMVA": self.base_mva} | {key: np.copy(own) for key, own in matrices.items()}
 
 
@@ -113,7 +122,13 @@ def with_scaled_powers(case: Case, share: float) -> Case:
     return replace(case, bus=bus, gen=gen)
 
 
-def case_from_dict(mpc: Mapping[str, Any], name: str) -> Case:
+def add_shunts(bus: Floats, rows: Ints, mva: Complexes) -> None:
+    """In place, at these rows of the matrix."""
+    np.add.at(bus[:, GS], rows, mva.real)
+    np.add.at(bus[:, BS], rows, mva.imag)
+
+
+def case_from_dict(mpc: Mapping[str, Any], name: str, notes: Iterable[str] = ()) -> Case:
     """Check an `mpc` dictionary of format version 1 or 2, and report all its faults at once."""
     missing = [key for key in ("baseMVA", *_LEAST_COLUMNS) if key not in mpc]
     if missing:
@@ -128,7 +143,35 @@ def case_from_dict(mpc: Mapping[str, Any], name: str) -> Case:
             "Split it into its islands or feeders."
         )
     refuse_faults(name, _checks(bus, gen, branch))
-    return Case(name, float(base[0]), bus, gen, branch, _notes(mpc, bus, gen))
+    foreign, names = _foreign(mpc, bus, branch, name), _bus_names(mpc)
+    notes = [*notes, *_notes(mpc, bus, gen, bool(foreign))]
+    if names and len(names) != len(bus):
+        notes.append(f"bus_name is not used, as it has {len(names)} names for {len(bus)} buses.")
+    names = names if len(names) == len(bus) and any(names) else ()
+    own = name, float(base[0]), bus, gen, branch, tuple(notes)
+    return Case(*own, bus_names=names, foreign=foreign)
+
+
+def _bus_names(mpc: Mapping[str, Any]) -> tuple[str, ...]:
+    given = () if (own := mpc.get("bus_name")) is None else np.ravel(np.asarray(own, dtype=object))
+    return tuple(" ".join(str(each).split()) if np.size(each) else "" for each in given)
+
+
+def _foreign(mpc: Mapping[str, Any], bus: Floats, branch: Floats, name: str) -> Foreign | None:
+    if not FOREIGN_FIELDS.keys() & mpc.keys():
+        return None
+    own = Foreign(*(_numbers({key: ()} | dict(mpc), key, name) for key in FOREIGN_FIELDS))
+    shapes = list(zip((len(bus), len(branch)), FOREIGN_FIELDS.values(), strict=True))
+    if (
+        [each.shape for each in own] != shapes
+        or not np.array_equal(own.bus[:, 0] + 1, bus[:, BUS_I])
+        or not np.isin(own.branch[:, 0], range(len(BRANCH_NAMES))).all()
+    ):
+        raise InputError(
+            f"Case {name}: {' and '.join(FOREIGN_FIELDS)} no longer fit its buses and branches. "
+            "Change the net in pandapower instead; or remove both, and number each bus one higher."
+        )
+    return own
 
 
 def _numbers(mpc: Mapping[str, Any], key: str, name: str) -> Floats:
@@ -178,12 +221,12 @@ def _checks(bus: Floats, gen: Floats, branch: Floats) -> Iterator[RowCheck]:
     yield "branch", closed & ~branch[:, [BR_R, BR_X]].any(axis=1), "r and x are both zero"
 
 
-def _notes(mpc: Mapping[str, Any], bus: Floats, gen: Floats) -> tuple[str, ...]:
+def _notes(mpc: Mapping[str, Any], bus: Floats, gen: Floats, is_net: bool) -> tuple[str, ...]:
     notes = []
     if extra := sorted(set(mpc) - _HARMLESS):
         named = ["dcline (DC lines)" if key == "dcline" else key for key in extra]
         notes.append(f"Not modelled, and left out on both sides of any check: {listing(named)}.")
-    if len(isolated := bus[bus[:, BUS_TYPE] == ISOLATED, BUS_I]):
+    if len(isolated := bus[bus[:, BUS_TYPE] == ISOLATED, BUS_I] - is_net):
         notes.append(f"Isolated (type 4) and left out: bus {listing(isolated.astype(int))}.")
     running = np.isin(bus[:, BUS_I], gen[gen[:, GEN_STATUS] > 0, GEN_BUS])
     if len(idle := bus[(bus[:, BUS_TYPE] == REF) & ~running, BUS_I]):

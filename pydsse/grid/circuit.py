@@ -1,8 +1,8 @@
 """An unbalanced network as tables in per unit, whichever format it came from.
 
-A node is one phase of one bus. The base power is that of one phase, and a node's base voltage is
-its bus's from line to neutral. An element is known by its primitive admittance matrix, which gives
-the currents that enter its ends from the voltages at those ends.
+A node is one phase of one bus, or a neutral. The base power is that of one phase, and a node's base
+voltage is its bus's from line to neutral. An element is known by its primitive admittance matrix,
+which gives the currents that enter its ends from the voltages at those ends.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,8 +14,10 @@ import numpy as np
 
 from pydsse.arrays import Bools, Columns, Complexes, Floats, Ints, Texts, spans
 
-PHASES = np.array(["a", "b", "c"], dtype=object)
-GROUND = -1
+PHASES = np.array(["a", "b", "c", "n"], dtype=object)
+GROUND, NEUTRAL = -1, 3  # a node, and a phase
+#: The class of the nearly ideal elements that tie a bus to one that stands beside it.
+LINK = "link"
 
 Table = TypeVar("Table", bound=Columns)
 
@@ -38,13 +40,13 @@ class Buses(Columns):
 
 @dataclass(frozen=True, eq=False)
 class Nodes(Columns):
-    """They are in the order of their buses and phases, and the inner ones come last."""
+    """The phases are in the order of their buses. The neutrals and the sources' nodes follow."""
 
     bus: Ints
     phase: Ints
-    is_inner: Bools  # it lies behind a source's impedance
+    is_inner: Bools  # it is a neutral, or lies behind a source's impedance
     role: Ints  # MATPOWER's bus types
-    voltage: Complexes  # the set point, if its role has one
+    voltage: Complexes  # the set point, if its role has one; or else 1, or a script's solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +106,13 @@ class LoadShapes(NamedTuple):
     values: Floats = np.zeros(0)  # one for each quarter hour
 
 
+class Wiring(NamedTuple):
+    """Of a script that has neutrals, or phases that are not numbered 1 to 3; or else empty."""
+
+    number: Ints = np.zeros(0, dtype=int)  # the script's, of each phase and each neutral
+    returns: Ints = np.zeros(0, dtype=int)  # the neutral of each bus, or GROUND
+
+
 @dataclass(frozen=True, eq=False)
 class Circuit:
     """It came from the OpenDSS `script`, or else from MATPOWER's three-phase `matrices`."""
@@ -117,6 +126,7 @@ class Circuit:
     script: str = ""
     matrices: dict[str, Floats] = field(default_factory=dict)
     shapes: LoadShapes = LoadShapes()  # noqa: RUF009
+    wiring: Wiring = Wiring()  # noqa: RUF009
 
     @classmethod
     def from_tree(cls, saved: dict[str, Any]) -> "Circuit":
@@ -124,7 +134,8 @@ class Circuit:
         tables: list[Any] = [Buses, Nodes, Elements, Ends, Entries, Loads]
         own = [table(**saved[table.__name__.lower()]) for table in tables]
         circuit = replace(cls(*own), script=saved["script"], matrices=saved.get("matrices", {}))
-        return replace(circuit, shapes=LoadShapes(**saved.get("shapes", {})))
+        shapes, wiring = LoadShapes(**saved.get("shapes", {})), Wiring(**saved.get("wiring", {}))
+        return replace(circuit, shapes=shapes, wiring=wiring)
 
     def numbers(self) -> list[Any]:
         """Every array that has a bearing on the power flow."""
@@ -133,10 +144,11 @@ class Circuit:
         return [array.view(float) if array.dtype == complex else array for array in arrays
                 if array.dtype != object]  # fmt: skip
 
-    def node_names(self, nodes: Ints) -> list[str]:
+    def script_nodes(self, nodes: Ints) -> list[str]:
         """Such as "632.2", as OpenDSS writes them."""
-        own = self.nodes[nodes]
-        return [f"{b}.{p + 1}" for b, p in zip(self.buses.name[own.bus], own.phase, strict=True)]
+        buses = (str(name).partition(".")[0] for name in self.buses.name[self.nodes.bus[nodes]])
+        numbers = self.wiring.number if len(self.wiring.number) else self.nodes.phase + 1
+        return [f"{bus}.{number}" for bus, number in zip(buses, numbers[nodes], strict=True)]
 
 
 def table_of(kind: type[Table], rows: Sequence[tuple[Any, ...]], like: tuple[Any, ...]) -> Table:

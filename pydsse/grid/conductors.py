@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pydsse.arrays import Bools, Complexes, Floats, Ints
 from pydsse.grid import case as mp
-from pydsse.grid.circuit import Circuit, Device, without_ends
+from pydsse.grid.circuit import GROUND, NEUTRAL, Circuit, Device, without_ends
 
 _COUPLED = 1e-9  # of an element's largest admittance
 
@@ -38,12 +38,29 @@ def carrying(circuit: Circuit) -> Bools:
     return is_coupled & (is_wound | (ends.wire[entries.row] == ends.wire[entries.column]))
 
 
+def _live_neutrals(circuit: Circuit, is_live: Bools, is_closed: Bools) -> Bools:
+    """Those that meet a live phase in an element or a load, and all that are joined to them."""
+    ends, loads, is_neutral = circuit.ends, circuit.loads, circuit.nodes.phase == NEUTRAL
+    is_beside = np.isin(ends.element, ends.element[is_live[ends.node]])
+    first = ends.node[is_beside & circuit.elements.closed[ends.element]]
+    first = np.append(first, loads.other[is_live[loads.node] & (loads.other != GROUND)])
+    entries = circuit.entries[is_closed & (circuit.entries.series + circuit.entries.charging != 0)]
+    links = ends.node[np.array([entries.row, entries.column])]
+    label = components(len(is_live), *links[:, is_neutral[links].all(axis=0)])
+    return is_neutral & np.isin(label, label[first])
+
+
 def supplied_nodes(circuit: Circuit) -> Bools:
+    """A neutral passes no supply on to a phase."""
     is_closed = circuit.elements.closed[element_of_entries(circuit)]
-    links = circuit.entries[carrying(circuit) & is_closed]
-    node = circuit.ends.node
-    label = components(len(circuit.nodes), node[links.row], node[links.column])
-    return np.isin(label, label[circuit.nodes.role == mp.REF])
+    entries, is_neutral = (
+        circuit.entries[carrying(circuit) & is_closed],
+        circuit.nodes.phase == NEUTRAL,
+    )
+    links = circuit.ends.node[np.array([entries.row, entries.column])]
+    label = components(len(circuit.nodes), *links[:, ~is_neutral[links].any(axis=0)])
+    is_live = np.isin(label, label[circuit.nodes.role == mp.REF])
+    return is_live | _live_neutrals(circuit, is_live, is_closed) if is_neutral.any() else is_live
 
 
 def working_entries(circuit: Circuit, live: Bools) -> tuple[Complexes, Complexes]:
@@ -72,6 +89,11 @@ class Conductors(NamedTuple):
     has_end: Bools
 
 
+def _stand_in(ends: dict[int, int]) -> int:
+    """That of the first wire, which is a phase."""
+    return ends[min(ends)]
+
+
 def conductors_of(circuit: Circuit, live: Bools) -> tuple[Ints, Conductors]:
     """A number for each that does not depend on what is `live`, and those between live nodes."""
     ends, rows = circuit.ends, []
@@ -82,11 +104,11 @@ def conductors_of(circuit: Circuit, live: Bools) -> tuple[Ints, Conductors]:
         if counts:
             by_element.setdefault(element, {}).setdefault(terminal, {})[wire] = end
     for element, terminals in by_element.items():
-        first = terminals.pop(0)
+        first = terminals.pop(min(terminals))
         for terminal, own in terminals.items():
-            near = first if terminal == 1 else {}
+            near = first if terminal == min(terminals) else {}
             for wire in sorted({*near, *own}):
-                pair = first.get(wire, min(first.values())), own.get(wire, min(own.values()))
+                pair = first.get(wire, _stand_in(first)), own.get(wire, _stand_in(own))
                 rows.append((element, *pair, wire in near, wire in own))
     table = np.array(rows, dtype=np.int64).reshape(-1, 5)
     kept = np.flatnonzero(live[ends.node[table[:, 1:3]]].all(axis=1))

@@ -35,7 +35,11 @@ def _balanced(case: Case) -> tuple[Case, Ints]:
     switches, is_fed = _feeding(components(len(bus), *ends[inside].T), ends, is_live, can_close)
     branch[is_live[ends].sum(axis=1) == 1, mp.BR_STATUS] = 0
     bus[is_fed & ~is_live, mp.BUS_TYPE], branch[switches, mp.BR_STATUS] = mp.PQ, 1
-    return replace(case, bus=bus, branch=branch), np.array(switches, dtype=int) + 1
+    if not case.foreign:
+        return replace(case, bus=bus, branch=branch), np.array(switches, dtype=int) + 1
+    now, before = (case.foreign.end_shunts(m[:, mp.BR_STATUS] != 0) for m in (branch, case.branch))
+    mp.add_shunts(bus, ends, case.base_mva * (now - before))
+    return replace(case, bus=bus, branch=branch), case.foreign.branch_names[switches]
 
 
 def _unbalanced(case: Case) -> tuple[Case, Ints]:
@@ -45,9 +49,12 @@ def _unbalanced(case: Case) -> tuple[Case, Ints]:
     ends = np.tile([count, -1], (len(elements), 1))
     np.minimum.at(ends[:, 0], circuit.ends.element, bus)
     np.maximum.at(ends[:, 1], circuit.ends.element, bus)
-    is_live = np.isin(np.arange(count), circuit.nodes.bus[supplied_nodes(circuit)])
+    is_live = np.isin(
+        np.arange(count), circuit.nodes.bus[supplied_nodes(circuit) & ~circuit.nodes.is_inner]
+    )
     can_close = ~elements.closed & (elements.device != Device.SHUNT)
-    switches = _feeding(components(count, *ends[elements.closed].T), ends, is_live, can_close)[0]
+    section = components(count, *ends[elements.closed & (elements.device != Device.SHUNT)].T)
+    switches = _feeding(section, ends, is_live, can_close)[0]
     elements.closed[switches] = True
     elements.closed[
         np.isin(elements.name, [f"{name} (open)" for name in elements.name[switches]])

@@ -77,6 +77,16 @@ class _MatrixEditor(CaseEditor):
         network, bus, branch = self.network, self._bus, self._branch
         dead = ~network.supplied(branch[network.branch_rows, mp.BR_STATUS] != 0)
         bus[network.bus_rows[dead], mp.BUS_TYPE] = mp.ISOLATED
+        if foreign := network.case.foreign:
+            now, before = (
+                foreign.end_shunts(each[:, mp.BR_STATUS] != 0)
+                for each in (branch, network.case.branch)
+            )
+            bus, rows = (
+                bus.copy(),
+                network.bus_rows[np.column_stack([network.from_node, network.to_node])],
+            )
+            mp.add_shunts(bus, rows, self._base * (now - before)[network.branch_rows])
         bus.flags.writeable = branch.flags.writeable = False
         return replace(network.case, bus=bus, branch=branch)
 
@@ -107,12 +117,12 @@ class CircuitEditor(CaseEditor):
 
     def _port(self, node: int) -> Ints:
         """Its one or two nodes in the circuit."""
-        ends = np.array([self.network.port_start[node], self.network.port_end[node]])
+        ends = np.array([self.network.port_start[node], self.network.port_return[node]])
         return self.network.bus_rows[ends[ends != GROUND]]
 
     def add_shunt(self, node: int, admittance: complex) -> None:
-        nodes = self._port(node)
-        self._circuit = with_shunt(self._circuit, nodes, admittance / (1 if len(nodes) == 1 else 3))
+        rated_squared = 1 if self.network.port_end[node] == GROUND else 3
+        self._circuit = with_shunt(self._circuit, self._port(node), admittance / rated_squared)
 
     def add_load(self, node: int, power: complex) -> None:
         row = "", *[*self._port(node), GROUND][:2], power, *PLAIN_LOAD[4:]

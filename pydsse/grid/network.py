@@ -5,6 +5,7 @@ numerical code knows only those; buses and phases are the labels that they have 
 the results. A balanced case has one node for each bus, and one branch for each line.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -20,6 +21,7 @@ from pydsse.grid.case import Case
 from pydsse.grid.circuit import GROUND, PHASES
 from pydsse.grid.conductors import components
 from pydsse.grid.dependence import Dependence
+from pydsse.grid.neutrals import Neutrals
 
 #: A current that a change adds: into a branch's from (0) or to (1) end, for each snapshot.
 AddedCurrent = tuple[int, int, Complexes]
@@ -36,8 +38,8 @@ class Network:
 
     case: Case
     has_phases: bool
-    #: The number of nodes, and of the first ones that results show. The others lie behind a
-    #: source's impedance, or are the `loop_nodes` of `ports.py`.
+    #: The number of nodes, and of the first ones that results show. The others are `neutrals`, lie
+    #: behind a source's impedance, or are the `loop_nodes` of `ports.py`.
     size: int
     shown: int
     loop_nodes: Ints
@@ -72,7 +74,8 @@ class Network:
     branch_label: Ints | Texts  # the case's row number or name of its element
     from_node: Ints
     to_node: Ints
-    has_end: Bools  # (2, branches): a transformer may have more ends on one side than on the other
+    conducts: Bools  # (2, branches): a transformer may have more ends on one side than on the other
+    is_neutral: Bools
     leader: Ints  # the first branch of its element, which stands for it as a switch or a tap
     bank: Ints  # the same of the elements that count as one, such as three regulators
     closed: Bools
@@ -99,8 +102,45 @@ class Network:
     start_is_own = False  # whether `stored_voltage` is no longer the case's
     resolution = 0.0  # the step in pu that rounding alone can cause, if that matters
 
+    #: The ports at which the case has a load, but gives it no power.
+    blank_loads: Ints = np.zeros(0, dtype=int)
+    #: `(2, wires)`: the nodes at the ends of links that a reader added, and that its script lacks.
+    linked: Ints = np.zeros((2, 0), dtype=int)
+    #: A neutral of each zone that has neutrals, and that nothing ties to ground.
+    floating_neutrals: Ints = np.zeros(0, dtype=int)
+
     def __init__(self, case: Case) -> None:
         self.case = case
+
+    @cached_property
+    def neutrals(self) -> Neutrals:
+        """With them, a voltage is not always that to ground: see `neutrals.py`."""
+        return Neutrals.none(self.size)
+
+    @property
+    def compared(self) -> int:
+        """The number of the first nodes, which another program has too: phases and neutrals."""
+        return self.shown + len(self.neutrals.nodes)
+
+    @cached_property
+    def has_end(self) -> Bools:
+        """The ends that conduct, and are of a phase. Only those have a power."""
+        return self.conducts & ~self.is_neutral
+
+    @property
+    def port_return(self) -> Ints:
+        """The node by which each port's current really returns, or GROUND."""
+        return np.where(self.port_end == GROUND, self.neutrals.of_node, self.port_end)
+
+    def to_ground(self, voltage: Complexes) -> Complexes:
+        """The last axis is that of the nodes."""
+        if not len(self.neutrals.nodes):
+            return voltage
+        return (self._to_ground @ voltage[..., : self.size].T).T
+
+    @cached_property
+    def _to_ground(self) -> sparse.csr_array:
+        return self.neutrals.to_ground
 
     def _find_resolution(self, factor: SuperLU) -> None:
         """Rounding acts like a current at each node, of about its own admittance times 2⁻⁵³.
@@ -158,8 +198,20 @@ class Network:
 
     @cached_property
     def _by_label(self) -> dict[str, int]:
-        labels = self.bus_label[self.first_node].tolist()
-        return dict(zip(map(str, labels), self.first_node.tolist(), strict=True))
+        """A name counts if no other bus has it, and if it is no number."""
+        labels, names = self.bus_label[self.first_node].tolist(), [n.lower() for n in self.bus_name]
+        counts = Counter(name.lower() for name in self.case.bus_names)
+        usable = (
+            n for n, name in enumerate(names) if counts[name] == 1 and name.strip("0123456789.")
+        )
+        by_name = {names[node]: node for node in usable}
+        return by_name | dict(zip(map(str, labels), self.first_node.tolist(), strict=True))
+
+    @cached_property
+    def bus_name(self) -> Texts:
+        """Of each node, beside its `bus_label`; none at all if the case has none."""
+        names = np.array(self.case.bus_names, dtype=object)
+        return names[self.bus_rows] if len(names) else names
 
     def index_of(self, labels: Any) -> Ints:
         """The first node of each bus's number or name, or -1 if no such bus is energised."""
@@ -181,7 +233,10 @@ class Network:
         return self.phase_name[self.port_start] + np.where(self.is_plain, "", second)
 
     def node_names(self, nodes: Ints | Bools) -> list[str]:
-        """Such as "18", or "632.b" with phases."""
+        """Such as "18", "18 (Mill Lane)" with names, or "632.b" with phases."""
+        if len(self.bus_name):
+            named = zip(map(str, self.bus_label[nodes]), self.bus_name[nodes], strict=True)
+            return [bus if name in ("", bus) else f"{bus} ({name})" for bus, name in named]
         pairs = zip(self.bus_label[nodes], self.phase_name[nodes], strict=True)
         return [f"{bus}.{phase}" if phase else str(bus) for bus, phase in pairs]
 
@@ -221,6 +276,11 @@ class Network:
     def closed_ends(self) -> Ints:
         """The from and the to node of each closed branch, as `(branches, 2)`."""
         return np.column_stack([self.from_node, self.to_node])[self.closed]
+
+    @property
+    def phase_ends(self) -> Ints:
+        """The same without the neutrals."""
+        return self.closed_ends[~self.is_neutral[self.closed]]
 
     @cached_property
     def adjacency(self) -> sparse.csr_array:
@@ -286,8 +346,9 @@ class Network:
         return across
 
     def branch_power(self, voltage: Complexes) -> tuple[Complexes, Complexes]:
-        """The power that enters each branch at its from and its to end, in pu."""
+        """The power that enters each branch at its from and its to end, against ground."""
+        own = self.to_ground(voltage)
         return (
-            voltage[self.from_node] * np.conj(self.y_from @ voltage),
-            voltage[self.to_node] * np.conj(self.y_to @ voltage),
+            own[self.from_node] * np.conj(self.y_from @ voltage),
+            own[self.to_node] * np.conj(self.y_to @ voltage),
         )

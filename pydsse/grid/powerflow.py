@@ -22,22 +22,25 @@ class ReferenceFlow(NamedTuple):
     """Another program's power flow, in pu."""
 
     converged: bool
-    voltage: Complexes  # of the shown nodes
+    voltage: Complexes  # to ground, of the nodes that are compared
     flows: dict[int | str, Complexes]  # what enters the two ends of each element, by its label
 
 
 def completed(network: Network, theirs: Complexes, ours: Complexes) -> Complexes:
-    """Another program's `(ticks, shown nodes)` voltages, with the rest from our own solution.
+    """Another program's `(ticks, nodes)` voltages to ground, with the rest from our own solution.
 
-    The rest are the nodes that are not shown, and the level of each zone that has no ground.
+    The rest are the nodes that are not compared, and the level of each zone that has no ground.
     """
     if not network.has_phases:
         return theirs
-    gap = np.zeros_like(ours)
-    gap[:, : network.shown] = theirs - ours[:, : network.shown]
-    for zone in np.unique(network.zone[network.is_ungrounded]):
-        own = np.flatnonzero(network.zone[: network.shown] == zone)
+    gap, count = np.zeros_like(ours), network.compared
+    gap[:, :count] = theirs - network.to_ground(ours)[:, :count]
+    floating = np.append(np.flatnonzero(network.is_ungrounded), network.floating_neutrals)
+    for zone in np.unique(network.zone[floating]):
+        own = np.flatnonzero(network.zone[:count] == zone)
         gap[:, own] -= gap[:, own].mean(axis=1, keepdims=True)
+    gap[:, network.linked[1]] = gap[:, network.linked[0]]
+    gap = network.neutrals.states(gap)
     gap[:, network.loop_nodes] = gap[:, network.port_start[network.loop_nodes]]
     return np.where(np.isnan(theirs[:, :1]), np.nan, ours + gap)
 
@@ -116,6 +119,26 @@ def solve_power_flow(
         f"The power flow of {network.case.name} does not converge. Check that loads are in MW "
         "and impedances in pu, and that the network can carry its load."
     )
+
+
+def gap_from(network: Network, theirs: Complexes) -> float:
+    """How far our power flow is from another program's voltages; infinite if we have none."""
+    try:
+        ours = solve_power_flow(network)
+    except DivergedError:
+        return np.inf
+    return float(np.abs(completed(network, theirs[None], ours[None]) - ours).max())
+
+
+def flow_gaps(
+    network: Network, voltage: Complexes, theirs: ReferenceFlow
+) -> dict[int | str, Complexes]:
+    """Our flows at these voltages less theirs, for all phases together, by the element's label."""
+    flows = np.zeros((len(network.closed), 2), dtype=complex)
+    np.add.at(flows, network.leader, np.column_stack(network.branch_power(voltage)))
+    leaders = np.unique(network.leader[network.closed])
+    own = zip(network.branch_label[leaders].tolist(), flows[leaders], strict=True)
+    return {label: flow - theirs.flows[label] for label, flow in own if label in theirs.flows}
 
 
 def _with_one_jacobian(

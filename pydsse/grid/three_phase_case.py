@@ -167,11 +167,13 @@ class _MatrixReader:
         magnitude = bus[:, 3:6].copy()
         for row in self._matrices["gen3p"][self._matrices["gen3p"][:, 2] != 0]:
             magnitude[self._row[row[1]]] = row[3:6]
+        running = self._matrices["gen3p"][self._matrices["gen3p"][:, 2] != 0, 1]
+        is_idle = (bus[:, 1] == mp.PV) & ~np.isin(bus[:, 0], running)  # MATPOWER makes it PQ
         nodes = Nodes(
             bus=np.repeat(np.arange(count), 3),
             phase=np.tile(_WIRES, count),
             is_inner=np.zeros(3 * count, dtype=bool),
-            role=np.repeat(bus[:, 1], 3).astype(int),
+            role=np.repeat(np.where(is_idle, mp.PQ, bus[:, 1]), 3).astype(int),
             voltage=(magnitude * np.exp(1j * np.radians(bus[:, 6:]))).astype(complex).ravel(),
         )
         if not (primitives := list(self._elements())):

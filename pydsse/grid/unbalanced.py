@@ -15,11 +15,12 @@ from pydsse.errors import DivergedError, InputError, listing
 from pydsse.grid import case as mp
 from pydsse.grid import conductors
 from pydsse.grid.case import Case
-from pydsse.grid.circuit import GROUND, Circuit, Device
+from pydsse.grid.circuit import GROUND, LINK, NEUTRAL, Circuit, Device
 from pydsse.grid.dependence import Dependence
 from pydsse.grid.network import AddedCurrent, Network
+from pydsse.grid.neutrals import Neutrals, nearest_phases
 from pydsse.grid.ports import Pair, find_ports, in_usual_order
-from pydsse.grid.powerflow import solve_power_flow
+from pydsse.grid.powerflow import completed, solve_power_flow
 
 _LIMITS = (0.95, 1.05)  # range A of ANSI C84.1, which are OpenDSS's normal limits too
 _UNGROUNDED = 1e-4  # of a winding's admittance, which is left when all its ends move together
@@ -66,8 +67,9 @@ class UnbalancedNetwork(Network):
 
     def _connect_loads(self) -> None:
         loads, nodes = self.circuit.loads, self.circuit.nodes[self._live]
-        one, other = self._node_of[loads.node], self._node_of[loads.other]
-        if (stranded := (loads.other != GROUND) & ((one < 0) != (other < 0))).any():
+        is_delta = np.append(self.circuit.nodes.phase, NEUTRAL)[loads.other] != NEUTRAL
+        one, other = self._node_of[loads.node], self._node_of[np.where(is_delta, loads.other, -1)]
+        if (stranded := is_delta & ((one < 0) != (other < 0))).any():
             raise InputError(
                 f"Case {self.case.name}: {listing(loads.name[stranded])} would feed a phase that "
                 "has no supply, which is not modelled. Close that phase, or disable the load."
@@ -79,7 +81,8 @@ class UnbalancedNetwork(Network):
             sizes[pair] += abs(power)
         self._ports = ports = find_ports(nodes.bus, sizes)
         self.size, self.port_start, self.port_end = len(ports.start), ports.start, ports.end
-        self.port_mixing = ports.of_currents.tocsc()
+        self.neutrals = self._find_neutrals()
+        self.port_mixing = (ports.of_currents + self.neutrals.sums).tocsc()
         self.loop_nodes = np.arange(len(nodes), self.size)
         #: The node that stands for the port between each pair of nodes.
         between = zip(ports.start.tolist(), ports.end.tolist(), strict=True)
@@ -91,13 +94,31 @@ class UnbalancedNetwork(Network):
         self.load, self.generation = self.dependence.usual, np.zeros(self.size, dtype=complex)
         np.subtract.at(self.generation, port[loads.generates], loads.power[loads.generates])
         self.has_generator = np.isin(np.arange(self.size), port[loads.generates])
+        if self.circuit.script:
+            self.blank_loads = np.unique(port[self.zero_injection[port]])
         delta = ports.end != GROUND
         self.is_plain = ~np.isin(ports.start, [ports.start[delta], ports.end[delta]])
+        self.is_plain[self.neutrals.nodes] = False
         self.always_zero = ~self.is_plain & ~np.isin(np.arange(self.size), port)
+
+    def _find_neutrals(self) -> Neutrals:
+        circuit, nodes, none = (
+            self.circuit,
+            self.circuit.nodes[self._live],
+            Neutrals.none(self.size),
+        )
+        if not len(own := np.flatnonzero(nodes.phase == NEUTRAL)):
+            return none
+        phases = np.flatnonzero(~nodes.is_inner)
+        none.of_node[phases] = self._node_of[circuit.wiring.returns[nodes.bus[phases]]]
+        return Neutrals(
+            own, nearest_phases(own, phases, nodes.bus, self._entries[1:3]), none.of_node
+        )
 
     def _name_nodes(self) -> None:
         circuit, rows = self.circuit, np.flatnonzero(self._live)
         own = circuit.nodes[np.append(rows, rows[self.port_start[self.loop_nodes]])]
+        own.bus[self.neutrals.nodes] = own.bus[self.neutrals.borrowed]
         loop_bus = own.bus[self.loop_nodes]
         in_bus = np.arange(len(loop_bus)) - _first_of_each(loop_bus)
         self.bus_rows = np.append(rows, len(circuit.nodes) + _MOST_LOOPS * loop_bus + in_bus)
@@ -121,17 +142,24 @@ class UnbalancedNetwork(Network):
         self.branch_rows, self._wires = conductors.conductors_of(self.circuit, self._live)
         #: The circuit's element of each branch.
         self.element = element = self._wires.element
-        self.has_end = self._wires.has_end
-        self.from_node, self.to_node = self._node_of[self.circuit.ends.node[self._wires.end]]
+        ends, self.conducts = (
+            self._node_of[self.circuit.ends.node[self._wires.end]],
+            self._wires.has_end,
+        )
+        (self.from_node, self.to_node), self.is_neutral = (
+            ends,
+            (self.phase[ends] == NEUTRAL).any(axis=0),
+        )
         own = self.circuit.elements[element]
         self.branch_label, self.closed, self.tap_ratio = own.name, own.closed, own.tap
         self.is_transformer = own.device == Device.TRANSFORMER
+        self.linked = ends[:, np.char.startswith(own.name.astype(str), f"{LINK}.")]
         self.can_close = np.ones(len(own), bool)
         self.rating_mva, self.leader = own.rating * self.case.base_mva, _first_of_each(element)
         buses = np.sort(self.bus_of[np.array([self.from_node, self.to_node])], axis=0)
         route = buses[0] * self.size + buses[1]
         # Elements side by side are one bank, unless they are lines that share a phase.
-        in_parallel = mp.is_repeated(self.from_node * self.size + self.to_node)
+        in_parallel = mp.is_repeated(self.from_node * self.size + self.to_node) & ~self.is_neutral
         is_bank = np.isin(route, route[self.is_transformer]) | ~np.isin(route, route[in_parallel])
         self.bank = np.where(is_bank, _first_of_each(route), self.leader)
 
@@ -148,8 +176,14 @@ class UnbalancedNetwork(Network):
         (kept, i, k, element), elements = self._entries, self.circuit.elements
         device, is_closed = elements.device[element], elements.closed[element]
         wired = is_closed & (device != Device.TRANSFORMER)
+        joins = (
+            wired
+            & (device != Device.SHUNT)
+            & (self.phase[i] != NEUTRAL)
+            & (self.phase[k] != NEUTRAL)
+        )
         buses = len(self.first_node)
-        of_bus = conductors.components(buses, self.bus_of[i[wired]], self.bus_of[k[wired]])
+        of_bus = conductors.components(buses, self.bus_of[i[joins]], self.bus_of[k[joins]])
         zone = self.zone = of_bus[self.bus_of]
         y = (self._series + self._charging)[kept] * (is_closed & (zone[i] == zone[k]))
         leak = np.zeros(len(self.circuit.ends), dtype=complex)
@@ -157,24 +191,41 @@ class UnbalancedNetwork(Network):
         leak_of_entry = np.abs(leak[self.circuit.entries.row[kept]])
         largest = conductors.largest_admittance(self.circuit)[element]
         grounds = ~wired & (leak_of_entry > _UNGROUNDED * largest)
-        self.is_ungrounded = ~np.isin(zone, zone[np.append(i[grounds], self.ref)])
         whole = np.zeros(zone.max() + 1, dtype=complex)
         np.add.at(whole, zone[i], y)
-        has_wye_load = np.isin(zone, zone[~self.zero_injection & (self.port_end == GROUND)])
-        is_first = ~mp.is_repeated(zone[self.first_node])
-        self._ungrounded = self.first_node[is_first & self.is_ungrounded[self.first_node]]
-        held = np.where(has_wye_load, np.inf, np.abs(whole[zone]))[self._ungrounded]
-        weak = _WEAKLY_HELD * self.typical_load * np.sqrt(np.bincount(zone))[zone[self._ungrounded]]
-        self._floating = self._ungrounded[held < _FLOATING]
-        self._weakly_held = self._ungrounded[(held >= _FLOATING) & (held < weak)]
+        has_wye_load = np.isin(zone, zone[~self.zero_injection & (self.port_return == GROUND)])
+        is_grounded = np.isin(zone, zone[np.append(i[grounds], self._grounded_sources())])
+        self._find_floating(is_grounded, np.where(has_wye_load, np.inf, np.abs(whole[zone])))
+
+    def _grounded_sources(self) -> Ints:
+        """The set points of those that do not return by a neutral."""
+        circuit = self.circuit
+        ends = circuit.ends[circuit.elements.device[circuit.ends.element] == Device.SOURCE]
+        entries = circuit.entries[circuit.entries.series != 0]
+        is_neutral = circuit.nodes.phase[circuit.ends.node[entries.row]] == NEUTRAL
+        returning = circuit.ends.element[entries.row[is_neutral]]
+        return np.setdiff1d(self.ref, self._node_of[ends.node[np.isin(ends.element, returning)]])
+
+    def _find_floating(self, is_grounded: Bools, held: Floats) -> None:
+        """For each node: whether a winding or a source grounds its zone, and what else does."""
+        zone, neutrals = self.zone, self.neutrals.nodes
+        self.is_ungrounded = ~is_grounded & ~np.isin(zone, zone[neutrals])
+        is_weak = held < _WEAKLY_HELD * self.typical_load * np.sqrt(np.bincount(zone))[zone]
+        first = self.first_node[~mp.is_repeated(zone[self.first_node])]
+        self._ungrounded = own = first[self.is_ungrounded[first]]
+        self._floating = own[held[own] < _FLOATING]
+        self._weakly_held = own[(held[own] >= _FLOATING) & is_weak[own]]
+        first = neutrals[~mp.is_repeated(zone[neutrals])]
+        self.floating_neutrals = first[(~is_grounded & (held < _FLOATING))[first]]
+        self._earths = self.floating_neutrals
 
     def _ties(self, grounded: Ints, voltage: Complexes | None) -> tuple[Ints, Ints, Complexes]:
         """Admittances that hold the mean voltage of each `grounded` node's bus to ground.
 
         They hold it at zero, or as it is in `voltage`, and so draw no current that matters.
         """
-        rows, columns = [np.arange(self.size)], [np.arange(self.size)]
-        entries = [np.zeros(self.size, complex)]
+        rows, columns = [np.arange(self.size), self._earths], [np.arange(self.size), self._earths]
+        entries = [np.zeros(self.size, complex), np.full(len(self._earths), -1j)]
         for nodes in map(self.nodes_of, grounded):
             weight = np.ones(len(nodes), dtype=complex)
             if voltage is not None and len(nodes) > 1:
@@ -195,7 +246,8 @@ class UnbalancedNetwork(Network):
 
         def summed(chosen: Bools) -> sparse.csr_array:
             rows, columns = np.append(i[chosen], more[0]), np.append(k[chosen], more[1])
-            return _matrix(rows, columns, np.append(y[chosen], more[2]), square)
+            own = self.neutrals.on_states(rows, columns, np.append(y[chosen], more[2]))
+            return _matrix(*own, square)
 
         self.y_bus = summed(is_closed & (elements.device[element] != Device.SOURCE))
         self._y_whole = summed(is_closed)
@@ -208,13 +260,13 @@ class UnbalancedNetwork(Network):
     def _at_ends(self, side: int, entries: Complexes) -> sparse.csr_array:
         (kept, _, column, _), count = self._entries, len(self.closed)
         branch_of_end = np.full(len(self.circuit.ends), -1)
-        with_end = np.flatnonzero(self.has_end[side])
+        with_end = np.flatnonzero(self.conducts[side])
         branch_of_end[self._wires.end[side, with_end]] = with_end
         branch = branch_of_end[self.circuit.entries.row[kept]]
         own = (branch >= 0) & (entries != 0)
         anchors = np.arange(count), (self.from_node, self.to_node)[side], np.zeros(count)
         rows, columns, values = map(np.append, (branch[own], column[own], entries[own]), anchors)
-        return _matrix(rows, columns, values, (count, self.size))
+        return _matrix(*self.neutrals.on_states(rows, columns, values), (count, self.size))
 
     def _links(self, one: Ints, other: Ints) -> sparse.csr_array:
         nodes = np.arange(self.size)
@@ -231,7 +283,7 @@ class UnbalancedNetwork(Network):
 
     @cached_property
     def wiring(self) -> sparse.csr_array:
-        return self._links(*self.closed_ends.T)
+        return self._links(*self.phase_ends.T)
 
     def _linear_flow(self, load: Complexes) -> tuple[Complexes, SuperLU]:
         """The voltages if each port is the impedance that draws `load` at its rated voltage."""
@@ -266,6 +318,9 @@ class UnbalancedNetwork(Network):
         if len(self.pv):
             voltage = self._linear_flow(0 * self.load)[0]
             voltage[self.pv] *= set_point / np.abs(voltage[self.pv])
+        given = self.circuit.nodes.voltage[self.bus_rows[: self.compared]]
+        if self.circuit.script and (given != 1).any():
+            voltage = completed(self, given[None], voltage[None])[0]
         self.stored_voltage = voltage
         with suppress(DivergedError):  # whoever needs the power flow will say so
             self.stored_voltage = solve_power_flow(self)
@@ -282,6 +337,7 @@ class UnbalancedNetwork(Network):
         entries = self._series * conductors.carrying(circuit)
         entries *= scale[conductors.element_of_entries(circuit)]
         ideal._ports = self._ports._replace(of_voltages=self._ports.of_voltages.sign())
+        ideal._earths = self.neutrals.nodes
         ideal._connect(entries, self._ungrounded)
         ideal.stored_voltage = ideal._linear_flow(0 * self.load)[0]
         return ideal
@@ -292,9 +348,9 @@ class UnbalancedNetwork(Network):
         """At the ends of a branch's element, if it had these `entries`."""
         span, table = self._span(branch), self.circuit.entries
         node = self._node_of[self.circuit.ends.node[table.column[span]]]
-        terms = voltage[:, node] * (entries * (node >= 0))
+        terms = self.to_ground(voltage)[:, node] * (entries * (node >= 0))
         for each in range(*np.searchsorted(self.leader, self.leader[branch] + np.arange(2))):
-            for side in np.flatnonzero(self.has_end[:, each]).tolist():
+            for side in np.flatnonzero(self.conducts[:, each]).tolist():
                 yield side, each, terms @ (table.row[span] == self._wires.end[side, each])
 
     def _span(self, branch: int) -> slice:

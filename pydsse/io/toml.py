@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from pydsse.errors import InputError
-from pydsse.io.tables.text import check_file, read_text
+from pydsse.text_files import check_file, read_text
 
 _MOST_BYTES = 50_000_000
 _FILE_KEYS = ("case", "plan", "profiles", "loads")

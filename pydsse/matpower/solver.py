@@ -59,6 +59,8 @@ def run_power_flow(session: Session, network: Network) -> ReferenceFlow:
         success, voltage, *mva = session.call("pydsse_runpf", _with_start(network), nout=4)
         flows, voltage = np.reshape(mva, (2, -1)).T / base, np.ravel(voltage)[network.bus_rows]
         labels = np.arange(len(flows)) + 1
+        if network.case.foreign:  # MATPOWER has the shunts at the branches' ends as the buses'
+            flows = flows[:0]
     by_label = dict(zip(labels.tolist(), flows.astype(complex), strict=False))
     return ReferenceFlow(bool(success), np.ravel(voltage).astype(complex), by_label)
 

@@ -44,7 +44,8 @@ SCADA, PMU, AMI, RECORDED = "scada", "pmu", "ami", "recorded"
 PSEUDO, SYNTHETIC = "pseudo", "synthetic"
 
 #: What a meter reads `across`, unless that is a second node of its bus. OWN is its node's voltage
-#: or port, or its branch's end. PHASE is what the node itself injects, where that is not its port.
+#: or port, or its branch's end. PHASE is what the node itself injects, where that is not its port;
+#: or its voltage to ground, where its own is that to a neutral.
 #: TOTAL is the power of all phases of its bus, or of its branch's bank.
 OWN, PHASE, TOTAL = -1, -2, -3
 #: No meter reads these. They are the mean of a three-phase load's ports, and the two parts of its
@@ -155,6 +156,9 @@ class Meters(Columns):
         of_port = (self.branch < 0) & (self.across == OWN) & ~self.are(Kind.VM, Kind.VA)
         first = np.where(of_port, network.port_name[self.node], network.phase_name[self.node])
         second = np.where(self.across >= 0, network.phase_name[self.across.clip(0)], "")
+        has_neutral = self.are(Kind.VM, Kind.VA) & (network.neutrals.of_node[self.node] >= 0)
+        second[has_neutral & (self.across == OWN)] = "n"
+        second[has_neutral & (self.across == PHASE)] = "g"
         return np.where(self.across == TOTAL, "", first + second)
 
     def far_node(self, network: Network) -> Ints:
@@ -219,6 +223,16 @@ def line_voltages(network: Network) -> Meters:
     following = node_of[bus, (phase + 1) % 3]
     nodes = np.flatnonzero(following >= 0)
     return replace(Meters.at([Kind.VM], nodes, SYNTHETIC), across=following[nodes])
+
+
+def of_neutrals(network: Network) -> Meters:
+    """The voltages to ground of the neutrals and of their phases, and the neutrals' currents."""
+    nodes = np.append(network.neutrals.phases, network.neutrals.nodes)
+    voltages = replace(Meters.at([Kind.VM], nodes, SYNTHETIC), across=np.full(len(nodes), PHASE))
+    has_current = network.conducts[0] | ~network.is_transformer
+    wires = np.flatnonzero(network.is_neutral & network.closed & has_current)
+    ends = np.where(network.conducts[0], network.from_node, network.to_node)[wires]
+    return voltages + Meters.at([Kind.I_MAG], ends, SYNTHETIC, wires)
 
 
 NO_METERS = Meters.at((), np.zeros(0, dtype=int), RECORDED)

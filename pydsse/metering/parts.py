@@ -15,7 +15,7 @@ from scipy import sparse
 from pydsse.arrays import Complexes, Floats, Ints
 from pydsse.grid.circuit import GROUND
 from pydsse.grid.network import Network
-from pydsse.metering.meters import MEAN, OWN, TOTAL, Kind, Meters
+from pydsse.metering.meters import FLOWS, MEAN, OWN, PHASE, TOTAL, Kind, Meters
 from pydsse.metering.sharing import COMPONENT_WEIGHTS, balanced_loads
 
 
@@ -27,6 +27,7 @@ class Phasor(IntEnum):
     INJECTED = 2
     FROM = 3
     TO = 4
+    TO_GROUND = 5  # only where there are neutrals
 
 
 class Parts(NamedTuple):
@@ -40,14 +41,17 @@ class Parts(NamedTuple):
 
 
 def first_row(network: Network, phasor: int | Ints) -> Any:
-    return np.append(network.size * np.arange(4), 3 * network.size + len(network.closed))[phasor]
+    return np.cumsum([0, *3 * [network.size], *2 * [len(network.closed)]])[phasor]
 
 
 @lru_cache(maxsize=2)
 def phasors(network: Network) -> sparse.csr_array:
     """Every `Phasor` of the network is a row of this times the voltages."""
     own = sparse.eye_array(network.size, dtype=complex, format="csr")
-    return sparse.vstack([own, network.y_port, network.y_bus, network.y_from, network.y_to], "csr")
+    blocks = [own, network.y_port, network.y_bus, network.y_from, network.y_to]
+    if len(network.neutrals.nodes):
+        blocks.append(network.neutrals.to_ground)
+    return sparse.vstack(blocks, "csr")
 
 
 def line_to_line_base(network: Network, one: Ints, other: Ints) -> Floats:
@@ -95,6 +99,8 @@ def parts_of(network: Network, meters: Meters) -> Parts:
         scale[own] = COMPONENT_WEIGHTS[MEAN - meters.across[is_component]].ravel()
     at_to_end = node != np.append(network.from_node, -1)[branch]
     of_node = np.where(is_voltage[meter], Phasor.VOLTAGE, Phasor.PORT + (across != OWN))
+    of_node[is_voltage[meter] & (across == PHASE)] = Phasor.TO_GROUND
+    scale[np.append(network.is_neutral, False)[branch] & meters.are(*FLOWS)[meter]] = 0
     phasor = np.where(branch >= 0, Phasor.FROM + at_to_end, of_node)
     row = first_row(network, phasor) + np.where(branch >= 0, branch, node)
     is_port = phasor == Phasor.PORT

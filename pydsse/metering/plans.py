@@ -136,7 +136,11 @@ def ami(network: Network, pmus: Ints) -> Meters:
 def _reclosers(network: Network, voltage: Complexes) -> Ints:
     """The branches of the two elements that carry most nearly 2/3 and 1/3 of the feeder's load."""
     power = np.abs(np.bincount(network.leader, network.branch_power(voltage)[0].real))
-    is_free = network.closed & ~np.isin(network.from_node, [*network.head, *network.ref])
+    is_free = (
+        network.closed
+        & ~network.is_neutral
+        & ~np.isin(network.from_node, [*network.head, *network.ref])
+    )
     free, chosen = np.unique(network.leader[is_free & ~np.isin(network.to_node, network.head)]), []
     for share in (2 / 3, 1 / 3)[: len(free)]:
         chosen.append(free[np.abs(power[free] - share * network.load.real.sum()).argmin()])

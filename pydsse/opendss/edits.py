@@ -1,5 +1,6 @@
 """The commands that make a script's own circuit into a changed one."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,24 +9,26 @@ import numpy as np
 
 from pydsse.arrays import Floats
 from pydsse.errors import InputError
-from pydsse.grid.circuit import GROUND, Circuit, Device, added_shunts
-from pydsse.opendss.cases import BASE_VA, class_of, read_script
-from pydsse.opendss.elements import NodeName, nodes_of
-from pydsse.opendss.engine import Engine, quoted
+from pydsse.grid.circuit import GROUND, NEUTRAL, Circuit, Device, added_shunts
+from pydsse.opendss.cases import read_script
+from pydsse.opendss.elements import BASE_VA, NodeName, nodes_of
+from pydsse.opendss.engine import Engine, class_of, spoken
+from pydsse.opendss.script import quoted
 from pydsse.opendss.thread import on_own_thread
-
-_SETTLING = ("set maxiterations=200 maxcontroliter=200", "solve mode=snap", "set controlmode=off")
 
 
 def new_load(
     circuit: Circuit, name: str, node: int, other: int, rated: float, power: complex
 ) -> str:
     """Of one phase. Its voltage and its power are in pu."""
-    bus, nodes = circuit.nodes.bus[node], circuit.nodes.phase[[node, other]] + 1
-    place = f"{nodes[0]} conn=wye" if other == GROUND else f"{nodes[0]}.{nodes[1]} conn=delta"
-    kv, kva = rated * circuit.buses.base_kv[bus] / np.sqrt(3), power * BASE_VA / 1e3
+    (place,), conn = circuit.script_nodes(np.array([node])), "wye"
+    if other != GROUND:
+        place += "." + circuit.script_nodes(np.array([other]))[0].rpartition(".")[2]
+        conn = "delta"
+    kv = rated * circuit.buses.base_kv[circuit.nodes.bus[node]] / np.sqrt(3)
+    kva = power * BASE_VA / 1e3
     return (
-        f"new load.{name} phases=1 bus1={circuit.buses.name[bus]}.{place} kv={kv:.17g} "
+        f"new load.{name} phases=1 bus1={spoken(place)} conn={conn} kv={kv:.17g} "
         f"kw={kva.real:.17g} kvar={kva.imag:.17g} status=fixed"
     )
 
@@ -44,12 +47,20 @@ class Editor:
     """`engine` has run the script from which `circuit` came."""
 
     def __init__(self, engine: Engine, circuit: Circuit) -> None:
-        given = read_script(Path(circuit.script)).circuit
+        given = read_script(Path(circuit.script)).case.circuit
         assert given
         count = len(given.elements)
         if not np.array_equal(given.elements.name, circuit.elements.name[:count]):
             raise InputError(f"{circuit.script} has changed since it was loaded. Load it again.")
         self._engine, self._circuit, self._given = engine, circuit, given
+
+    def _addressed(self, name: str) -> str:
+        if name not in self._engine.elements or re.search(r" #\d+$", name):
+            raise InputError(
+                f"No command of OpenDSS can change {name}, as the script gives it no name of its "
+                "own. Give each element one."
+            )
+        return spoken(name)
 
     def _scaled(self, name: str, factor: float, *properties: str) -> str:
         own, settings = self._engine.select(name).Properties, []
@@ -84,14 +95,17 @@ class Editor:
         for at in np.flatnonzero(old.device <= Device.TRANSFORMER):
             name, is_closed = old.name[at], bool(new.closed[at])
             if is_closed != old.closed[at]:
-                yield from [f"enable {name}"] * is_closed
-                yield from (f"{'close' if is_closed else 'open'} {name} {end}" for end in (1, 2))
+                yield from [f"enable {self._addressed(name)}"] * is_closed
+                verb = "close" if is_closed else "open"
+                ends = range(self._engine.select(name).NumTerminals)
+                yield from (f"{verb} {self._addressed(name)} {end + 1}" for end in ends)
             if new.tap[at] != old.tap[at]:
                 if class_of(name) != "transformer":
                     raise _not_in_opendss(name, "tap")
-                yield f"edit {name} wdg={new.tapped[at] + 1} tap={new.tap[at]:.17g}"
+                winding = f"wdg={new.tapped[at] + 1}"
+                yield f"edit {self._addressed(name)} {winding} tap={new.tap[at]:.17g}"
             if new.length[at] != 1:
-                yield f"edit {name} {self._impedance(name, new.length[at])}"
+                yield f"edit {self._addressed(name)} {self._impedance(name, new.length[at])}"
 
     def _moves(self) -> dict[str, dict[NodeName, int]]:
         """For each element or load that is on other phases now: the new number of its nodes."""
@@ -103,8 +117,9 @@ class Editor:
             (old.loads.name, old.loads.other, loads.other),
         ):
             for at in np.flatnonzero(before != after):
-                node = old.buses.name[old.nodes.bus[before[at]]], old.nodes.phase[before[at]] + 1
-                moves[owner[at]][node] = old.nodes.phase[after[at]] + 1
+                names_of_nodes = old.script_nodes(np.array([before[at], after[at]]))
+                (bus, _, number), (_, _, moved) = (each.rpartition(".") for each in names_of_nodes)
+                moves[owner[at]][bus, int(number)] = int(moved)
         return moves
 
     def _connections(self) -> Iterator[str]:
@@ -116,12 +131,13 @@ class Editor:
                 if moves.keys() & set(own):
                     key = f"wdg={terminal + 1} bus" if has_windings else f"bus{terminal + 1}"
                     numbers = ".".join(str(moves.get(node, node[1])) for node in own)
-                    yield f"edit {name} {key}={own[0][0]}.{numbers}"
+                    yield f"edit {self._addressed(name)} {key}={spoken(f'{own[0][0]}.{numbers}')}"
 
     def _shunts(self) -> Iterator[str]:
         for number, (nodes, y) in enumerate(added_shunts(self._circuit, self._given), 1):
             node, other = [*nodes, GROUND][:2]
-            rated = 1 if other == GROUND else np.sqrt(3)
+            is_wye = other == GROUND or self._circuit.nodes.phase[other] == NEUTRAL
+            rated = 1 if is_wye else np.sqrt(3)
             name, power = f"added_shunt_{number}", rated**2 * y.conjugate()
             yield f"{new_load(self._circuit, name, node, other, rated, power)} model=2"
 
@@ -133,4 +149,5 @@ class Editor:
 def mended_script(circuit: Circuit) -> list[str]:
     """The lines of a script that runs the circuit's own, holds its controls, and changes it."""
     script = Path(circuit.script)
-    return [f"redirect {quoted(script)}", *_SETTLING, *Editor(Engine(script), circuit).commands()]
+    engine = Engine(script)
+    return [f"redirect {quoted(script)}", *engine.settling, *Editor(engine, circuit).commands()]

@@ -8,16 +8,19 @@ import numpy as np
 
 from pydsse.arrays import Complexes, Floats, Ints
 from pydsse.errors import ComputationError
-from pydsse.grid.circuit import Circuit, Loads
+from pydsse.grid.circuit import GROUND, Circuit, Device, Loads
+from pydsse.grid.conductors import element_of_entries
 from pydsse.grid.dependence import VoltageModel
 from pydsse.grid.network import Network
 from pydsse.grid.powerflow import ReferenceFlow
-from pydsse.opendss.cases import BASE_VA, class_of
 from pydsse.opendss.edits import Editor, new_load
-from pydsse.opendss.engine import Engine
+from pydsse.opendss.elements import BASE_VA, open_conductors
+from pydsse.opendss.engine import Engine, as_complex, class_of
+from pydsse.opendss.loads import GENERATORS
 from pydsse.opendss.thread import on_own_thread
 
 _CONSTANT_POWER = "model=1 vlowpu=0.01 vminpu=0.02 vmaxpu=100"
+_ROUNDING = 1e-14  # pu
 _TICK_TOLERANCE = 1e-9  # the tighter one of the first solution may have been reached by chance
 
 
@@ -32,24 +35,24 @@ def _opened(circuit: Circuit) -> Engine:
     return engine
 
 
-def _shown_nodes(engine: Engine, network: Network) -> tuple[Ints, Floats]:
-    """Where OpenDSS has each shown node, and its base voltage."""
+def _compared_nodes(engine: Engine, network: Network) -> tuple[Ints, Floats]:
+    """Where OpenDSS has each node that is compared, and its base voltage."""
     order = {name.lower(): at for at, name in enumerate(engine.circuit.AllNodeNames)}
-    names = _circuit(network).node_names(network.bus_rows[: network.shown])
-    volts = 1e3 / np.sqrt(3) * network.base_kv[: network.shown]
-    return np.array([order[name] for name in names]), volts
+    circuit, nodes = _circuit(network), network.bus_rows[: network.compared]
+    volts = 1e3 / np.sqrt(3) * circuit.buses.base_kv[circuit.nodes.bus[nodes]]
+    return np.array([order[name] for name in circuit.script_nodes(nodes)]), volts
 
 
 @on_own_thread
 def run_script(network: Network) -> ReferenceFlow:
-    """Its flows are those of the lines."""
+    """Its flows are those of the lines that are closed on all wires."""
     engine = _opened(_circuit(network))
     converged, flows = engine.tighten(), {}
     for name in dict.fromkeys(network.branch_label[network.closed]):
-        if class_of(name) == "line":
-            kva = np.asarray(engine.select(name).Powers, dtype=float).view(complex)
-            flows[name] = 1e3 / BASE_VA * kva.reshape(2, -1).sum(axis=1)
-    order, base = _shown_nodes(engine, network)
+        if class_of(name) == "line" and not open_conductors(line := engine.select(name)).any():
+            va = as_complex(line.Voltages) * as_complex(line.Currents).conj()
+            flows[name] = va.reshape(2, -1).sum(axis=1) / BASE_VA
+    order, base = _compared_nodes(engine, network)
     return ReferenceFlow(converged, engine.volts[order] / base, flows)
 
 
@@ -69,29 +72,36 @@ class _Feeder:
     def __init__(self, network: Network, spare: tuple[int, ...]) -> None:
         self._network, self._spare, circuit = network, list(spare), _circuit(network)
         self.engine = engine = _opened(circuit)
-        engine.run(*(f"disable {name}" for name in dict.fromkeys(circuit.loads.name) if name))
+        for name in engine.elements:
+            if class_of(name) in ("load", *GENERATORS):
+                engine.select(name).Enabled = False
         self._first = engine.circuit.Loads.Count + 1
         engine.run(*self._new_loads())
         engine.tighten()
         solution = engine.circuit.Solution
         solution.Tolerance = max(solution.Tolerance, _TICK_TOLERANCE)
-        self._order, self._base = _shown_nodes(engine, network)
-        sources, self._set_points = engine.circuit.Vsources, {}
-        for source in np.unique(network.source_of):
-            node = network.bus_rows[network.ref[network.source_of == source][0]]
-            element = circuit.ends.element[circuit.ends.node == node][0]
-            sources.Name = name = circuit.elements.name[element].partition(".")[2]
-            self._set_points[name] = sources.pu
+        self._order, self._base = _compared_nodes(engine, network)
+        self._set_points = []  # the name of each source, its pu, and one of its inner nodes
+        for element in np.flatnonzero(circuit.elements.device == Device.SOURCE):
+            name, inner = (
+                circuit.elements.name[element],
+                circuit.ends.node[circuit.ends.element == element][0],
+            )
+            pu = engine.select_in(engine.circuit.Vsources, name).pu
+            self._set_points.append(
+                (name, pu, network.source_of[network.bus_rows[network.ref] == inner].item())
+            )
 
     def _new_loads(self) -> Iterator[str]:
-        """Those that drift come first, then the spare ones, and last the generators."""
+        """Those that drift come first, then the spare ones, and then those that stay."""
         network, circuit = self._network, _circuit(self._network)
         assert network.dependence
         own, generators = network.dependence.loads, circuit.loads[circuit.loads.generates]
         rows = [(*each, _model_of(own, n)) for n, each in enumerate(_described(own))]
-        ends = np.append(network.bus_rows, -1)[np.array([network.port_start, network.port_end])]
+        ends = np.append(network.bus_rows, -1)[np.array([network.port_start, network.port_return])]
         rows += [(*ends[:, port], 1.0, 1e-6 + 0j, _CONSTANT_POWER) for port in self._spare]
         rows += [(*each, _CONSTANT_POWER) for each in _described(generators)]
+        rows += [(*each, "model=2") for each in _at_sources(circuit)]
         for number, (node, other, rated, power, model) in enumerate(rows):
             yield f"{new_load(circuit, f'pydsse_{number}', node, other, rated, power)} {model}"
 
@@ -116,9 +126,11 @@ class _Feeder:
                 own.idx = number
                 own.kW, own.kvar = powers
             if tick == 0 or (scales != source_scale[tick - 1]).any():
-                for (name, pu), scale in zip(self._set_points.items(), scales, strict=True):
-                    sources.Name, sources.pu = name, pu * scale
+                for name, pu, source in self._set_points:
+                    self.engine.select_in(sources, name).pu = pu * scales[source]
             solution.Solve()
+            if not solution.Converged:  # it may only have been slow
+                solution.Solve()
             if solution.Converged:
                 voltage[tick] = self.engine.volts[self._order] / self._base
             else:
@@ -129,6 +141,19 @@ class _Feeder:
 def _described(loads: Loads) -> Iterator[tuple[int, int, float, complex]]:
     columns = loads.node, loads.other, loads.rated, loads.power
     return zip(*(column.tolist() for column in columns), strict=True)
+
+
+def _at_sources(circuit: Circuit) -> Iterator[tuple[int, int, float, complex]]:
+    """As `_described`: the impedances that the loads at a source's nodes have become."""
+    entries, node = circuit.entries, circuit.ends.node
+    is_source = circuit.elements.device[element_of_entries(circuit)] == Device.SOURCE
+    own = entries[is_source & (entries.charging != 0)]
+    for one, other, y in zip(node[own.row], node[own.column], own.charging, strict=True):
+        if one < other:
+            yield one, other, 1.0, -y.conjugate()
+    for end in np.unique(own.row):
+        if abs(y := own.charging[own.row == end].sum()) > _ROUNDING:
+            yield node[end], GROUND, 1.0, y.conjugate()
 
 
 class ScriptSolver:
@@ -142,7 +167,7 @@ class ScriptSolver:
 
     @on_own_thread
     def solve(self, network: Network, loads: Complexes, source_scale: Floats) -> Complexes:
-        """As `solve_power_flows`, for the shown nodes."""
+        """As `solve_power_flows`, to ground and for the nodes that are compared."""
         assert network.dependence
         is_given = np.array([loads.real.any(axis=0), loads.imag.any(axis=0)])
         spare = np.flatnonzero((is_given & network.dependence.is_unloaded).any(axis=0))

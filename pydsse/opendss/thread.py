@@ -1,4 +1,4 @@
-"""Decides on which thread OpenDSS runs.
+"""Decides on which thread OpenDSS runs, and with which of dss-python's flags.
 
 Its library keeps the address that the environment variables had when it was imported, and reads
 them whenever a new thread enters it. Once a variable has been added, that can crash the process. So
@@ -8,13 +8,17 @@ a thread must enter right after the import, or never.
 import os
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache, wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 _NAME = "pydsse-opendss"
 _ONE_AT_A_TIME = threading.RLock()
+#: All contexts share these, the user's own too. With the first, a new one changes the folder.
+_FLAGS = dict.fromkeys(("AllowChangeDir", "AllowForms", "AllowEditor", "AllowDOScmd"), False)
+_FLAGS |= {"AdvancedTypes": False, "CompatFlags": False}
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -39,8 +43,23 @@ def serves_any_thread() -> bool:
     return _own_thread(os.getpid()) is not None
 
 
+@contextmanager
+def _own_flags() -> Iterator[None]:
+    engine: Any = getattr(sys.modules.get("dss"), "DSS", None)
+    before = {name: getattr(engine, name) for name in _FLAGS if engine}
+    for name in before:
+        setattr(engine, name, _FLAGS[name])
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            setattr(engine, name, value)
+
+
 def on_own_thread(function: Callable[P, T]) -> Callable[P, T]:
     """All use of an `Engine` goes through this."""
+
+    flagged = _own_flags()(function)
 
     @wraps(function)
     def call(*args: P.args, **keywords: P.kwargs) -> T:
@@ -48,7 +67,7 @@ def on_own_thread(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **keywords)
         with _ONE_AT_A_TIME:
             if thread := _own_thread(os.getpid()):
-                return thread.submit(function, *args, **keywords).result()
-            return function(*args, **keywords)
+                return thread.submit(flagged, *args, **keywords).result()
+            return flagged(*args, **keywords)
 
     return call

@@ -9,6 +9,7 @@ from pydsse.events.monitor.log import Event, Withdrawn
 from pydsse.faults.kind import Fault, Faults, Row, Subject
 from pydsse.faults.meters import AtMeter
 from pydsse.grid.network import Network
+from pydsse.io.meters.columns import with_bus_names
 from pydsse.io.tables.times import Clock
 from pydsse.metering.meters import Meters
 
@@ -62,10 +63,9 @@ def fault_table(rows: list[Row], columns: Iterable[str], network: Network) -> pd
     types |= dict.fromkeys(("bus", "to_bus") * network.case.has_names, object)
     if network.has_phases:
         columns = [each for name in columns for each in [name, "phase"][: 1 + (name == "bus")]]
-        types |= dict.fromkeys(("phase", "branch"), object)
-    return pd.DataFrame(
-        {n: pd.Series([row[n] for row in rows], dtype=types.get(n, float)) for n in columns}
-    )
+    types |= dict.fromkeys(("phase", "branch") * (network.branch_label.dtype == object), object)
+    table = {n: pd.Series([row[n] for row in rows], dtype=types.get(n, float)) for n in columns}
+    return with_bus_names(pd.DataFrame(table), network)
 
 
 def _action(event: Event) -> str:

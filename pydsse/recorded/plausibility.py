@@ -257,7 +257,10 @@ def phase_notes(network: Network, meters: Meters) -> list[str]:
     is_floating = network.is_ungrounded[meters.node] & to_ground & ~meters.are(*CURRENTS)
     at_source = np.isin(network.bus_of, network.bus_of[network.head])
     is_shared = (at_source & ((network.load != 0) | network.has_generator))[meters.node]
+    has_neutral = meters.are(Kind.VM, Kind.VA) & (network.neutrals.of_node[meters.node] >= 0)
     causes = {
+        "has a neutral, so its voltage is taken to be read against that. For one against the "
+        "ground, give the phase as ag, bg or cg": has_neutral & (meters.across == OWN),
         "has no ground, so a single phase's voltage or power there is taken against the mean of "
         "the phases. Readings between phases, and totals, do not depend on that": is_floating,
         "has a source and a load or a generator, so an injection there is taken as their sum": (

@@ -19,7 +19,14 @@ from pydsse.faults.registry import as_rows, from_rows
 from pydsse.grid.network import Network
 from pydsse.metering.forecasts import Expectation
 from pydsse.metering.holding import Held
-from pydsse.metering.meters import POSITIONS, Meters, Position, line_voltages, sending_flows
+from pydsse.metering.meters import (
+    POSITIONS,
+    Meters,
+    Position,
+    line_voltages,
+    of_neutrals,
+    sending_flows,
+)
 from pydsse.metering.phasors import CurrentPhasors
 from pydsse.methods import Method, make_estimator
 from pydsse.settings.build import make_model, make_options
@@ -75,7 +82,7 @@ class Setups:
         outdated = set(self._network.bus_label[changed].astype(str))
         loads = [load for load in settings.loads if str(load.bus) not in outdated]
         settings = settings.model_copy(update={"loads": loads})
-        derived = sending_flows(network) + line_voltages(network)
+        derived = sending_flows(network) + line_voltages(network) + of_neutrals(network)
         derived = derived if self._watched is None else mended.placed(self._watched)[1]
         own = network, mended.meters, self._sigma[mended.used]
         model = make_model(*own, settings, derived, self._injecting)

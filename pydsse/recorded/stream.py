@@ -18,6 +18,7 @@ from pydsse.events.monitor.positions import Stated
 from pydsse.events.review import Review, reviewed
 from pydsse.grid.network import Network
 from pydsse.io.readings.recording import Recording
+from pydsse.memory import release_after
 from pydsse.metering.holding import SAME_TIME_S, Held, Replay, Reports, hold, newest_of_each
 from pydsse.metering.meters import Meters
 from pydsse.methods import Method
@@ -209,6 +210,7 @@ class Stream:
     def _advance(
         self, state: StreamState, reports: Reports, times: Floats, receive: Receiver
     ) -> StreamState:
+        release_after(len(reports))
         start, newest = state.start, float(times[-1])
         if np.isinf(start):
             start = self._first_observable(state.after.kept + reports, times, state.after.shapes)

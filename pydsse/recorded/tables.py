@@ -11,18 +11,37 @@ from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Diagnosis, MeterErrors, Step
 from pydsse.estimation.results import CAUSES, Check, Element, Estimate, Suspect
 from pydsse.events.monitor.log import Event
-from pydsse.io.meters.columns import meter_table, node_columns, unbalance_column
+from pydsse.io.meters.columns import meter_table, node_columns, with_bus_names
 from pydsse.io.tables.times import Clock
 from pydsse.metering.holding import Held, Reports
 from pydsse.metering.meters import Kind, Meters
 from pydsse.recorded import quantities
 from pydsse.recorded.event_table import event_table
+from pydsse.recorded.quantities import WithSigma
 from pydsse.recorded.receiver import Estimates
 from pydsse.recorded.setups import Setup
 from pydsse.recorded.violations import violation_table
 
 #: The `source` of a suspect that is an assumption of the case, not a measurement.
 _CASE = "case"
+
+
+def _beside_neutrals(
+    states: dict[str, Any], to_ground: WithSigma, of_neutral: WithSigma
+) -> dict[str, Floats]:
+    """The columns that change or are new, given those whose voltages are to the neutrals.
+
+    An angle to ground is less sure than one to the neutral, by as much as that neutral is.
+    """
+    has_neutral, columns = ~np.isnan(of_neutral.value.ravel()), {}
+    for ending, own, neutral in zip(("pu", "sigma_pu"), to_ground, of_neutral, strict=True):
+        to_neutral = states[f"vm_{ending}"]
+        columns[f"vm_{ending}"] = np.where(has_neutral, own.ravel(), to_neutral)
+        columns[f"vln_{ending}"] = np.where(has_neutral, to_neutral, np.nan)
+        columns[f"vn_{ending}"] = neutral.ravel()
+    turn = np.degrees(np.nan_to_num(columns["vn_sigma_pu"]))
+    order = "vm_pu", "vm_sigma_pu", "vln_pu", "vln_sigma_pu", "vn_pu", "vn_sigma_pu"
+    return {name: columns[name] for name in order} | {"va_sigma_deg": states["va_sigma_deg"] + turn}
 
 
 class Tables:
@@ -47,7 +66,7 @@ class Tables:
     def states(self, chunk: Estimates) -> pd.DataFrame:
         """A bus without supply has the voltage 0."""
         network, estimate, mended = self._network, chunk.diagnosis.estimate, chunk.setup.mended
-        angle = mended.network.angle_deg(estimate.voltage).round(12) + 0.0
+        angle = mended.network.angle_deg(mended.network.to_ground(estimate.voltage)).round(12) + 0.0
 
         def column(values: Floats) -> Floats:
             return mended.at_nodes(values)[:, : network.shown].flatten()
@@ -60,12 +79,16 @@ class Tables:
             "vm_sigma_pu": column(estimate.vm_sigma),
             "va_sigma_deg": np.degrees(column(estimate.va_sigma)).round(9),
             "energised": np.tile(mended.node_of[: network.shown] >= 0, len(estimate)).astype(int),
-            **unbalance_column(network, mended.at_nodes(estimate.voltage)),
         }
         if network.has_phases:
+            columns["unbalance_pct"] = (
+                100 * network.unbalance(mended.at_nodes(estimate.voltage)).ravel()
+            )
             between = quantities.line_voltages(chunk)
             columns |= {"vll_pu": between.value.ravel(), "vll_sigma_pu": between.sigma.ravel()}
-        return pd.DataFrame(columns, copy=False)
+        if len(network.neutrals.phases):
+            columns |= _beside_neutrals(columns, *quantities.voltages_to_ground(chunk))
+        return with_bus_names(pd.DataFrame(columns, copy=False), network)
 
     def flows(self, chunk: Estimates) -> pd.DataFrame:
         """At the from end of each branch that is closed, in the case or at that time."""
@@ -89,10 +112,13 @@ class Tables:
             "loading_pct": 100 * column(apparent.value / network.rating_mva),
             "loading_sigma_pct": 100 * column(apparent.sigma / network.rating_mva),
         }
-        return pd.DataFrame(columns, copy=False)
+        if network.is_neutral.any():
+            value, sigma = (each[:, shown].ravel() for each in quantities.neutral_currents(chunk))
+            columns |= {"in_ka": value, "in_sigma_ka": sigma}
+        return with_bus_names(pd.DataFrame(columns, copy=False), network)
 
     def violations(self, chunk: Estimates) -> pd.DataFrame:
-        return violation_table(chunk, self._clock)
+        return with_bus_names(violation_table(chunk, self._clock), self._network)
 
     def events(self, events: Iterable[Event]) -> pd.DataFrame:
         return event_table(events, self._network, self._meters, self._clock)
@@ -142,7 +168,7 @@ class Tables:
             "action": np.array([s.action.value for s in found], dtype=object),
             **{name: where[name] for name in ("branch", "meter", "source")},
         }
-        return pd.DataFrame(columns)
+        return with_bus_names(pd.DataFrame(columns), self._network)
 
     def meters(self, last: Estimates, kept: Reports, counts: dict[str, Ints]) -> pd.DataFrame:
         """Every measurement as it stood at the last time, with its analytics from step one.
@@ -179,4 +205,4 @@ class Tables:
                 columns[name][mended.used] = learnt[number] * scale[mended.used]
         places = [meter_table(self._network, self._meters), meter_table(mended.network, added)]
         where = pd.concat(places[: 1 + bool(len(added))], ignore_index=True)
-        return pd.concat([where, pd.DataFrame(columns)], axis=1)
+        return with_bus_names(pd.concat([where, pd.DataFrame(columns)], axis=1), self._network)

@@ -79,7 +79,7 @@ def violation_table(chunk: Estimates, clock: Clock) -> pd.DataFrame:
     table["time"] = clock.labels(chunk.step.held.time[table["time"]])
     types = dict.fromkeys(("kind", "unit"), "object")
     types["to_bus"] = "object" if network.case.has_names else "Int64"
-    types["branch"] = "object" if network.has_phases else "Int64"
+    types["branch"] = "object" if network.branch_label.dtype == object else "Int64"
     return pd.DataFrame(table).astype(types)
 
 

@@ -16,6 +16,7 @@ from pydsse.arrays import Floats, Ints
 from pydsse.grid.network import Network
 from pydsse.report.style import ALERT, GREY, PHASE_COLOURS, canvas, legend_above, literal
 
+_LONGEST_NAME = 14
 _MOST_LABELS = 70
 _MOST_IN_ORDER = 150
 
@@ -113,6 +114,12 @@ def _draw_branches(axes: Axes, network: Network, layout: _Layout, width: float) 
         axes.add_collection(LineCollection(paths, label="closes a loop", **style))
 
 
+def name_of(network: Network, node: int) -> object:
+    """A bus's name if that is short, and otherwise its label."""
+    name = network.bus_name[node] if len(network.bus_name) else ""
+    return name if 0 < len(name) <= _LONGEST_NAME else network.bus_label[node]
+
+
 def feeder_diagram(network: Network, marked: Marks, branches: Marks | None = None) -> Figure:
     """`marked` has nodes, and `branches` pairs of them."""
     layout, count = _Layout(network), len(network.first_node)
@@ -136,7 +143,7 @@ def feeder_diagram(network: Network, marked: Marks, branches: Marks | None = Non
         named.update(buses.tolist() if few else ())
     for bus in named:
         axes.annotate(
-            literal(network.bus_label[network.first_node[bus]]),
+            literal(name_of(network, network.first_node[bus])),
             (x[bus], y[bus]),
             xytext=(3, 5),
             textcoords="offset points",

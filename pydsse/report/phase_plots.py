@@ -33,8 +33,9 @@ def _draw_along(axes: Axes, ends: Ints, depth: Ints, values: Floats, colour: str
 
 def phase_profile(network: Network, profile: pd.DataFrame) -> Figure:
     """Each phase's `vm_pu` with its 95% bars, and any `true_vm_pu`; a row for each shown node."""
-    figure, axes = canvas(_DISTANCE, "voltage to ground (pu)")
-    depth, ends, is_few = _depth(network), network.closed_ends, network.shown <= _FEW
+    against = "neutral" if len(network.neutrals.phases) else "ground"
+    figure, axes = canvas(_DISTANCE, f"voltage to {against} (pu)")
+    depth, ends, is_few = _depth(network), network.phase_ends, network.shown <= _FEW
     vm, bar = profile["vm_pu"].to_numpy(), 1.96 * profile["vm_sigma_pu"].to_numpy()
     for phase, (name, colour) in enumerate(PHASE_COLOURS.items()):
         if len(own := np.flatnonzero(network.phase[: network.shown] == phase)):
@@ -52,7 +53,7 @@ def phase_profile(network: Network, profile: pd.DataFrame) -> Figure:
 
 def unbalance_profile(network: Network, unbalance_pct: Floats) -> Figure:
     figure, axes = canvas(_DISTANCE, "voltage unbalance (%)", 3.2)
-    depth, ends = _depth(network), network.closed_ends
+    depth, ends = _depth(network), network.phase_ends
     is_known = np.isfinite(unbalance_pct[ends]).all(axis=1)
     _draw_along(axes, ends[is_known], depth, unbalance_pct, GREY)
     size = 5 if network.shown <= _FEW else 1

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from pydsse.arrays import Floats, Ints
+from pydsse.arrays import Bools, Floats, Ints
 from pydsse.estimation.protocol import Step
 from pydsse.estimation.results import Check, Estimate
 from pydsse.grid.network import Network
@@ -75,13 +75,20 @@ def batches(sums: Floats) -> Floats:
     return sums.reshape(BATCHES, -1).sum(axis=1)
 
 
+def _where(chosen: Bools) -> slice | Ints:
+    return slice(None) if chosen.all() else np.flatnonzero(chosen)
+
+
 class Score:
     def __init__(
         self, wanted: range, network: Network, of_flows: bool, ticks: Ticks, first: int
     ) -> None:
         """The stretches of time that it sums over begin at the tick `first`."""
         self.ticks, self.first = ticks, first
-        self._scored = slice(None if of_flows else 0)  # the flows whose error bars are scored
+        is_phase = ~network.is_neutral[network.closed]
+        self._phases = _where(is_phase)
+        #: The flows whose error bars are scored.
+        self._scored = _where(is_phase.repeat(2) & of_flows)
         self.wanted, self.traced = wanted, trace_ticks(wanted)
         self._sending, self._y_from = network.closed_ends[:, 0], network.y_from[network.closed]
         self._shown = slice(network.shown)
@@ -110,6 +117,7 @@ class Score:
         true_vm = np.abs(sampled.truth.voltage[rows, self._shown])
         true_flows, vm_sigma = sampled.flows[rows], estimate.vm_sigma[:, self._shown]
         flow_errors = self._active_flows(estimate) - true_flows[:, ::2]
+        true_flows = true_flows[:, self._scored]
         flow_sigma = estimate.derived_sigma[:, self._scored]
         each = Sums(
             estimates=1.0 * good,
@@ -120,7 +128,7 @@ class Score:
             flow_covered=_covered(estimate.derived[:, self._scored], flow_sigma, true_flows),
             j=residuals.j_wls,
             freedom=residuals.freedom,
-            flow_error_squared=_mean_square(flow_errors),
+            flow_error_squared=_mean_square(flow_errors[:, self._phases]),
             flow_variance=_mean_square(flow_sigma[:, ::2]),
             vm_variance=_mean_square(vm_sigma),
         )

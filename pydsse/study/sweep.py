@@ -150,7 +150,9 @@ def inputs_fingerprint(jobs: Iterable[Job]) -> str:
 
 
 def _case_digest(case: Case) -> bytes:
-    arrays = case.circuit.numbers() if case.circuit else case.to_dict().values()
+    arrays = (
+        case.circuit.numbers() if case.circuit else [case.base_mva, case.bus, case.gen, case.branch]
+    )
     matrices = (np.asarray(each, dtype=float).tobytes() for each in arrays)
     return hashlib.sha256(b"".join(matrices)).digest()
 

@@ -82,7 +82,7 @@ class LastingErrors:
         the phasor, that current's row in `_of_impedances`, its factor, and its column of θ.
         """
         network, mixing = self.system.network, self.system.network.port_mixing
-        side, own = np.nonzero(network.has_end[:, branches])
+        side, own = np.nonzero(network.conducts[:, branches])
         branch = branches[own]
         node = np.where(side, network.to_node[branch], network.from_node[branch])
         mixed, entry = spans(mixing.indptr[node], np.diff(mixing.indptr)[node])

@@ -52,6 +52,10 @@ def _program(case: Case, name: str, comments: Sequence[str]) -> str:
     lines += _commented("%   ", comments)
     lines += ["mpc.version = '2';", f"mpc.baseMVA = {case.base_mva!r};"]
     for key, matrix in list(_fields(case).items())[2:]:
+        if key == "bus_name":
+            quoted = ("\t'{}';".format(name.replace("'", "''")) for name in case.bus_names)
+            lines += ["", "mpc.bus_name = {", *quoted, "};"]
+            continue
         heading = ["%\t" + _HEADINGS[key].replace(" ", "\t")] if key in _HEADINGS else []
         lines += ["", *heading, f"mpc.{key} = [", *_rows(matrix), "];"]
     return "\n".join(lines) + "\n"

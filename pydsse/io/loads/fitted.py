@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from pydsse.errors import InputError, listing
-from pydsse.io.tables.text import read_text
 from pydsse.io.toml import read_toml
 from pydsse.loads.fitting import OK
 from pydsse.metering.meters import place_name
+from pydsse.text_files import read_text
 
 Entry = dict[str, Any]
 

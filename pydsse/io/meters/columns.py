@@ -9,6 +9,7 @@ import pandas as pd
 
 from pydsse.arrays import Complexes, Floats, Ints, Texts
 from pydsse.errors import listing, suggestion
+from pydsse.grid.circuit import GROUND
 from pydsse.grid.network import Network
 from pydsse.io.meters.places import (
     PHASE_REMEDY,
@@ -98,18 +99,22 @@ class MeterReader:
         codes, texts = factorised(column)
         return np.array([_KINDS.get(tidy(text).replace("_", ""), -1) for text in texts])[codes]
 
-    def _name_or_number(self, text: str) -> float | str:
-        """A spreadsheet may have made the name 650 into 650.0."""
-        if self._network and self._network.index_of(text) >= 0:
+    def _name_or_number(self, text: str, is_bus: bool) -> float | str:
+        """A spreadsheet may have made the name 650 into 650.0. In a net, 0 is an index like any."""
+        network = self._network
+        if network and network.index_of(text) >= 0 and (is_bus or not self.is_balanced):
             return text
-        is_number = re.fullmatch(r"-?[\d\s]+([.,]0*)?|nan|<na>|-?", text, re.IGNORECASE)
-        return self._numbers.number(text) if is_number else text.lower()
+        if not re.fullmatch(r"-?[\d\s]+([.,]0*)?|nan|<na>|-?", text, re.IGNORECASE):
+            return " ".join(text.lower().split())
+        number = self._numbers.number(text)
+        return "0" if number == 0 and network and network.case.foreign else number
 
     def _labels(self, column: Texts, name: str, rows: Ints) -> tuple[Ints, list[Any]]:
         """As `factorised`, with numbers where the cells are."""
-        if not self.is_balanced or (self._network and self._network.case.has_names):
+        case = self._network and self._network.case
+        if not case or case.circuit or case.foreign or (case.bus_names and name != "branch"):
             codes, texts = factorised(column)
-            return codes, list(map(self._name_or_number, texts))
+            return codes, [self._name_or_number(text, name != "branch") for text in texts]
         codes, numbers = pd.factorize(self._numbers.read(column, name, rows))
         return codes + 1, [np.nan, *numbers.tolist()]
 
@@ -166,7 +171,7 @@ class MeterReader:
             return unit.factor
         factor = unit.factor / self._network.base_kv[self._node_with_base(place)]
         is_to_neutral = unit.name.endswith("LN")
-        if not isinstance(self._places, PhasePlaces) or len(place.phase) == 1:
+        if not isinstance(self._places, PhasePlaces) or len(place.phase.removesuffix("g")) == 1:
             return factor * (1 if self.is_balanced or is_to_neutral else np.sqrt(3))
         if is_to_neutral:
             raise BadMeterError(f"{unit.name} is not between two phases; use {unit.name[:-3]}")
@@ -214,9 +219,28 @@ def node_columns(network: Network, nodes: Ints) -> dict[str, Texts]:
     return {"bus": network.bus_label[nodes], **phase}
 
 
-def unbalance_column(network: Network, voltage: Complexes) -> dict[str, Floats]:
-    """For `(times, nodes)` voltages: that of each shown node's bus. A balanced network has none."""
-    return {"unbalance_pct": 100 * network.unbalance(voltage).ravel()} if network.has_phases else {}
+def with_bus_names(table: pd.DataFrame, network: Network) -> pd.DataFrame:
+    """In place, a last column with the names of its `bus`, and one of any `to_bus`."""
+    if len(network.bus_name):
+        labels, names = pd.Index(network.bus_label), np.append(network.bus_name, np.array([None]))
+        for column in (each for each in ("bus", "to_bus") if each in table):
+            given = table[column].to_numpy(np.int64, na_value=-1)
+            table[f"{column}_name"] = np.where(names == "", np.array(None), names)[
+                labels.get_indexer(pd.Index(given))
+            ]
+    return table
+
+
+def voltage_columns(network: Network, voltage: Complexes) -> dict[str, Floats]:
+    """For `(times, nodes)` voltages, with a row for each time and shown node."""
+    to_ground, neutral = network.to_ground(voltage), network.neutrals.of_node
+    columns = {"vm_pu": np.abs(to_ground), "va_deg": network.angle_deg(to_ground)}
+    if network.has_phases:
+        columns["unbalance_pct"] = 100 * network.unbalance(voltage)
+    if len(network.neutrals.phases):
+        for name, own in (("vln_pu", voltage), ("vn_pu", to_ground[:, neutral])):
+            columns[name] = np.where(neutral == GROUND, np.nan, np.abs(own))
+    return {name: column[:, : network.shown].ravel() for name, column in columns.items()}
 
 
 def optional_labels(labels: Texts, is_missing: Any) -> Any:

@@ -45,11 +45,14 @@ class Place(NamedTuple):
     phase: str = ""
 
 
+def _letters(text: str) -> str:
+    plain = re.sub(r"^phase_?|_0$", "", tidy(text))
+    return re.sub(r"[l_]", "", plain.removeprefix("total")).translate(_LETTERS)
+
+
 def usual_phase(text: str) -> str | None:
     """Such as "a" for 1, 1.0 or L1, and "bc" for 2.3 or B-C. "an" stays; None if it is no phase."""
-    plain = re.sub(r"^phase_?|_0$", "", tidy(text))
-    plain = re.sub(r"[l_]", "", plain.removeprefix("total")).translate(_LETTERS)
-    plain = re.sub(r"^([abc])g$", r"\1n", plain)
+    plain = re.sub(r"^([abc])g$", r"\1n", _letters(text))
     if plain in ("", "abc"):
         return ""
     return plain if re.fullmatch(r"([abc])(?!\1)[abcn]?", plain) else None
@@ -86,13 +89,25 @@ class BalancedPlaces:
     def __init__(self, network: Network) -> None:
         self._network, self._buses = network, set(network.bus_label.tolist())
 
+    def _bus(self, written: Label) -> int:
+        """Its label, which in a pandapower net may be 0."""
+        network = self._network
+        if written in self._buses:
+            return int(written)
+        if isinstance(written, str) and (node := network.index_of(written)) >= 0:
+            return int(network.bus_label[node])
+        names = [name.lower() for name in network.case.bus_names]
+        if names.count(str(written)) > 1:
+            raise BadMeterError(f"several buses have the name {written}; give its number")
+        hint = f".{suggestion(str(written), names)}".removesuffix(".") * isinstance(written, str)
+        raise BadMeterError(
+            f"unknown bus {str(written)[:40]}: {network.case.name} has no such energised bus{hint}"
+        )
+
     def find(self, place: Place) -> Place:
-        for each in (place.bus, place.to_bus):
-            if each and each not in self._buses:
-                name = self._network.case.name
-                raise BadMeterError(f"unknown bus {each}: {name} has no such energised bus")
+        bus, to_bus = self._bus(place.bus), self._bus(place.to_bus) if place.to_bus else None
         on_branch = place.to_bus or place.branch
-        return Place(place.kind, place.bus, 0, self._branch(place) if on_branch else 0)
+        return Place(place.kind, bus, 0, self._branch(place, bus, to_bus) if on_branch else 0)
 
     @cached_property
     def _branches_at(self) -> dict[Label, list[tuple[int, Label, bool]]]:
@@ -105,16 +120,27 @@ class BalancedPlaces:
             at[b].append((row + 1, a, row in closed))
         return at
 
-    def _branch(self, place: Place) -> int:
+    @cached_property
+    def _labels(self) -> list[Label]:
+        """What readings call each branch, from the row 1 on."""
+        case = self._network.case
+        return [0, *(case.foreign.branch_names if case.foreign else range(1, len(case.branch) + 1))]
+
+    def _is_named(self, row: int, written: Label) -> bool:
+        """A net's branch also goes by its index alone."""
+        label = str(self._labels[row])
+        return not written or str(written) in (label, label.partition(".")[2])
+
+    def _branch(self, place: Place, bus: int, to_bus: int | None) -> int:
         fitting = [
             (row, closed)
-            for row, far, closed in self._branches_at[place.bus]
-            if place.to_bus in (0, far) and place.branch in (0, row)
+            for row, far, closed in self._branches_at[bus]
+            if to_bus in (None, far) and self._is_named(row, place.branch)
         ]
         closed = [row for row, is_closed in fitting if is_closed]
         rows = closed or [row for row, _ in fitting]  # an open branch may close later
         if len(rows) > 1:
-            raise _parallel([*rows], place)
+            raise _parallel([self._labels[row] for row in rows], place)
         if not rows:
             raise _no_branch(place)
         if not closed and not self._can_close(rows[0]):
@@ -174,11 +200,25 @@ class PhasePlaces:
         place, phases = Place(written.kind, bus, to_bus, written.branch, phase), self._phases[bus]
         if lacking := [each for each in phase.removesuffix("n") if each not in phases]:
             raise BadMeterError(f"bus {bus} has no phase {lacking[0]}, only {listing(phases)}")
+        if _letters(written.phase).endswith("g") and self._has_neutral(bus, phase[0]):
+            return self._to_ground(place)
         if to_bus or place.branch:
             return self._on_branch(place._replace(phase=phase.removesuffix("n")))
         if place.kind in (Kind.VM, Kind.VA):
             place = place._replace(phase=phase.removesuffix("n"))
         return self._of_port(self._with_phase(place, phases))
+
+    def _has_neutral(self, bus: Label, phase: str) -> bool:
+        return bool(self._network.neutrals.of_node[self._node[bus, phase]] != GROUND)
+
+    @staticmethod
+    def _to_ground(place: Place) -> Place:
+        if place.kind not in (Kind.VM, Kind.VA):
+            raise BadMeterError(
+                f"bus {place.bus} has a neutral, and only a voltage can be read against the ground "
+                f"there; give the phase as {place.phase}"
+            )
+        return place._replace(phase=f"{place.phase[0]}g")
 
     @staticmethod
     def _with_phase(place: Place, phases: str) -> Place:
@@ -264,6 +304,8 @@ class PhasePlaces:
         node, is_injected = self._node[bus, phase[0]], branch < 0 and place.kind > Kind.VA
         if len(phase) == 1:
             return node, PHASE if is_injected and not network.is_plain[node] else OWN
+        if phase.endswith("g"):
+            return node, PHASE
         if is_injected:
             return self._ports[bus, phase], OWN
         return node, self._node.get((bus, phase[1]), GROUND)

@@ -13,6 +13,7 @@ from pydsse.errors import InputError, listing
 from pydsse.grid.network import Network
 from pydsse.io.meters.meter_list import MeterList, read_meter_list
 from pydsse.io.meters.places import Place
+from pydsse.io.nets.measurements import as_readings
 from pydsse.io.readings.assembly import Assembly, AssemblyState
 from pydsse.io.readings.described import DescribedTable
 from pydsse.io.readings.doubts import (
@@ -114,6 +115,7 @@ class _Parsed:
         missed, unknown, tables = Counter[str](), Counter[str](), as_list(sources)
         for number, source in enumerate(tables, 1):
             own: ListedExport | DescribedTable
+            source = as_readings(source, network)
             if given is None:
                 own = DescribedTable(source, network, dialect, found, described)
             else:

@@ -17,8 +17,8 @@ import pandas as pd
 from pydsse.arrays import Bools, Ints, Texts
 from pydsse.errors import InputError, listing
 from pydsse.io.tables.parse_errors import ParseErrors
-from pydsse.io.tables.text import check_file, detect_encoding
 from pydsse.io.tables.workbooks import Sheet, sheets_of
+from pydsse.text_files import check_file, detect_encoding
 
 TableLike: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 

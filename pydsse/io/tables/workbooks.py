@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pydsse.errors import InputError
-from pydsse.io.tables.text import check_file
+from pydsse.text_files import check_file
 
 #: Stands for a formula whose result the file does not hold.
 UNSTORED = "=(a formula)"

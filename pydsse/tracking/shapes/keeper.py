@@ -12,6 +12,7 @@ import numpy as np
 
 from pydsse.arrays import Bools, Floats, Ints
 from pydsse.grid.network import Network
+from pydsse.memory import release_after
 from pydsse.metering.forecasts import Expectation, LoadForecast
 from pydsse.metering.holding import SAME_TIME_S, Replay, Reports
 from pydsse.metering.meters import CURRENTS, POWERS, Meters
@@ -173,6 +174,7 @@ class ShapeKeeper:
         if not state.is_used or not ((is_due and state.has_news) or offset != state.fitted[1]):
             return state
         shapes = fitted_shapes(state.record, today, offset)
+        release_after(shapes.level.size)
         return replace(state, shapes=shapes, fitted=np.array([time, offset]), has_news=False)
 
     def _at_new_stretch(self, state: ShapeState, time: float, calendar: Calendar) -> ShapeState:
