@@ -1,4 +1,4 @@
-"""Other programs' networks: how many agree with those programs, and four wires with smart meters."""
+"""Other programs' networks: how many agree with them, and four wires with smart meters."""
 
 import inspect
 import tempfile
@@ -128,7 +128,7 @@ def _smart_metered(job):
 
 
 def four_wires():
-    """Two days of quarter hours from a smart meter at each of 48 homes, with OpenDSS as the truth."""
+    """Two days of quarter hours from a smart meter at each of 48 homes. OpenDSS is the truth."""
     jobs = list(product((False, True), range(FIRST_SEED, FIRST_SEED + 8)))
     table = pd.DataFrame(in_parallel(_smart_metered, jobs))
     print(table.round(2).to_string())

@@ -40,7 +40,7 @@ def test_another_format_is_named_with_the_way_to_convert_it(tmp_path, name, cont
 
 
 def test_a_psse_file_is_read_by_matpower(octave, tmp_path):
-    shutil.copy(find_matpower() / "lib/t/t_psse_case3.raw", path := tmp_path / "grid.RAW")
+    shutil.copy(find_matpower() / "lib/t/t_case9_save2psse.raw", path := tmp_path / "grid.RAW")
     assert pydsse.validate(path)["status"].item() == "agrees"
     path.write_text("0, 100\nnothing more\n")
     with pytest.raises(pydsse.InputError, match=r"grid\.RAW"):
@@ -65,7 +65,7 @@ def test_bus_names_label_the_results_and_serve_in_readings(named, octave, cli, t
     assert ",'=Farm" in (tmp_path / "out/states.csv").read_text("utf-8")
     page = (tmp_path / "out/report.html").read_text("utf-8")
     assert "7 (=Farm)" in page and "Mühle <b>" not in page
-    with pytest.raises(pydsse.InputError, match="unknown bus farm.*=farm"):
+    with pytest.raises(pydsse.InputError, match=r"unknown bus farm.*=farm"):
         pydsse.estimate(case, readings.replace("=Farm", "Farm"))
     twins = case.to_dict() | {"bus_name": ["Grid 11 kV", "=Farm", "=Farm"]}
     with pytest.raises(pydsse.InputError, match="several buses have the name"):
@@ -82,7 +82,7 @@ def test_a_users_file_is_held_against_runpf(named, octave, monkeypatch):
         return right(mpc, name)
 
     monkeypatch.setattr(loading, "any_case_from_dict", wrong)
-    with pytest.raises(pydsse.InputError, match="from MATPOWER's.*most in branch 2"):
+    with pytest.raises(pydsse.InputError, match=r"from MATPOWER's.*most in branch 2"):
         loading.load_case(named, octave)
 
 

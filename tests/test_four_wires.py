@@ -107,7 +107,7 @@ def test_a_study_recovers_the_truth_of_opendss(street):
 
 def test_a_wrong_tap_is_calibrated_into_a_script_that_keeps_its_neutral(tmp_path):
     tap = {"cause": "tap", "bus": "grid", "size_pct": 2.5}
-    data = pydsse.simulate(STREET, duration_s=6, scada_period_s=0.5, incidents=[tap])
+    data = pydsse.simulate(STREET, duration_s=6, scada_period_s=0.5, incidents=[tap], plan="ami")
     found = pydsse.calibrate(STREET, data.readings, out=tmp_path / "mended.dss")
     assert found.changes["branch"].tolist() == ["transformer.station"]
     true = data.truth.groupby(["bus", "phase"], sort=False)["vln_pu"].mean().to_numpy()

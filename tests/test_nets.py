@@ -126,6 +126,8 @@ def test_wls_agrees_with_their_estimator_on_their_measurements(cigre):
 
 
 def test_the_file_of_a_net_serves_as_the_case_and_as_its_readings(cigre, cli, tmp_path):
+    cigre = copy.deepcopy(cigre)
+    cigre.ext_grid["max_p_mw"] = np.finfo(float).max  # as from CGMES
     pp.to_json(cigre, str(file := tmp_path / "net.json"))
     assert cli("estimate", file, file, "--out", tmp_path / "out")[0] == 0
     flows = pd.read_csv(tmp_path / "out/flows.csv").set_index("branch")

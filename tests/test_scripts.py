@@ -78,7 +78,7 @@ def test_a_positive_sequence_model_has_the_powers_of_one_phase(tmp_path):
 @pytest.mark.parametrize("mode", [[], ["Set Mode=Daily Number=1"]])
 def test_a_switch_stays_as_its_control_left_it(tmp_path, mode):
     """Also in a study, and in the script that `calibrate` writes."""
-    radial = lowest(script(tmp_path, FAR, LOAD))
+    radial = lowest(script(tmp_path, *TIE, "Open Line.tie 1"))
     assert lowest(script(tmp_path, *TIE)) > radial + 0.005
     path = ending(script(tmp_path, *SWITCH), *mode, "Edit SwtControl.tie action=o", "Solve")
     assert lowest(path) == pytest.approx(radial, abs=1e-5)

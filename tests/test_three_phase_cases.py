@@ -216,9 +216,9 @@ os.chdir({str(tmp_path)!r})
 for number in range(3):
     os.environ.update({{f"MORE_{{number}}_{{n}}": n * "x" for n in range(300)}})
     pydsse.simulate({str(VILLAGE)!r}, duration_s=0.1, scada_period_s=0.05)
+print(os.getcwd())
 import dss
 dss.DSS.NewContext()
-print(os.getcwd())
 """
     assert tmp_path.samefile(
         subprocess.check_output([sys.executable, "-c", code], text=True).strip()

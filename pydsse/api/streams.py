@@ -11,7 +11,7 @@ from typing import IO, Any
 
 import pandas as pd
 
-from pydsse.io.output.files import PathLike, append_csv
+from pydsse.io.output.files import PathLike, append_csv, without_apostrophes
 from pydsse.io.output.folders import ResultFolder
 
 _IN_MEMORY_BYTES = 4_000_000
@@ -69,6 +69,7 @@ class Streams:
         names = dict.fromkeys(texts & {*pd.read_csv(path, nrows=0)}, str) or None
         missing: dict[str, Any] = {"keep_default_na": False, "na_values": [""]} if names else {}
         table = pd.read_csv(path, float_precision="round_trip", dtype=names, **missing)
+        table = without_apostrophes(table)
         is_numeric = table["time"].dtype.kind in "fi"
         time = table["time"].astype(float) if is_numeric else pd.to_datetime(table["time"])
         if "received" in table and not is_numeric:

@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +15,8 @@ from pydsse.text_files import read_text
 _INSTALL = "Install it with `pip install pandapower`, which is pydsse's extra [pandapower]."
 _TOLERANCES_MVA = 1e-10, 1e-8
 _MOST_ITERATIONS = 50
+#: CGMES writes it for "no limit". `to_json` rounds it up, and `from_json` then fails on it.
+_LARGEST_FLOAT = re.compile(r"1\.797693\d+e\+?308")
 _NOT_MODELLED = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc")
 
 
@@ -49,7 +52,8 @@ def read_net(path: Path) -> Any:
         raise InputError(f"Only pandapower can load {path.name}. {_INSTALL}") from None
     remedy = "Save it again with `pandapower.to_json`."
     with _quietly(f"pandapower could not load {_braced(path)}: {{}}. {remedy}"):
-        net = pandapower.from_json_string(read_text(path), convert=True)
+        text = _LARGEST_FLOAT.sub("1e308", read_text(path))
+        net = pandapower.from_json_string(text, convert=True)
     if not is_net(net):
         raise InputError(f"{path} holds no pandapower net. {remedy}")
     return net

@@ -37,6 +37,15 @@ def _as_text(column: pd.Series) -> pd.Series:
     return pd.Series(np.array([*texts, None], dtype=object)[codes], column.index, dtype=object)
 
 
+def without_apostrophes(table: pd.DataFrame) -> pd.DataFrame:
+    """A table that `csv_text` wrote, with its text as it was before."""
+    guarded = tuple(f"'{start}" for start in _FORMULA_STARTS)
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        own = {text: text[1:] for text in table[name].unique() if str(text).startswith(guarded)}
+        table[name] = table[name].replace(own) if own else table[name]
+    return table
+
+
 def csv_text(table: pd.DataFrame, with_header: bool) -> bytes:
     arrow = pa.table({name: pa.array(_as_text(table[name]), from_pandas=True) for name in table})
     for quoting in ("none", "needed"):  # the second quotes all text, so it is a last resort
