@@ -10,7 +10,7 @@ import pydsse
 from benchmarks.events import HOMES
 from pydsse.api.inputs import open_inputs
 from pydsse.events.monitor.monitor import Monitor
-from pydsse.io.tables.timed import Dialect
+from pydsse.io.tables.dialect import Dialect
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import POWERS
 from pydsse.methods import METHODS

@@ -164,8 +164,10 @@ def test_flags_under_other_headings(heading):
     pd.testing.assert_frame_equal(estimate(flagged).states, estimate(LONG[~is_bad]).states)
 
 
-def test_a_narrow_vote_on_the_quality_codes_gets_a_warning():
-    with pytest.warns(pydsse.PydsseWarning, match="code 1 is taken as good, but only 75%"):
+def test_a_narrow_vote_on_the_quality_codes_decides_nothing():
+    with pytest.raises(
+        pydsse.InputError, match=r"'1' in 15, '0' in 5 rows.* which of them mean good"
+    ):
         estimate(LONG.assign(quality=(LONG["time"] != TIMES[2]).astype(int)))
 
 

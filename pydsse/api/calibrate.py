@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pydsse.api.inputs import open_inputs, warn
+from pydsse.api.site import takes_site
 from pydsse.errors import ComputationError, InputError, listing
 from pydsse.events.calibration.changes import Calibrated, Change, calibrated, faults_of
 from pydsse.events.constants import EVENTS
@@ -25,7 +26,7 @@ from pydsse.io.cases.loading import CaseLike
 from pydsse.io.cases.writing import check_case_name, write_case
 from pydsse.io.output.files import PathLike, claim_file, write_csv
 from pydsse.io.output.provenance import provenance
-from pydsse.io.readings.recording import Sources
+from pydsse.io.readings.sources import Sources
 from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.table import TableLike
 from pydsse.metering.meters import POSITIONS
@@ -147,9 +148,10 @@ def meters_file(out: Path) -> Path:
     return out.with_name(f"{out.stem}-meters.csv")
 
 
+@takes_site(CalibrationSettings)
 def calibrate(
     case: CaseLike,
-    readings: Sources,
+    readings: Sources | None = None,
     *,
     meters: TableLike | None = None,
     out: PathLike | None = None,
@@ -162,7 +164,7 @@ def calibrate(
     """Change the fewest taps, shunts, impedances and meters' gains that explain a recording.
 
     Args:
-        case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`.
+        case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`; or a site file.
         readings: A DataFrame or a file, as for `estimate`. Nothing but the loads and the source
             voltage should change in it.
         meters: A meter list, as for `estimate`.
@@ -221,6 +223,7 @@ def calibrate(
             key: getattr(found, key)
             for key in ("n_snapshots", "n_wild", "misfit_before", "misfit_after")
         },
+        "layouts": recording.layouts,
         "warnings": concerns,
         "notes": [*network.case.notes, *recording.notes, *_notes(sample, found)],
     }

@@ -9,13 +9,14 @@ import numpy as np
 
 from pydsse.api.inputs import open_inputs, warn
 from pydsse.api.shapes import Beforehand
+from pydsse.api.site import takes_site
 from pydsse.api.streams import Streams
 from pydsse.arrays import Ints, Progress
 from pydsse.errors import ComputationError, InputError
 from pydsse.io.cases.loading import CaseLike
 from pydsse.io.output.files import RUN_FILE, PathLike, append_csv, input_files, write_json
 from pydsse.io.output.provenance import provenance
-from pydsse.io.readings.recording import Sources
+from pydsse.io.readings.sources import Sources
 from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.table import TableLike
 from pydsse.metering.meters import POSITIONS
@@ -94,9 +95,10 @@ def _failures(found: Predictions) -> list[str]:
     return [message for message, applies in messages.items() if applies]
 
 
+@takes_site(EstimatorSettings)
 def crosscheck(
     case: CaseLike,
-    readings: Sources,
+    readings: Sources | None = None,
     *,
     meters: TableLike | None = None,
     hold: str | Sequence[str] | None = None,
@@ -168,6 +170,7 @@ def crosscheck(
             "n_readings": len(found),
             "n_predicted": n_predicted,
             "n_failed": int(found.failed.sum()),
+            "layouts": recording.layouts,
             "warnings": concerns,
             "notes": [*network.case.notes, *recording.notes, *left_out],
         }

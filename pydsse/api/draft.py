@@ -1,19 +1,19 @@
 """`draft_meters`: a meter list for some exports, as far as their tags and units tell."""
 
 import re
-from collections import defaultdict
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pydsse.api.site import takes_site
 from pydsse.errors import InputError, listing
-from pydsse.io.readings.exports import Export
-from pydsse.io.readings.recording import Sources, as_list
+from pydsse.io.readings.sources import Sources, as_list
+from pydsse.io.readings.summaries import TableSummary, TagSummary, prefixes, summaries_of
+from pydsse.io.tables.chunks import tidy
 from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
-from pydsse.io.tables.table import TableLike, tidy
-from pydsse.io.tables.units import find_unit
-from pydsse.io.tables.values import Values
+from pydsse.io.tables.units import find_unit, split_unit
 from pydsse.metering.meters import KIND_NAMES, Kind
 
 _TO_FILL = ("bus", "to_bus", "sigma", "accuracy_pct", "scale")
@@ -28,48 +28,83 @@ _ENDINGS = {
     "status": "status",
     "tap": "tap",
 }
-_SAMPLE = 200  # reports of each tag that are looked at
+_OF_A_CURRENT = re.compile(r"i[abc]?\d?|il\d|c\d|iang|current")
 _RISING_SHARE, _FEW_STEPS = 0.9, 6  # a few energies may all rise by chance
 
 
 def _kind(tag: str, unit_text: str) -> str:
+    """What stands in brackets and is no known unit, such as VA, leaves the kind open."""
     words, unit = tidy(tag).split("_"), find_unit(unit_text)
     ending = next((kind for end, kind in _ENDINGS.items() if re.fullmatch(end, words[-1])), "")
     if not unit or unit.name == "pu":
-        return ending
-    is_current = Kind.I_ANG in unit.kinds and {"i", "iang", "current"} & set(words)
+        return "" if tag.endswith((")", "]")) else ending
+    is_current = Kind.I_ANG in unit.kinds and any(map(_OF_A_CURRENT.fullmatch, words))
     return "i_ang" if is_current else KIND_NAMES[unit.kinds[0]]
 
 
-def _row(tag: str, unit_text: str, sample: list[pd.Series]) -> dict[str, Any]:
-    values, unit, interval = pd.concat(sample).dropna().sort_index(), find_unit(unit_text), np.nan
-    if unit and unit.is_energy and len(values) > 1:
-        steps = np.diff(values.to_numpy())
-        is_long_or_large = len(steps) >= _FEW_STEPS or np.ptp(values) < values.min() / _FEW_STEPS**2
-        is_register = np.mean(steps >= 0) >= _RISING_SHARE and is_long_or_large
-        interval = np.nan if is_register else float(np.median(np.diff(values.index)).round(3))
-    row = {"meter": tag, "kind": _kind(tag, unit_text), "unit": unit.name if unit else unit_text}
-    typical = values.median() if len(values) else np.nan
-    return row | {"interval_s": interval, "typical_value": typical}
+def _interval_s(tag: TagSummary, table: TableSummary) -> float:
+    """Of energies that are no running register, and of powers that the table has by intervals."""
+    values, unit = tag.first_values, find_unit(tag.unit)
+    if not unit or not unit.is_energy:
+        return (
+            tag.step_s
+            if table.layout.stamp == "start" and not table.layout.headings
+            else tag.length_s
+        )
+    steps = np.diff(values.to_numpy())
+    if not len(steps) or np.isfinite(tag.length_s):
+        return tag.length_s
+    is_long_or_large = len(steps) >= _FEW_STEPS or np.ptp(values) < values.min() / _FEW_STEPS**2
+    rises = np.mean(steps >= 0) >= _RISING_SHARE and 2 * np.count_nonzero(steps) >= min(
+        len(steps), _FEW_STEPS
+    )
+    return np.nan if rises and is_long_or_large else round(tag.step_s, 3)
 
 
-def _rows(source: TableLike, dialect: Dialect) -> list[dict[str, Any]]:
-    export, samples = Export(source, dialect), defaultdict[str, list[pd.Series]](list)
-    table, counts = export.table, defaultdict[str, int](int)
-    values, first = Values(table.errors, table.numbers, False, True), None
-    for chunk, entries in export.entries():
-        rows, (sampled, _, clock) = chunk.rows[entries.at], table.seconds(chunk)
-        first = first or clock
-        time = sampled[entries.at] + (clock.seconds_after(first) if clock and first else 0)
-        value = pd.Series(values.read(entries.value, entries.quality, rows, 0 * rows - 1), time)
-        for code, own in value.groupby(entries.tag):
-            if counts[tag := entries.tags[code]] < _SAMPLE:
-                samples[tag].append(own.iloc[:_SAMPLE])
-                counts[tag] += own.count()
-    table.errors.raise_if_any()
-    return [
-        _row(tag, max(export.units[tag], default=""), own) for tag, own in samples.items() if tag
-    ]
+def _row(tag: TagSummary, table: TableSummary, prefix: str) -> dict[str, Any]:
+    unit, tariffs = find_unit(tag.unit), chain(*table.layout.tariffs or ())
+    is_tariff = any(tag.name.endswith(split_unit(column)[0]) for column in tariffs)
+    return {
+        "meter": prefix + tag.name,
+        "kind": _kind(tag.name, tag.unit),
+        "unit": unit.name if unit else tag.unit,
+        "interval_s": _interval_s(tag, table),
+        "part": "true" if is_tariff else np.nan,
+        "typical_value": tag.first_values.median() if len(tag.first_values) else np.nan,
+    }
+
+
+class Draft(NamedTuple):
+    meters: pd.DataFrame
+    tables: list[TableSummary]
+    prefixes: list[str]  # of each table's tags
+
+
+@takes_site()
+def draft(
+    readings: Sources,
+    decimal: Decimal | None = None,
+    date_order: DateOrder | None = None,
+    timezone: str | None = None,
+) -> Draft:
+    """The questions about all the files are asked at once."""
+    dialect, tables, faults = Dialect(decimal, date_order, timezone), list[TableSummary](), []
+    for source in as_list(readings):
+        try:
+            tables += summaries_of(source, dialect)
+        except InputError as error:
+            faults.append(str(error))
+    if faults:
+        raise InputError("\n".join(faults))
+    starts = prefixes(tables)
+    rows = [_row(tag, t, start) for t, start in zip(tables, starts, strict=True) for tag in t.tags]
+    if not rows:
+        raise InputError(
+            f"No tag has a value in {listing(t.name for t in tables)}. Check the export."
+        )
+    table = pd.DataFrame(rows).drop_duplicates("meter", ignore_index=True)
+    order = ["meter", "kind", *_TO_FILL[:2], "unit", *_TO_FILL[2:], "interval_s", "part"]
+    return Draft(table.reindex(columns=[*order, "typical_value"]), tables, starts)
 
 
 def draft_meters(
@@ -82,7 +117,7 @@ def draft_meters(
     """Draft a meter list from the tags and the units of some exports, for you to complete.
 
     Args:
-        readings: A DataFrame or a file, long or wide, or a list of them.
+        readings: A DataFrame or a file, long or wide, or a list of them; or a site file.
         decimal, date_order, timezone: As for `estimate`.
 
     Returns:
@@ -92,10 +127,4 @@ def draft_meters(
     Example:
         >>> meters = pydsse.draft_meters("examples/exports/scada.csv")
     """
-    dialect, sources = Dialect(decimal, date_order, timezone), as_list(readings)
-    if not (rows := [row for source in sources for row in _rows(source, dialect)]):
-        names = listing(each for each in sources if not isinstance(each, pd.DataFrame))
-        raise InputError(f"No tag has a value in {names or 'the readings'}. Check the export.")
-    table = pd.DataFrame(rows).drop_duplicates("meter", ignore_index=True)
-    order = ["meter", "kind", *_TO_FILL[:2], "unit", *_TO_FILL[2:], "interval_s", "part"]
-    return table.reindex(columns=[*order, "typical_value"])
+    return draft(readings, decimal, date_order, timezone).meters

@@ -10,13 +10,15 @@ import pandas as pd
 
 from pydsse.api.inputs import open_inputs, warn
 from pydsse.api.shapes import Beforehand, shape_notes
+from pydsse.api.site import takes_site
 from pydsse.api.streams import Streams
 from pydsse.arrays import Progress
 from pydsse.errors import ComputationError, listing
 from pydsse.io.cases.loading import CaseLike
 from pydsse.io.output.files import RUN_FILE, PathLike, append_csv, input_files, write_json
 from pydsse.io.output.provenance import provenance
-from pydsse.io.readings.recording import Recording, Sources
+from pydsse.io.readings.recording import Recording
+from pydsse.io.readings.sources import Sources
 from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.table import TableLike
 from pydsse.methods import Method
@@ -157,9 +159,10 @@ def _notes(stream: Stream, recording: Recording, state: StreamState, zone: str |
     return notes
 
 
+@takes_site(EstimatorSettings)
 def estimate(
     case: CaseLike,
-    readings: Sources,
+    readings: Sources | None = None,
     *,
     meters: TableLike | None = None,
     method: str | Method | None = None,
@@ -177,7 +180,8 @@ def estimate(
     """Estimate voltages and flows from recorded readings, and say what is wrong.
 
     Args:
-        case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`.
+        case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`. Or a site file, which
+            also stands for the readings, the meter list and any setting that is not given here.
         readings: A DataFrame or a CSV, Parquet or xlsx file with a row for each reading: `kind`,
             `bus`, `value` and `sigma`, and as needed `phase`, `to_bus`, `branch`, `time`, `unit`,
             `meter` and `received`. The default units are pu, degrees, MW, MVAr and kA. A list of
@@ -195,7 +199,7 @@ def estimate(
         out: A folder for the tables and the report. Without it, nothing is written.
         overwrite: Whether to replace earlier results in that folder.
         decimal: "point" or "comma", if a file leaves its decimal mark unclear.
-        date_order: "dmy" or "mdy", if its dates are unclear.
+        date_order: "dmy", "mdy" or "ymd", if its dates are unclear.
         timezone: The zone of times that name none, such as "Europe/Berlin".
         progress: Is called with the number of estimates that are done, and their total.
 
@@ -271,6 +275,7 @@ def estimate(
             "n_failed": verdicts.failures.total(),
             "n_alarms": verdicts.n_alarms,
             "n_events": len(events),
+            "layouts": recording.layouts,
             "warnings": concerns,
             "notes": _notes(stream, recording, run.state, timezone) + left_out,
         }

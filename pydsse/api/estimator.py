@@ -11,6 +11,7 @@ import pandas as pd
 
 from pydsse.api.inputs import on_its_network, warn
 from pydsse.api.shapes import Beforehand, clocks_of, forecast_gaps, known_of
+from pydsse.api.site import takes_site
 from pydsse.api.streams import joined
 from pydsse.errors import InputError
 from pydsse.events.monitor.log import Event
@@ -27,10 +28,11 @@ from pydsse.io.readings.batches import Batch, BatchReader
 from pydsse.io.readings.doubts import assumed_directions, several_on_a_bus
 from pydsse.io.readings.exports import unknown_tags
 from pydsse.io.readings.foreknowledge import read_earlier, require_one_kind
-from pydsse.io.readings.recording import Sources
+from pydsse.io.readings.sources import Sources
+from pydsse.io.site import FileEntry, is_site, laid_out, read_site
+from pydsse.io.tables.clock import Clock
 from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.table import TableLike
-from pydsse.io.tables.times import Clock
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import ERROR_PARTS, Meters
 from pydsse.methods import METHODS, Method, find_method
@@ -120,14 +122,15 @@ class Estimator:
     it survey whole devices for a wrong clock or order of voltages, which takes a recording.
 
     Args:
-        case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`.
+        case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`. Or a site file, which
+            also gives the meter list, the settings, and the layouts of the files that it covers.
         meters: A DataFrame or a file with a row for each meter: its name in `meter`, its `kind`,
             `bus`, and `sigma` (the standard deviation, in its unit) or `accuracy_pct`; and as
             needed `phase`, `to_bus`, `branch`, `unit`, `scale` (a factor on its values, like -1),
             `interval_s` (it reports means or energies), `part` (it adds up with others),
             `device` (it shares its wiring with the others of that name), and `noise`,
             `resolution` and `deadband` (the parts of its error, which are otherwise learnt).
-            `value_offset`, `clock_s` and `step_pct` are as in the manual's page on meter lists.
+            The further columns are as in the manual's page on meter lists.
         method: A method's name or a `Method`. The default is "tracking".
         history, forecast, decimal, date_order, timezone: As for `estimate`.
         **settings: As for `estimate`, such as `every_s` in seconds or `confidence`.
@@ -142,10 +145,11 @@ class Estimator:
         ...     states = live.update(rows).states
     """
 
+    @takes_site(EstimatorSettings)
     def __init__(
         self,
         case: CaseLike,
-        meters: TableLike,
+        meters: TableLike | None = None,
         method: str | Method | None = None,
         *,
         history: Sources | None = None,
@@ -155,6 +159,10 @@ class Estimator:
         timezone: str | None = None,
         **settings: Any,
     ) -> None:
+        if meters is None:
+            raise InputError(
+                "An Estimator needs a meter list. Give meters, or name it in the site file."
+            )
         beforehand, dialect = Beforehand(history, forecast), Dialect(decimal, date_order, timezone)
         checked = beforehand.settings(EstimatorSettings.read(given_settings(None, settings)))
 
@@ -167,6 +175,7 @@ class Estimator:
         known = known_of(earlier, network, timezone)
         self._open(network, listed, chosen, checked, dialect, known.loads)
         self._earlier = clocks_of(earlier)
+        self._files = read_site(case).files if is_site(case) else ()
         self._inputs = [path.resolve() for path in input_files(case, meters, history, forecast)]
         messages += (
             known.warnings
@@ -253,6 +262,10 @@ class Estimator:
             >>> result = live.update(pd.read_csv("examples/stream.csv"))
             >>> lowest = result.states["vm_pu"].min()
         """
+        if self._files and not isinstance(readings, pd.DataFrame):
+            readings = laid_out(
+                self._files, readings if isinstance(readings, list | tuple) else [readings]
+            )
         batch, old = self._reader.read(readings, self._clock, self._assembly), self._state
         self._refuse_a_leap(batch)
         receiver, stream = Receiver(), self._stream.on(self._calendar(batch.clock))
@@ -302,7 +315,7 @@ class Estimator:
 
     def _warnings(self, batch: Batch, state: StreamState) -> list[str]:
         """The values are checked against the case once, when the network becomes observable."""
-        messages = [unknown_tags(batch.unknown)] * bool(batch.unknown)
+        messages = [unknown_tags(batch.unknown)] * bool(batch.unknown) + batch.warnings
         newest = self._state.newest
         messages += self._forecast_warnings(batch.clock, state)
         stream, is_old = self._stream, len(batch.times) and batch.times[-1] < newest - _LONG_S
@@ -341,6 +354,7 @@ class Estimator:
             "method": [method.name, METHODS.get(method.name) is method],
             "settings": self._settings.model_dump(mode="json"),
             "dialect": asdict(self._dialect),
+            "files": [entry.as_json() for entry in self._files],
             "clock": self._clock and self._clock.as_json(),
             "earlier": {setting: clock.as_json() for setting, clock in self._earlier.items()},
             "known": self._stream.keeper.known_codes,
@@ -398,6 +412,9 @@ class Estimator:
             saved["meters"] |= dict.fromkeys(
                 ("value_offset", "clock_s", "relative"), np.zeros(count)
             )
+        if version < 4:
+            saved["meters"] |= dict.fromkeys(("is_start", "net"), np.full(count, np.nan))
+        self._files = tuple(FileEntry.from_json(*each) for each in about.get("files", ()))
         listed = MeterList(*(saved["meters"][each.name] for each in fields(MeterList)))
         about["settings"].setdefault("filter", "exact")  # the only one before that setting
         if version < 4 and name == "tracking":  # `auto` had not the factored filter to choose

@@ -5,10 +5,12 @@ from typing import Any
 import pandas as pd
 
 from pydsse.api.inputs import warn
+from pydsse.api.site import takes_site
 from pydsse.errors import InputError
 from pydsse.grid.build import build_network
 from pydsse.io.cases.loading import CaseLike, load_case
-from pydsse.io.readings.recording import Sources, read_series
+from pydsse.io.readings.recording import read_series
+from pydsse.io.readings.sources import Sources
 from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.table import TableLike
 from pydsse.loads.record import Record
@@ -38,6 +40,7 @@ def _fitted(reports: Reports) -> dict[str, Any]:
     }
 
 
+@takes_site()
 def fit_loads(
     readings: Sources,
     *,
@@ -51,6 +54,7 @@ def fit_loads(
 
     Args:
         readings: A DataFrame or a file, as for `estimate`, with rows of kind p_inj or q_inj.
+            Or a site file.
         meters: A meter list, as for `estimate`.
         case: The network. It is needed for readings in pu, and to add up parts phase by phase.
         decimal, date_order, timezone: As for `estimate`.

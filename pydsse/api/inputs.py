@@ -16,7 +16,8 @@ from pydsse.grid.case import Case
 from pydsse.grid.dead_sections import with_dead_sections
 from pydsse.grid.network import Network
 from pydsse.io.cases.loading import CaseLike, load_case
-from pydsse.io.readings.recording import Recording, Sources, in_hindsight, read_readings
+from pydsse.io.readings.recording import Recording, in_hindsight, read_readings
+from pydsse.io.readings.sources import Sources, as_list
 from pydsse.io.tables.dialect import Dialect
 from pydsse.io.tables.table import TableLike
 from pydsse.metering.holding import SAME_TIME_S
@@ -78,7 +79,7 @@ def _usual_values(recording: Recording) -> Floats:
 
 def open_inputs(
     case: CaseLike,
-    readings: Sources,
+    readings: Sources | None,
     meters: TableLike | None,
     dialect: Dialect,
     judge: bool = True,
@@ -86,12 +87,13 @@ def open_inputs(
     hindsight: bool = False,
 ) -> Inputs:
     """With `judge`, the values are held against the case."""
+    tables = as_list(readings)
 
     def read(network: Network) -> tuple[Recording, Meters]:
         def is_excused(own: Meters) -> Bools:
             return (series_codes(network, own) >= 0) & bool(beforehand.names)
 
-        recording = read_readings(readings, network, dialect, meters, is_excused)
+        recording = read_readings(tables, network, dialect, meters, is_excused)
         return recording, recording.meters
 
     given, network, messages, recording = on_its_network(load_case(case), read)

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pydsse.api.inputs import open_inputs, warn
+from pydsse.api.site import takes_site
 from pydsse.io.cases.loading import CaseLike
 from pydsse.io.meters.columns import meter_table, node_columns
-from pydsse.io.readings.recording import Sources
+from pydsse.io.readings.sources import Sources
 from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.table import TableLike
 from pydsse.metering.meters import POSITIONS
@@ -38,9 +39,10 @@ class Observation:
     add: pd.DataFrame
 
 
+@takes_site()
 def observe(
     case: CaseLike,
-    readings: Sources,
+    readings: Sources | None = None,
     *,
     meters: TableLike | None = None,
     zero_injection: bool = True,
@@ -52,7 +54,7 @@ def observe(
     """Find the observable islands, critical readings and critical sets of a set of meters.
 
     Args:
-        case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`.
+        case: A MATPOWER case name, a path, an `mpc` dictionary or a `Case`; or a site file.
         readings: A DataFrame or a file, as for `estimate`. The values are not used.
         meters: A meter list, as for `estimate`.
         zero_injection: Whether to count buses without load or meter as known to inject nothing.

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pydsse.api.inputs import open_inputs, warn
 from pydsse.api.shapes import Beforehand, known_of
+from pydsse.api.site import takes_site
 from pydsse.arrays import Floats
 from pydsse.errors import InputError
 from pydsse.grid.build import build_network, with_feasible_loads
@@ -18,7 +19,8 @@ from pydsse.io.cases.loading import CaseLike, load_case
 from pydsse.io.meters.columns import meter_table
 from pydsse.io.meters.meter_list import read_meter_list
 from pydsse.io.readings.batches import BatchReader
-from pydsse.io.readings.recording import Recording, Sources
+from pydsse.io.readings.recording import Recording
+from pydsse.io.readings.sources import Sources
 from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.table import TableLike
 from pydsse.metering.meters import POSITIONS, RECORDED, TOTAL, Kind, Meters, sending_flows
@@ -72,6 +74,7 @@ def _table(network: Network, branches: list[int], sigma: Floats) -> pd.DataFrame
     return pd.DataFrame(columns)
 
 
+@takes_site(may_lack_readings=True)
 def place_meters(
     case: CaseLike,
     readings: Sources | None = None,

@@ -14,10 +14,10 @@ from pydsse.io.readings.foreknowledge import (
     read_earlier,
     require_one_kind,
 )
-from pydsse.io.readings.recording import Sources
+from pydsse.io.readings.sources import Sources
+from pydsse.io.tables.clock import Clock
 from pydsse.io.tables.dialect import Dialect
 from pydsse.io.tables.table import TableLike
-from pydsse.io.tables.times import Clock
 from pydsse.methods import SERIES_DEFAULT, SNAPSHOT_DEFAULT, Method, find_method
 from pydsse.recorded.plausibility import suspicious_values
 from pydsse.settings.schema import EstimatorSettings

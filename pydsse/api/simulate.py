@@ -16,7 +16,7 @@ from pydsse.grid.network import Network
 from pydsse.io.cases.loading import CaseLike
 from pydsse.io.meters.columns import meter_table, node_columns, voltage_columns, with_bus_names
 from pydsse.io.output.files import RUN_FILE, PathLike, write_json
-from pydsse.io.tables.times import Clock
+from pydsse.io.tables.clock import Clock
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import Kind, Meters, branch_ends
 from pydsse.settings.schema import StudySettings, with_slow_defaults

@@ -32,9 +32,18 @@ CASE_HELP = "A MATPOWER case name, or the path of a .m, .mat, .dss, .json or .ra
 MODEL, FILE = "Model", "If the file is ambiguous"
 
 CaseArgument = Annotated[str, Argument(help=CASE_HELP, metavar="CASE", show_default=False)]
+CaseOrSite = Annotated[
+    str,
+    Argument(help=f"{CASE_HELP} Or a site file, site.toml.", metavar="CASE", show_default=False),
+]
+_FILES = "CSV, Parquet, xlsx, NEM12 or Green Button files, also zipped"
 Readings = Annotated[
     list[Path],
-    Argument(help="CSV, Parquet or xlsx files.", metavar="READINGS...", show_default=False),
+    Argument(help=f"{_FILES}; or a site file.", metavar="READINGS...", show_default=False),
+]
+SiteReadings = Annotated[
+    list[Path] | None,
+    Argument(help=f"{_FILES}. Default: the site's.", metavar="[READINGS]...", show_default=False),
 ]
 Meters = Annotated[Path | None, option("A meter list, for exports that go by tags.", "FILE")]
 History = Annotated[
@@ -109,5 +118,5 @@ NoZeroInjection = Annotated[
 ]
 
 Decimal = Annotated[str | None, option("The decimal mark.", "point|comma", panel=FILE)]
-DateOrder = Annotated[str | None, option("Day or month first.", "dmy|mdy", panel=FILE)]
+DateOrder = Annotated[str | None, option("Day, month or year first.", "dmy|mdy|ymd", panel=FILE)]
 Timezone = Annotated[str | None, option("Zone of times that name none.", "ZONE", panel=FILE)]

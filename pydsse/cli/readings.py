@@ -1,31 +1,42 @@
 """The commands that take readings: `estimate`, and those that prepare or check its work."""
 
 import sys
+from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import pydsse
 from pydsse.cli import options as opt
 from pydsse.cli import terminal
 from pydsse.errors import ComputationError, InputError, listing
 
+if TYPE_CHECKING:
+    from pydsse.api.draft import Draft
+
 _MOST_EVENTS = 10
+#: For each switch, the setting that it makes.
+_SWITCHES: dict[str, dict[str, Any]] = {
+    "no_correct": {"bad_data": "flag"},
+    "remove": {"bad_data": "remove"},
+    "no_zero_injection": {"zero_injection": False},
+    "no_events": {"events": False},
+}
 
 
 def _as_keywords(given: dict[str, Any]) -> dict[str, Any]:
-    """The flags of `estimate` as the arguments of its function."""
-    no_correct, remove = given.pop("no_correct"), given.pop("remove")
-    if no_correct and remove:
+    """The flags as a function's arguments. One that is not set leaves a site's own in force."""
+    if given.get("no_correct") and given.get("remove"):
         raise InputError("--no-correct and --remove exclude each other. Pass one.")
-    given["bad_data"] = "flag" if no_correct else "remove" if remove else "correct"
-    given["zero_injection"] = not given.pop("no_zero_injection")
-    given["events"] = not given.pop("no_events")
-    return given
+    own = {name: value for name, value in given.items() if value is not False}
+    for name in own.keys() & _SWITCHES:
+        own |= _SWITCHES[name]
+        del own[name]
+    return own | {"readings": own["readings"] or None}
 
 
 def estimate(
-    case: opt.CaseArgument,
-    readings: opt.Readings,
+    case: opt.CaseOrSite,
+    readings: opt.SiteReadings = None,
     meters: opt.Meters = None,
     out: opt.OutFolder = None,
     method: opt.EstimateMethod = None,
@@ -63,7 +74,7 @@ def estimate(
     terminal.say_finding(*estimate_text.event_headline(result, _MOST_EVENTS))
     terminal.say("")
     terminal.say_finding(*estimate_text.headline(result))
-    if result.run["n_estimates"] == 1 or no_events:
+    if result.run["n_estimates"] == 1 or not result.run["settings"]["events"]:
         terminal.show(estimate_text.suspect_table(result))
     terminal.say("")
     terminal.say_notes(result.run["notes"])
@@ -73,8 +84,8 @@ def estimate(
 
 
 def crosscheck(
-    case: opt.CaseArgument,
-    readings: opt.Readings,
+    case: opt.CaseOrSite,
+    readings: opt.SiteReadings = None,
     meters: opt.Meters = None,
     hold: Annotated[
         list[str] | None,
@@ -124,8 +135,8 @@ def crosscheck(
 
 
 def observe(
-    case: opt.CaseArgument,
-    readings: opt.Readings,
+    case: opt.CaseOrSite,
+    readings: opt.SiteReadings = None,
     meters: opt.Meters = None,
     out: opt.OutFile = None,
     overwrite: opt.Overwrite = False,
@@ -141,8 +152,8 @@ def observe(
 
     claim_file(out, overwrite, case, readings, meters)
     dialect: dict[str, Any] = {"decimal": decimal, "date_order": date_order, "timezone": timezone}
-    model: dict[str, Any] = {"pseudo": pseudo, "zero_injection": not no_zero_injection}
-    seen = pydsse.observe(case, readings, meters=meters, **model, **dialect)
+    model = {"readings": readings, "pseudo": pseudo, "no_zero_injection": no_zero_injection}
+    seen = pydsse.observe(case, meters=meters, **_as_keywords(model), **dialect)
     verdict = "observable" if seen.observable else "not observable"
     terminal.say(
         f"The network is {verdict}, with {len(seen.meters):,} readings (GRL {seen.grl:.2f})."
@@ -156,37 +167,59 @@ def observe(
         raise ComputationError(f"The voltage at bus {unseen} is not determined. Add those meters.")
 
 
+def _draft_site(draft: "Draft", out: Path, case: str | None, dialect: dict[str, Any]) -> str:
+    """Beside the list. It returns what to tell the user."""
+    from pydsse.io.output.files import write_text
+    from pydsse.io.site import site_text
+
+    if (site := out.with_name("site.toml")).exists():
+        return f"{site} exists already, and is left as it is."
+    layouts = [(Path(str(table.source)), table.layout) for table in draft.tables]
+    write_text(site_text(site.parent, case, out, dialect, layouts), site)
+    return f"Drafted {site} too, with each file's layout." + " Name your case in it." * (not case)
+
+
 def meters(
     readings: opt.Readings,
     out: Annotated[
-        Path | None, opt.option("Write the draft here. Default: print it.", "FILE")
+        Path | None, opt.option("Write the draft here, and site.toml beside it.", "FILE")
     ] = None,
+    case: Annotated[str | None, opt.option("The case to name in site.toml.", "C")] = None,
     overwrite: opt.Overwrite = False,
     decimal: opt.Decimal = None,
     date_order: opt.DateOrder = None,
     timezone: opt.Timezone = None,
 ) -> None:
-    """Draft a meter list from the tags and units of your exports, for you to complete."""
+    """Show how your exports are read, and draft a meter list and a site file for them."""
+    from pydsse.api.draft import draft
     from pydsse.io.output.files import claim_file, csv_text, rounded, write_csv
+    from pydsse.io.site import is_site, read_site
+    from pydsse.report.layout_text import understood
 
-    claim_file(out, overwrite, readings)
+    site = read_site(readings[0]) if is_site(readings[0]) else None
+    claim_file(out, overwrite, [readings[1:], site.readings(True)] if site else readings)
     dialect: dict[str, Any] = {"decimal": decimal, "date_order": date_order, "timezone": timezone}
-    table = rounded(pydsse.draft_meters(readings, **dialect), 5)
+    found = draft(readings, **dialect)
+    table = rounded(found.meters, 5)
     if out:
         write_csv(table, out)
     else:
         print(csv_text(table, with_header=True).decode(), end="")
-    print(
-        f"Drafted {len(table):,} meters{f' in {out}' * bool(out)}. Fill in bus, and sigma or "
-        "accuracy_pct. For a flow, make the kind p_flow or q_flow and give to_bus. A load that "
-        "reads positive needs scale -1, and customers on one bus part true.",
-        file=sys.stdout if out else sys.stderr,
-    )
+    with redirect_stdout(sys.stdout if out else sys.stderr):
+        for each in zip(found.tables, found.prefixes, strict=True):
+            terminal.say_finding(*understood(*each))
+        terminal.say(
+            f"\nDrafted {len(table):,} meters{f' in {out}' * bool(out)}. Fill in bus, and sigma or "
+            "accuracy_pct. For a flow, make the kind p_flow or q_flow and give to_bus. A load that "
+            "reads positive needs scale -1, and customers on one bus part true."
+        )
+        if out and not site:
+            terminal.say(_draft_site(found, out, case, dialect))
 
 
 def calibrate(
-    case: opt.CaseArgument,
-    readings: opt.Readings,
+    case: opt.CaseOrSite,
+    readings: opt.SiteReadings = None,
     meters: opt.Meters = None,
     out: Annotated[Path | None, opt.option("Write the mended case here.", "MENDED.m")] = None,
     overwrite: opt.Overwrite = False,
@@ -204,11 +237,10 @@ def calibrate(
 ) -> None:
     """Mend a case's taps, shunts and impedances, and meters' gains, to fit a recording."""
     out = out or terminal.new_folder("calibrate") / "mended.m"
-    given = dict(locals())
+    given = _as_keywords(dict(locals()))
     from pydsse.api.calibrate import meters_file
     from pydsse.report.event_text import calibration_headline
 
-    given["zero_injection"] = not given.pop("no_zero_injection")
     result = pydsse.calibrate(**given)
     terminal.say_finding(*calibration_headline(result.changes, result.run))
     terminal.say("")

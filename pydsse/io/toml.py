@@ -1,6 +1,8 @@
-"""Reads a settings file."""
+"""Reads a settings file, and writes lines for one."""
 
+import json
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -31,16 +33,35 @@ def file_entries(settings: Mapping[str, Any]) -> list[tuple[Any, str]]:
     return [(t, key) for t in tables if isinstance(t, Mapping) for key in _FILE_KEYS if key in t]
 
 
-def read_toml(file: str | os.PathLike[str]) -> dict[str, Any]:
-    path = Path(file)
-    check_file(path, "settings file", _MOST_BYTES)
+def _toml_value(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return (
+            "{ " + ", ".join(toml_line(*each) for each in value.items()) + " }" if value else "{}"
+        )
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_toml_value, value))}]"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def toml_line(key: str, value: Any) -> str:
+    """Of text, numbers, and lists or tables of them."""
+    name = key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _toml_value(key)
+    return f"{name} = {_toml_value(value)}"
+
+
+def parse_toml(path: Path, what: str) -> dict[str, Any]:
+    check_file(path, what, _MOST_BYTES)
     try:
-        settings = tomllib.loads(read_text(path))
+        return tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. Write key = value, with text in straight quotes "
             "and a Windows path in 'single quotes'."
         ) from None
+
+
+def read_toml(file: str | os.PathLike[str]) -> dict[str, Any]:
+    settings = parse_toml(path := Path(file), "settings file")
     for table, key in file_entries(settings):
         table[key] = _beside(path.parent, table[key])
     return settings

@@ -10,7 +10,7 @@ from pydsse.faults.kind import Fault, Faults, Row, Subject
 from pydsse.faults.meters import AtMeter
 from pydsse.grid.network import Network
 from pydsse.io.meters.columns import with_bus_names
-from pydsse.io.tables.times import Clock
+from pydsse.io.tables.clock import Clock
 from pydsse.metering.meters import Meters
 
 _TEXTS = ("cause", "kind", "meter", "unit", "alternatives", "action", "device")

@@ -9,7 +9,7 @@ import pandas as pd
 from pydsse.arrays import Floats
 from pydsse.grid.network import Network
 from pydsse.io.meters.columns import node_columns
-from pydsse.io.tables.times import Clock
+from pydsse.io.tables.clock import Clock
 from pydsse.recorded import quantities
 from pydsse.recorded.receiver import Estimates
 from pydsse.recorded.verdicts import Verdicts

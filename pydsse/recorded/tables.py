@@ -12,7 +12,7 @@ from pydsse.estimation.protocol import Diagnosis, MeterErrors, Step
 from pydsse.estimation.results import CAUSES, Check, Element, Estimate, Suspect
 from pydsse.events.monitor.log import Event
 from pydsse.io.meters.columns import meter_table, node_columns, with_bus_names
-from pydsse.io.tables.times import Clock
+from pydsse.io.tables.clock import Clock
 from pydsse.metering.holding import Held, Reports
 from pydsse.metering.meters import Kind, Meters
 from pydsse.recorded import quantities

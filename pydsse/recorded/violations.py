@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from pydsse.arrays import Floats, Ints
 from pydsse.grid.network import Network
 from pydsse.io.meters.columns import node_columns
-from pydsse.io.tables.times import Clock
+from pydsse.io.tables.clock import Clock
 from pydsse.recorded import quantities
 from pydsse.recorded.receiver import Estimates
 

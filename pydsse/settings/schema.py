@@ -28,8 +28,8 @@ from pydsse.faults.kind import Subject
 from pydsse.faults.registry import simulated_kinds
 from pydsse.io.loads.profiles import FRAME_NAME
 from pydsse.io.meters.places import usual_phase
+from pydsse.io.tables.clock import Clock
 from pydsse.io.tables.dialect import DateOrder, Decimal
-from pydsse.io.tables.times import Clock
 from pydsse.loads import daily
 from pydsse.loads.model import USUAL_THETA
 from pydsse.loads.profiles import Profiles

@@ -10,7 +10,7 @@ from pydsse.events.monitor.log import Event
 from pydsse.faults.branches import SWITCH
 from pydsse.faults.kind import Fault
 from pydsse.faults.meters import GAIN, SILENT, SPIKE
-from pydsse.io.tables.times import Clock
+from pydsse.io.tables.clock import Clock
 from pydsse.recorded.event_table import event_table, fault_row, fault_table
 from pydsse.settings.schema import StudySettings
 from pydsse.study.event_run import EventRun

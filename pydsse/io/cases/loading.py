@@ -21,6 +21,7 @@ from pydsse.io.cases.formats import Format, format_of
 from pydsse.io.cases.intervals import read_intervals
 from pydsse.io.nets.cases import case_of_net
 from pydsse.io.nets.solving import is_net, read_net
+from pydsse.io.site import case_in
 from pydsse.matpower.cases import run_case_file
 from pydsse.matpower.locate import find_matpower
 from pydsse.matpower.session import OctaveCallError, Session
@@ -48,7 +49,7 @@ def _three_phase_case_files() -> dict[str, Path]:
 
 def find_case(name: str | os.PathLike[str]) -> Path:
     """A file of the user's comes first, then a bundled case, then one of MATPOWER's."""
-    given = Path(name).expanduser()
+    given = Path(name := case_in(name)).expanduser()
     for path in (given, *(Path(f"{given}{suffix}") for suffix in _SUFFIXES)):
         if path.is_file() and (path.suffix.lower() in _SUFFIXES or (path == given and path.suffix)):
             return path
@@ -88,7 +89,7 @@ def net_in(case: CaseLike) -> tuple[Any, str] | None:
     """The pandapower net that is given, as such or as its file, and its name."""
     if isinstance(case, Mapping):
         return (case, str(case.get("name") or "net")) if is_net(case) else None
-    if not isinstance(case, str | os.PathLike) or Path(case).suffix.lower() != ".json":
+    if not isinstance(case, str | os.PathLike) or Path(case_in(case)).suffix.lower() != ".json":
         return None
     check_file(path := find_case(case), "case file", _MOST_BYTES)
     return (read_net(path), path.stem) if format_of(path) is Format.PANDAPOWER else None

@@ -9,10 +9,14 @@ import numpy as np
 
 from pydsse.arrays import Floats, Ints, Texts
 from pydsse.errors import InputError, listing
+from pydsse.io.layouts.sample import Shape, shape_of
+from pydsse.io.tables.chunks import UNNAMED, Chunk, TableForm, tidy
 from pydsse.io.tables.dialect import Dialect
 from pydsse.io.tables.numbers import Numbers, factorised
-from pydsse.io.tables.table import UNNAMED, Chunk, Table, TableForm, TableLike, tidy
-from pydsse.io.tables.times import Times, time_column
+from pydsse.io.tables.questions import asking
+from pydsse.io.tables.table import Table, TableLike
+from pydsse.io.tables.time_forms import TimeForm, proposed_form
+from pydsse.io.tables.times import Times, joined_times
 
 QUANTITIES = ("value", "q", "pv")
 
@@ -75,6 +79,18 @@ class _Part(NamedTuple):
     power: Floats
 
 
+def _with_date(date: Texts | None, time: Texts) -> Texts:
+    """The date matters only beside a time of day."""
+    if date is not None and shape_of(time) is Shape.CLOCK:
+        return joined_times([date, time])
+    if date is not None and shape_of(time) is Shape.NUMBER and len(factorised(date)[1]) > 2:
+        raise InputError(
+            "The column 'date' holds several days, but 'time' is not a time of day. Write the "
+            "times like 23:45:00, or drop the column 'date' if they are seconds."
+        )
+    return time
+
+
 def _wide_profiles(names: list[str]) -> dict[str, list[str | None]]:
     """The columns of each profile's value, q and pv, such as `a`, `a_q` and `a_pv`."""
     profiles: dict[str, list[str | None]] = {name: [name, None, None] for name in names}
@@ -106,14 +122,16 @@ class ProfileTable:
         self.table = Table(source, _LAYOUT)
         self._errors = self.table.errors
         self._numbers = Numbers(self._errors, dialect.decimal)
-        self._times = Times(self._errors, self._numbers, dialect)
+        self._times = Times(self._errors, self._numbers)
         self._wordy: list[str] | None = None
         parts: dict[str, list[_Part]] = defaultdict(list)
         for chunk in self.table.chunks():
             for name, part in self._parts(chunk):
                 parts[name].append(part)
-        seconds, _ = self._times.finish()
-        self.series = {name: _joined(parts[name], self._times, seconds) for name in sorted(parts)}
+        stated = TimeForm(order=dialect.date_order, zone=dialect.timezone)
+        with asking(self.table.name):
+            self._times.finish(proposed_form(stated, "", self._times.texts, self._numbers))
+        self.series = {name: _joined(parts[name], self._times) for name in sorted(parts)}
         self._check_times()
         self._errors.raise_if_any()
 
@@ -127,7 +145,7 @@ class ProfileTable:
 
     def _parts(self, chunk: Chunk) -> Iterator[tuple[str, _Part]]:
         columns = dict(chunk.columns)
-        time = time_column(columns.pop("date", None), columns.pop("time"))
+        time = _with_date(columns.pop("date", None), columns.pop("time"))
         read = self._long if {"profile", "value"} <= columns.keys() else self._wide
         return read(columns, chunk.rows, self._times.add(time, chunk.rows))
 
@@ -182,6 +200,6 @@ class ProfileTable:
         return any(isinstance(self._numbers.number(text), str) for text in texts)
 
 
-def _joined(parts: list[_Part], times: Times, seconds: Floats) -> RecordedProfile:
+def _joined(parts: list[_Part], times: Times) -> RecordedProfile:
     rows, time_code, power = map(np.concatenate, zip(*parts, strict=True))
-    return RecordedProfile(rows, times.of_rows(seconds, time_code, rows), power)
+    return RecordedProfile(rows, times.of_rows(time_code, rows), power)

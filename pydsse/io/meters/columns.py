@@ -21,9 +21,9 @@ from pydsse.io.meters.places import (
     check_form,
     usual_phase,
 )
+from pydsse.io.tables.chunks import Chunk, tidy
 from pydsse.io.tables.numbers import Numbers, factorised
 from pydsse.io.tables.parse_errors import ParseErrors
-from pydsse.io.tables.table import Chunk, tidy
 from pydsse.io.tables.units import PER_UNIT, UNITS, Unit, find_unit
 from pydsse.metering.meters import KIND_NAMES, POSITIONS, RECORDED, TOTAL, Kind, Meters
 from pydsse.metering.parts import line_to_line_base

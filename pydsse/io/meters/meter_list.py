@@ -18,17 +18,19 @@ from pydsse.io.meters.columns import (
     located,
 )
 from pydsse.io.meters.places import PHASE_REMEDY, Place, usual_phase
+from pydsse.io.tables.chunks import Chunk, TableForm, tidy
 from pydsse.io.tables.dialect import Decimal
 from pydsse.io.tables.numbers import Numbers, factorised
 from pydsse.io.tables.parse_errors import ParseErrors
-from pydsse.io.tables.table import Chunk, Table, TableForm, TableLike, tidy
+from pydsse.io.tables.table import Table, TableLike
 from pydsse.io.tables.units import find_unit
+from pydsse.io.tables.workbooks import Percentage
 from pydsse.metering.meters import ANGLES, ERROR_PARTS, POSITIONS, POWERS, Kind, Meters, Position
 
 #: The columns that describe a meter, beside its `kind` and its `bus`.
 DETAILS = (
     *("to_bus", "branch", "phase", "unit", "sigma", "accuracy_pct", "scale", "interval_s", "part"),
-    *("device", *ERROR_PARTS, "value_offset", "clock_s", "step_pct"),
+    *("device", *ERROR_PARTS, "value_offset", "clock_s", "step_pct", "stamp", "net"),
 )
 DETAIL_ALIASES = ALIASES | {
     "tag": "meter",
@@ -39,6 +41,7 @@ DETAIL_ALIASES = ALIASES | {
 _LAYOUT = TableForm("meter list", ("meter", "kind", "bus"), DETAILS, DETAIL_ALIASES)
 _TRUTH = dict.fromkeys(("true", "yes", "y", "x", "1", "1_0", "wahr", "vrai"), 1.0)
 _TRUTH |= dict.fromkeys(("false", "no", "n", "0", "0_0", "falsch", "faux"), 0.0) | {"": np.nan}
+_STAMPS = {"start": 1.0, "end": 0.0, "": np.nan}
 _HOUR_S = 3_600.0
 _VOLTS = ("V", "kV")
 
@@ -69,6 +72,8 @@ class MeterList(Columns):
     clock_s: Floats  # by how much its time stamps are later than the truth
     step_pct: Floats  # of a tap whose values are the numbers of steps
     relative: Floats  # PHI or POWER_FACTOR if a current's angle is to its own voltage; else 0
+    is_start: Floats  # 1 if its times are the starts of its intervals, and 0 if the ends
+    net: Floats  # 1 for a register that counts down too
 
     def values(self, meter: Ints | slice, written: Floats) -> Floats:
         """In their units, from what stands in a file. A tap's step becomes its ratio."""
@@ -117,10 +122,11 @@ def mapped(column: Texts, function: Callable[[str], object], dtype: type = objec
 
 
 def _without_percent(column: Texts) -> Texts:
-    """An accuracy class may be written as 0.5%, 0.5S or class 0.5."""
+    """An accuracy class may be written as 0.5%, 0.5S or class 0.5, or be a cell that shows 0.5%."""
     if column.dtype != object:
         return column
-    return mapped(column, lambda text: re.sub(r"(?i)^cl(ass|\.)?\s*|\s*[%s]$", "", text))
+    shown = [f"{100 * float(c):.12g}%" if isinstance(c, Percentage) else c for c in column]
+    return mapped(np.array(shown, object), lambda t: re.sub(r"(?i)^cl(ass|\.)?\s*|\s*[%s]$", "", t))
 
 
 def _check_numbers(
@@ -152,6 +158,10 @@ def _check_numbers(
         ((own.interval_s > 0) & np.isin(kinds, (*ANGLES, *POSITIONS)), "this has no interval_s"),
         ((own.part == 1) & ~np.isin(kinds, POWERS), "only powers add up; empty part"),
         (own.part < 0, "part must be true, false or empty"),
+        (own.net < 0, "net must be true, false or empty"),
+        ((own.net == 1) & ~own.is_register, "only a register can be net; empty net"),
+        (own.is_start < 0, "stamp must be start, end or empty"),
+        ((own.is_start == 1) & np.isnan(own.interval_s), "a stamp at the start needs interval_s"),
     ):
         errors.add(rows[wrong], cause)
 
@@ -179,12 +189,14 @@ def described(
     """Each row's number in the reader, or −1 for a fault, and what the row says of its meter."""
     rows, blank = chunk.rows, np.full(len(chunk.rows), np.nan)
     columns = {name: chunk.columns.get(name, blank) for name in ("meter", *DETAILS)}
-    columns["accuracy_pct"] = _without_percent(columns["accuracy_pct"])
+    columns |= {name: _without_percent(columns[name]) for name in ("accuracy_pct", "step_pct")}
     numeric: tuple[str, ...] = ("sigma", "accuracy_pct", "scale", "interval_s", *ERROR_PARTS)
     numeric += ("value_offset", "clock_s", "step_pct")
     numbers.learn(*(columns[name] for name in numeric))
     sigma, accuracy, scale, interval, *parts = (numbers.read(columns[n], n, rows) for n in numeric)
-    part = mapped(columns["part"], lambda text: _TRUTH.get(tidy(text), -1), float)
+    part, net = (
+        mapped(columns[n], lambda t: _TRUTH.get(tidy(t), -1), float) for n in ("part", "net")
+    )
     if not reader.has_network and "phase" in chunk.columns:  # the parts of a balanced load
         written = np.where(part == 1, "", columns["phase"])
         chunk = replace(chunk, columns=chunk.columns | {"phase": written})
@@ -214,6 +226,8 @@ def described(
             lambda text: RELATIVE_KINDS.get(tidy(text).replace("_", ""), 0),
             float,
         ),
+        is_start=mapped(columns["stamp"], lambda text: _STAMPS.get(tidy(text), -1), float),
+        net=net,
     )
     _check_numbers(own, rows, errors, reader.kinds_in(chunk.columns["kind"]), has_value)
     if "phase" in chunk.columns and reader.is_balanced:
@@ -242,13 +256,14 @@ def list_table(listed: MeterList, labels: list[str], places: pd.DataFrame) -> pd
 
     A meter without a name gets the label of the place at which it was listed.
     """
-    own = {name: getattr(listed, name) for name in DETAILS[2:]} | dict(places)
+    own = {name: getattr(listed, name) for name in DETAILS[2:] if name != "stamp"} | dict(places)
     own |= {
         name: np.where(own[name] == 0, np.nan, own[name]) for name in ("value_offset", "clock_s")
     }
     own["kind"] = np.select(
         [listed.relative == PHI, listed.relative == POWER_FACTOR], ["phi", "pf"], own["kind"]
     )
-    part = pd.Series(listed.part).map({1: "true", 0: "false"})
-    own |= {"meter": np.where(listed.name == "", labels, listed.name), "part": part}
+    own |= {name: pd.Series(own[name]).map({1: "true", 0: "false"}) for name in ("part", "net")}
+    own["stamp"] = pd.Series(listed.is_start).map({1: "start", 0: "end"})
+    own["meter"] = np.where(listed.name == "", labels, listed.name)
     return pd.DataFrame(own)[["meter", "kind", "bus", *DETAILS]]

@@ -11,7 +11,7 @@ from pydsse.errors import listing, suggestion
 from pydsse.grid import case as mp
 from pydsse.grid.circuit import GROUND
 from pydsse.grid.network import Network
-from pydsse.io.tables.table import tidy
+from pydsse.io.tables.chunks import tidy
 from pydsse.metering.meters import (
     CURRENTS,
     FLOWS,

@@ -9,8 +9,9 @@ from pydsse.grid.network import Network
 from pydsse.io.meters.columns import ALIASES, MeterReader
 from pydsse.io.meters.meter_list import mapped
 from pydsse.io.meters.places import usual_phase
+from pydsse.io.tables.chunks import Chunk, TableForm, tidy
 from pydsse.io.tables.numbers import Numbers
-from pydsse.io.tables.table import Chunk, Table, TableForm, tidy
+from pydsse.io.tables.table import Table
 from pydsse.metering.meters import AMI, PMU, POSITIONS, SCADA
 from pydsse.metering.plans import Plan
 

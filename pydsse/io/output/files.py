@@ -14,6 +14,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 from pydsse.errors import InputError
+from pydsse.io.site import is_site, read_site
 
 #: Of run.json, the checkpoint and the tables beside them.
 FORMAT_VERSION = 1
@@ -102,6 +103,8 @@ def input_files(*given: Any) -> list[Path]:
     for each in given:
         if isinstance(each, list | tuple):
             found += input_files(*each)
+        elif is_site(each):
+            found += [Path(each), *input_files(*read_site(each).inputs)]
         elif isinstance(each, str | os.PathLike):
             name = os.path.expanduser(each)  # noqa: PTH111
             names = (name, f"{name}.m", f"{name}.mat", f"{name}.dss", *name.split(","))

@@ -94,7 +94,7 @@ class Assembly:
             if count == last and not np.isnan(state.before_reset[meter]):
                 state.counted_at[meter] = time  # it has not counted since it fell, so may be away
                 continue
-            was_reset = abs(count) < abs(last) / 2
+            was_reset = abs(count) < abs(last) / 2 and self._listed.net[meter] != 1
             is_back = abs(count) >= abs(state.before_reset[meter])  # that was a glitch, not a reset
             if not (was_reset or is_back or np.isnan(last)):
                 reports.value[row] = (count - last) * _HOUR_S / elapsed

@@ -12,11 +12,12 @@ from pydsse.errors import InputError
 from pydsse.grid.network import Network
 from pydsse.io.meters.meter_list import MeterList
 from pydsse.io.readings.assembly import Assembly, AssemblyState
-from pydsse.io.readings.exports import ListedExport
+from pydsse.io.readings.exports import ListedExport, ListedTags
 from pydsse.io.readings.plain_frames import PlainFrames
-from pydsse.io.readings.recording import Sources, distinct_times
+from pydsse.io.readings.recording import distinct_times
+from pydsse.io.readings.sources import Sources
+from pydsse.io.tables.clock import Clock
 from pydsse.io.tables.dialect import Dialect
-from pydsse.io.tables.times import Clock
 from pydsse.metering.holding import Reports
 
 
@@ -29,13 +30,14 @@ class Batch:
     n_rows: int = 0  # of listed meters
     n_missed: int = 0
     unknown: Counter[str] = field(default_factory=Counter)  # the rows of tags that the list lacks
+    warnings: list[str] = field(default_factory=list)
 
 
 class BatchReader:
     """`meters` and `sigma` are those of the reports, in which parts count as their sum."""
 
     def __init__(self, listed: MeterList, network: Network, dialect: Dialect) -> None:
-        self._listed, self._dialect = listed, dialect
+        self._tags, self._dialect = ListedTags(listed), dialect
         self._plain = PlainFrames(listed, dialect)
         self._assembly = Assembly(listed, network, network.has_phases)
         every = self._assembly.meters(network)
@@ -47,15 +49,13 @@ class BatchReader:
 
     def _parts(self, export: ListedExport, clock: Clock | None) -> Iterator[tuple[Reports, Clock]]:
         """The reports in pieces, on the stream's clock; or on their own if they are the first."""
-        if clock and isinstance(clock.origin, float):
-            export.table.times.unit_s = 1.0
-        for reports, own in list(export.reports()):
+        for reports, own, _ in list(export.reports()):
             if own is None:
-                raise InputError(f"No column time in {export.table.name}, or it is empty. Add it.")
+                raise InputError(f"No column time in {export.reader.name}, or it is empty. Add it.")
             clock = (clock or own).with_offsets(own.offsets)
             if own.kind != clock.kind:
                 raise InputError(
-                    f"The times in {export.table.name} are {own.kind}, but the earlier ones were "
+                    f"The times in {export.reader.name} are {own.kind}, but the earlier ones were "
                     f"{clock.kind}. Keep to one kind."
                 )
             shift = own.seconds_after(clock)
@@ -64,7 +64,7 @@ class BatchReader:
 
     def read(self, sources: Sources, clock: Clock | None, state: AssemblyState) -> Batch:
         """`clock` and `state` are those after the earlier batches."""
-        parts, unknown = list[Reports](), Counter[str]()
+        parts, unknown, warnings = list[Reports](), Counter[str](), list[str]()
         for source in sources if isinstance(sources, list | tuple) else [sources]:
             if isinstance(source, pd.DataFrame):
                 if source.empty:
@@ -72,13 +72,16 @@ class BatchReader:
                 if clock and (rows := self._plain.reports(source, clock)):
                     parts.append(rows)
                     continue
-            export = ListedExport(source, self._listed, self._dialect, False)
+            unit = "s" if clock and isinstance(clock.origin, float) else None
+            export = ListedExport(source, self._tags, self._dialect, False, unit)
             if pieces := list(self._parts(export, clock)):
                 parts, clock = parts + [reports for reports, _ in pieces], pieces[-1][1]
             unknown += export.unknown
+            warnings += export.reader.table.warnings
         if not parts:
             return Batch(Reports.before_any(0), np.zeros(0), clock, state, unknown=unknown)
-        return self._assembled(Reports.joined(parts), clock, state, unknown)
+        batch = self._assembled(Reports.joined(parts), clock, state, unknown)
+        return replace(batch, warnings=warnings) if warnings else batch
 
     def _assembled(
         self, rows: Reports, clock: Clock | None, state: AssemblyState, unknown: Counter[str]

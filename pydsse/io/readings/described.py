@@ -1,38 +1,41 @@
 """Reads a table whose rows each say what their meter is."""
 
+from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from pydsse.errors import InputError, listing
 from pydsse.grid.network import Network
+from pydsse.io.layouts.headings import DESCRIBED
+from pydsse.io.layouts.proposal import Hints
+from pydsse.io.layouts.reader import LayoutReader
 from pydsse.io.meters.columns import MeterReader
-from pydsse.io.meters.meter_list import DETAIL_ALIASES, DETAILS, MeterList, described
+from pydsse.io.meters.meter_list import MeterList, described
 from pydsse.io.meters.places import Place
-from pydsse.io.readings.exports import QUALITY_ALIASES
+from pydsse.io.readings.intervals import report_times
+from pydsse.io.tables.chunks import Chunk, Origin, tidy
+from pydsse.io.tables.clock import Clock
 from pydsse.io.tables.dialect import Dialect
-from pydsse.io.tables.table import TableLike, tidy
-from pydsse.io.tables.timed import OTHER, TimedLayout, TimedTable
-from pydsse.io.tables.times import Clock
+from pydsse.io.tables.table import TableLike
 from pydsse.io.tables.values import Values
 from pydsse.metering.holding import Reports
 
-_LAYOUT = TimedLayout(
-    what="readings",
-    required=("kind", "bus", "value"),
-    optional=("time", *DETAILS, "meter", "received", "date", "quality"),
-    aliases=DETAIL_ALIASES | QUALITY_ALIASES,
-    remedy="If its rows or columns are tags, pass --meters; `pydsse meters FILE` drafts that list.",
-)
+_ACCURACIES = {"sigma", "accuracy_pct"}
 
 
 def describes_itself(source: TableLike, dialect: Dialect) -> bool:
     """Whether its rows give all that a meter list would, and name no meter of one."""
     try:
-        columns = next(TimedTable(source, _LAYOUT, dialect).chunks()).columns
+        found = DESCRIBED.find(next(LayoutReader(source, Hints(dialect)).table.chunks()).header)
     except (InputError, StopIteration):
         return False
-    return "meter" not in columns and bool(columns.keys() & {"sigma", "accuracy_pct"})
+    return (
+        found.keys() >= {*DESCRIBED.required}
+        and "meter" not in found
+        and bool(found.keys() & _ACCURACIES)
+    )
 
 
 class DescribedTable:
@@ -49,36 +52,42 @@ class DescribedTable:
         found: dict[tuple[Place, str], int],
         meters: list[MeterList],
     ) -> None:
-        self.table, self._meters = TimedTable(source, _LAYOUT, dialect), meters
-        self.values = Values(self.table.errors, self.table.numbers, True, True)
-        self._reader = MeterReader(network, self.table.errors, self.table.numbers, found)
+        self.reader, self._meters = LayoutReader(source, Hints(dialect)), meters
+        self.values = Values(self.reader.errors, self.reader.numbers, True)
+        self.unknown = Counter[str]()
+        self._places = MeterReader(network, self.reader.errors, self.reader.numbers, found)
 
-    def reports(self) -> Iterator[tuple[Reports, Clock | None]]:
+    def _check_header(self, chunk: Chunk) -> None:
+        found, names = DESCRIBED.find(chunk.header), list(map(tidy, chunk.header))
+        missing = [name for name in DESCRIBED.required if name not in found]
+        if missing := missing or ["sigma"] * _ACCURACIES.isdisjoint(found):
+            DESCRIBED.refuse_missing(missing, chunk.header, self.reader.name)
+        if twice := [name for name in found if names.count(name) > 1]:
+            raise InputError(
+                f"{self.reader.name} has two columns named {listing(twice)}. Keep one."
+            )
+
+    def reports(self) -> Iterator[tuple[Reports, Clock | None, Origin]]:
         """A chunk at a time, with NaN for a missed value. Values are not in pu yet."""
-        table, unused = self.table, dict[str, None]()
-        for chunk in table.chunks():
-            columns, rows, known = chunk.columns, chunk.rows, len(self._reader.found)
-            if not columns.keys() & {"sigma", "accuracy_pct"}:
-                table.table.refuse_missing(["sigma"], chunk.header)
-            unused |= dict.fromkeys(tidy(chunk.heading(k)) for k in columns if k.startswith(OTHER))
-            table.numbers.learn(columns["value"], columns.get("sigma", rows))
-            kinds = self._reader.kinds_in(columns["kind"])
-            value = self.values.read(columns["value"], columns.get("quality"), rows, kinds)
+        reader = self.reader
+        for read in reader.read(check=self._check_header):
+            chunk, found = read.entries.chunk, DESCRIBED.find(read.entries.chunk.header)
+            chunk = chunk if len(read.entries.at) == len(chunk.rows) else chunk[read.entries.at]
+            cells = list(chunk.columns.values())
+            columns = {role: cells[at] for role, at in found.items()}
+            chunk = replace(chunk, columns=columns, positions=found)
+            rows, known = chunk.rows, len(self._places.found)
+            reader.numbers.learn(columns["value"], columns.get("sigma", rows))
+            kinds = self._places.kinds_in(columns["kind"])
+            value = self.values.read(read.entries.value, read.flag, rows, kinds)
             meter, own = described(
-                chunk, self._reader, table.numbers, table.errors, ~np.isnan(value)
+                chunk, self._places, reader.numbers, reader.errors, ~np.isnan(value)
             )
             numbers, first = np.unique(meter, return_index=True)
             self._meters.append(own[first[numbers >= known]])
             self.values.check(value := own.values(slice(None), value), rows, own.kind)
-            sampled, arrived, clock = table.seconds(chunk)
+            times = report_times(read, own, np.arange(len(own)), reader)
             factor, interval = own.to_reading, np.nan_to_num(own.interval_s)
-            value, sigma = value * factor, own.sigma * factor
-            yield (
-                Reports(
-                    sampled - own.clock_s, arrived - own.clock_s, meter, value, sigma, interval
-                ),
-                clock,
-            )
-        table.errors.raise_if_any()
-        if names := [name for name in unused if name]:
-            table.notes.append(f"Columns that are not used: {listing(names)}.")
+            reports = Reports(*times, meter, value * factor, own.sigma * factor, interval)
+            yield reports, read.timing.clock, chunk.origin
+        reader.errors.raise_if_any()

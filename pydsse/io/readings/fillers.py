@@ -5,7 +5,7 @@ import numpy as np
 from pydsse.arrays import Floats
 from pydsse.errors import listing
 from pydsse.io.meters.meter_list import MeterList
-from pydsse.io.tables.times import Clock
+from pydsse.io.tables.clock import Clock
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import Kind
 

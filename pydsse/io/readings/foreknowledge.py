@@ -11,10 +11,11 @@ from pydsse.arrays import Ints
 from pydsse.errors import InputError, listing
 from pydsse.grid.network import Network
 from pydsse.io.readings.described import describes_itself
-from pydsse.io.readings.recording import Recording, Sources, as_list, read_readings
+from pydsse.io.readings.recording import Recording, read_readings
+from pydsse.io.readings.sources import Sources, as_list
+from pydsse.io.tables.clock import Clock
 from pydsse.io.tables.dialect import Dialect
 from pydsse.io.tables.table import TableLike
-from pydsse.io.tables.times import Clock
 from pydsse.metering.holding import SAME_TIME_S
 from pydsse.tracking.shapes.calendar import Calendar
 from pydsse.tracking.shapes.constants import DAY_S

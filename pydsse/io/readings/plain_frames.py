@@ -5,8 +5,9 @@ import pandas as pd
 
 from pydsse.arrays import Floats, Ints
 from pydsse.io.meters.meter_list import MeterList
+from pydsse.io.tables.clock import Clock
 from pydsse.io.tables.dialect import Dialect
-from pydsse.io.tables.times import LATEST_SECONDS, Clock
+from pydsse.io.tables.times import LATEST_SECONDS
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import POSITIONS, Kind
 
@@ -24,6 +25,7 @@ class PlainFrames:
             if kind not in POSITIONS
         }
         self._factor, self._interval = listed.to_reading, np.nan_to_num(listed.interval_s)
+        self._late = listed.clock_s - self._interval * (listed.is_start == 1)
         self._is_magnitude = np.isin(listed.kind, (Kind.VM, Kind.I_MAG))
 
     def _meters(self, column: pd.Series) -> Ints | None:
@@ -58,7 +60,7 @@ class PlainFrames:
         if meter is None or time is None or value.dtype != float:
             return None
         value, factor = self._listed.values(meter, value), self._factor[meter]
-        time = time - self._listed.clock_s[meter]
+        time = time - self._late[meter]
         if (np.isinf(value) | (self._is_magnitude[meter] & (value < 0))).any():
             return None
         sigma = self._listed.sigma[meter] * factor

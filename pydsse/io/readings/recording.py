@@ -1,9 +1,8 @@
 """Reads one or more tables of readings into a recording, which need not fit into memory."""
 
-from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,30 +12,24 @@ from pydsse.errors import InputError, listing
 from pydsse.grid.network import Network
 from pydsse.io.meters.meter_list import MeterList, read_meter_list
 from pydsse.io.meters.places import Place
-from pydsse.io.nets.measurements import as_readings
 from pydsse.io.readings.assembly import Assembly, AssemblyState
-from pydsse.io.readings.described import DescribedTable
 from pydsse.io.readings.doubts import (
     EnergyCheck,
     assumed_directions,
-    disjoint_files,
     never_report,
+    refuse_shared_tags,
     several_on_a_bus,
     steps_or_ratios,
 )
-from pydsse.io.readings.exports import ListedExport, unknown_tags
 from pydsse.io.readings.fillers import ZeroRows
+from pydsse.io.readings.sources import Sources, spooled
 from pydsse.io.readings.spool import Spool
+from pydsse.io.tables.clock import Clock
 from pydsse.io.tables.dialect import Dialect
 from pydsse.io.tables.table import TableLike
-from pydsse.io.tables.times import Clock
-from pydsse.io.tables.values import missed_notes
 from pydsse.metering.holding import SAME_TIME_S, Replay, Reports
 from pydsse.metering.meters import POSITIONS, Meters
 from pydsse.tracking.shapes.constants import SHAPES
-
-#: One table, or several that are read as one.
-Sources: TypeAlias = TableLike | Sequence[TableLike]
 
 _MOST_MEDIANS = 64
 
@@ -62,6 +55,7 @@ class Recording:
     #: Gives the reports in the order of their arrival, with all distinct times, a piece at a time.
     batches: Callable[[], Iterator[tuple[Reports, Floats]]]
     was_late: Bools | None = None  # as in a `Replay`
+    layouts: Sequence[dict[str, Any]] = ()  # as run.json has them
 
     @property
     def replay(self) -> Replay:
@@ -94,13 +88,6 @@ def _copies(reports: Reports) -> Bools:
     return pd.DataFrame(columns).duplicated().to_numpy()
 
 
-def as_list(sources: Sources) -> list[TableLike]:
-    tables = list(sources) if isinstance(sources, list | tuple) else [sources]
-    if not tables:
-        raise InputError("There are no readings. Give a file or a DataFrame.")
-    return tables
-
-
 class _Parsed:
     """All rows of all tables, parsed once. `listed` has their meters."""
 
@@ -108,44 +95,14 @@ class _Parsed:
         self, sources: Sources, meters: TableLike | None, network: Network | None, dialect: Dialect
     ) -> None:
         given = None if meters is None else read_meter_list(meters, network, dialect.decimal)
-        self._spool, self._has_list = Spool(), given is not None
-        self.warnings, self.names = list[str](), list[str]()
-        self._noted_in = defaultdict[str, list[str]](list)
-        found, described = dict[tuple[Place, str], int](), list[MeterList]()
-        missed, unknown, tables = Counter[str](), Counter[str](), as_list(sources)
-        for number, source in enumerate(tables, 1):
-            own: ListedExport | DescribedTable
-            source = as_readings(source, network)
-            if given is None:
-                own = DescribedTable(source, network, dialect, found, described)
-            else:
-                own = ListedExport(source, given, dialect)
-                unknown = own.unknown = unknown
-            is_frame = isinstance(source, pd.DataFrame) and len(tables) > 1
-            self._read(own, f"table {number}" if is_frame else own.table.name)
-            missed += own.values.missed
-        if not self._spool.count:
-            tags = f"; its tags are {listing(map(repr, unknown))}" * bool(unknown)
-            raise InputError(f"No listed meter has a reading in {listing(self.names)}{tags}.")
-        self.listed = MeterList.joined(described) if given is None else given
-        self.clock = self._spool.finish()
-        self.notes = [
-            f"{listing(names, 2)}: " * (len(tables) > 1) + note
-            for note, names in self._noted_in.items()
-        ] + missed_notes(missed)
-        self.warnings += [unknown_tags(unknown)] * bool(unknown)
-        self.warnings += disjoint_files(self._spool.spans())
+        self._tables = tables = spooled(sources, given, network, dialect)
+        assert tables.listed is not None
+        self._spool, self._has_list, self.listed = tables.spool, given is not None, tables.listed
+        self.names, self.clock, self.layouts = tables.names, tables.clock, tables.layouts
+        self.notes, self.warnings = tables.notes, tables.warnings
         self._survey()
         self.by_phase = not network or network.has_phases
         self.assembly = Assembly(self.listed, network, self.by_phase)
-
-    def _read(self, own: ListedExport | DescribedTable, name: str) -> None:
-        for reports, clock in own.reports():
-            self._spool.add(reports, clock, name)
-        self.names.append(name)
-        for note in own.table.notes + own.values.notes:
-            self._noted_in[note].append(name)
-        self.warnings += own.table.table.warnings + own.values.warnings
 
     def _distinct(self, window: Reports) -> tuple[Reports, Ints, int]:
         """Its values without copies of a named meter's, their occurrences, and how many went."""
@@ -162,14 +119,21 @@ class _Parsed:
         count, energies = len(self.listed), EnergyCheck(self.listed)
         self._has_name = self.listed.name != ""
         depth, missed = np.ones(count, int), np.zeros(count, int)
-        n_copies, n_repeats, zeros = 0, 0, ZeroRows(self.listed)
+        repeats, counts = np.zeros((2, count), int)
+        n_copies, zeros = 0, ZeroRows(self.listed)
         for window in self._spool.windows():
             reports, occurrence, copies = self._distinct(window)
             np.maximum.at(depth, reports.meter, 1 + occurrence * (not self._has_list))
             missed += np.bincount(window.meter[np.isnan(window.value)], minlength=count)
-            n_copies, n_repeats = n_copies + copies, n_repeats + int(np.count_nonzero(occurrence))
+            n_copies += copies
+            repeats += np.bincount(reports.meter[occurrence > 0], minlength=count)
+            counts += np.bincount(reports.meter, minlength=count)
             energies.add(reports)
             zeros.add(reports)
+        if self._has_list:
+            refuse_shared_tags(self.listed, repeats / counts.clip(1), self._tables.found_in)
+        self.listed, n_repeats = energies.with_net_registers(), int(repeats.sum())
+        self.notes += energies.notes()
         self._first, origin = np.cumsum(depth) - depth, np.repeat(np.arange(count), depth)
         self.listed, self.missed = self.listed[origin], np.zeros(len(origin), dtype=int)
         self.missed[self._first] = missed
@@ -181,7 +145,8 @@ class _Parsed:
         if n_repeats and self._has_list:
             self.warnings.append(
                 f"{n_repeats:,} reports differ from another of their meter at the same time, and "
-                "only the first counts. If the clocks changed, give the times with their offset."
+                "only the first counts. If the clocks changed, pass --timezone. If a column "
+                "tells such rows apart, name it under `meter` in the site file."
             )
         elif n_repeats:
             self.notes.append(
@@ -291,6 +256,7 @@ def read_readings(
         notes=parsed.notes,
         warnings=parsed.warnings + doubts,
         batches=batches,
+        layouts=parsed.layouts,
     )
 
 

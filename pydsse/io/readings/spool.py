@@ -9,7 +9,7 @@ from tempfile import SpooledTemporaryFile
 import numpy as np
 
 from pydsse.arrays import Floats
-from pydsse.io.tables.times import Clock, common_clock
+from pydsse.io.tables.clock import Clock, common_clock
 from pydsse.metering.holding import SAME_TIME_S, Reports
 
 _IN_MEMORY_BYTES = 8_000_000

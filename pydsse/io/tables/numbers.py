@@ -1,12 +1,13 @@
 """Reads numbers as people write them, and refuses to guess what 1,234 means."""
 
 import re
+from typing import Any
 from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
-from pydsse.arrays import Floats, Ints, Texts
+from pydsse.arrays import Bools, Floats, Ints, Texts
 from pydsse.io.tables.dialect import Decimal
 from pydsse.io.tables.parse_errors import ParseErrors
 from pydsse.io.tables.workbooks import UNSTORED
@@ -31,6 +32,22 @@ def factorised(column: Texts) -> tuple[Ints, list[str]]:
     return np.where(codes < 0, len(distinct), codes), texts
 
 
+def is_number(text: str) -> bool:
+    """With either decimal mark."""
+    return bool(_PLAIN.fullmatch(clean := _clean(text)) or _style(clean))
+
+
+def is_missing(text: str) -> bool:
+    return _clean(text) in _MISSING
+
+
+def is_blank(column: Texts) -> Bools:
+    if column.dtype != object:
+        return pd.isna(column)
+    codes, texts = factorised(column)
+    return np.array([not text for text in texts])[codes]
+
+
 def _clean(text: str) -> str:
     clean = normalize("NFKC", text).translate(_CLEANED).lower()
     negative = _AS_IN_ACCOUNTS.fullmatch(clean)
@@ -53,6 +70,12 @@ class Numbers:
         self._errors, self._stated = errors, decimal
         self._styles: set[str | None] = set()
         self._groups = False
+
+    @property
+    def decimal(self) -> Decimal | None:
+        """The mark that was stated, or else the only one that the numbers have shown."""
+        seen: set[Any] = self._styles - {None}
+        return self._stated or (seen.pop() if len(seen) == 1 else None)
 
     def learn(self, *columns: Texts) -> None:
         for column in columns:
@@ -97,6 +120,15 @@ class Numbers:
             return filled.astype(float)
         except (TypeError, ValueError):
             return None
+
+    def quietly(self, column: Texts) -> Floats:
+        """NaN for whatever is no number."""
+        if (values := self.plain(column)) is not None:
+            return values
+        codes, texts = factorised(column)
+        return np.array([np.nan if isinstance(n, str) else n for n in map(self.number, texts)])[
+            codes
+        ]
 
     def read(self, column: Texts, name: str, rows: Ints) -> Floats:
         """NaN for an empty cell, and infinity for one that is reported as a fault."""

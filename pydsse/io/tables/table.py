@@ -1,85 +1,35 @@
-"""Reads a table from CSV, Parquet, xlsx or a DataFrame, in chunks of named columns."""
+"""Reads a table from a file, an archive or a DataFrame, in chunks of named columns."""
 
 import csv
 import os
-import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from fnmatch import fnmatch
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any, NoReturn, TypeAlias
-from unicodedata import normalize
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from pydsse.arrays import Bools, Ints, Texts
+from pydsse.arrays import Texts
 from pydsse.errors import InputError, listing
+from pydsse.io.tables.archives import MOST_BYTES, Member, Unpacker
+from pydsse.io.tables.chunks import Cells, Chunk, Origin, TableForm, column_names, tidy
+from pydsse.io.tables.formats import Format, format_of
+from pydsse.io.tables.green_button import green_button_rows
+from pydsse.io.tables.headers import best_header, best_separator, split_cells
+from pydsse.io.tables.nem12 import nem12_rows
 from pydsse.io.tables.parse_errors import ParseErrors
 from pydsse.io.tables.workbooks import Sheet, sheets_of
 from pydsse.text_files import check_file, detect_encoding
 
 TableLike: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+Row: TypeAlias = tuple[int, list[str]]  # with its number
 
-MOST_BYTES = 8_000_000_000
 MOST_ROWS = 100_000_000
-#: A heading, as `tidy` gives it, that names nothing.
-UNNAMED = re.compile(r"(unnamed_\d+|none|index|index_level_\d+)?")
 _CHUNK_ROWS, _CHUNK_CELLS = 100_000, 400_000
 _HEADER_WITHIN = 50
-_DELIMITERS = ",;\t| "
-
-
-@dataclass(frozen=True)
-class TableForm:
-    """The columns of one kind of table, and other names that they go by."""
-
-    what: str
-    required: tuple[str, ...]
-    optional: tuple[str, ...]
-    aliases: Mapping[str, str]
-    remedy: str = field(default="", kw_only=True)  # for a table that lacks a required column
-
-    def find(self, header: Sequence[Any]) -> dict[str, int]:
-        """The position of each known column. A column's own name wins over an alias."""
-        names = [tidy(cell) for cell in header]
-        found = {self.aliases[n]: at for at, n in enumerate(names) if n in self.aliases}
-        return found | {n: at for at, n in enumerate(names) if n in self.required + self.optional}
-
-    def score(self, header: Sequence[Any]) -> int:
-        return len(self.find(header).keys() & set(self.required))
-
-
-@dataclass(frozen=True, eq=False)
-class Chunk:
-    rows: Ints  # as the user's editor counts them
-    columns: dict[str, Texts]
-    header: list[str] = field(default_factory=list)
-    positions: Mapping[str, int] = field(default_factory=dict)  # of the columns in the header
-    place: str = ""  # for messages: the sheet, if there are several
-
-    def __getitem__(self, rows: Ints | Bools | slice) -> "Chunk":
-        columns = {name: column[rows] for name, column in self.columns.items()}
-        return replace(self, rows=self.rows[rows], columns=columns)
-
-    def heading(self, name: str) -> str:
-        return self.header[self.positions[name]].strip() if name in self.positions else ""
-
-    @classmethod
-    def joined(cls, chunks: Sequence["Chunk"]) -> "Chunk":
-        columns = {n: np.concatenate([c.columns[n] for c in chunks]) for n in chunks[0].columns}
-        return cls(np.concatenate([chunk.rows for chunk in chunks]), columns)
-
-
-def tidy(name: Any) -> str:
-    """Lower case, with one underscore for each run of spaces and punctuation."""
-    return _tidied(str(name))
-
-
-@lru_cache(2**14)
-def _tidied(text: str) -> str:
-    return re.sub(r"[\W_]+", "_", normalize("NFKC", text).casefold()).strip("_")
 
 
 def _plain(column: pd.Series) -> Texts:
@@ -119,13 +69,13 @@ def _is_like(one: Sequence[str], other: Sequence[str]) -> bool:
 
 
 class Table:
-    def __init__(self, source: TableLike, layout: TableForm) -> None:
-        self._source, self._layout = source, layout
+    def __init__(self, source: TableLike, form: TableForm, stated: Cells = Cells()) -> None:  # noqa: B008
+        self._source, self._form, self._stated = source, form, stated
         is_frame = isinstance(source, pd.DataFrame)
         if not (is_frame or isinstance(source, str | os.PathLike)):
             kind = type(source).__name__
-            raise InputError(f"The {layout.what} must be one DataFrame or one path, not a {kind}.")
-        self.name = f"the {layout.what} (rows counted from 0)" if is_frame else str(source)
+            raise InputError(f"The {form.what} must be one DataFrame or one path, not a {kind}.")
+        self.name = f"the {form.what} (rows counted from 0)" if is_frame else os.fspath(source)
         self.errors = ParseErrors(self.name)
         self.notes: list[str] = []
         self.warnings: list[str] = []
@@ -144,40 +94,54 @@ class Table:
 
     def _read(self) -> Iterator[Chunk]:
         if isinstance(self._source, pd.DataFrame):
-            return self._from_frames([self._source], 0)
-        path = Path(self._source)
-        check_file(path, self._layout.what, MOST_BYTES)
-        with path.open("rb") as file:
-            start = file.read(4)
-        if start == b"PAR1":
-            return self._from_frames(_parquet_frames(path), 1)
-        if start == b"PK\x03\x04":
-            return self._from_workbook(path)
-        if start == b"\xd0\xcf\x11\xe0":
-            raise InputError(f"{path} is in Excel's old .xls format. Save it as .xlsx or CSV.")
-        return self._from_text(path)
+            yield from self._from_frames([self._source], 0, Origin())
+            return
+        check_file(path := Path(self._source), self._form.what, MOST_BYTES)
+        unpacker = Unpacker(path, self._stated.member)
+        for count, member in enumerate(unpacker.members()):
+            if count and not self._form.keeps_all:
+                raise InputError(f"{path} holds several files. Give the {self._form.what} alone.")
+            try:
+                yield from self._from_member(member)
+            except InputError as error:
+                shown = "/".join([self.name, *member.names[1:]])
+                raise InputError(str(error).replace(str(member.path), shown)) from None
+        if unpacker.left_out:
+            self.notes.append(
+                f"Files in the archive that are not read: {listing(unpacker.left_out)}."
+            )
 
-    def refuse_missing(self, missing: Sequence[str], header: Sequence[Any]) -> NoReturn:
-        layout, needed = self._layout, dict.fromkeys([*self._layout.required, *missing])
-        seen = listing(str(cell)[:30] for cell in header if cell not in (None, "")) or "nothing"
-        optional = listing((name for name in layout.optional if name not in needed), 20)
-        raise InputError(
-            f"No column {listing(missing)} in {self.name}, whose header has: {seen}. "
-            f"It needs {listing(needed)} and may have {optional}. {layout.remedy}".strip()
-        )
+    def _from_member(self, member: Member) -> Iterator[Chunk]:
+        path, inner = member.path, "/".join(member.names[1:])
+        origin = Origin(format_of(member, str(path)), member.stems, member=inner or None)
+        self.errors.place = origin.place
+        match origin.format:
+            case Format.PARQUET:
+                return self._from_frames(_parquet_frames(path), 1, origin)
+            case Format.WORKBOOK:
+                return self._from_workbook(path, origin)
+            case Format.NEM12:
+                return self._from_rows(nem12_rows(path, self.errors), origin)
+            case Format.GREEN_BUTTON:
+                return self._from_rows(green_button_rows(path, str(path)), origin)
+        return self._from_text(path, origin)
 
     def _columns(self, header: Sequence[Any]) -> dict[str, int]:
-        layout, names = self._layout, [tidy(cell) for cell in header]
-        found = layout.find(header)
-        if missing := [name for name in layout.required if name not in found]:
-            self.refuse_missing(missing, header)
+        form, names = self._form, [tidy(cell) for cell in header]
+        if form.keeps_all:
+            return {name: at for at, name in enumerate(column_names(header))}
+        found = form.find(header)
+        if missing := [name for name in form.required if name not in found]:
+            form.refuse_missing(missing, header, self.name)
         if twice := [name for name in found if names.count(name) > 1]:
             raise InputError(f"{self.name} has two columns named {listing(twice)}. Keep one.")
         if other := [n for at, n in enumerate(names) if n and at not in found.values()]:
             self.notes.append(f"Columns that are not used: {listing(other)}.")
         return found
 
-    def _from_frames(self, frames: Iterable[pd.DataFrame], first: int) -> Iterator[Chunk]:
+    def _from_frames(
+        self, frames: Iterable[pd.DataFrame], first: int, origin: Origin
+    ) -> Iterator[Chunk]:
         found, header = None, []
         for whole in frames:
             if isinstance(whole.columns, pd.MultiIndex):
@@ -191,53 +155,54 @@ class Table:
                 series = [column for _, column in frame.items()]
                 columns = {name: _plain(series[at]) for name, at in found.items()}
                 used = ~np.all([pd.isna(column) for column in columns.values()], axis=0)
-                yield Chunk(first + np.arange(len(frame)), columns, header, found)[used]
+                yield Chunk(first + np.arange(len(frame)), columns, header, found, origin)[used]
                 first += len(frame)
 
-    def _from_text(self, path: Path) -> Iterator[Chunk]:
-        encoding, guessed = detect_encoding(path)
+    def _from_text(self, path: Path, origin: Origin) -> Iterator[Chunk]:
+        stated = self._stated
+        encoding, guessed = (stated.encoding, False) if stated.encoding else detect_encoding(path)
         if guessed:
             self.notes.append(f"The file is not UTF-8; names in it were read as {encoding}.")
         with path.open(encoding=encoding, newline="") as file:
-            head = list(islice(file, _HEADER_WITHIN))
-
-            def rows(lines: Iterable[str], delimiter: str) -> Any:
-                return csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
-
-            def best_score(delimiter: str) -> int:
-                """Spaces do not part a line that has another delimiter."""
-                own = [ln for ln in head if delimiter != " " or not re.search("[,;|]", ln)]
-                scores = (self._layout.score(r) for ln in own for r in rows([ln], delimiter))
-                return max(scores, default=0)
-
             try:
-                reader = rows(chain(head, file), max(_DELIMITERS, key=best_score))
-                yield from self._from_rows((reader.line_num, cells) for cells in reader)
+                head = list(islice(file, (stated.header_row or 0) + _HEADER_WITHIN))
+                below = head[max(stated.header_row or 0, 1) - 1 :]
+                separator = stated.separator or best_separator(self._form, below)
+                reader = split_cells(chain(head, file), separator)
+                origin = replace(
+                    origin, separator=separator, encoding=encoding if guessed else None
+                )
+                yield from self._from_rows(((reader.line_num, cells) for cells in reader), origin)
             except (csv.Error, ValueError) as error:
                 if isinstance(error, InputError):
                     raise
                 raise InputError(
-                    f"Cannot read {path} as CSV ({error}). Check its quotes."
+                    f"Cannot read {path} as CSV ({error}). Check its quotes and its encoding."
                 ) from None
 
-    def _from_workbook(self, path: Path) -> Iterator[Chunk]:
+    def _from_workbook(self, path: Path, origin: Origin) -> Iterator[Chunk]:
         """Each sheet that has the header, or that goes on where the last one ended."""
-        with sheets_of(path) as sheets:
+        with sheets_of(path) as every:
+            sheets = [s for s in every if fnmatch(s.title, self._stated.sheet or "*")]
+            if not sheets:
+                titles = listing(sheet.title for sheet in every)
+                raise InputError(f"{path} has no sheet {self._stated.sheet!r}, but {titles}.")
             tops = [[cells for _, cells in islice(s.rows(), _HEADER_WITHIN)] for s in sheets]
-            scores = [max(map(self._layout.score, top), default=0) for top in tops]
-            headed = self._headed(sheets, tops, scores)
+            scores = [max(map(self._form.score, top), default=0) for top in tops]
+            headed = sheets if self._stated.sheet else self._headed(sheets, tops, scores)
             last: Chunk | None = None
             for sheet, top in zip(sheets, tops, strict=True):
                 filled = [cells for cells in top if "".join(cells).strip()]
                 goes_on = last and filled and _is_like(filled[0], self._last_cells)
                 if sheet in headed or goes_on:
-                    header = [(0, last.header)] if last and sheet not in headed else []
-                    self.errors.place = f" (sheet {sheet.title!r})" * (len(sheets) > 1)
-                    for last in self._from_rows(chain(header, sheet.rows())):
+                    header = last.header if last and sheet not in headed else None
+                    own = replace(origin, sheet=sheet.title if len(every) > 1 else None)
+                    for last in self._from_rows(sheet.rows(), own, header):
                         yield last
                 elif filled:
                     self.warnings.append(
-                        f"The sheet {sheet.title!r} of {path} lacks the header, and is not read."
+                        f"The sheet {sheet.title!r} of {self.name} lacks the header, and is not "
+                        "read."
                     )
                     self.notes.append(self.warnings[-1])
 
@@ -245,13 +210,13 @@ class Table:
         self, sheets: list[Sheet], tops: list[list[list[str]]], scores: list[int]
     ) -> list[Sheet]:
         """Several sheets are one table only if their rows have times."""
-        headers = [max(top, key=self._layout.score, default=list[str]()) for top in tops]
-        found = [self._layout.find(header) for header in headers]
+        headers = [max(top, key=self._form.score, default=list[str]()) for top in tops]
+        found = [self._form.find(header) for header in headers]
         whole = [
             (sheet, "time" in own)
             for sheet, own, score in zip(sheets, found, scores, strict=True)
             if score
-            and own.keys() >= set(self._layout.required)
+            and own.keys() >= set(self._form.required)
             and ("time" in own or score == max(scores))
         ]
         if len(whole) > 1 and not all(is_timed for _, is_timed in whole):
@@ -259,19 +224,35 @@ class Table:
             raise InputError(f"{self.name} has several such sheets ({names}). Keep one.")
         return [sheet for sheet, _ in whole] or [sheets[int(np.argmax(scores))]]
 
-    def _from_rows(self, numbered: Iterator[tuple[int, list[str]]]) -> Iterator[Chunk]:
+    def _with_header(
+        self, numbered: Iterator[Row], origin: Origin, known: list[str] | None
+    ) -> tuple[list[str], list[Row], Origin]:
+        """The header, and the rows below it that were read to find it."""
+        stated = self._stated if origin.format in (Format.TEXT, Format.WORKBOOK) else Cells()
+        head = list(islice(numbered, (stated.header_row or 0) + _HEADER_WITHIN)) or [(1, [])]
+        if known:
+            return known, head, origin
+        if stated.header_row is None and not stated.columns:
+            at = best_header(self._form, [cells for _, cells in head])[0]
+        else:
+            at = sum(number <= (stated.header_row or 0) for number, _ in head) - 1
+        above = next((cells for _, cells in head[: max(at, 0)][::-1] if any(cells)), [])
+        origin = replace(origin, header_row=head[at][0] if at >= 0 else 0, above=tuple(above))
+        return list(stated.columns or head[at][1]), head[at + 1 :], origin
+
+    def _from_rows(
+        self, numbered: Iterator[Row], origin: Origin, known: list[str] | None = None
+    ) -> Iterator[Chunk]:
         """Find the header below any title, then pass over blanks, comments and repeats of it."""
-        head, place = list(islice(numbered, _HEADER_WITHIN)) or [(1, [])], self.errors.place
-        at = int(np.argmax([self._layout.score(cells) for _, cells in head]))
-        header = head[at][1]
+        header, head, origin = self._with_header(numbered, origin, known)
         found, width = self._columns(header), len(header)
         body = (
             (number, cells)
-            for number, cells in chain(head[at + 1 :], numbered)
+            for number, cells in chain(head, numbered)
             if "".join(cells).strip() and cells != header and not cells[0].startswith("# ")
         )
         while block := list(islice(body, _chunk_rows(width))):
-            self.errors.place, self._last_cells = place, block[-1][1]
+            self.errors.place, self._last_cells = origin.place, block[-1][1]
             long = [
                 n for n, cells in block if len(cells) > width and "".join(cells[width:]).strip()
             ]
@@ -282,7 +263,7 @@ class Table:
             rows = np.array([number for number, _ in block])
             del block
             columns = {name: grid[:, at] for name, at in found.items()}
-            yield Chunk(rows, columns, header, found, place)
+            yield Chunk(rows, columns, header, found, origin)
 
 
 def _parquet_frames(path: Path) -> Iterator[pd.DataFrame]:

@@ -41,6 +41,7 @@ _SPELLINGS = {
     r"radians?": "rad",
     r"amps?|amperes?": "a",
     r"volts?": "v",
+    r"(k?[va])(rms|eff)": r"\1",
     r"watts?": "w",
     r"(k?v)(ll|pp|phph)": r"\1",
     r"(k?v)(lg|pn|phn|ph|linetoneutral)": r"\1ln",

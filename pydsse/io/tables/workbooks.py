@@ -1,14 +1,18 @@
 """The rows of each sheet of an xlsx file, as text."""
 
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from datetime import datetime, timedelta
+from functools import lru_cache
 from itertools import repeat
 from pathlib import Path
 from typing import Any
 
 from pydsse.errors import InputError
+from pydsse.io.tables.archives import check_sizes
 from pydsse.text_files import check_file
 
 #: Stands for a formula whose result the file does not hold.
@@ -16,6 +20,34 @@ UNSTORED = "=(a formula)"
 
 _MOST_BYTES = 200_000_000
 _BLOCK_BYTES = 1 << 22
+_DAY_ZERO = datetime(1899, 12, 31)
+
+
+class Percentage(str):
+    """A cell that holds 0.005 and shows 0.5%. Its text is "0.005"."""
+
+
+def _as_text(cell: Any) -> str:
+    """So written that no setting for text, such as the decimal mark, changes its meaning."""
+    value = cell.value
+    if value is None or isinstance(value, str | bool):
+        return "" if value is None else str(value)
+    if isinstance(value, int | float):
+        text = str(value)
+        text += "0" * (text[-4:-3] == ".")  # 1.025 could be 1025, but 1.0250 cannot
+        return Percentage(text) if _is_percentage(cell.number_format) else text
+    if isinstance(value, datetime) and value.year <= _DAY_ZERO.year + 1:
+        value -= _DAY_ZERO  # a time of day from 24:00 on
+    if isinstance(value, timedelta):
+        hours, rest = divmod(value, timedelta(hours=1))
+        return f"{hours:02}:{str(rest).partition(':')[2]}"
+    return str(value)
+
+
+@lru_cache(256)
+def _is_percentage(number_format: str | None) -> bool:
+    """A sign in quotes is only appended, and scales nothing."""
+    return "%" in re.sub(r'"[^"]*"|\\.', "", number_format or "")
 
 
 @contextmanager
@@ -23,6 +55,8 @@ def _reading(path: Path) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             yield
+    except InputError:
+        raise
     except Exception as error:  # openpyxl, zipfile and the XML parser raise many kinds
         raise InputError(
             f"Cannot read {path} as .xlsx: it is damaged or cut short ({error}). "
@@ -32,6 +66,7 @@ def _reading(path: Path) -> Iterator[None]:
 
 def _has_formulas(path: Path) -> bool:
     with zipfile.ZipFile(path) as archive:
+        check_sizes(archive, str(path))
         for name in (each for each in archive.namelist() if "worksheets/" in each):
             with archive.open(name) as part:
                 while block := part.read(_BLOCK_BYTES):
@@ -49,7 +84,7 @@ class Sheet:
     def _rows(self) -> Iterator[list[str]]:
         formulas = self._formulas.rows if self._formulas else repeat(())
         for cells, written in zip(self._values.rows, formulas, strict=False):
-            row = ["" if cell.value is None else str(cell.value) for cell in cells]
+            row = [_as_text(cell) for cell in cells]
             for at, cell in enumerate(written):
                 if cell.data_type == "f" and not row[at] and cells[at].data_type == "n":
                     row[at] = UNSTORED
@@ -78,8 +113,8 @@ def sheets_of(path: Path) -> Iterator[list[Sheet]]:
             return load_workbook(file, read_only=True, data_only=data_only).worksheets
 
         with _reading(path):
-            values = opened(data_only=True)
-            formulas = opened(data_only=False) if _has_formulas(path) else [None] * len(values)
+            has_formulas, values = _has_formulas(path), opened(data_only=True)
+            formulas = opened(data_only=False) if has_formulas else [None] * len(values)
             sheets = [Sheet(path, *both) for both in zip(values, formulas, strict=True)]
         if not sheets:
             raise InputError(f"{path} has no sheet of cells. Save it again.")

@@ -1,0 +1,129 @@
+"""Completes what a user has stated of a table's layout, from the table's first rows."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pydsse.arrays import Bools, Texts
+from pydsse.io.layouts import headings, meter_columns
+from pydsse.io.layouts.day_rows import with_day_rows
+from pydsse.io.layouts.layout import Layout
+from pydsse.io.layouts.sample import TIMES, Sample, Shape, shape_of_text
+from pydsse.io.layouts.tags import KnownTags
+from pydsse.io.layouts.time_columns import with_time_columns, with_time_form
+from pydsse.io.tables.chunks import Chunk, tidy
+from pydsse.io.tables.dialect import Dialect
+from pydsse.io.tables.formats import Format
+from pydsse.io.tables.nem12 import MARKET_ZONE
+from pydsse.io.tables.numbers import Numbers, factorised, is_blank
+from pydsse.io.tables.questions import Question
+
+_MOST_UNIT_ROWS = 3
+
+
+class Hints(NamedTuple):
+    """What is known beside the table itself."""
+
+    dialect: Dialect
+    tags: KnownTags = KnownTags()
+    is_whole: bool = True  # or it is a piece of a stream
+    usual_unit: str | None = None  # of times that are numbers
+
+
+def _wordy_rows(chunk: Chunk) -> list[dict[str, str]]:
+    """The rows under the header that have no number and no time, such as a row of units."""
+    found = list[dict[str, str]]()
+    for at in range(min(_MOST_UNIT_ROWS, len(chunk.rows) - 1)):
+        cells = ((name, column[at]) for name, column in chunk.columns.items())
+        row = {}
+        for name, cell in ((name, str(cell).strip()) for name, cell in cells if not pd.isna(cell)):
+            if cell and shape_of_text(cell) in (Shape.NUMBER, *TIMES):
+                return found
+            row[name] = cell
+        found.append(row)
+    return found
+
+
+def _says_total(column: Texts) -> Bools:
+    if column.dtype != object:
+        return np.zeros(len(column), dtype=bool)
+    codes, texts = factorised(column)
+    return np.array([t[:1].isalpha() and bool(headings.SUMMARY.fullmatch(tidy(t))) for t in texts])[
+        codes
+    ]
+
+
+def summary_rows(layout: Layout, chunk: Chunk) -> Bools:
+    """Totals and the like, which have such a word in place of their time or beside an empty one."""
+    time = layout.time or next(iter(layout.time_of.values()), ())
+    if not time:
+        kind = next((name for name in chunk.columns if tidy(name) == "kind"), None)
+        return _says_total(chunk.columns[kind or next(iter(chunk.columns))])
+    is_summary = _says_total(first := chunk.columns[time[0]])
+    timeless = np.flatnonzero(is_blank(first))
+    for column in chunk.columns.values() if len(timeless) else ():
+        is_summary[timeless] |= _says_total(column[timeless])
+    return is_summary
+
+
+def _could_be_timed(layout: Layout, sample: Sample) -> list[str]:
+    taken = layout.used | set(sample.described.values())
+    return [
+        name
+        for name in sample.names
+        if name not in taken
+        and headings.bare(name) not in (*headings.METER, *headings.VALUE)
+        and not (sample.is_listed(name) and headings.bare(name) != "time")
+    ]
+
+
+def _require_a_header(layout: Layout, sample: Sample) -> None:
+    """Without one, the first row of readings would pass for it."""
+    dated = [name for name in layout.time or () if shape_of_text(name) in (Shape.NUMBER, *TIMES)]
+    if dated and sample.chunk.origin.header_row:
+        made_up = ["time" if n in dated else f"tag{at}" for at, n in enumerate(sample.names)]
+        raise Question(
+            f"there seems to be no header, as row {sample.chunk.origin.header_row} has the time "
+            f"{dated[0]!r}.",
+            ({"columns": made_up}, "a heading for each column"),
+            otherwise="Add a row of headings.",
+        )
+
+
+def _zone(hints: Hints, chunk: Chunk) -> str | None:
+    """NEM12 is in the market's time, whatever the clocks show. Western Australia has its own."""
+    zone = hints.dialect.timezone
+    is_market = chunk.origin.format is Format.NEM12 and zone and "Perth" not in zone
+    return MARKET_ZONE if is_market else zone
+
+
+def proposed_layout(
+    stated: Layout,
+    chunk: Chunk,
+    hints: Hints,
+    numbers: Numbers,
+    whole: Callable[[list[tuple[str, ...]]], Iterable[Iterable[str]]],
+) -> Layout:
+    """It raises a `Question` where the table has two plausible readings.
+
+    `whole` gives all the cells of some times, in case the first rows leave the dates unclear.
+    """
+    below = _wordy_rows(chunk)[: stated.skip_rows]
+    sample = Sample(chunk[stated.skip_rows or len(below) :], hints.tags, numbers)
+    layout = stated.filled(date_order=hints.dialect.date_order)
+    layout = with_time_columns(layout, sample, _could_be_timed(layout, sample))
+    _require_a_header(layout, sample)
+    kind = sample.described.get("kind")
+    if not layout.time_columns or any(row.get(kind or "") for row in below):
+        below = []
+    layout = layout.filled(skip_rows=len(below) or None)
+    body = chunk[layout.skip_rows or 0 :]
+    if (is_summary := summary_rows(layout, body)).any() or len(body.rows) != len(sample):
+        sample = Sample(body[~is_summary], hints.tags, numbers)
+    layout = with_day_rows(layout, sample, [n for n in sample.names if n not in layout.used])
+    layout = meter_columns.with_meters(meter_columns.with_flags(layout, sample), sample)
+    layout = meter_columns.with_units(meter_columns.with_names(layout, sample, below), below)
+    layout = meter_columns.with_tariffs(layout, sample)
+    return with_time_form(layout, sample, _zone(hints, chunk), hints.usual_unit, whole)

@@ -1,0 +1,147 @@
+"""Applies a layout's time keys to rows: when each was sampled, and when it arrived."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pydsse.arrays import Bools, Floats, Ints, Texts
+from pydsse.errors import listing
+from pydsse.io.layouts.layout import HHMM, Layout
+from pydsse.io.meters.meter_list import mapped
+from pydsse.io.tables.clock import DAY_S, LONGEST_GAP_S, Clock
+from pydsse.io.tables.dialect import find_zone
+from pydsse.io.tables.numbers import Numbers
+from pydsse.io.tables.parse_errors import ParseErrors
+from pydsse.io.tables.questions import Question
+from pydsse.io.tables.time_forms import UNITS_S
+from pydsse.io.tables.time_texts import taken_apart
+from pydsse.io.tables.times import PASSED_OVER, Times, joined_times
+from pydsse.metering.holding import SAME_TIME_S
+
+_YEAR_S = 365.2425 * DAY_S
+
+
+class TimeCells(NamedTuple):
+    """The cells that give the times of some rows."""
+
+    rows: Ints
+    time: list[Texts]
+    end: list[Texts]
+    received: Texts | None
+    elapsed: Texts | None
+
+
+class Timing(NamedTuple):
+    """Seconds on the clock, which is None if there are no times."""
+
+    sampled: Floats
+    arrived: Floats  # NaN if the table does not say
+    length: Floats  # of the interval that ends then, or NaN
+    clock: Clock | None
+
+    def of(self, rows: Ints | Bools) -> "Timing":
+        return Timing(self.sampled[rows], self.arrived[rows], self.length[rows], self.clock)
+
+
+def _as_end_of_day(text: str) -> str:
+    written = taken_apart(text)
+    return "24:00" if written and written.clock == "00:00:00" and not written.day else text
+
+
+def _whole_lengths(length: Floats) -> Floats:
+    """An interval from 10:00 to 10:14, or to 10:14:59, lasts a quarter of an hour."""
+    short = -length % 300
+    return length + short * (np.isclose(short, 60) | ((short < 1.001) & (length > 60)))
+
+
+def _refuse_far_times(distinct: Floats, seconds: Floats, rows: Ints) -> None:
+    groups = np.split(distinct, 1 + np.flatnonzero(np.diff(distinct) > LONGEST_GAP_S))
+    if len(groups) > 1:
+        first, last = max(reversed(groups), key=len)[[0, -1]]
+        where = listing(np.unique(rows[(seconds < first) | (seconds > last)]), 6)
+        years = [int(1969 + first // _YEAR_S), int(1971 + last // _YEAR_S)]
+        raise Question(
+            f"the time in row {where or rows[0] - 1} lies decades from the rest.",
+            ({"years": years}, "times outside these years are passed over"),
+            otherwise="Mend or drop such rows.",
+        )
+
+
+class Timer:
+    """Reads the times of one table, chunk by chunk."""
+
+    def __init__(self, layout: Layout, errors: ParseErrors, numbers: Numbers) -> None:
+        self._layout, self._errors, self._numbers = layout, errors, numbers
+        self._earlier: Floats = np.zeros(0)  # times all over the chunks so far, since 1970
+
+    def _elapsed_s(self, cells: Texts, rows: Ints) -> Floats:
+        unit = self._layout.elapsed_unit
+        self._numbers.learn(cells)
+        numbers = self._numbers.read(cells, str(self._layout.elapsed), rows)
+        if unit == HHMM:
+            return 3_600 * (numbers // 100) + 60 * (numbers % 100)
+        return numbers * (UNITS_S[unit] if isinstance(unit, str) else unit or 1)
+
+    def _check_days(self, day: Floats, elapsed: Floats, clock: Clock, rows: Ints) -> None:
+        """Numbered intervals count on through a change of the clocks, and so must fill its day."""
+        last = pd.Series(elapsed).groupby(day).transform("max").to_numpy()
+        if not (zone := find_zone(self._layout.timezone)):
+            could_be_short = len(self._layout.values or ()) in (25, 50, 100)
+            is_odd = (last > DAY_S) | (could_be_short & (last == DAY_S - 3_600))
+            self._errors.add(
+                np.unique(rows[is_odd]), "the clocks change on this day; pass --timezone"
+            )
+            return
+        midnight = clock.labels(np.nan_to_num(day, posinf=0, neginf=0)).tz_convert(zone)
+        length = ((midnight + pd.DateOffset(days=1)) - midnight).total_seconds().to_numpy()
+        self._errors.add(
+            np.unique(rows[(last > length) | ((length > DAY_S) & (last == DAY_S))]),
+            "the intervals do not fill this day, on which the clocks change; if they ignore summer "
+            "time, give a timezone such as UTC+01:00",
+        )
+
+    def _check_reach(self, seconds: Floats, rows: Ints) -> None:
+        """`seconds` are since 1970. Earlier chunks outweigh a few rows of this one."""
+        times = np.append(seconds[known := np.isfinite(seconds)], self._earlier)
+        if len(times) and np.ptp(times) > LONGEST_GAP_S:
+            _refuse_far_times(np.unique(times), seconds[known], rows[known])
+        self._earlier = np.linspace(times.min(), times.max(), 1_000) if len(times) else times
+
+    def _ends(self, cells: TimeCells) -> Texts:
+        """An end at 00:00 under the start's own date is that of the day."""
+        *dates, clock = cells.end
+        is_same_day = (self._layout.end or ())[:-1] == (self._layout.time or ())[:-1]
+        return joined_times([*dates, mapped(clock, _as_end_of_day) if is_same_day else clock])
+
+    def timing(self, cells: TimeCells) -> Timing:
+        """A time that is passed over is `PASSED_OVER`."""
+        rows, times = cells.rows, Times(self._errors, self._numbers)
+        unknown, day = np.full(len(rows), np.nan), self._layout.day
+        if not cells.time and not day:
+            return Timing(np.zeros(len(rows)), unknown, unknown, None)
+        given = [np.full(len(rows), day, dtype=object)] * bool(day)
+        columns = (
+            joined_times(given + cells.time),
+            self._ends(cells._replace(end=given + cells.end)) if cells.end else None,
+            cells.received,
+        )
+        places = [None if column is None else times.add(column, rows) for column in columns]
+        clock = times.finish(self._layout.time_form)
+        sampled, end, arrived = (unknown if p is None else times.of_rows(p, rows) for p in places)
+        if not clock:
+            return Timing(
+                np.nan_to_num(sampled, posinf=0, neginf=PASSED_OVER), unknown, unknown, None
+            )
+        with np.errstate(invalid="ignore"):
+            if cells.elapsed is not None:
+                elapsed = self._elapsed_s(cells.elapsed, rows)
+                if isinstance(unit := self._layout.elapsed_unit, int | float) and unit >= 60:
+                    self._check_days(sampled, elapsed, clock, rows)
+                sampled = sampled + elapsed
+            length = _whole_lengths(end - sampled + DAY_S * (end < sampled))
+            self._errors.add(rows[np.isnan(sampled)], "time is empty, while other rows have one")
+            self._errors.add(rows[arrived < sampled - SAME_TIME_S], "received is earlier than time")
+        self._check_reach(sampled + clock.since_1970, rows)
+        sampled = sampled + np.where(np.isfinite(length), length, 0)
+        return Timing(sampled, arrived, length, clock)

@@ -1,0 +1,264 @@
+"""Each layout of an export gives the readings that were written into it, or a question."""
+
+import re
+import tomllib
+from datetime import date, datetime, time
+
+import numpy as np
+import pandas as pd
+import pytest
+from openpyxl import Workbook
+
+import pydsse
+from pydsse.io.layouts.layout import LaidOut, Layout
+from pydsse.io.tables import table as tables
+from tests.exports import listed, read, readings_in
+from tests.layouts import RandomExport
+
+pytestmark = pytest.mark.filterwarnings("error::pydsse.PydsseWarning")
+DAY = "2026-03-18"
+
+
+@pytest.fixture
+def written(tmp_path):
+    def write(text, name="a.csv"):
+        (tmp_path / name).write_text(text.replace("|", "\n").replace("DAY", DAY), "utf-8")
+        return tmp_path / name
+
+    return write
+
+
+@pytest.mark.parametrize("seeds", np.arange(10_000, 10_120).reshape(4, -1).tolist())
+def test_random_layouts_come_back_exactly_or_are_refused(tmp_path, seeds):
+    refused = 0
+    for export in map(RandomExport, seeds):
+        path = export.write(tmp_path)
+        try:
+            found, recording = readings_in(path, export.meters)
+        except pydsse.InputError:
+            refused += 1
+            continue
+        assert found.index.equals(export.truth.index), export.table
+        np.testing.assert_allclose(found, 2 * export.truth, rtol=1e-9)
+        keys = {k: v for k, v in recording.layouts[0].items() if k not in ("path", "format")}
+        stated = LaidOut(path, Layout.read(keys, "run.json"), path.name)
+        assert readings_in(stated, export.meters)[0].equals(found)
+    assert refused < len(seeds) * 0.6  # about 3 in 10 have dates or flags that are ambiguous
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("Time,A,Time,B|DAY 10:00,1,DAY 11:17,2|DAY 10:01,3,,", "A 10:00 1, A 10:01 3, B 11:17 2"),
+        ("A,A time,B,B time|1,DAY 10:00,2,DAY 11:17", "A 10:00 1, B 11:17 2"),
+        ("A,,B,|Time,Value,Time,Value|DAY 10:00,1,DAY 11:17,2", "A 10:00 1, B 11:17 2"),
+        ("Home,When,kW|A,DAY 10:00,1|B,DAY 10:00,2", "A 10:00 1, B 10:00 2"),
+        ("Datum;Uhrzeit;A|18.03.2026;10:00;0,5|18.03.2026;10:15;1", "A 10:00 0.5, A 10:15 1"),
+        ("Päivä;A;B|18.3.2026 10.00;1;2", "A 10:00 1, B 10:00 2"),
+        ("Date,Time,A|2026-03-17,24:00,1|DAY,00:30,2", "A 00:00 1, A 00:30 2"),
+        ("Date,Hour,A|2026-03-17,24,1|DAY,1,2", "A 00:00 1, A 01:00 2"),
+        ("ReadingDay,A|DAY,5", "A 00:00 5"),
+        ("Time,ms,A|DAY 10:00:00,0,1|DAY 10:00:00,20,2", "A 10:00 1, A 10:00:00.02 2"),
+        ("Tag,From date,From time,To date,time,Value|A,DAY,10:00,DAY,10:30,1", "A 10:30 1"),
+        ("Date,Start,End,A|2026-03-17,23:30,00:00,1|DAY,00:00,00:29,2", "A 00:00 1, A 00:30 2"),
+        ("Time,A|Wed Mar 18 14:05:00 CET 2026,1", "A 13:05Z 1"),
+        ("Date,Time,Offset,A|DAY,14:05,+01:00,1", "A 13:05Z 1"),
+        ("Tag,Time,Value,Questionable|A,DAY 10:00,1,False|A,DAY 10:01,5,True", "A 10:00 1"),
+        ("Tag,Time,Value,Valid|A,DAY 10:00,1,1|A,DAY 10:01,5,0|A,DAY 10:02,5,0", "A 10:00 1"),
+        ("Tag,Time,Value,Quality|A,DAY 10:00,1,0x00000000|A,DAY 10:01,5,0x80000000", "A 10:00 1"),
+        ("Tag,Time,Value,Quality|A,DAY 10:00,1,valid=true|A,DAY 10:01,5,valid=false", "A 10:00 1"),
+        ("Id,Tag,Time,Value,Max|1,A,DAY 10:00,1,1.5|2,A,DAY 10:01,2,2.7", "A 10:00 1, A 10:01 2"),
+        ("Time,A (A),B (B)|DAY 10:00,1,2", "A 10:00 1"),
+        ("Tag," + ",".join(f"DAY 0{n}:00" for n in range(4)) + "|A,1,,,2", "A 00:00 1, A 03:00 2"),
+    ],
+)
+def test_common_layouts_need_no_help(written, text, expected):
+    assert read(written(text), listed("A", "B")) == shown(expected)
+
+
+def shown(expected):
+    parts = (each.split() for each in expected.split(", "))
+    return [(tag, pd.Timestamp(f"{DAY} {clock}"), float(value)) for tag, clock, value in parts]
+
+
+def test_seconds_with_their_fractions_in_another_column(written):
+    rows = [f"{1773828000 + n // 50},{n % 50 * 20_000},{n}" for n in range(40, 60)]
+    found, _ = readings_in(written("|".join(["SOC,FRACSEC,A", *rows])), listed("A"))
+    np.testing.assert_allclose(found["A"].index - 1773828000, np.arange(40, 60) / 50, atol=1e-6)
+
+
+def answered(path, meters, key, number=0):
+    """With the line that the question gives for that key."""
+    with pytest.raises(pydsse.InputError, match=r"\[\[file\]\]") as asked:
+        read(path, meters)
+    lines = re.findall(rf"(?m)^  ({key} = .*)$", str(asked.value))
+    return read(LaidOut(path, Layout.read(tomllib.loads(lines[number]), ""), path.name), meters)
+
+
+CODES = "Tag,Time,Value,Quality|A,DAY 10:00,1,0|A,DAY 10:01,2,0|A,DAY 10:02,3,192"
+TYPES = "Tag,Time,Value,Xy|A,DAY 10:00,1,w|A,DAY 10:01,2,w|A,DAY 10:02,3,k"
+TWO_TIMES = "Tag,Read,Stored,Value|A,DAY 10:00,DAY 10:07,1|A,DAY 10:01,DAY 10:09,2"
+
+
+@pytest.mark.parametrize(
+    ("text", "key", "number", "expected"),
+    [
+        (CODES, "good", 0, "A 10:00 1, A 10:01 2"),
+        (CODES, "good", 1, "A 10:02 3"),
+        (TYPES, "good", 0, "A 10:00 1, A 10:01 2"),
+        (TYPES, "ignore", 0, "A 10:00 1, A 10:01 2, A 10:02 3"),
+        ("Time,A,Xy|DAY 10:00,1,0|DAY 10:01,2,1|DAY 10:02,3,0", "good", 0, "A 10:00 1, A 10:02 3"),
+        (TWO_TIMES, "time", 1, "A 10:07 1, A 10:09 2"),
+        ("Time,A|26-03-17 23:59,1|26-03-18 00:00,2", "date_order", 1, None),
+        ("Time,A|1970-01-01 00:00,1|DAY 10:00,2|DAY 10:01,3", "years", 0, "A 10:00 2, A 10:01 3"),
+        ("Date,Time,A|2026-03-17,2400,1|DAY,15,2", "elapsed_unit", 0, "A 00:00 1, A 00:15 2"),
+        ("Dato;Time;A|DAY;10.00;1|DAY;10.15;2", "time", 0, "A 10:00 1, A 10:15 2"),
+        ("Date,Period,A|DAY,3,1|DAY,4,2", "elapsed_unit", 0, "A 01:30 1, A 02:00 2"),
+        ("Time,A|46099.5,1|46099.503,2", "time_format", 1, "A 12:00 1, A 12:04:19.2 2"),
+        ("Time,A,A|DAY 10:00,1,2", "ignore", 0, "A 10:00 1"),
+    ],
+)
+def test_a_doubt_is_a_question_whose_line_settles_it(written, text, key, number, expected):
+    found = answered(written(text), listed("A"), key, number)
+    assert found == (
+        shown(expected)
+        if expected
+        else [("A", pd.Timestamp("2026-03-17 23:59"), 1), *shown("A 00:00 2")]
+    )
+
+
+def test_numbers_that_tell_repeated_times_apart_are_asked_about(written):
+    rows = [f"DAY 10:0{n // 2},{7 + n % 2},{n + 0.5}" for n in range(4)]
+    path = written("|".join(["Time,Xy,kW", *rows]))
+    with pytest.raises(pydsse.InputError, match=r"'Xy' tells apart(.|\n)*meter = \[\"Xy\"\]"):
+        pydsse.draft_meters(path)
+    stated = LaidOut(path, Layout(meter=["xy"]), "a.csv")
+    assert read(stated, listed("7")) == shown("7 10:00 0.5, 7 10:01 2.5")
+
+
+def test_a_file_without_a_header_is_not_read_from_its_second_row(written):
+    path = written("DAY 10:00,1|DAY 10:01,2")
+    assert answered(path, listed("tag1"), "columns") == shown("tag1 10:00 1, tag1 10:01 2")
+
+
+@pytest.mark.parametrize(("late", "words"), [("x,192", "'Quality' are"), ("y,0", "'Xy' changes")])
+def test_what_shows_only_in_a_later_chunk_is_asked_about_too(written, monkeypatch, late, words):
+    monkeypatch.setattr(tables, "_CHUNK_ROWS", 20)
+    rows = [f"A,DAY 10:{n:02},1,{late if n == 50 else 'x,0'}" for n in range(60)]
+    with pytest.raises(pydsse.InputError, match=words):
+        read(written("|".join(["Tag,Time,Value,Xy,Quality", *rows])), listed("A"))
+
+
+def test_a_time_beyond_any_calendar_is_a_fault_of_its_row(written):
+    path = written("Time,A|1601-01-01 00:00:00,1|DAY 10:00,2")
+    with pytest.raises(pydsse.InputError, match=r"row 2: cannot read the time '1601.*years ="):
+        read(path, listed("A"))
+    assert read(LaidOut(path, Layout(years=(1990, 2100)), ""), listed("A")) == shown("A 10:00 2")
+
+
+ENERGY = listed("A", unit="kWh", interval_s=1800)
+
+
+def test_the_start_of_an_interval_is_moved_to_its_end(written):
+    assert read(written("Tag,Interval start,kWh|A,DAY 10:00,1"), ENERGY) == shown("A 10:30 2")
+    path = written("Time,A|DAY 10:00,1")
+    assert read(path, ENERGY) == shown("A 10:00 2")
+    assert read(path, ENERGY.assign(stamp="Start")) == shown("A 10:30 2")
+    with pytest.raises(pydsse.InputError, match=r"row 2: the file has the end .* list's stamp"):
+        read(written("Interval end,A|DAY 10:00,1"), ENERGY.assign(stamp="start"))
+    with pytest.raises(pydsse.InputError, match=r"lasts 900 s, but .* interval_s is 1800"):
+        read(written("From,To,A|DAY 10:00,DAY 10:15,1"), ENERGY)
+    assert (
+        "A has no interval_s"
+        in readings_in(written("From,A|DAY 10:00,1"), listed("A"))[1].warnings[0]
+    )
+
+
+def test_a_days_energy_is_not_filed_a_day_early(written):
+    path, daily = written("Date,A|2026-03-17,24"), ENERGY.assign(interval_s=86_400)
+    assert answered(path, daily, "stamp") == shown("A 00:00 1")
+
+
+@pytest.mark.parametrize(("day", "count"), [("2026-03-29", 46), ("2026-10-25", 50), (DAY, 48)])
+def test_numbered_intervals_count_on_through_a_change_of_the_clocks(written, day, count):
+    header = ",".join(["Meter,Date", *(f"HH{n}" for n in range(1, 51))])
+    path = written(f"{header}|A,{day}" + ",1" * count)
+    times = [time for _, time, _ in read(path, ENERGY, timezone="Europe/London")]
+    assert times == list(
+        pd.date_range(day, periods=count + 1, freq="30min", tz="Europe/London")[1:]
+    )
+    if count != 48:
+        with pytest.raises(pydsse.InputError, match="clocks change on this day"):
+            read(path, ENERGY)
+        with pytest.raises(pydsse.InputError, match="do not fill this day"):
+            read(written(f"{header}|A,{day}" + ",1" * 48), ENERGY, timezone="Europe/London")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Meter,Register,Time,Value|A,import,DAY 10:00,0.5|A,export,DAY 10:00,2",
+        "Meter;Zeit;Bezug (kWh);Einspeisung (kWh)|A;DAY 10:00;0,5;2",
+    ],
+)
+def test_import_and_export_are_two_tags_whose_difference_is_the_meter(written, text):
+    assert len(pydsse.draft_meters(path := written(text))) == 2
+    assert [value for _, _, value in read(path, ENERGY)] == [-3]
+
+
+def test_tariffs_that_take_turns_add_up(written):
+    path = written("Time,Day (kWh),Night (kWh)|DAY 22:00,0.5,|DAY 22:30,,0.3|DAY 23:00,,")
+    meters = listed("Day", "Night", unit="kWh", interval_s=1800, part=True)
+    assert [value for _, _, value in read(path, meters)] == [1, 0.6]
+
+
+def test_a_net_register_is_not_reset_near_zero(written):
+    def powers(counts, **own):
+        rows = (f"DAY 1{n}:00,{count}" for n, count in enumerate(counts))
+        found, recording = readings_in(
+            written("|".join(["Time,A", *rows])), listed("A", unit="kWh", **own)
+        )
+        return found.round(9).tolist(), " ".join(recording.notes)
+
+    assert powers([1, 1.5, 0.5, -0.5])[0] == [0.5, -1, -1]
+    assert powers([1, 1.5, 0.5], net=True) == ([0.5, -1], "")
+    assert "taken as a reset" in powers([1, 1.5, 0.5])[1]
+
+
+def test_files_with_the_same_headings_are_different_meters_if_they_overlap(written):
+    one, other = (written(f"time,V [Vrms],S [VA]|0,{v},9|1,{v},9", f"pmu{v}.csv") for v in (1, 2))
+    draft = pydsse.draft_meters([one, other]).set_index("meter")["kind"]
+    assert draft.to_dict() == {"pmu1.V": "vm", "pmu1.S [VA]": "", "pmu2.V": "vm", "pmu2.S [VA]": ""}
+    later = written("time,V [Vrms]|2,1|3,1", "later.csv")
+    assert pydsse.draft_meters([one, later])["meter"].tolist() == ["V", "S [VA]"]
+    with pytest.raises(pydsse.InputError, match=r"list them as pmu1\.V, pmu2\.V"):
+        read([one, other], listed("V", kind="vm", unit="V"))
+
+
+def test_a_file_without_its_date_is_refused_beside_dated_ones(written):
+    dated, clock = written("Time,A|DAY 10:00,1"), written("Time,B|10:05,2", "b.csv")
+    with pytest.raises(pydsse.InputError, match=r"b\.csv lie decades before.*day = "):
+        read([dated, clock], listed("A", "B"))
+    stated = LaidOut(clock, Layout(day=date(2026, 3, 18)), "b.csv")
+    assert read([dated, stated], listed("A", "B")) == shown("A 10:00 1, B 10:05 2")
+
+
+def test_a_cells_own_type_and_format_win_over_settings_for_text(tmp_path):
+    book = Workbook()
+    for row in (
+        ["Date", "Time", "A"],
+        [datetime(2026, 3, 17), time(23, 30), 1.025],
+        [datetime(2026, 3, 17), 1, "1.025"],
+    ):
+        book.active.append(row)
+    book.active["B3"].number_format = "hh:mm"
+    book.save(tmp_path / "a.xlsx")
+    found = read(tmp_path / "a.xlsx", listed("A"), decimal="comma", date_order="mdy")
+    assert found == [("A", pd.Timestamp("2026-03-17 23:30"), 1.025), *shown("A 00:00 1025")]
+    book = Workbook()
+    for row in (["meter", "kind", "bus", "accuracy_pct"], ["A", "vm", 1, 0.005]):
+        book.active.append(row)
+    book.active["D2"].number_format = "0.0%"
+    book.save(tmp_path / "list.xlsx")
+    recording = readings_in(tmp_path / "a.xlsx", tmp_path / "list.xlsx")[1]
+    assert recording.sigma == pytest.approx([0.005 / 3])
