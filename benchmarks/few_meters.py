@@ -114,7 +114,7 @@ def _with_meters(case, seed, branches):
 
 def places():
     """Five meters placed by `place --add`, against twenty random choices; the true flow error."""
-    for case, seed in (("case33bw", 0), ("case33bw", 1), ("case141", 0)):
+    for case, seed in (("case33bw", 0), ("case33bw", 1)):
         weeks, random = Weeks(case, SEASON, seed, truth="python"), np.random.default_rng(seed)
         given = weeks.inputs(HISTORY_DAYS)
         chosen = pydsse.place_meters(

@@ -97,7 +97,7 @@ class RandomExport:
         )
         heading, first = choice[0][0], str(choice[0][1][0])
         is_zoned = (
-            "UTC" in heading or first.endswith("+02:00") or len(first) == 13 and first.isdigit()
+            "UTC" in heading or first.endswith("+02:00") or (len(first) == 13 and first.isdigit())
         )
         self.zone = "UTC" if is_zoned else None
         return choice

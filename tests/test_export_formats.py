@@ -49,9 +49,7 @@ def test_an_archive_is_read_by_its_content(saved, content):
 
 
 def test_the_members_of_an_archive_are_files_of_their_own(saved):
-    path = saved(
-        zipped(one_csv=TABLE, two_csv=TABLE.replace(b",1", b",2"), z_txt=b"Made on Monday\n")
-    )
+    path = saved(zipped(one_csv=TABLE, two_csv=TABLE.replace(b",1", b",2"), z_txt=b"a,b\nc,d\n"))
     with pytest.raises(pydsse.InputError, match=r"z\.txt"):
         pydsse.draft_meters(path)
     stated = LaidOut(path, Layout(member="*.csv"), path.name)

@@ -57,6 +57,8 @@ def test_random_layouts_come_back_exactly_or_are_refused(tmp_path, seeds):
         ("Päivä;A;B|18.3.2026 10.00;1;2", "A 10:00 1, B 10:00 2"),
         ("Date,Time,A|2026-03-17,24:00,1|DAY,00:30,2", "A 00:00 1, A 00:30 2"),
         ("Date,Hour,A|2026-03-17,24,1|DAY,1,2", "A 00:00 1, A 01:00 2"),
+        ("Date,Time,A|46099,10:00,1", "A 10:00 1"),
+        ("Site,Date,12:00,24:00|A,46098,,1|A,46099,2,", "A 00:00 1, A 12:00 2"),
         ("ReadingDay,A|DAY,5", "A 00:00 5"),
         ("Time,ms,A|DAY 10:00:00,0,1|DAY 10:00:00,20,2", "A 10:00 1, A 10:00:00.02 2"),
         ("Tag,From date,From time,To date,time,Value|A,DAY,10:00,DAY,10:30,1", "A 10:30 1"),
@@ -149,6 +151,11 @@ def test_what_shows_only_in_a_later_chunk_is_asked_about_too(written, monkeypatc
         read(written("|".join(["Tag,Time,Value,Xy,Quality", *rows])), listed("A"))
 
 
+def test_times_of_day_that_go_back_in_the_header_are_refused(written):
+    with pytest.raises(pydsse.InputError, match="go back at '23:30'"):
+        read(written("Site,Date,0:00,23:45,23:30|A,DAY,1,2,3"), listed("A"))
+
+
 def test_a_time_beyond_any_calendar_is_a_fault_of_its_row(written):
     path = written("Time,A|1601-01-01 00:00:00,1|DAY 10:00,2")
     with pytest.raises(pydsse.InputError, match=r"row 2: cannot read the time '1601.*years ="):
@@ -197,7 +204,7 @@ def test_numbered_intervals_count_on_through_a_change_of_the_clocks(written, day
 @pytest.mark.parametrize(
     "text",
     [
-        "Meter,Register,Time,Value|A,import,DAY 10:00,0.5|A,export,DAY 10:00,2",
+        "Register,Meter,Time,Value|import,A,DAY 10:00,0.5|export,A,DAY 10:00,2",
         "Meter;Zeit;Bezug (kWh);Einspeisung (kWh)|A;DAY 10:00;0,5;2",
     ],
 )

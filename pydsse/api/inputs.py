@@ -101,6 +101,8 @@ def open_inputs(
     earlier, zone = beforehand.read(network, dialect, meters), dialect.timezone
     known = known_of(earlier, network, zone, recording.clock, recording.span)
     recording = replace(recording, clock=known.clock, notes=recording.notes + known.notes)
+    layouts = (layout for each in earlier for layout in each.recording.layouts)
+    recording = replace(recording, layouts=[*recording.layouts, *layouts])
     messages += recording.warnings + known.warnings
     if judge:
         own = recording.meters, _usual_values(recording), recording.typical.sigma

@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 from pydantic import BaseModel
 
 from pydsse.errors import InputError, suggestion
-from pydsse.io.site import EARLIER, Site, is_site, laid_out, read_site
+from pydsse.io.site import EARLIER, SiteFile, is_site, laid_out, read_site
 from pydsse.settings.schema import FLAG_NAMES, CalibrationSettings, EstimatorSettings
 
 P = ParamSpec("P")
@@ -20,7 +20,7 @@ _ARGUMENTS |= dict.fromkeys((*EARLIER, "hold"), str | list) | {"hindsight": bool
 _KNOWN = (*_ARGUMENTS, *EstimatorSettings.model_fields, *CalibrationSettings.model_fields)
 
 
-def site_settings(site: Site) -> dict[str, Any]:
+def site_settings(site: SiteFile) -> dict[str, Any]:
     """Those for any job, under the names of the arguments."""
     settings = {FLAG_NAMES.get(key, key): value for key, value in site.settings.items()}
     for key, value in settings.items():
@@ -34,7 +34,7 @@ def site_settings(site: Site) -> dict[str, Any]:
 
 
 def _arguments(
-    site: Site, given: dict[str, Any], accepted: set[str], may_lack: bool
+    site: SiteFile, given: dict[str, Any], accepted: set[str], may_lack: bool
 ) -> dict[str, Any]:
     """What is `given` wins over the site."""
     own = site_settings(site) | {"meters": site.meters, "case": site.case and site.path}

@@ -61,7 +61,7 @@ def laid_out(entries: Sequence[FileEntry], sources: Iterable[Any]) -> list[Any]:
 
 
 @dataclass(frozen=True)
-class Site:
+class SiteFile:
     """Paths are as they are seen from the working folder."""
 
     path: Path
@@ -131,7 +131,7 @@ def _case_beside(site: Path, name: str) -> str:
     return str(path) if is_file else name
 
 
-def read_site(file: Any) -> Site:
+def read_site(file: Any) -> SiteFile:
     content = parse_toml(path := Path(file).expanduser(), "site file")
     files = [_entry(table, n, path) for n, table in enumerate(_tables(content, "file", path), 1)]
     sources, case, meters = (
@@ -146,7 +146,7 @@ def read_site(file: Any) -> Site:
     meters, case = meters and _beside(path, meters), case and _case_beside(path, case)
     if isinstance(loads := content.get("loads"), str):
         content["loads"] = _beside(path, loads)
-    return Site(path, case or None, meters or None, content, tuple(files), tuple(sources))
+    return SiteFile(path, case or None, meters or None, content, tuple(files), tuple(sources))
 
 
 def case_in(given: Any) -> Any:

@@ -7,7 +7,7 @@ from itertools import pairwise
 from pydsse.errors import InputError
 from pydsse.io.layouts import headings
 from pydsse.io.layouts.layout import Layout
-from pydsse.io.layouts.sample import TIMES, Sample, Shape, shape_of_text
+from pydsse.io.layouts.sample import TIMES, FirstRows, Shape, shape_of_text
 from pydsse.io.layouts.stamps import INTERVALS_S
 from pydsse.io.tables.chunks import heading_of
 from pydsse.io.tables.clock import DAY_S
@@ -31,10 +31,10 @@ def times_in_headings(names: tuple[str, ...]) -> list[str]:
     clocks = [own.clock for own in written if own]
     clocks[-1] = clocks[-1] if seconds_of_day(clocks[-1]) or len(clocks) < 2 else "24:00:00"
     for (_, earlier), (name, later) in pairwise(zip(names, clocks, strict=True)):
-        if seconds_of_day(earlier) - seconds_of_day(later) > 3_600:
+        if later < earlier and heading_of(name) == name:  # a repeat is of the hour in autumn
             raise InputError(
                 f"The times of day in the header go back at {name!r}, so the day of those columns "
-                "is unclear. Give each row one day, from midnight to midnight."
+                "is unclear. Give each row one day, from midnight to midnight, in order."
             )
     return clocks
 
@@ -64,7 +64,7 @@ def _with_times(layout: Layout, values: tuple[str, ...]) -> Layout:
     return layout.filled(headings="times", values=values, stamp=stamp)
 
 
-def with_day_rows(layout: Layout, sample: Sample, free: list[str]) -> Layout:
+def with_day_rows(layout: Layout, sample: FirstRows, free: list[str]) -> Layout:
     """The layout as it is, if the headings are those of tags."""
     if layout.headings == "tags" or layout.time_of or sample.described:
         return layout

@@ -55,6 +55,8 @@ NAME_PARTS = IDENTIFIERS | _set(
     "register direction phase quantity variable measurement parameter obis suffix sensor location "
     "asset account bay zähler messstelle kunde kanal compteur contador contatore"
 )
+#: These end a tag, wherever their columns stand.
+LAST_PARTS = _set("register direction quantity variable measurement parameter obis suffix unit")
 VALUE = ("value", "val", "reading", "wert", "messwert", "valeur", "valor", "valore", "waarde")
 UNIT = ("unit", "units", "uom", "eng_units", "einheit", "unité", "unidad", "eenheid")
 SIGMA = ("sigma", "std_dev", "σ")

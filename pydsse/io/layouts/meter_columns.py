@@ -9,7 +9,7 @@ from pydsse.io.layouts import headings
 from pydsse.io.layouts.flags import flag_key, verdict
 from pydsse.io.layouts.layout import Layout
 from pydsse.io.layouts.name_columns import name_columns
-from pydsse.io.layouts.sample import Sample, Shape, is_counter
+from pydsse.io.layouts.sample import FirstRows, Shape, is_counter
 from pydsse.io.layouts.tags import column_name, unit_in_heading
 from pydsse.io.tables.chunks import heading_of, tidy
 from pydsse.io.tables.numbers import is_blank
@@ -22,12 +22,12 @@ _FEW_FLAGS = 3  # more such columns are those of switches
 _EXCLUSIVE_SHARE = 0.8  # of the rows: only an interval in which the tariff changes has two
 
 
-def _free(layout: Layout, sample: Sample) -> list[str]:
+def _free(layout: Layout, sample: FirstRows) -> list[str]:
     taken = layout.used | set(sample.described.values())
     return [name for name in sample.names if name not in taken]
 
 
-def _holds_verdicts(sample: Sample, name: str) -> bool:
+def _holds_verdicts(sample: FirstRows, name: str) -> bool:
     """Words such as Good and Bad are flags, whatever their heading."""
     if sample.shape(name) is not Shape.TEXT or len(texts := sample.texts(name)) > 20:
         return False
@@ -35,7 +35,7 @@ def _holds_verdicts(sample: Sample, name: str) -> bool:
     return True in verdicts and None not in verdicts
 
 
-def _flag_columns(sample: Sample, free: list[str], is_long: bool) -> dict[str, str | None]:
+def _flag_columns(sample: FirstRows, free: list[str], is_long: bool) -> dict[str, str | None]:
     """Each with its owner as `headings.flag_owner` has it; None if only its cells tell."""
     found: dict[str, str | None] = {}
     for name in (each for each in free if is_long or not sample.is_listed(each)):
@@ -50,7 +50,7 @@ def _flag_columns(sample: Sample, free: list[str], is_long: bool) -> dict[str, s
     return found
 
 
-def with_flags(layout: Layout, sample: Sample) -> Layout:
+def with_flags(layout: Layout, sample: FirstRows) -> Layout:
     """A column such as "Breaker status" that belongs to no other is a tag of its own."""
     if layout.quality is not None:
         return layout
@@ -74,7 +74,7 @@ def with_flags(layout: Layout, sample: Sample) -> Layout:
     return layout.with_(quality=tuple(shared), quality_of=owners | layout.quality_of)
 
 
-def _value_column(layout: Layout, sample: Sample) -> str | None:
+def _value_column(layout: Layout, sample: FirstRows) -> str | None:
     """Of a long table. "Value" twice is of two tags."""
     name = sample.headed(headings.VALUE, _free(layout, sample))
     has_names = layout.meter or any(
@@ -85,19 +85,19 @@ def _value_column(layout: Layout, sample: Sample) -> str | None:
     return name if name and has_names and f"{name} #2" not in sample.names else None
 
 
-def _could_be_a_flag(sample: Sample, name: str) -> bool:
+def _could_be_a_flag(sample: FirstRows, name: str) -> bool:
     """It takes two values such as 0 and 1, and its heading names no switch."""
     if headings.words(name) & headings.SWITCHES or split_unit(name)[1]:
         return False
     first = flag_key(str(sample.chunk.columns[name][0]))
     return (
         first in _TWO_STATES
-        and 1 < len(own := {*map(flag_key, sample.texts(name)[:9])})
+        and len(own := {*map(flag_key, sample.texts(name)[:9])}) > 1
         and own <= _TWO_STATES
     )
 
 
-def _without_strays(layout: Layout, sample: Sample, values: tuple[str, ...]) -> tuple[str, ...]:
+def _without_strays(layout: Layout, sample: FirstRows, values: tuple[str, ...]) -> tuple[str, ...]:
     """Of the columns that the list lacks, those go that number the rows or could be flags."""
     if not sample.tags.whole or len(values) < 2:
         return values
@@ -113,7 +113,7 @@ def _without_strays(layout: Layout, sample: Sample, values: tuple[str, ...]) -> 
     return tuple(name for name in values if name not in strays) or values
 
 
-def _value_columns(layout: Layout, sample: Sample) -> tuple[str, ...]:
+def _value_columns(layout: Layout, sample: FirstRows) -> tuple[str, ...]:
     def holds_values(name: str) -> bool:
         if not heading_of(name):
             return name in layout.names or name in layout.time_of
@@ -133,7 +133,7 @@ def _value_columns(layout: Layout, sample: Sample) -> tuple[str, ...]:
     )
 
 
-def with_meters(layout: Layout, sample: Sample) -> Layout:
+def with_meters(layout: Layout, sample: FirstRows) -> Layout:
     if own := sample.described:
         names = (
             own[role]
@@ -157,7 +157,7 @@ def with_meters(layout: Layout, sample: Sample) -> Layout:
     return layout if layout.values else layout.with_(values=_value_columns(layout, sample))
 
 
-def with_names(layout: Layout, sample: Sample, below: list[dict[str, str]]) -> Layout:
+def with_names(layout: Layout, sample: FirstRows, below: list[dict[str, str]]) -> Layout:
     """Headings that repeat are told apart by the row above them, or by one `below`."""
     values = layout.values or ()
     names = {name: column_name(layout, name) for name in values}
@@ -194,7 +194,7 @@ def with_units(layout: Layout, below: list[dict[str, str]]) -> Layout:
     return layout.with_(units={name: unit for name, unit in units.items() if unit} | layout.units)
 
 
-def with_tariffs(layout: Layout, sample: Sample) -> Layout:
+def with_tariffs(layout: Layout, sample: FirstRows) -> Layout:
     """Columns such as Day and Night, of which one at a time is filled."""
     groups = defaultdict[str | None, list[str]](list)
     for name in () if layout.tariffs is not None or layout.time_of else layout.values or ():

@@ -5,7 +5,7 @@ from itertools import chain, combinations
 import numpy as np
 
 from pydsse.io.layouts import headings
-from pydsse.io.layouts.sample import Sample, Shape, count_distinct, is_counter
+from pydsse.io.layouts.sample import FirstRows, Shape, count_distinct, is_counter
 from pydsse.io.layouts.tags import row_names
 from pydsse.io.tables.chunks import tidy
 from pydsse.io.tables.values import STATES
@@ -20,7 +20,7 @@ def _is_headed_as_a_name(name: str) -> bool:
     )
 
 
-def _could_name(sample: Sample, name: str, time: tuple[str, ...]) -> bool:
+def _could_name(sample: FirstRows, name: str, time: tuple[str, ...]) -> bool:
     """Numbers under "Feeder" may be its load, unless they differ between the rows of one time."""
     is_meter = headings.bare(name) in headings.METER
     if sample.is_listed(name) and not is_meter:
@@ -36,7 +36,7 @@ def _could_name(sample: Sample, name: str, time: tuple[str, ...]) -> bool:
     return is_few or bool(headings.words(name) & headings.IDENTIFIERS)
 
 
-def _candidates(sample: Sample, free: list[str], time: tuple[str, ...]) -> list[str]:
+def _candidates(sample: FirstRows, free: list[str], time: tuple[str, ...]) -> list[str]:
     """The number of a row names its meter only if nothing else can."""
     found = [name for name in free if _could_name(sample, name, time)]
     others = [
@@ -47,7 +47,7 @@ def _candidates(sample: Sample, free: list[str], time: tuple[str, ...]) -> list[
     return [] if time and count_distinct(sample.codes(*time)) == len(sample) else found
 
 
-def _share_among(known: frozenset[str], sample: Sample, columns: tuple[str, ...]) -> float:
+def _share_among(known: frozenset[str], sample: FirstRows, columns: tuple[str, ...]) -> float:
     codes, names = row_names(sample.chunk[:: 1 + len(sample) // _MOST_ROWS], columns)
     starts = ("", *(f"{name}." for name in sample.chunk.origin.names))
     is_known = [any(tidy(start + name) in known for start in starts) for name in names if columns]
@@ -55,24 +55,27 @@ def _share_among(known: frozenset[str], sample: Sample, columns: tuple[str, ...]
 
 
 def _as_listed(
-    sample: Sample, usual: tuple[str, ...], candidates: list[str]
+    sample: FirstRows, usual: tuple[str, ...], candidates: list[str]
 ) -> tuple[str, ...] | None:
     """The columns whose cells are the listed tags, or begin them. None if there are none."""
     own = candidates[:_MOST_PARTS]
-    choices = [usual, *chain(*(combinations(own, count + 1) for count in range(len(own))))]
+    choices = list(chain(*(combinations(own, count + 1) for count in range(len(own)))))
     for known in (sample.tags.whole, sample.tags.owners):
-        shares = [_share_among(known, sample, choice) for choice in dict.fromkeys(choices)]
-        if max(shares):
-            return list(dict.fromkeys(choices))[int(np.argmax(shares))]
+        if (share := _share_among(known, sample, usual)) == 1:
+            return usual
+        shares = {usual: share} | {c: _share_among(known, sample, c) for c in choices if c != usual}
+        if max(shares.values()):
+            return max(shares, key=shares.__getitem__)
     return () if any(map(sample.is_listed, sample.names)) and not usual else None
 
 
 def name_columns(
-    sample: Sample, free: list[str], time: tuple[str, ...], is_long: bool
+    sample: FirstRows, free: list[str], time: tuple[str, ...], is_long: bool
 ) -> tuple[str, ...]:
     """The likeliest column, and each further one without which two meters would become one."""
     if not (candidates := _candidates(sample, free, time)):
         return ()
+    candidates.sort(key=lambda name: bool(headings.words(name) & headings.LAST_PARTS))
     headed = list(filter(_is_headed_as_a_name, candidates))
     usual = tuple(filter(None, [sample.headed(headings.METER, candidates)]))
     chosen = _as_listed(sample, usual, candidates) if sample.tags.whole else None
@@ -83,4 +86,4 @@ def name_columns(
         is_unique = len(sample.texts(name)) == len(sample) and bool(chosen) and name not in headed
         if not is_unique and sample.tells_apart(name, *chosen, *(() if name in headed else time)):
             chosen += (name,)
-    return tuple(name for name in sample.names if name in chosen)
+    return tuple(name for name in candidates if name in chosen)

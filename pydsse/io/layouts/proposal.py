@@ -10,14 +10,15 @@ from pydsse.arrays import Bools, Texts
 from pydsse.io.layouts import headings, meter_columns
 from pydsse.io.layouts.day_rows import with_day_rows
 from pydsse.io.layouts.layout import Layout
-from pydsse.io.layouts.sample import TIMES, Sample, Shape, shape_of_text
+from pydsse.io.layouts.sample import TIMES, FirstRows, Shape, shape_of_text
 from pydsse.io.layouts.tags import KnownTags
 from pydsse.io.layouts.time_columns import with_time_columns, with_time_form
+from pydsse.io.meters.meter_list import mapped
 from pydsse.io.tables.chunks import Chunk, tidy
 from pydsse.io.tables.dialect import Dialect
-from pydsse.io.tables.formats import Format
+from pydsse.io.tables.formats import TableFormat
 from pydsse.io.tables.nem12 import MARKET_ZONE
-from pydsse.io.tables.numbers import Numbers, factorised, is_blank
+from pydsse.io.tables.numbers import Numbers, is_blank
 from pydsse.io.tables.questions import Question
 
 _MOST_UNIT_ROWS = 3
@@ -49,10 +50,11 @@ def _wordy_rows(chunk: Chunk) -> list[dict[str, str]]:
 def _says_total(column: Texts) -> Bools:
     if column.dtype != object:
         return np.zeros(len(column), dtype=bool)
-    codes, texts = factorised(column)
-    return np.array([t[:1].isalpha() and bool(headings.SUMMARY.fullmatch(tidy(t))) for t in texts])[
-        codes
-    ]
+    is_total = np.strings.isalpha(np.strings.lstrip(column.astype("U2")))
+    is_total[is_total] = mapped(
+        column[is_total], lambda t: headings.SUMMARY.fullmatch(tidy(t)), bool
+    )
+    return is_total
 
 
 def summary_rows(layout: Layout, chunk: Chunk) -> Bools:
@@ -68,7 +70,7 @@ def summary_rows(layout: Layout, chunk: Chunk) -> Bools:
     return is_summary
 
 
-def _could_be_timed(layout: Layout, sample: Sample) -> list[str]:
+def _could_be_timed(layout: Layout, sample: FirstRows) -> list[str]:
     taken = layout.used | set(sample.described.values())
     return [
         name
@@ -79,7 +81,7 @@ def _could_be_timed(layout: Layout, sample: Sample) -> list[str]:
     ]
 
 
-def _require_a_header(layout: Layout, sample: Sample) -> None:
+def _require_a_header(layout: Layout, sample: FirstRows) -> None:
     """Without one, the first row of readings would pass for it."""
     dated = [name for name in layout.time or () if shape_of_text(name) in (Shape.NUMBER, *TIMES)]
     if dated and sample.chunk.origin.header_row:
@@ -95,7 +97,7 @@ def _require_a_header(layout: Layout, sample: Sample) -> None:
 def _zone(hints: Hints, chunk: Chunk) -> str | None:
     """NEM12 is in the market's time, whatever the clocks show. Western Australia has its own."""
     zone = hints.dialect.timezone
-    is_market = chunk.origin.format is Format.NEM12 and zone and "Perth" not in zone
+    is_market = chunk.origin.format is TableFormat.NEM12 and zone and "Perth" not in zone
     return MARKET_ZONE if is_market else zone
 
 
@@ -111,7 +113,7 @@ def proposed_layout(
     `whole` gives all the cells of some times, in case the first rows leave the dates unclear.
     """
     below = _wordy_rows(chunk)[: stated.skip_rows]
-    sample = Sample(chunk[stated.skip_rows or len(below) :], hints.tags, numbers)
+    sample = FirstRows(chunk[stated.skip_rows or len(below) :], hints.tags, numbers)
     layout = stated.filled(date_order=hints.dialect.date_order)
     layout = with_time_columns(layout, sample, _could_be_timed(layout, sample))
     _require_a_header(layout, sample)
@@ -121,7 +123,7 @@ def proposed_layout(
     layout = layout.filled(skip_rows=len(below) or None)
     body = chunk[layout.skip_rows or 0 :]
     if (is_summary := summary_rows(layout, body)).any() or len(body.rows) != len(sample):
-        sample = Sample(body[~is_summary], hints.tags, numbers)
+        sample = FirstRows(body[~is_summary], hints.tags, numbers)
     layout = with_day_rows(layout, sample, [n for n in sample.names if n not in layout.used])
     layout = meter_columns.with_meters(meter_columns.with_flags(layout, sample), sample)
     layout = meter_columns.with_units(meter_columns.with_names(layout, sample, below), below)

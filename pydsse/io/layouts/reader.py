@@ -17,11 +17,11 @@ from pydsse.io.layouts.day_rows import times_in_headings
 from pydsse.io.layouts.flags import Flags
 from pydsse.io.layouts.layout import LaidOut, Layout
 from pydsse.io.layouts.proposal import Hints, proposed_layout, summary_rows
-from pydsse.io.layouts.sample import Sample
+from pydsse.io.layouts.sample import FirstRows
 from pydsse.io.layouts.tags import column_name, is_long, row_names, row_places
 from pydsse.io.layouts.timing import TimeCells, Timer, Timing
 from pydsse.io.tables.chunks import Chunk, Origin, heading_of, tidy
-from pydsse.io.tables.formats import Format
+from pydsse.io.tables.formats import TableFormat
 from pydsse.io.tables.numbers import Numbers, factorised, is_blank
 from pydsse.io.tables.questions import asking
 from pydsse.io.tables.table import Table, TableLike
@@ -32,7 +32,7 @@ from pydsse.io.tables.units import split_unit
 Wanted = Callable[[Origin, list[str]], Bools]
 
 
-class Entries(NamedTuple):
+class TagEntries(NamedTuple):
     """Of one chunk. All arrays have an item for each entry."""
 
     chunk: Chunk
@@ -48,7 +48,7 @@ class Entries(NamedTuple):
     def rows(self) -> Ints:
         return self.chunk.rows[self.at]
 
-    def of(self, chosen: Ints | Bools) -> "Entries":
+    def of(self, chosen: Ints | Bools) -> "TagEntries":
         return self._replace(**{n: getattr(self, n)[chosen] for n in self._fields[3:]})
 
     def gathered(self, columns: list[Texts]) -> Texts:
@@ -63,17 +63,17 @@ class Entries(NamedTuple):
 
 
 class Read(NamedTuple):
-    entries: Entries
+    entries: TagEntries
     timing: Timing
     flag: Texts | None  # the quality of each entry that is not good, and None for the others
 
 
-class _Part:
+class _HeadedRows:
     """The rows under one header. An archive or a workbook may have several such parts."""
 
     def __init__(self, layout: Layout, first: Chunk, reader: "LayoutReader") -> None:
         self.layout, self.origin, self._reader = layout, first.origin, reader
-        sample = Sample(first, reader.hints.tags, reader.numbers)
+        sample = FirstRows(first, reader.hints.tags, reader.numbers)
         self.described, self._values = sample.described, layout.values or ()
         used = layout.used | set(self.described.values())
         self.audit = Audit(layout, [n for n in first.columns if n not in used], reader.numbers)
@@ -85,6 +85,8 @@ class _Part:
 
     def _tag(self, owner: str, column: str) -> str:
         """With a column of meters too, each pair of a meter and a column is a tag: "M1.kWh"."""
+        if self.described:
+            return owner
         if self.layout.headings:
             return owner or next(reversed(self.origin.names), "value")
         name = column_name(self.layout, column)
@@ -103,7 +105,7 @@ class _Part:
             idle |= {name: any_filled & ~filled[name] for name in group if name in filled}
         return filled, idle
 
-    def entries(self, chunk: Chunk) -> Entries:
+    def entries(self, chunk: Chunk) -> TagEntries:
         layout, (filled, idle) = self.layout, self._filled(chunk)
         owner, owners = (
             row_places(chunk, self.described)
@@ -121,10 +123,10 @@ class _Part:
         value = np.concatenate(cells)
         value[is_idle] = 0
         tag = owner[at] + len(owners) * column * (not layout.headings)
-        found = Entries(chunk, layout, tags, at, column, tag, value, is_idle)
+        found = TagEntries(chunk, layout, tags, at, column, tag, value, is_idle)
         return found.of(np.argsort(at, kind="stable")) if layout.headings else found
 
-    def units(self, entries: Entries) -> Iterator[tuple[str, str]]:
+    def units(self, entries: TagEntries) -> Iterator[tuple[str, str]]:
         """Each tag with each of its units."""
         layout, stated = self.layout, [self.layout.units.get(name, "") for name in self._values]
         if layout.unit and (len(self._values) == 1 or layout.headings) and not any(stated):
@@ -140,7 +142,7 @@ class _Part:
         single = (columns.get(name or "") for name in (layout.received, layout.elapsed))
         return TimeCells(chunk.rows, time, end, *single)
 
-    def _timing(self, entries: Entries) -> Timing:
+    def _timing(self, entries: TagEntries) -> Timing:
         layout, chunk = self.layout, entries.chunk
         if not (layout.time_of or layout.headings):
             used, at = np.unique(entries.at, return_inverse=True)
@@ -163,7 +165,7 @@ class _Part:
             cells = cells._replace(elapsed=entries.column + 1)
         return self._timer.timing(cells)
 
-    def _flag(self, entries: Entries) -> Texts | None:
+    def _flag(self, entries: TagEntries) -> Texts | None:
         layout, chunk = self.layout, entries.chunk
         owner = {name: layout.quality_of.get(name) for name in layout.flag_columns}
         if not owner:
@@ -185,7 +187,7 @@ class _Part:
                 flags[str(value)] = np.where(pd.isna(cells), flags[str(value)], cells)
         return entries.gathered(list(flags.values())) if not_good else None
 
-    def read(self, entries: Entries) -> Read:
+    def read(self, entries: TagEntries) -> Read:
         timing = self._timing(entries)
         if not (is_kept := timing.sampled != PASSED_OVER).all():
             self._reader.passed_over["Readings outside the stated years"] += int((~is_kept).sum())
@@ -213,7 +215,7 @@ class LayoutReader:
         self.numbers = Numbers(self.errors, self.stated.decimal or hints.dialect.decimal)
         self.units = defaultdict[tuple[Origin, str], set[str]](set)
         self.unwanted, self.passed_over = Counter[tuple[Origin, str]](), Counter[str]()
-        self._parts: list[_Part] = []
+        self._parts: list[_HeadedRows] = []
 
     def asking(self) -> Any:
         """Within it, a question becomes an error with the lines for the site file."""
@@ -230,16 +232,16 @@ class LayoutReader:
             for stamp in stamps if chunk.origin.names == origin.names else ():
                 yield factorised(joined_times([chunk.columns[name] for name in stamp]))[1]
 
-    def _begin(self, chunk: Chunk) -> _Part:
+    def _begin(self, chunk: Chunk) -> _HeadedRows:
         stated = self.stated.on(list(chunk.columns), self.name + chunk.origin.place)
         layout = proposed_layout(
             stated, chunk, self.hints, self.numbers, lambda own: self._all_times(chunk.origin, own)
         )
         layout = layout.with_(headings=None) if layout.headings == "tags" else layout
-        self._parts.append(_Part(layout, chunk, self))
+        self._parts.append(_HeadedRows(layout, chunk, self))
         return self._parts[-1]
 
-    def _without_totals(self, part: _Part, chunk: Chunk, is_last: bool) -> Chunk:
+    def _without_totals(self, part: _HeadedRows, chunk: Chunk, is_last: bool) -> Chunk:
         """The last row of a wide table is one too, if it has no time."""
         layout = part.layout
         is_summary = summary_rows(layout, chunk)
@@ -253,7 +255,7 @@ class LayoutReader:
         self.passed_over["Rows of totals and the like"] += int(is_summary.sum())
         return chunk[~is_summary] if is_summary.any() else chunk
 
-    def _chunks(self, check: Callable[[Chunk], None]) -> Iterator[tuple[_Part, Chunk]]:
+    def _chunks(self, check: Callable[[Chunk], None]) -> Iterator[tuple[_HeadedRows, Chunk]]:
         for _, own in groupby(self.table.chunks(), lambda chunk: (chunk.origin, chunk.header)):
             chunk: Chunk | None = next(own)
             assert chunk
@@ -296,7 +298,7 @@ class LayoutReader:
             unused = [name for name in part.audit.unused if heading_of(name)]
             notes += [f"Columns that are not used: {listing(unused)}."] * bool(unused)
             notes += part.flags.notes
-            if part.origin.format is Format.NEM12 and not part.layout.timezone:
+            if part.origin.format is TableFormat.NEM12 and not part.layout.timezone:
                 notes.append("NEM12 has the market's time, which knows no summer time.")
         return list(dict.fromkeys(notes))
 
@@ -307,8 +309,8 @@ class LayoutReader:
         for part in self._parts:
             origin, layout = part.origin, part.layout.with_(good=part.flags.good)
             cells = {key: getattr(origin, key) for key in ("encoding", "separator")}
-            has_header = origin.format in (Format.TEXT, Format.WORKBOOK)
+            has_header = origin.format in (TableFormat.TEXT, TableFormat.WORKBOOK)
             layout = layout.filled(**cells, header_row=origin.header_row if has_header else None)
-            is_text = origin.format is Format.TEXT
+            is_text = origin.format is TableFormat.TEXT
             found.append((origin, layout.filled(decimal=self.numbers.decimal if is_text else None)))
         return found

@@ -1,7 +1,7 @@
 """The first rows of a table, and what each of its columns looks like."""
 
 from enum import Enum, auto
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,9 @@ from pydsse.io.tables.chunks import Chunk, heading_of, tidy
 from pydsse.io.tables.numbers import Numbers, factorised, is_missing, is_number
 from pydsse.io.tables.time_forms import are_spans
 from pydsse.io.tables.time_texts import end_of_span, is_date, is_zone, taken_apart
-from pydsse.io.tables.units import split_unit
+from pydsse.io.tables.units import find_unit, split_unit
 
-_LOOKED_AT = 200  # of a column's distinct cells
+_LOOKED_AT = 24  # of a column's distinct cells
 
 
 class Shape(Enum):
@@ -32,8 +32,10 @@ class Shape(Enum):
 TIMES = (Shape.MOMENT, Shape.DATE, Shape.CLOCK)
 
 
+@lru_cache(2**12)
 def shape_of_text(text: str) -> Shape:
-    if is_number(text):
+    number, _, unit = text.rpartition(" ")
+    if is_number(text) or (is_number(number) and find_unit(unit)):
         return Shape.NUMBER
     if is_zone(text):
         return Shape.ZONE
@@ -54,17 +56,23 @@ def shape_of(column: Texts) -> Shape:
     texts = texts or factorised(column)[1][:_LOOKED_AT]
     if len(texts) > 5 and all(map(is_number, texts[:6])):
         return Shape.NUMBER
-    texts = [
-        text
-        for text in texts[:40]
-        if not (
-            is_missing(text) or verdict(text) is False or headings.SUMMARY.fullmatch(tidy(text))
-        )
-    ]
+    texts = [text for text in texts if not _says_nothing(text)]
     shapes = list(map(shape_of_text, map(end_of_span, texts) if are_spans(texts) else texts))
     if Shape.MOMENT in shapes:  # some programs leave midnight out
         shapes = [Shape.MOMENT if shape is Shape.DATE else shape for shape in shapes]
     return max(Shape, key=shapes.count)
+
+
+@lru_cache(2**14)
+def _as_tags(name: str) -> tuple[str, str]:
+    return tidy(heading_of(name)), tidy(split_unit(heading_of(name))[0])
+
+
+@lru_cache(2**12)
+def _says_nothing(text: str) -> bool:
+    return (
+        is_missing(text) or verdict(text) is False or bool(headings.SUMMARY.fullmatch(tidy(text)))
+    )
 
 
 def combined(*codes: Ints) -> Ints:
@@ -79,7 +87,7 @@ def count_distinct(codes: Ints) -> int:
     return len(pd.unique(codes))
 
 
-class Sample:
+class FirstRows:
     def __init__(self, chunk: Chunk, tags: KnownTags, numbers: Numbers) -> None:
         self.chunk, self.tags, self.reader = chunk, tags, numbers
         self.names = list(chunk.columns)
@@ -121,8 +129,7 @@ class Sample:
 
     def is_listed(self, name: str) -> bool:
         """As a tag, or as the last part of one."""
-        heading = heading_of(name)
-        return not self.tags.endings.isdisjoint((tidy(heading), tidy(split_unit(heading)[0])))
+        return not self.tags.endings.isdisjoint(_as_tags(name))
 
     def headed(self, known: tuple[str, ...], among: list[str]) -> str | None:
         """The column that has the earliest of these headings."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from pydsse.io.layouts import headings
 from pydsse.io.layouts.layout import HHMM
-from pydsse.io.layouts.sample import Sample, Shape
+from pydsse.io.layouts.sample import FirstRows, Shape
 from pydsse.io.tables.chunks import heading_of
 from pydsse.io.tables.clock import DAY_S
 from pydsse.io.tables.questions import Question
@@ -34,15 +34,17 @@ class Stamp(NamedTuple):
         return headings.side(*self.columns, self.elapsed or "") or self.implied_side
 
 
-def _is_dated_number(sample: Sample, name: str) -> bool:
-    """Such as 20260331."""
+def _is_dated_number(sample: FirstRows, name: str) -> bool:
+    """Such as 20260331, or a spreadsheet's day under a heading such as Date."""
     first = str(sample.chunk.columns[name][0]).removesuffix(".0")
+    if len(first) == 5 and headings.words(name) & headings.DATE and first.isdecimal():
+        return _DAY_NUMBERS[0] < int(first) < _DAY_NUMBERS[1] and sample.has_whole_numbers(name)
     if len(first) != 8 or headings.words(name) & headings.NAME_PARTS or split_unit(name)[1]:
         return False
     return all(standard(text.removesuffix(".0"))[0] for text in sample.texts(name)[:50])
 
 
-def _is_numeric_time(sample: Sample, name: str) -> bool:
+def _is_numeric_time(sample: FirstRows, name: str) -> bool:
     if headings.names_a_time(name):
         return True
     if not (headings.side(name) or headings.words(name) & (headings.DATE | {"time"})):
@@ -52,7 +54,7 @@ def _is_numeric_time(sample: Sample, name: str) -> bool:
     return bool(is_day or epoch_unit(first) or (first > 1e11 and standard(f"{first:.0f}")[0]))
 
 
-def _shapes(sample: Sample, free: list[str]) -> dict[str, Shape]:
+def _shapes(sample: FirstRows, free: list[str]) -> dict[str, Shape]:
     """Of the columns that could have a part in a time."""
     shapes = {name: sample.shape(name) for name in free}
     for name, shape in shapes.items():
@@ -73,12 +75,12 @@ def _nearest(names: list[str], name: str, candidates: list[str]) -> str:
     return min(alike or candidates, key=lambda n: (names.index(n) > at, abs(names.index(n) - at)))
 
 
-def _with_word(sample: Sample, free: list[str], words: frozenset[str]) -> str | None:
+def _with_word(sample: FirstRows, free: list[str], words: frozenset[str]) -> str | None:
     own = (name for name in free if headings.words(name) & words and len(headings.words(name)) < 5)
     return next((name for name in own if sample.has_whole_numbers(name)), None)
 
 
-def _of_periods(sample: Sample, date: tuple[str, ...], name: str) -> Stamp:
+def _of_periods(sample: FirstRows, date: tuple[str, ...], name: str) -> Stamp:
     numbers = sample.numbers(name)
     if numbers.min() == 1 and (length := INTERVALS_S.get(int(numbers.max()))):
         return Stamp(date, Shape.MOMENT, name, length, "end")
@@ -93,14 +95,14 @@ def _of_periods(sample: Sample, date: tuple[str, ...], name: str) -> Stamp:
     )
 
 
-def _are_its_days(sample: Sample, date: tuple[str, ...], name: str) -> bool:
+def _are_its_days(sample: FirstRows, date: tuple[str, ...], name: str) -> bool:
     """Whether the numbers are a spreadsheet's for these very dates."""
     day = standard(str(sample.chunk.columns[date[0]][0]), "dmy")[0][:10]
     return bool(day) and abs(np.datetime64(day).astype(int) + 25_569 - sample.numbers(name)[0]) < 2
 
 
 def _within_the_day(
-    sample: Sample, date: tuple[str, ...], free: list[str], has_unit: bool
+    sample: FirstRows, date: tuple[str, ...], free: list[str], has_unit: bool
 ) -> Stamp:
     """A date with the columns of numbers that give its time of day, if there are any."""
     if hour := _with_word(sample, free, headings.HOUR):
@@ -126,8 +128,8 @@ def _within_the_day(
                 f"the column {date[0]!r} holds {days}, but {name!r} is not a time of day. What are "
                 "its numbers?",
                 ({"time": [*date, name]}, "9.45 is a quarter to ten"),
-                ({"elapsed_unit": "h"}, "9.75 is a quarter to ten"),
                 ({"elapsed_unit": HHMM}, "945 is a quarter to ten"),
+                ({"elapsed_unit": "h"}, "9.75 is a quarter to ten"),
                 ({"elapsed_unit": "s"}, "they are the seconds since midnight"),
                 ({"elapsed_unit": DAYS}, "they are fractions of the day"),
                 ({"time": [name]}, "they are seconds, and the date does not matter"),
@@ -136,7 +138,7 @@ def _within_the_day(
     return Stamp(date, Shape.DATE)
 
 
-def stamps_in(sample: Sample, free: list[str], has_unit: bool) -> list[Stamp]:
+def stamps_in(sample: FirstRows, free: list[str], has_unit: bool) -> list[Stamp]:
     """In the order of their columns. `has_unit` says that the unit of an `elapsed` is stated."""
     shapes = _shapes(sample, free)
     of = {shape: [name for name in free if shapes[name] is shape] for shape in Shape}
@@ -166,7 +168,7 @@ def stamps_in(sample: Sample, free: list[str], has_unit: bool) -> list[Stamp]:
     return sorted(found, key=lambda each: sample.names.index(each.columns[0]))
 
 
-def _time_base(sample: Sample, name: str, seconds: tuple[str, ...]) -> int | None:
+def _time_base(sample: FirstRows, name: str, seconds: tuple[str, ...]) -> int | None:
     """The count of a whole second, if the steps go on evenly from one second into the next."""
     counts = np.unique(sample.numbers(name))
     if len(counts) < 2 or len(set(sample.codes(*seconds))) < 2:
@@ -175,7 +177,7 @@ def _time_base(sample: Sample, name: str, seconds: tuple[str, ...]) -> int | Non
     return next((base for base in _TIME_BASES if abs(whole / base - 1) < 0.02), None)
 
 
-def fraction_of(sample: Sample, seconds: tuple[str, ...], free: list[str]) -> str | None:
+def fraction_of(sample: FirstRows, seconds: tuple[str, ...], free: list[str]) -> str | None:
     """The column that has the fractions of a second, unless the times have their own."""
     has_own = any(standard(t, "dmy")[0][19:20] == "." for t in sample.texts(seconds[-1])[:200])
     if has_own or (
@@ -193,7 +195,7 @@ def fraction_of(sample: Sample, seconds: tuple[str, ...], free: list[str]) -> st
     return None
 
 
-def fraction_unit(sample: Sample, name: str, seconds: tuple[str, ...]) -> str | float:
+def fraction_unit(sample: FirstRows, name: str, seconds: tuple[str, ...]) -> str | float:
     own = headings.words(heading_of(name)) & headings.FRACTIONS.keys()
     if unit := max((headings.FRACTIONS[word] for word in own), default=""):
         return unit

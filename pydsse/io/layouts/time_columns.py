@@ -10,7 +10,7 @@ from pydsse.arrays import Floats
 from pydsse.errors import listing
 from pydsse.io.layouts import headings
 from pydsse.io.layouts.layout import Layout
-from pydsse.io.layouts.sample import TIMES, Sample, Shape
+from pydsse.io.layouts.sample import TIMES, FirstRows, Shape
 from pydsse.io.layouts.stamps import Stamp, fraction_of, fraction_unit, stamps_in
 from pydsse.io.tables.chunks import heading_of, tidy
 from pydsse.io.tables.clock import DAY_S, Clock
@@ -18,14 +18,16 @@ from pydsse.io.tables.dialect import DateOrder
 from pydsse.io.tables.numbers import factorised
 from pydsse.io.tables.parse_errors import ParseErrors
 from pydsse.io.tables.questions import Question
-from pydsse.io.tables.time_forms import TimeForm, epoch_unit, proposed_form, zone_in_heading
+from pydsse.io.tables.time_forms import DATES, TimeForm, epoch_unit, proposed_form, zone_in_heading
 from pydsse.io.tables.times import Times, joined_times
 
 _COMPARED = 200  # rows
 _WIDEST_OFFSET_S = 14 * 3_600
 
 
-def _seconds(sample: Sample, stamp: Stamp, order: DateOrder | None) -> tuple[Floats, Clock | None]:
+def _seconds(
+    sample: FirstRows, stamp: Stamp, order: DateOrder | None
+) -> tuple[Floats, Clock | None]:
     """Since 1970, in rows from all over the sample. NaN where they cannot be read."""
     chunk = sample.chunk[np.unique(np.linspace(0, len(sample) - 1, _COMPARED).astype(int))]
     times = Times(ParseErrors(""), sample.reader)
@@ -47,7 +49,7 @@ def _names_its_zone(stamp: Stamp, clock: Clock | None) -> bool:
     return bool(is_universal or zone_in_heading(heading, None) or "local" in heading.lower())
 
 
-def _says_the_same(sample: Sample, chosen: Stamp, other: Stamp, stated: Layout) -> bool:
+def _says_the_same(sample: FirstRows, chosen: Stamp, other: Stamp, stated: Layout) -> bool:
     """Whether the other adds nothing: it is the same time in another form, or one for all rows."""
     (first, clock), (second, other_clock) = (
         _seconds(sample, s, stated.date_order) for s in (chosen, other)
@@ -78,7 +80,7 @@ def _rank(stamp: Stamp) -> tuple[bool, ...]:
     )
 
 
-def _time_for_each_tag(sample: Sample, stamps: list[Stamp], others: list[str]) -> Layout | None:
+def _time_for_each_tag(sample: FirstRows, stamps: list[Stamp], others: list[str]) -> Layout | None:
     """Like headings of times, each before or each after its own columns of values."""
     values = [name for name in others if sample.shape(name) in (Shape.NUMBER, Shape.EMPTY)]
     values = [name for name in values if heading_of(name) and headings.flag_owner(name) != ""]
@@ -105,7 +107,7 @@ def _of_an_interval(stamps: list[Stamp]) -> tuple[Stamp, Stamp] | None:
     return (start, end) if start and end and start.shape is end.shape else None
 
 
-def _without_stamps(sample: Sample, free: list[str]) -> Layout:
+def _without_stamps(sample: FirstRows, free: list[str]) -> Layout:
     """A heading that names a time is believed, so that its faulty cells are reported."""
     if named := [
         n for n in free if headings.names_a_time(n) and sample.shape(n) is not Shape.EMPTY
@@ -119,7 +121,7 @@ def _without_stamps(sample: Sample, free: list[str]) -> Layout:
     return Layout(time=())
 
 
-def _chosen(sample: Sample, stated: Layout, stamps: list[Stamp]) -> Layout:
+def _chosen(sample: FirstRows, stated: Layout, stamps: list[Stamp]) -> Layout:
     taken = {name for each in stamps for name in (*each.columns, each.elapsed)}
     others = [name for name in sample.names if name not in taken | stated.used]
     if stamps[1:] and not sample.described and (own := _time_for_each_tag(sample, stamps, others)):
@@ -151,7 +153,7 @@ def _chosen(sample: Sample, stated: Layout, stamps: list[Stamp]) -> Layout:
     return own.with_(ignore=tuple(name for name in sample.names if name in spare))
 
 
-def with_time_columns(stated: Layout, sample: Sample, free: list[str]) -> Layout:
+def with_time_columns(stated: Layout, sample: FirstRows, free: list[str]) -> Layout:
     """`free` are the columns that have no other role."""
     is_long = bool(sample.described or sample.headed(headings.METER, sample.names))
     late = is_long and next((name for name in free if tidy(name) == "received"), None)
@@ -176,7 +178,7 @@ def with_time_columns(stated: Layout, sample: Sample, free: list[str]) -> Layout
 
 def with_time_form(
     layout: Layout,
-    sample: Sample,
+    sample: FirstRows,
     zone: str | None,
     usual_unit: str | None,
     whole: Callable[[list[tuple[str, ...]]], Iterable[Iterable[str]]],
@@ -189,6 +191,8 @@ def with_time_form(
         texts = list(map(heading_of, layout.values or ()))
     elif not stamps:
         return layout
+    elif layout.headings == "times":
+        layout = layout.filled(time_format=DATES)
     heading = heading_of(stamps[0][-1]) if stamps else ""
     form = proposed_form(
         layout.time_form, heading, texts, sample.reader, lambda: whole(stamps), usual_unit

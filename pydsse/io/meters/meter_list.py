@@ -112,7 +112,7 @@ class MeterList(Columns):
 def meter_names(column: Texts) -> tuple[Ints, list[str]]:
     """As `factorised`. The number 7 is one name, whether pandas holds it as 7 or as 7.0."""
     codes, texts = factorised(column)
-    return codes, [re.sub(r"^(\d+)\.0$", r"\1", text) for text in texts]
+    return codes, [t[:-2] if t[-2:] == ".0" and t[:-2].isdecimal() else t for t in texts]
 
 
 def mapped(column: Texts, function: Callable[[str], object], dtype: type = object) -> Texts:

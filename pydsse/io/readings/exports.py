@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from pydsse.arrays import Bools, Floats, Ints
 from pydsse.errors import InputError, listing
 from pydsse.io.layouts.proposal import Hints
-from pydsse.io.layouts.reader import Entries, LayoutReader
+from pydsse.io.layouts.reader import LayoutReader, TagEntries
 from pydsse.io.layouts.tags import KnownTags
 from pydsse.io.meters.meter_list import MeterList
 from pydsse.io.readings.intervals import report_times
@@ -32,14 +32,15 @@ class ListedTags:
         self._exact = {name: at for at, name in enumerate(listed.name)}
         keys = Counter(map(tidy, listed.name))
         self._loose = {tidy(name): at for name, at in self._exact.items() if keys[tidy(name)] == 1}
+        self.find = lru_cache(2**17)(self._find)
 
-    def find(self, origin: Origin, tag: str) -> int:
+    def _find(self, files: tuple[str, ...], tag: str) -> int:
         """Its place in the list, or −1.
 
         A tag is listed as it is, or after the name of its file or sheet, as "site4.v1". It may
         lack its unit, and differ in case and punctuation if that is unique.
         """
-        prefixes, forms = [f"{name}." for name in origin.names[::-1]], (tag, split_unit(tag)[0])
+        prefixes, forms = [f"{name}." for name in files[::-1]], (tag, split_unit(tag)[0])
         found = [self._exact.get(p + name) for name, p in product(forms, (*prefixes, ""))]
         found += [self._loose.get(tidy(p + name)) for p, name in product(("", *prefixes), forms)]
         return next((meter for meter in found if meter is not None), -1)
@@ -68,12 +69,9 @@ class ListedExport:
         self._tags, self._listed = tags, tags.listed
         self.reader = LayoutReader(source, Hints(dialect, tags.known, is_whole, usual_unit))
         self.values = Values(self.reader.errors, self.reader.numbers, False)
-        self._meter_of: dict[Origin, dict[str, int]] = {}
 
     def _meters(self, origin: Origin, tags: list[str]) -> Ints:
-        known = self._meter_of.setdefault(origin, {})
-        known |= {tag: self._tags.find(origin, tag) for tag in {*tags} - known.keys()}
-        return np.array([known[tag] for tag in tags])
+        return np.array([self._tags.find(origin.names, tag) for tag in tags])
 
     def _are_listed(self, origin: Origin, tags: list[str]) -> Bools:
         return self._meters(origin, tags) >= 0
@@ -106,17 +104,17 @@ class ListedExport:
     def _check_tags(self) -> None:
         taken = dict[tuple[Origin, int], str]()
         for (origin, tag), units in self.reader.units.items():
-            other = taken.setdefault((origin, meter := self._meter_of[origin][tag]), tag)
-            is_alike = tidy(split_unit(other)[0]) == tidy(split_unit(tag)[0])
-            if other.casefold() != tag.casefold() and is_alike:
+            other = taken.setdefault((origin, meter := self._tags.find(origin.names, tag)), tag)
+            is_other = other.casefold() != tag.casefold()
+            if is_other and tidy(split_unit(other)[0]) == tidy(split_unit(tag)[0]):
                 raise InputError(
                     f"In {self.reader.name}, both {other!r} and {tag!r} could be the listed meter "
                     f"{self._listed.name[meter]!r}. List each under its exact name."
                 )
-            for text in units:
+            for text in filter(None, units):
                 self._check_unit(tag, text, meter)
 
-    def _sigma(self, entries: Entries, meter: Ints) -> Floats:
+    def _sigma(self, entries: TagEntries, meter: Ints) -> Floats:
         """A row's own sigma wins over the list's."""
         if not entries.layout.sigma:
             return self._listed.sigma[meter]

@@ -55,7 +55,7 @@ class TableSummary:
         return bool(min(b, d) - max(a, c) >= min(b - a, d - c) / 2)
 
 
-class _Tally:
+class _TagTally:
     def __init__(self) -> None:
         self.clock: Clock | None = None
         self.span, self.counts = (np.inf, -np.inf), Counter[str]()
@@ -97,7 +97,10 @@ class _Tally:
 
 
 def summaries_of(source: TableLike, dialect: Dialect) -> list[TableSummary]:
-    reader, tallies = LayoutReader(source, Hints(dialect)), defaultdict[Origin, _Tally](_Tally)
+    reader, tallies = (
+        LayoutReader(source, Hints(dialect)),
+        defaultdict[Origin, _TagTally](_TagTally),
+    )
     values = Values(reader.errors, reader.numbers, False)
     for read in reader.read():
         rows = read.entries.rows

@@ -12,7 +12,7 @@ import numpy as np
 
 from pydsse.arrays import Bools, Ints, Texts
 from pydsse.errors import InputError, listing
-from pydsse.io.tables.formats import Format
+from pydsse.io.tables.formats import TableFormat
 
 #: A heading, as `tidy` gives it, that names nothing.
 UNNAMED = re.compile(r"(unnamed_\d+|none|index|index_level_\d+)?")
@@ -65,7 +65,7 @@ class Cells:
 class Origin:
     """Where a table's cells were found."""
 
-    format: Format = Format.FRAME
+    format: TableFormat = TableFormat.FRAME
     stems: tuple[str, ...] = ()  # of the file, and of the member of an archive
     member: str | None = None
     sheet: str | None = None  # if there are several
@@ -127,6 +127,7 @@ def column_names(header: Sequence[Any]) -> list[str]:
     return names
 
 
+@lru_cache(2**14)
 def heading_of(name: str) -> str:
     """Undoes `column_names`."""
     return re.sub(r"(^| )#\d+$", "", name)

@@ -11,7 +11,7 @@ _SAMPLE_BYTES = 1 << 14
 _AS_CSV = "Export the readings as CSV."
 
 
-class Format(StrEnum):
+class TableFormat(StrEnum):
     TEXT = "CSV"
     PARQUET = "Parquet"
     WORKBOOK = "xlsx"
@@ -21,10 +21,10 @@ class Format(StrEnum):
 
 
 #: By how a file begins: its format, or else its name and the remedy. The first that fits counts.
-_BEGINNINGS: dict[bytes, Format | tuple[str, str]] = {
-    rb"PAR1": Format.PARQUET,
+_BEGINNINGS: dict[bytes, TableFormat | tuple[str, str]] = {
+    rb"PAR1": TableFormat.PARQUET,
     rb"PK\x03\x04.{26}mimetype": ("an OpenDocument spreadsheet", "Save it as .xlsx or CSV."),
-    rb"PK\x03\x04": Format.WORKBOOK,
+    rb"PK\x03\x04": TableFormat.WORKBOOK,
     rb"\xd0\xcf\x11\xe0": ("in Excel's old .xls format", "Save it as .xlsx or CSV."),
     rb"\x89HDF|MATLAB [57]": ("an HDF5 or MATLAB file", _AS_CSV),
     rb"SQLite format|.{4}Standard (Jet|ACE) DB": ("a database", _AS_CSV),
@@ -39,13 +39,13 @@ _BEGINNINGS: dict[bytes, Format | tuple[str, str]] = {
     ),
 }
 _COMTRADE = "a COMTRADE record", "Export its RMS values or phasors as CSV."
-_TEXTS: dict[bytes, Format | tuple[str, str]] = {
-    rb'"?100"?[,;]"?NEM12': Format.NEM12,
+_TEXTS: dict[bytes, TableFormat | tuple[str, str]] = {
+    rb'([^\n]*\n){0,9}"?100"?[,;\t] *"?NEM12': TableFormat.NEM12,
     rb'"?100"?[,;]"?NEM13': ("a NEM13 file of meter counts", "Ask for interval data, as NEM12."),
-    rb"200,\w{10},\w+,[^\n]*\n300,\d{8},": Format.NEM12,
+    rb"200,\w{10},\w+,[^\n]*\n300,\d{8},": TableFormat.NEM12,
     rb"--- ?file type: ?CFG|[^\n]*\n\s*\d+, *\d+A, *\d+D\s": _COMTRADE,
     rb"UNA:\+|UNB\+UNO": ("an EDIFACT message, such as MSCONS", _AS_CSV),
-    rb"<.*naesb\.org/espi": Format.GREEN_BUTTON,
+    rb"<.*naesb\.org/espi": TableFormat.GREEN_BUTTON,
     rb"<(\?xml|!DOCTYPE|html|\w+[^<>]*>\s*<)": ("XML or HTML, and not Green Button", _AS_CSV),
     rb'\[?\s*\{\s*"': ("JSON", "Load it into a DataFrame, or export the readings as CSV."),
 }
@@ -57,7 +57,7 @@ def _is_comtrade_data(member: Member) -> bool:
     return name.suffix.lower() == ".dat" and any(path.is_file() for path in beside)
 
 
-def format_of(member: Member, name: str) -> Format:
+def format_of(member: Member, name: str) -> TableFormat:
     """By its content, as files are often misnamed. `name` is for messages."""
     with member.path.open("rb") as file:
         start = file.read(_SAMPLE_BYTES)
@@ -68,7 +68,7 @@ def format_of(member: Member, name: str) -> Format:
         for form, found in forms.items()
         if re.match(form, content, re.DOTALL)
     )
-    found = _COMTRADE if _is_comtrade_data(member) else next(fitting, Format.TEXT)
-    if isinstance(found, Format):
+    found = _COMTRADE if _is_comtrade_data(member) else next(fitting, TableFormat.TEXT)
+    if isinstance(found, TableFormat):
         return found
     raise InputError(f"{name} is {found[0]}, which pydsse does not read. {found[1]}")

@@ -29,10 +29,11 @@ def _days(
 ) -> Iterator[tuple[int, list[list[str]]]]:
     """Each day's row number, and its record after that of its channel and before its events."""
     channel, day, start, last = list[str](), list[list[str]](), 0, ""
-    for number, record in enumerate(records, 1):
-        if not any(record):
+    for number, cells in enumerate(records, 1):
+        record = [cell.strip() for cell in cells]
+        if not any(record) or (not last and record[0] not in (_FILE, _CHANNEL)):  # a title
             continue
-        if (last := record[0].strip()) == _EVENT and day:
+        if (last := record[0]) == _EVENT and day:
             day.append(record)
             continue
         if day:
@@ -66,7 +67,7 @@ def nem12_rows(path: Path, errors: ParseErrors) -> Iterator[tuple[int, list[str]
     """A header, and then a row for each interval, with the number of its day's row."""
     yield 0, _HEADER
     with path.open(encoding=detect_encoding(path)[0], newline="") as file:
-        separator = max(",;", key=file.read(200).count)
+        separator = max(",;\t", key=file.read(2_000).count)
         file.seek(0)
         for number, records in _days(csv.reader(file, delimiter=separator), errors):
             try:

@@ -44,8 +44,9 @@ def is_missing(text: str) -> bool:
 def is_blank(column: Texts) -> Bools:
     if column.dtype != object:
         return pd.isna(column)
-    codes, texts = factorised(column)
-    return np.array([not text for text in texts])[codes]
+    return np.fromiter(
+        (c is None or c != c or not str(c).strip() for c in column), bool, len(column)
+    )
 
 
 def _clean(text: str) -> str:

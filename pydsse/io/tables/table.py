@@ -12,11 +12,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pydsse.arrays import Texts
+from pydsse.arrays import Ints, Texts
 from pydsse.errors import InputError, listing
 from pydsse.io.tables.archives import MOST_BYTES, Member, Unpacker
 from pydsse.io.tables.chunks import Cells, Chunk, Origin, TableForm, column_names, tidy
-from pydsse.io.tables.formats import Format, format_of
+from pydsse.io.tables.formats import TableFormat, format_of
 from pydsse.io.tables.green_button import green_button_rows
 from pydsse.io.tables.headers import best_header, best_separator, split_cells
 from pydsse.io.tables.nem12 import nem12_rows
@@ -116,13 +116,13 @@ class Table:
         origin = Origin(format_of(member, str(path)), member.stems, member=inner or None)
         self.errors.place = origin.place
         match origin.format:
-            case Format.PARQUET:
+            case TableFormat.PARQUET:
                 return self._from_frames(_parquet_frames(path), 1, origin)
-            case Format.WORKBOOK:
+            case TableFormat.WORKBOOK:
                 return self._from_workbook(path, origin)
-            case Format.NEM12:
+            case TableFormat.NEM12:
                 return self._from_rows(nem12_rows(path, self.errors), origin)
-            case Format.GREEN_BUTTON:
+            case TableFormat.GREEN_BUTTON:
                 return self._from_rows(green_button_rows(path, str(path)), origin)
         return self._from_text(path, origin)
 
@@ -228,7 +228,9 @@ class Table:
         self, numbered: Iterator[Row], origin: Origin, known: list[str] | None
     ) -> tuple[list[str], list[Row], Origin]:
         """The header, and the rows below it that were read to find it."""
-        stated = self._stated if origin.format in (Format.TEXT, Format.WORKBOOK) else Cells()
+        stated = (
+            self._stated if origin.format in (TableFormat.TEXT, TableFormat.WORKBOOK) else Cells()
+        )
         head = list(islice(numbered, (stated.header_row or 0) + _HEADER_WITHIN)) or [(1, [])]
         if known:
             return known, head, origin
@@ -246,24 +248,28 @@ class Table:
         """Find the header below any title, then pass over blanks, comments and repeats of it."""
         header, head, origin = self._with_header(numbered, origin, known)
         found, width = self._columns(header), len(header)
-        body = (
-            (number, cells)
-            for number, cells in chain(head, numbered)
-            if "".join(cells).strip() and cells != header and not cells[0].startswith("# ")
-        )
+        body = (row for row in chain(head, numbered) if _has_content(row[1]) and row[1] != header)
         while block := list(islice(body, _chunk_rows(width))):
             self.errors.place, self._last_cells = origin.place, block[-1][1]
-            long = [
-                n for n, cells in block if len(cells) > width and "".join(cells[width:]).strip()
-            ]
-            self.errors.add(
-                np.array(long), "more cells than the header has; quote any text with a comma in it"
-            )
-            grid = np.array([(cells + [""] * width)[:width] for _, cells in block], dtype=object)
-            rows = np.array([number for number, _ in block])
+            rows, grid = self._as_grid(block, width)
             del block
-            columns = {name: grid[:, at] for name, at in found.items()}
-            yield Chunk(rows, columns, header, found, origin)
+            yield Chunk(rows, {n: grid[:, at] for n, at in found.items()}, header, found, origin)
+
+    def _as_grid(self, block: list[Row], width: int) -> tuple[Ints, Texts]:
+        long = [n for n, cells in block if len(cells) > width and "".join(cells[width:]).strip()]
+        cause = "more cells than the header has; quote any text with a comma in it"
+        self.errors.add(np.array(long), cause)
+        padding = [""] * width
+        even = (cells if len(cells) == width else (cells + padding)[:width] for _, cells in block)
+        grid = np.fromiter(chain.from_iterable(even), object, len(block) * width)
+        return np.array([number for number, _ in block]), grid.reshape(len(block), width)
+
+
+def _has_content(cells: list[str]) -> bool:
+    """It is neither blank nor a comment."""
+    if cells and cells[0][:1].isalnum():
+        return True
+    return bool("".join(cells).strip()) and not cells[0].startswith("# ")
 
 
 def _parquet_frames(path: Path) -> Iterator[pd.DataFrame]:

@@ -140,7 +140,8 @@ def _order_of(pieces: Iterable[Iterable[str]]) -> DateOrder | None:
     """From as many pieces of the column as it takes."""
     dates, orders = set[ShortDate](), list[DateOrder]()
     for texts in pieces:
-        found = set(filter(None, map(short_date, texts)))
+        shortened = {text[:-9] if text[-9::3] == " ::" else text for text in texts}
+        found = set(filter(None, map(short_date, shortened)))
         dates |= {own for own in found if any(map(own.in_order, get_args(DateOrder)))}
         if not dates:
             return None

@@ -12,9 +12,8 @@ ZONE_HOURS |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8,
 ZONE_HOURS |= {"MEZ": 1, "MESZ": 2, "AEST": 10, "AEDT": 11, "Z": 0}
 NO_DATE = "1970-01-01"
 
-_ISO = re.compile(
-    r"(\d{4}-\d\d-\d\d[ T](?:[01]\d|2[0-3]):\d\d(?::\d\d(?:\.\d{1,9})?)?)(Z|[+-]\d\d:\d\d)?"
-)
+_PLAIN_CLOCK = re.compile(r"(?:[01]\d|2[0-3]):\d\d(?::\d\d(?:\.\d{1,9})?)?")
+_ISO = re.compile(rf"(\d{{4}}-\d\d-\d\d[ T]{_PLAIN_CLOCK.pattern})(Z|[+-]\d\d:\d\d)?")
 _COMPACT = re.compile(
     r"((?:19|20)\d\d[01]\d[0-3]\d)[T_ -]?([0-2]\d)([0-5]\d)([0-5]\d)?(?=$|[.Z+-])"
 )
@@ -97,6 +96,11 @@ def _days_meant(text: str, order: str | None) -> tuple[date, ...]:
     return tuple(set(filter(None, days)))
 
 
+@lru_cache(2**12)
+def _iso_day(text: str, order: str | None) -> str:
+    return str(days[0]) if len(days := _days_meant(text, order)) == 1 else ""
+
+
 def is_date(text: str) -> bool:
     return any(_days_meant(text, order) for order in ("dmy", "mdy", "ymd"))
 
@@ -147,13 +151,18 @@ def standard(text: str, order: str | None = None) -> tuple[str, float]:
     """The local time in ISO form, or "" if it cannot be read; and its offset from UTC, or NaN."""
     if plain := _ISO.fullmatch(text):
         return plain[1], _offset_s(plain[2]) if plain[2] else nan
+    day, _, clock = text.partition(" ")
+    if _PLAIN_CLOCK.fullmatch(clock) and (known := _iso_day(day, order)):
+        return f"{known} {clock}", nan
     if not text or not (written := taken_apart(text)):
         return "", nan
-    if len(days := _days_meant(written.day or NO_DATE, order)) != 1:
+    if written.clock and re.fullmatch(r"[345]\d{4}", written.day):  # as a spreadsheet counts days
+        written = written._replace(day=str(date(1899, 12, 30) + timedelta(days=int(written.day))))
+    if not (day := _iso_day(written.day or NO_DATE, order)):
         return "", nan
-    if written.clock.startswith("24") and days[0] < date.max:
-        return f"{days[0] + timedelta(days=1)} 00:00:00", written.offset_s
-    return f"{days[0]} {written.clock or '00:00:00'}", written.offset_s
+    if written.clock.startswith("24") and day < "9999":
+        return f"{date.fromisoformat(day) + timedelta(days=1)} 00:00:00", written.offset_s
+    return f"{day} {written.clock or '00:00:00'}", written.offset_s
 
 
 def by_pattern(text: str, pattern: str) -> tuple[str, float]:

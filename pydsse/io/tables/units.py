@@ -63,7 +63,8 @@ def default_unit(kind: int) -> Unit | None:
     return PER_UNIT if kind == Kind.VM else next((u for u in UNITS if kind in u.kinds), None)
 
 
+@lru_cache(2**14)
 def split_unit(heading: str) -> tuple[str, str]:
     """A heading such as "L2.P (kW)" as its name and its unit, which may be empty."""
-    match = re.fullmatch(r"(.*\S)\s*[(\[]([^()\[\]]+)[)\]]", heading)
+    match = re.fullmatch(r"(.*\S)\s*[(\[（]([^()\[\]]+)[)\]）]", heading)
     return (match[1], match[2]) if match and find_unit(match[2]) else (heading, "")
