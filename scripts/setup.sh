@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs what is missing: GNU Octave, and pydsse in the checkout's .venv.
+# Installs what is missing: GNU Octave, the tests' programs, and pydsse in the checkout's .venv.
 # Usage: setup.sh [EXTRA]
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
@@ -45,6 +45,19 @@ make_venv() {
 
 if [ -z "${OCTAVE_EXECUTABLE:-}" ] && ! command -v octave-cli >/dev/null && ! command -v octave >/dev/null; then
     install_octave || echo "warning: Octave could not be installed. See https://octave.org/download" >&2
+fi
+
+# The tests of the live service hold it against a real broker, a protocol analyser and a browser.
+if [ "$extra" = test ]; then
+    lacking=()
+    for program in mosquitto tshark chromium openssl; do
+        PATH=$PATH:/usr/sbin command -v "$program" >/dev/null || lacking+=("$program")
+    done
+    if [ ${#lacking[@]} -gt 0 ]; then
+        echo "Installing ${lacking[*]} for the tests, with the system's package manager."
+        { command -v apt-get >/dev/null && apt_install "${lacking[@]}" >/dev/null; } ||
+            echo "warning: ${lacking[*]} could not be installed. The tests that need them are skipped." >&2
+    fi
 fi
 
 # The stamp changes with the dependencies and with the checkout's place.

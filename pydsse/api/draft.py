@@ -16,7 +16,8 @@ from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.units import find_unit, split_unit
 from pydsse.metering.meters import KIND_NAMES, Kind
 
-_TO_FILL = ("bus", "to_bus", "sigma", "accuracy_pct", "scale")
+_COLUMNS = ["meter", "kind", "bus", "to_bus", "unit", "sigma", "accuracy_pct", "scale"]
+_COLUMNS += ["interval_s", "part"]
 #: What the last word of a tag may say of its kind.
 _ENDINGS = {
     "v|vm|u|volts?|voltage|vmag|kv": "vm",
@@ -32,7 +33,7 @@ _OF_A_CURRENT = re.compile(r"i[abc]?\d?|il\d|c\d|iang|current")
 _RISING_SHARE, _FEW_STEPS = 0.9, 6  # a few energies may all rise by chance
 
 
-def _kind(tag: str, unit_text: str) -> str:
+def kind_of_tag(tag: str, unit_text: str) -> str:
     """What stands in brackets and is no known unit, such as VA, leaves the kind open."""
     words, unit = tidy(tag).split("_"), find_unit(unit_text)
     ending = next((kind for end, kind in _ENDINGS.items() if re.fullmatch(end, words[-1])), "")
@@ -66,7 +67,7 @@ def _row(tag: TagSummary, table: TableSummary, prefix: str) -> dict[str, Any]:
     is_tariff = any(tag.name.endswith(split_unit(column)[0]) for column in tariffs)
     return {
         "meter": prefix + tag.name,
-        "kind": _kind(tag.name, tag.unit),
+        "kind": kind_of_tag(tag.name, tag.unit),
         "unit": unit.name if unit else tag.unit,
         "interval_s": _interval_s(tag, table),
         "part": "true" if is_tariff else np.nan,
@@ -103,8 +104,15 @@ def draft(
             f"No tag has a value in {listing(t.name for t in tables)}. Check the export."
         )
     table = pd.DataFrame(rows).drop_duplicates("meter", ignore_index=True)
-    order = ["meter", "kind", *_TO_FILL[:2], "unit", *_TO_FILL[2:], "interval_s", "part"]
-    return Draft(table.reindex(columns=[*order, "typical_value"]), tables, starts)
+    return Draft(table.reindex(columns=[*_COLUMNS, "typical_value"]), tables, starts)
+
+
+def with_rows(earlier: Draft | None, rows: pd.DataFrame) -> Draft:
+    """For the tags of live sources, which may also tell their device."""
+    tables = [own for own in (earlier and earlier.meters, rows) if own is not None and len(own)]
+    table = pd.concat([own.dropna(axis=1, how="all") for own in tables]).drop_duplicates("meter")
+    table = table.reindex(columns=[*_COLUMNS, "phase", "device", "typical_value"])
+    return earlier._replace(meters=table) if earlier else Draft(table, [], [])
 
 
 def draft_meters(

@@ -25,6 +25,7 @@ from pydsse.methods import Method
 from pydsse.recorded.overview import EstimateFindings, Overview
 from pydsse.recorded.plausibility import phase_notes, uncertain_directions
 from pydsse.recorded.receiver import Estimates, Receiver
+from pydsse.recorded.stills import Album, Stills
 from pydsse.recorded.stream import Stream, StreamState
 from pydsse.recorded.tables import Tables
 from pydsse.recorded.verdicts import Verdicts
@@ -85,12 +86,12 @@ class EstimateResult(EstimateFindings):
 
         return estimate_figures(self)
 
-    def _write(self, folder: Path) -> None:
+    def _write(self, folder: Path, album: Album) -> None:
         from pydsse.report.pages import write_estimate_report
 
         for name in _KEPT:
             append_csv(getattr(self, name), folder / f"{name}.csv")
-        write_estimate_report(self, folder)
+        write_estimate_report(self, album, folder)
         write_json(self.run, folder / RUN_FILE)
 
 
@@ -104,6 +105,10 @@ class _Run:
         self._streams, self._progress = streams, progress or (lambda done, total: None)
         self._total = stream.count_estimates(recording)
         self.overview, self.verdicts = Overview(stream.network, self._total), Verdicts(self._total)
+        maker = streams.is_writing and Stills(
+            stream.setups.of_case.mended.original, recording.meters
+        )
+        self.album = Album(maker, self._total) if maker else None
         receiver = Receiver(self._add, revisable_s=0)
         streams.keep("suspects", self.tables.suspects(self.tables.no_estimates()))
         streams.keep("violations", self.tables.violations(self.tables.no_estimates()))
@@ -123,6 +128,8 @@ class _Run:
         if len(violations := tables.violations(chunk)):
             streams.keep("violations", violations)
         self.overview.add(chunk)
+        if self.album:
+            self.album.add(chunk)
         self.overview.violations.add(violations)
         self.verdicts.add(checks, suspects, chunk.diagnosis.misfit)
         self._progress(min(self.verdicts.count, self._total), self._total)
@@ -283,6 +290,6 @@ def estimate(
         last = run.tables.meters(run.last, run.state.after.kept, counts)
         summaries = network, run.overview, verdicts, recording.clock
         result = EstimateResult(last, about, events, *summaries, streams)
-        if folder:
-            result._write(folder)
+        if folder and run.album:
+            result._write(folder, run.album)
     return result

@@ -37,7 +37,7 @@ from pydsse.metering.holding import Reports
 from pydsse.metering.meters import ERROR_PARTS, Meters
 from pydsse.methods import METHODS, Method, find_method
 from pydsse.recorded.plausibility import suspicious_values, uncertain_directions
-from pydsse.recorded.receiver import Estimates, Receiver
+from pydsse.recorded.receiver import Estimates, Receiver, fewer_chunks
 from pydsse.recorded.stream import Stream, StreamState
 from pydsse.recorded.tables import Tables
 from pydsse.settings.loads import left_out_loads
@@ -111,6 +111,13 @@ class Update:
     @cached_property
     def events(self) -> pd.DataFrame:
         return self._tables.events(self._events)
+
+
+def merged(updates: list[Update]) -> Update:
+    """The tables of consecutive updates as one's, with the counts of the last."""
+    chunks = fewer_chunks(chunk for own in updates for chunk in own._chunks)
+    events = [event for own in updates for event in own._events]
+    return replace(updates[-1], _chunks=chunks or updates[-1]._chunks, _events=events)
 
 
 class Estimator:

@@ -40,6 +40,10 @@ class Streams:
         with self._folder.staged() as self._stage:
             yield self._stage
 
+    @property
+    def is_writing(self) -> bool:
+        return self._stage is not None
+
     def add(self, name: str, rows: pd.DataFrame) -> None:
         if self._stage:
             append_csv(rows, self._stage / f"{name}.csv")

@@ -13,7 +13,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from pydsse.cli import cases, readings, studies, terminal
+from pydsse.cli import cases, live, readings, studies, terminal
 from pydsse.cli.options import example
 from pydsse.errors import InputError, PydsseError, PydsseWarning
 from pydsse.version import __version__
@@ -22,6 +22,8 @@ _EXAMPLES: dict[Callable[..., None], str] = {
     studies.study: "study --case case69 --duration 60 --scada-period 2",
     readings.estimate: "estimate case33bw examples/snapshot.csv --out results/mine",
     readings.crosscheck: "crosscheck case33bw examples/series.csv --out results/check",
+    live.serve: "serve site.toml --out results/live",
+    live.replay: "replay case33bw examples/live.toml --serve",
     studies.simulate: "simulate case33bw --duration 20 --out results/data",
     readings.meters: "meters examples/exports/scada.csv --out draft.csv",
     readings.observe: "observe case33bw examples/snapshot.csv",

@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import pydsse
 from pydsse.cli import options as opt
 from pydsse.cli import terminal
+from pydsse.cli.live import require_extra
 from pydsse.errors import ComputationError, InputError, listing
 
 if TYPE_CHECKING:
     from pydsse.api.draft import Draft
+    from pydsse.io.site import SiteFile
 
 _MOST_EVENTS = 10
 #: For each switch, the setting that it makes.
@@ -179,12 +181,36 @@ def _draft_site(draft: "Draft", out: Path, case: str | None, dialect: dict[str, 
     return f"Drafted {site} too, with each file's layout." + " Name your case in it." * (not case)
 
 
+def _with_live_tags(
+    site: "SiteFile", dialect: dict[str, Any], listen_s: float
+) -> tuple["Draft", list[str]]:
+    """The draft for a site's sources and the files that it has so far, and a line on each."""
+    require_extra()
+    from pydsse.api.draft import draft, with_rows
+    from pydsse.live.announced import announced
+
+    of_files = draft([site.path, *site.readings(True)], **dialect) if site.readings(True) else None
+    rows, sources = announced(site, listen_s)
+    said = {
+        own.health.name: f"{len(own.rows):,} tags"
+        if own.rows
+        else own.health.trouble or "it sent nothing; try a longer --listen"
+        for own in sources
+    }
+    if not len(rows) and not of_files:
+        raise InputError("\n  ".join(["No source has sent a tag:", *map(": ".join, said.items())]))
+    return with_rows(of_files, rows), [f"{name}: {text}." for name, text in said.items()]
+
+
 def meters(
     readings: opt.Readings,
     out: Annotated[
         Path | None, opt.option("Write the draft here, and site.toml beside it.", "FILE")
     ] = None,
     case: Annotated[str | None, opt.option("The case to name in site.toml.", "C")] = None,
+    listen: Annotated[
+        float, opt.option("Seconds to hear a site's sources. Default: 5.", "S")
+    ] = 5.0,
     overwrite: opt.Overwrite = False,
     decimal: opt.Decimal = None,
     date_order: opt.DateOrder = None,
@@ -199,7 +225,10 @@ def meters(
     site = read_site(readings[0]) if is_site(readings[0]) else None
     claim_file(out, overwrite, [readings[1:], site.readings(True)] if site else readings)
     dialect: dict[str, Any] = {"decimal": decimal, "date_order": date_order, "timezone": timezone}
-    found = draft(readings, **dialect)
+    if site and site.sources and not readings[1:]:
+        found, heard = _with_live_tags(site, dialect, listen)
+    else:
+        found, heard = draft(readings, **dialect), []
     table = rounded(found.meters, 5)
     if out:
         write_csv(table, out)
@@ -209,9 +238,10 @@ def meters(
         for each in zip(found.tables, found.prefixes, strict=True):
             terminal.say_finding(*understood(*each))
         terminal.say(
+            *heard,
             f"\nDrafted {len(table):,} meters{f' in {out}' * bool(out)}. Fill in bus, and sigma or "
             "accuracy_pct. For a flow, make the kind p_flow or q_flow and give to_bus. A load that "
-            "reads positive needs scale -1, and customers on one bus part true."
+            "reads positive needs scale -1, and customers on one bus part true.",
         )
         if out and not site:
             terminal.say(_draft_site(found, out, case, dialect))

@@ -3,7 +3,7 @@
 import glob
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
@@ -69,7 +69,8 @@ class SiteFile:
     meters: Path | None
     settings: dict[str, Any]
     files: tuple[FileEntry, ...]
-    sources: tuple[Mapping[str, Any], ...]
+    sources: tuple[Mapping[str, Any], ...] = field(repr=False)  # they may hold passwords
+    serve: Mapping[str, Any] = field(repr=False)
 
     def earlier(self, setting: str) -> list[Path]:
         given = self.settings.get(setting, [])
@@ -144,9 +145,13 @@ def read_site(file: Any) -> SiteFile:
             f'In {path}, case and meters each name one file, as in case = "feeder.dss".'
         )
     meters, case = meters and _beside(path, meters), case and _case_beside(path, case)
+    if not isinstance(serve := content.pop("serve", {}), dict):
+        raise InputError(f"In {path}, begin the settings of `serve` with a line [serve].")
     if isinstance(loads := content.get("loads"), str):
         content["loads"] = _beside(path, loads)
-    return SiteFile(path, case or None, meters or None, content, tuple(files), tuple(sources))
+    return SiteFile(
+        path, case or None, meters or None, content, tuple(files), tuple(sources), serve
+    )
 
 
 def case_in(given: Any) -> Any:

@@ -2,12 +2,15 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from pydsse.estimation.protocol import Diagnosis, Step
+from pydsse.estimation.results import Check, Estimate, Residuals
 from pydsse.events.monitor.log import Event, Withdrawn
+from pydsse.metering.holding import Held
 from pydsse.recorded.setups import Setup
 
 
@@ -17,6 +20,31 @@ class Estimates(NamedTuple):
     step: Step
     diagnosis: Diagnosis
     setup: Setup  # whose nodes and meters they have
+
+
+def _as_one(chunks: list[Estimates]) -> Estimates:
+    steps, found = [own.step for own in chunks], [own.diagnosis for own in chunks]
+    names = "time", "value", "sigma", "age"
+    time, value, sigma, age = (np.concatenate([getattr(s.held, n) for s in steps]) for n in names)
+    held, firsts = Held(time, value, sigma, age), np.cumsum([0, *(len(s.held) for s in steps)])
+    residuals = Residuals.joined([step.residuals_or_nan for step in steps])
+    estimate, check = (
+        Estimate.joined([s.estimate for s in steps]),
+        Check.joined([s.check for s in steps]),
+    )
+    suspects = [
+        s._replace(row=s.row + at)
+        for own, at in zip(found, firsts, strict=False)
+        for s in own.suspects
+    ]
+    diagnosis = Diagnosis(Estimate.joined([own.estimate for own in found]), suspects)
+    return Estimates(Step(held, held, estimate, check, residuals), diagnosis, chunks[0].setup)
+
+
+def fewer_chunks(chunks: Iterable[Estimates]) -> list[Estimates]:
+    """With all that the tables need. Those are made much faster of a few long chunks."""
+    filled = (chunk for chunk in chunks if len(chunk.step.held))
+    return [_as_one(list(own)) for _, own in groupby(filled, lambda chunk: id(chunk.setup))]
 
 
 class Receiver:

@@ -48,7 +48,7 @@ class Tables:
     """`meters` are all that were given, and `setup` is that of the case as it was given."""
 
     def __init__(self, setup: Setup, meters: Meters, clock: Clock) -> None:
-        self._setup, self._meters, self._clock = setup, meters, clock
+        self._setup, self._meters, self.clock = setup, meters, clock
         self._network = setup.mended.original
 
     def no_estimates(self) -> Estimates:
@@ -61,7 +61,7 @@ class Tables:
         return Estimates(step, Diagnosis(estimate, []), self._setup)
 
     def _times(self, chunk: Estimates, repeats: int) -> Any:
-        return self._clock.labels(chunk.step.held.time).repeat(repeats)
+        return self.clock.labels(chunk.step.held.time).repeat(repeats)
 
     def states(self, chunk: Estimates) -> pd.DataFrame:
         """A bus without supply has the voltage 0."""
@@ -118,10 +118,10 @@ class Tables:
         return with_bus_names(pd.DataFrame(columns, copy=False), network)
 
     def violations(self, chunk: Estimates) -> pd.DataFrame:
-        return with_bus_names(violation_table(chunk, self._clock), self._network)
+        return with_bus_names(violation_table(chunk, self.clock), self._network)
 
     def events(self, events: Iterable[Event]) -> pd.DataFrame:
-        return event_table(events, self._network, self._meters, self._clock)
+        return event_table(events, self._network, self._meters, self.clock)
 
     def checks(self, chunk: Estimates) -> pd.DataFrame:
         step, residuals = chunk.step, chunk.step.residuals_or_nan
@@ -160,7 +160,7 @@ class Tables:
         time, value, corrected, normalised = numbers.reshape(-1, 4).T
         where, scale = self._places(chunk.setup.model, found)
         columns = {
-            "time": self._clock.labels(time),
+            "time": self.clock.labels(time),
             **{name: where[name] for name in where.loc[:, :"to_bus"]},
             "value": value * scale,
             "corrected_value": corrected * scale,

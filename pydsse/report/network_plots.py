@@ -65,7 +65,7 @@ def _on_the_map(place: Floats, orders: list[Ints], parent: Ints) -> Floats:
     return position
 
 
-class _Layout:
+class Drawing:
     """The buses at their own coordinates if most have any, and otherwise as a schematic."""
 
     def __init__(self, network: Network) -> None:
@@ -97,7 +97,7 @@ class _Layout:
         return figure, axes
 
 
-def _draw_branches(axes: Axes, network: Network, layout: _Layout, width: float) -> None:
+def _draw_branches(axes: Axes, network: Network, layout: Drawing, width: float) -> None:
     """A lateral with one phase has that phase's colour."""
     parent, ends = layout.parent, network.bus_of[network.closed_ends]
     has_one_phase = np.bincount(network.bus_of[: network.shown]) == 1
@@ -122,7 +122,7 @@ def name_of(network: Network, node: int) -> object:
 
 def feeder_diagram(network: Network, marked: Marks, branches: Marks | None = None) -> Figure:
     """`marked` has nodes, and `branches` pairs of them."""
-    layout, count = _Layout(network), len(network.first_node)
+    layout, count = Drawing(network), len(network.first_node)
     (x, y), small, (figure, axes) = layout.position.T, count <= _MOST_LABELS, layout.figure()
     width = 1.2 if small or (layout.is_map and count < 1_000) else 0.5
     _draw_branches(axes, network, layout, width)

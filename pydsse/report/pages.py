@@ -4,6 +4,8 @@ import base64
 import json
 import warnings
 from collections.abc import Mapping
+from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +13,51 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from pydsse.recorded.overview import EstimateFindings
+from pydsse.recorded.stills import Album
 from pydsse.recorded.withholding.scores import CrosscheckFindings
 from pydsse.report import crosscheck_text, estimate_text, study_text
 from pydsse.report.crosscheck_figures import crosscheck_figures
 from pydsse.report.estimate_figures import estimate_figures
+from pydsse.report.explorer import feeder_of, findings_of, recording_of
 from pydsse.report.study_figures import study_figures
 from pydsse.report.style import house_style
 from pydsse.report.violation_text import worst_violations
 from pydsse.study.findings import StudyFindings
 
 _MOST_EVENTS = 25
+
+
+@cache
+def _templates() -> Environment:
+    loader = PackageLoader("pydsse.report")
+    return Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
+
+
+@cache
+def _plotting_library() -> dict[str, str]:
+    """uPlot, which goes into the page. Importing its Python package would import IPython."""
+    spec = find_spec("uplot")
+    assert spec and spec.origin
+    folder = Path(spec.origin).with_name("static")
+    names = {"plot_script": "uPlot.iife.js", "plot_style": "uPlot.min.css"}
+    return {key: (folder / name).read_text("utf-8") for key, name in names.items()}
+
+
+def live_page(feeder: Mapping[str, Any], nonce: str) -> str:
+    """Only scripts with that nonce may run in it."""
+    content = {"feeder": feeder, "clock": "UTC", "recording": None, "nonce": nonce}
+    return _templates().get_template("live.html").render(content | _plotting_library())
+
+
+def _explorer(found: EstimateFindings, album: Album) -> dict[str, Any]:
+    kind, network = found._clock.kind, album.maker.network
+    findings = findings_of(network, found.events, found._overview.violations.table)
+    return _plotting_library() | {
+        "feeder": feeder_of(album.maker),
+        "clock": kind if kind == "seconds" else "local" if "without" in kind else "UTC",
+        "recording": recording_of(album, found._clock.since_1970, findings),
+        "nonce": "",
+    }
 
 
 def _save_figures(figures: Mapping[str, Figure], folder: Path) -> dict[str, str]:
@@ -38,16 +75,13 @@ def _save_figures(figures: Mapping[str, Figure], folder: Path) -> dict[str, str]
 def _write_page(
     template: str, folder: Path, figures: Mapping[str, Figure], run: dict[str, Any], **content: Any
 ) -> None:
-    pages = Environment(
-        loader=PackageLoader("pydsse.report"), autoescape=True, undefined=StrictUndefined
-    )
     settings = {key: json.dumps(own, ensure_ascii=False) for key, own in run["settings"].items()}
     content |= {"pictures": _save_figures(figures, folder / "figures"), "settings": settings}
-    page = pages.get_template(template).render(run=run, **content)
+    page = _templates().get_template(template).render(run=run, **content)
     (folder / "report.html").write_text(page, "utf-8")
 
 
-def write_estimate_report(found: EstimateFindings, folder: Path) -> None:
+def write_estimate_report(found: EstimateFindings, album: Album, folder: Path) -> None:
     _write_page(
         "estimate.html",
         folder,
@@ -60,6 +94,7 @@ def write_estimate_report(found: EstimateFindings, folder: Path) -> None:
         violations=worst_violations(found),
         suspects=estimate_text.suspect_table(found),
         meters=estimate_text.meter_ages(found),
+        **_explorer(found, album),
     )
 
 

@@ -28,6 +28,14 @@ def _value(row: dict[Any, Any]) -> str:
     return f"{row['value']:.4f} ± {1.96 * row['sigma']:.4f} pu"
 
 
+def violation_line(row: dict[Any, Any]) -> str:
+    place = "branch" if row["unit"] == "%" else "bus"
+    return (
+        f"{row['kind'].capitalize()} at {place} {place_of(row, '-')}: {_value(row)}, with a "
+        f"probability of {_percent(row['probability'])}."
+    )
+
+
 def _sentences(kind: str, rows: pd.DataFrame, is_series: bool) -> str:
     where, worst = "on branch" if kind == OVERLOAD else "at bus", rows.to_dict("records")[0]
     is_likely = rows["probability"] >= LIKELY

@@ -38,7 +38,7 @@ class BatchReader:
 
     def __init__(self, listed: MeterList, network: Network, dialect: Dialect) -> None:
         self._tags, self._dialect = ListedTags(listed), dialect
-        self._plain = PlainFrames(listed, dialect)
+        self._plain = PlainFrames(listed)
         self._assembly = Assembly(listed, network, network.has_phases)
         every = self._assembly.meters(network)
         order = every.standard_order()

@@ -4,13 +4,14 @@ from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from pydsse.arrays import Bools, Floats, Ints
 from pydsse.errors import InputError, listing
 from pydsse.io.layouts.proposal import Hints
-from pydsse.io.layouts.reader import LayoutReader, TagEntries
+from pydsse.io.layouts.reader import LayoutReader, Read, TagEntries
 from pydsse.io.layouts.tags import KnownTags
 from pydsse.io.meters.meter_list import MeterList
 from pydsse.io.readings.intervals import report_times
@@ -53,6 +54,13 @@ class ListedTags:
         """With the file's name, if the list has that heading from other files."""
         name = split_unit(tag)[0]
         return f"{origin.names[-1]}.{name}" if origin.names and name in self._endings else name
+
+
+class WrittenReports(NamedTuple):
+    read: Read
+    meter: Ints
+    value: Floats  # before the meter's scale
+    times: tuple[Floats, Floats]  # when each was sampled, and when it arrived
 
 
 class ListedExport:
@@ -123,24 +131,29 @@ class ListedExport:
         self.reader.errors.add(entries.rows[sigma <= 0], "sigma must be above 0")
         return np.where(np.isnan(sigma), self._listed.sigma[meter], sigma)
 
+    def as_written(self) -> Iterator[WrittenReports]:
+        """A chunk at a time. Faulty rows are left among the reader's errors."""
+        listed = self._listed
+        for read in self.reader.read(self._are_listed):
+            entries = read.entries
+            meter = self._meters(entries.chunk.origin, entries.tags)[entries.tag]
+            value = self.values.read(entries.value, read.flag, entries.rows, listed.kind[meter])
+            value[entries.is_idle & listed.is_register[meter]] = np.nan  # its count is not zero
+            yield WrittenReports(read, meter, value, report_times(read, listed, meter, self.reader))
+        self._check_tags()
+
     def reports(self) -> Iterator[tuple[Reports, Clock | None, Origin]]:
         """A chunk at a time, with NaN for a missed value. Values are not in pu yet."""
         listed = self._listed
-        for read in self.reader.read(self._are_listed):
-            entries, origin = read.entries, read.entries.chunk.origin
-            meter = self._meters(origin, entries.tags)[entries.tag]
-            rows, kinds, factor = entries.rows, listed.kind[meter], listed.to_reading[meter]
-            value = listed.values(meter, self.values.read(entries.value, read.flag, rows, kinds))
-            value[entries.is_idle & listed.is_register[meter]] = np.nan  # its count is not zero
-            self.values.check(value, rows, kinds)
-            times = report_times(read, listed, meter, self.reader)
-            sigma, interval = self._sigma(entries, meter), np.nan_to_num(listed.interval_s[meter])
-            yield (
-                Reports(*times, meter, value * factor, sigma * factor, interval),
-                read.timing.clock,
-                origin,
+        for read, meter, written, times in self.as_written():
+            value, factor = listed.values(meter, written), listed.to_reading[meter]
+            self.values.check(value, read.entries.rows, listed.kind[meter])
+            sigma, interval = (
+                self._sigma(read.entries, meter),
+                np.nan_to_num(listed.interval_s[meter]),
             )
-        self._check_tags()
+            reports = Reports(*times, meter, value * factor, sigma * factor, interval)
+            yield reports, read.timing.clock, read.entries.chunk.origin
         self.reader.errors.raise_if_any()
 
 

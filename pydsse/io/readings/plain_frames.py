@@ -1,4 +1,4 @@
-"""Reads the usual batch of a stream at once: a DataFrame of `time, meter, value`, all in order."""
+"""Reads the usual batch of a stream at once: a DataFrame of `time, meter, value, received`."""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +6,6 @@ import pandas as pd
 from pydsse.arrays import Floats, Ints
 from pydsse.io.meters.meter_list import MeterList
 from pydsse.io.tables.clock import Clock
-from pydsse.io.tables.dialect import Dialect
 from pydsse.io.tables.times import LATEST_SECONDS
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import POSITIONS, Kind
@@ -17,8 +16,8 @@ _COLUMNS = {"time", "meter", "value"}
 class PlainFrames:
     """Whatever needs a second look is left to the reader of exports."""
 
-    def __init__(self, listed: MeterList, dialect: Dialect) -> None:
-        self._listed, self._has_zone = listed, bool(dialect.timezone)
+    def __init__(self, listed: MeterList) -> None:
+        self._listed = listed
         self._number = {
             name: number
             for number, (name, kind) in enumerate(zip(listed.name, listed.kind, strict=True))
@@ -42,7 +41,7 @@ class PlainFrames:
             is_plain = times.dtype.kind in "fi" and times.itemsize == 8
             return times - origin if is_plain and np.abs(times).max() < LATEST_SECONDS else None
         zone = getattr(column.dtype, "tz", None)
-        if column.dtype.kind != "M" or (zone is None) != (origin.tz is None) or self._has_zone:
+        if column.dtype.kind != "M" or (zone is None) != (origin.tz is None):
             return None
         seconds = (column.to_numpy("M8[us]") - origin.to_datetime64()) / np.timedelta64(1, "s")
         if np.isnan(seconds).any():
@@ -53,15 +52,20 @@ class PlainFrames:
 
     def reports(self, frame: pd.DataFrame, clock: Clock) -> Reports | None:
         """On the stream's `clock`; or None if the frame is not that plain."""
-        if frame.shape[1] != len(_COLUMNS) or set(frame.columns) != _COLUMNS:
+        names = list(frame.columns)
+        if len({*names}) < len(names) or {*names} - {"received"} != _COLUMNS:
             return None
         meter, time = self._meters(frame["meter"]), self._seconds(frame["time"], clock)
         value = frame["value"].to_numpy()
-        if meter is None or time is None or value.dtype != float:
+        received = self._seconds(frame["received"], clock) if "received" in names else time
+        if meter is None or time is None or received is None or value.dtype != float:
+            return None
+        if (received < time).any():
             return None
         value, factor = self._listed.values(meter, value), self._factor[meter]
         time = time - self._late[meter]
         if (np.isinf(value) | (self._is_magnitude[meter] & (value < 0))).any():
             return None
         sigma = self._listed.sigma[meter] * factor
-        return Reports(time, time, meter, value * factor, sigma, self._interval[meter])
+        arrived = np.maximum(received - self._listed.clock_s[meter], time)
+        return Reports(time, arrived, meter, value * factor, sigma, self._interval[meter])

@@ -7,7 +7,7 @@ import numpy as np
 from pydsse.arrays import Ints
 from pydsse.errors import InputError
 
-_MOST_CAUSES, _MOST_ROWS = 25, 8
+_MOST_CAUSES, _MOST_ROWS, _MOST_KEPT = 25, 8, 1_000_000
 
 
 class ParseErrors:
@@ -16,6 +16,8 @@ class ParseErrors:
         self._rows: dict[str, list[int]] = defaultdict(list)
         self._counts: Counter[str] = Counter()
         self._refused = False
+        #: The first of the rows that have a fault.
+        self.refused_rows: list[int] = []
         #: Where in the source the next rows lie, such as a sheet.
         self.place = ""
 
@@ -24,6 +26,8 @@ class ParseErrors:
         if len(rows) and (refuses or len(self._rows) < _MOST_CAUSES // 2):
             cause, self._refused = cause + self.place, self._refused or refuses
             self._counts[cause] += len(rows)
+            if refuses and len(self.refused_rows) < _MOST_KEPT:
+                self.refused_rows += np.ravel(rows).tolist()
             self._rows[cause] = sorted({*self._rows[cause], *np.ravel(rows)[:_MOST_ROWS].tolist()})
 
     def _line(self, cause: str) -> str:

@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from pydsse.arrays import Floats, Ints, Texts
+from pydsse.arrays import Bools, Floats, Ints, Texts
 from pydsse.errors import listing
 from pydsse.io.tables.chunks import tidy
 from pydsse.io.tables.numbers import NOT_A_NUMBER, Numbers, factorised
@@ -66,17 +66,25 @@ class Values:
 
     def check(self, value: Floats, rows: Ints, kinds: Ints) -> None:
         """Of values that have their scale. A negative magnitude becomes a missed report."""
-        is_negative = np.isin(kinds, (Kind.VM, Kind.I_MAG)) & (value < 0)
+        is_negative, is_odd, is_wild = impossible_values(value, kinds)
         self._errors.add(rows[is_negative], "a magnitude cannot be negative", refuses=False)
         self._miss("a negative magnitude", int(is_negative.sum()))
         value[is_negative] = np.nan
-        is_odd = (kinds == Position.STATUS) & ~np.isin(value, (0, 1)) & ~np.isnan(value)
         self._errors.add(rows[is_odd], "a status is 1 for closed or 0 for open")
         self._errors.add(
-            rows[(kinds == Position.TAP) & (np.abs(value - 1) > _WIDEST_TAP)],
+            rows[is_wild],
             "a tap is the branch's ratio, such as 1.025; for the number of a step, give the size "
             "of one in a column step_pct",
         )
+
+
+def impossible_values(value: Floats, kinds: Ints) -> tuple[Bools, Bools, Bools]:
+    """Negative magnitudes, statuses other than 0 and 1, and taps far from 1."""
+    return (
+        ((kinds == Kind.VM) | (kinds == Kind.I_MAG)) & (value < 0),
+        (kinds == Position.STATUS) & (value != 0) & (value != 1) & ~np.isnan(value),
+        (kinds == Position.TAP) & (np.abs(value - 1) > _WIDEST_TAP),
+    )
 
 
 def missed_notes(missed: Counter[str]) -> list[str]:

@@ -1,0 +1,1 @@
+"""Plays a recording or a simulation as PMUs and an MQTT broker."""
