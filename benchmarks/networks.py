@@ -37,6 +37,8 @@ def _verdict(case):
     except pydsse.InputError as error:
         is_theirs = "OpenDSS's power flow of" in str(error) or "`runpp` solves" in str(error)
         return ("their own power flow fails" if is_theirs else "refused"), str(error)
+    if row["status"] != "agrees":
+        print(" ", row.to_dict())
     return row["status"], row["voltage_gap_pu"]
 
 

@@ -14,6 +14,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 import tomllib
 from pathlib import Path
 
@@ -410,6 +411,31 @@ def real_feeder(folder):
         save("results/check/figures/errors.png", "guides/real-feeder", GUIDE_WIDTH_PX)
 
 
+def live():
+    """The live demo in Chromium, after both of its incidents."""
+    from playwright.sync_api import sync_playwright
+
+    demo = [
+        sys.executable,
+        "-m",
+        "pydsse",
+        "replay",
+        "case33bw",
+        DOCS.parent / "examples/live.toml",
+    ]
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        subprocess.Popen([*demo, "--serve", "--duration", "115", "--out", folder]),
+        sync_playwright() as driver,
+    ):
+        time.sleep(112)
+        browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": 1_100, "height": 600})
+        page.goto("http://127.0.0.1:8050")
+        page.get_by_role("button", name="reads").click()
+        save(io.BytesIO(page.screenshot()), "guides/live", WIDTH_PX)
+
+
 def save(picture, name, width):
     """A palette keeps the file small."""
     if isinstance(picture, Figure):
@@ -434,6 +460,8 @@ def draw(chosen):
                 names = run_guide(guide)
                 with house_style():
                     save(source(names) if callable(source) else source, name, GUIDE_WIDTH_PX)
+    if "guides/live" in chosen or not chosen:
+        live()
     if "guides/real-feeder" in chosen:
         real_feeder(Path(os.environ["PYDSSE_KEELE"]).resolve())
 

@@ -19,6 +19,7 @@ _PACKAGES = ("numpy", "scipy", "numba", "pandas", "matplotlib", "oct2py", "matpo
 _EXTRAS = {
     "dss-python": "opendss",
     "distributed": "dask",
+    "paho-mqtt": "live",
     "power-grid-model": "peers",
     "pandapower": "peers",
 }

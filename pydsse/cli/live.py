@@ -65,7 +65,7 @@ def replay(
     overwrite: opt.Overwrite = False,
     serve: Annotated[bool, opt.flag("--serve", "Also run `pydsse serve` on it.")] = False,
     port: Annotated[int, opt.option(f"Of that one's web page. Default: {_PORT}.", "N")] = _PORT,
-    wait: Annotated[bool, opt.flag("--wait", "Begin once each PMU has a receiver.")] = False,
+    wait: Annotated[bool, opt.flag("--wait", "Begin once a receiver listens to all.")] = False,
     pmu_port: Annotated[int, opt.option("Of the first PMU. Default: any free ones.", "N")] = 0,
     mqtt_port: Annotated[int, opt.option("Of its own broker. Default: a free one.", "N")] = 0,
     broker: Annotated[int | None, opt.option("Use your broker on this local port.", "N")] = None,

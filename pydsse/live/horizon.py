@@ -1,5 +1,7 @@
 """Keeps a time far ahead of the others from making all later readings late."""
 
+from itertools import pairwise
+
 from pydsse.live.health import Outcome
 from pydsse.live.pieces import SECOND, Piece, now_us
 
@@ -49,18 +51,17 @@ class Horizon:
         self._held = []
 
     def _after_the_leap(self) -> list[tuple[int, Piece]]:
-        """Those that go on from the earliest time, in steps like its first ones."""
-        times = sorted({time for time, _ in self._held})[:_CONFIRMING]
-        self._step = min(times[1] - times[0], times[2] - times[1])
-        self.newest, self._since = times[0], float("inf")
-        held, self._held = sorted(self._held, key=lambda each: each[0]), []
-        believed: list[tuple[int, Piece]] = []
-        for time, piece in held:
-            if is_near := time <= self.newest + max(_LEAST_SLACK_US, _STEPS_OF_SLACK * self._step):
-                self._believe(time, piece.seen)
-            (believed if is_near else self._held).append((time, piece))
+        """Those that no later one falls behind. The last stays held, as none has followed it yet."""
+        believed, (*held, last) = list[tuple[int, Piece]](), self._held
+        lowest, self._held = last[0], []
+        for time, piece in reversed(held):
+            (believed if time <= lowest + _LEAST_SLACK_US else self._held).append((time, piece))
+            lowest = min(lowest, time)
         self.refuse_held()
-        return believed
+        times = sorted({time for time, _ in believed} | {last[0]})
+        self.newest, self._since = max(time for time, _ in believed or [last]), last[1].seen
+        self._step = min((b - a for a, b in pairwise(times)), default=0)
+        return believed[::-1] + self.believed(*last)
 
     def believed(self, time: int, piece: Piece) -> list[tuple[int, Piece]]:
         """This piece, or none for now, or all that were held since a leap that has proved real."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pydsse.arrays import Floats
 from pydsse.estimation.protocol import Diagnosis, Step
 from pydsse.estimation.results import Check, Estimate, Residuals
 from pydsse.events.monitor.log import Event, Withdrawn
@@ -20,6 +21,7 @@ class Estimates(NamedTuple):
     step: Step
     diagnosis: Diagnosis
     setup: Setup  # whose nodes and meters they have
+    readings: Floats | None = None  # each meter's newest, also if an event has it left out
 
 
 def _as_one(chunks: list[Estimates]) -> Estimates:

@@ -41,6 +41,9 @@ class Stills:
             found, (value, held.sigma[rows], system.measurements.values(voltage)), strict=True
         ):
             part[:, used] = own[:, : len(used)]
+        if chunk.readings is not None:
+            found[0] = chunk.readings[rows]
+        found[1][np.isnan(found[0])] = np.nan
         return found * self._scale
 
     def of(self, chunk: Estimates, rows: Ints) -> list[Still]:

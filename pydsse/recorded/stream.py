@@ -336,5 +336,5 @@ class Stream:
             if change.rivals:
                 own = diagnosis.estimate, held[first:end][wanted[first:end]], setup, change
                 diagnosis = replace(diagnosis, estimate=widened(*own, self._monitor.fitter))
-            receive.add(Estimates(step, diagnosis, setup))
+            receive.add(Estimates(step, diagnosis, setup, held.value[first:end][wanted[first:end]]))
         return position

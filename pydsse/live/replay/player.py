@@ -1,6 +1,7 @@
 """`pydsse replay`: sends each report when it is due, dated from now."""
 
 import asyncio
+import signal
 import sys
 import time
 from collections.abc import Iterator
@@ -21,13 +22,20 @@ from pydsse.live.pieces import SECOND, now_us
 from pydsse.live.process import logging_to_terminal, stopping
 from pydsse.live.replay.cast import FORMATS, Cast
 from pydsse.live.replay.programme import Programme
-from pydsse.live.replay.senders import LOOPBACK, PmuServer, Post, message, other_broker, own_broker
+from pydsse.live.replay.senders import (
+    LOOPBACK,
+    PmuServer,
+    PostOffice,
+    message,
+    other_broker,
+    own_broker,
+)
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import POSITIONS
 from pydsse.settings.build import make_model
 from pydsse.settings.schema import EstimatorSettings
 
-_CONCENTRATOR, _SETTLING_S = 1_000, 0.5
+_CONCENTRATOR, _SETTLING_S, _INTERRUPTED = 1_000, 0.5, 130
 
 
 @dataclass(frozen=True)
@@ -93,7 +101,7 @@ class Player:
         write_text(text, out / "site.toml")
         return out / "site.toml"
 
-    async def _send(self, reports: Reports, origin_us: int, post: Post | None) -> None:
+    async def _send(self, reports: Reports, origin_us: int, broker: PostOffice | None) -> None:
         """Reports that were sampled together."""
         time_us = origin_us + round((reports.sampled[0] - self._start) * SECOND)
         values = np.full(len(self._tags), np.nan)
@@ -101,8 +109,8 @@ class Player:
         for server in self.servers:
             if not np.isnan(own := values[server.meters]).all():
                 server.send(time_us, own)
-        if post and len(told := np.flatnonzero(self.cast.is_message & ~np.isnan(values))):
-            await post(message(time_us, self._tags[told].tolist(), values[told]))
+        if broker and len(told := np.flatnonzero(self.cast.is_message & ~np.isnan(values))):
+            await broker.post(message(time_us, self._tags[told].tolist(), values[told]))
             self.n_messages += 1
 
     async def _batches(self, ahead: "asyncio.Queue[Reports | None]") -> None:
@@ -119,14 +127,21 @@ class Player:
             raise
         await ahead.put(None)
 
-    async def play(self, post: Post | None) -> None:
+    def _has_receiver(self, broker: PostOffice | None) -> bool:
+        return all(own.listening for own in self.servers) and (
+            not broker or broker.has_subscriber()
+        )
+
+    async def play(self, broker: PostOffice | None) -> None:
         ahead: asyncio.Queue[Reports | None] = asyncio.Queue(2)
         feeding = asyncio.create_task(self._batches(ahead))
-        while self._options.wait and not all(server.listening for server in self.servers):
+        while self._options.wait and not self._has_receiver(broker):
             await asyncio.sleep(0.05)
         await asyncio.sleep(_SETTLING_S * self._options.wait)
-        origin_us = SECOND * (now_us() // SECOND + 1)
-        began, speed = time.monotonic() + (origin_us - now_us()) / SECOND, self._options.speed
+        origin_us, speed = SECOND * (now_us() // SECOND + 1), self._options.speed
+        began = time.monotonic() + (origin_us - now_us()) / SECOND
+        length_s = min(self._programme.length_s, self._options.duration_s or np.inf)
+        origin_us -= SECOND * int(np.ceil(length_s * max(1 - 1 / speed, 0)))  # so that it ends now
         try:
             while (batch := await ahead.get()) is not None:
                 for arriving in (batch[rows] for rows in _groups(batch.arrived)):
@@ -136,7 +151,7 @@ class Player:
                         return
                     await asyncio.sleep(max(began + elapsed / speed - time.monotonic(), 0))
                     for rows in _groups(arriving.sampled):
-                        await self._send(arriving[rows], origin_us, post)
+                        await self._send(arriving[rows], origin_us, broker)
             await feeding
         finally:
             feeding.cancel()
@@ -145,22 +160,25 @@ class Player:
 async def _stop_receiver(process: asyncio.subprocess.Process) -> None:
     if process.returncode is None:
         process.terminate()
-    if await process.wait() > 0:
+    if await process.wait() not in (0, _INTERRUPTED, -signal.SIGTERM):
         raise ComputationError("`pydsse serve` has failed. Its message is above.")
 
 
 async def _run(programme: Programme, case: Any, options: ReplayOptions) -> None:
-    player, url, post = Player(programme, options), None, None
+    player, broker = Player(programme, options), None
     async with AsyncExitStack() as running:
         stop = running.enter_context(stopping(None))
         if player.cast.is_message.any():
-            broker = (
+            opened = (
                 other_broker(options.broker) if options.broker else own_broker(options.mqtt_port)
             )
-            url, post = await running.enter_async_context(broker)
+            broker = await running.enter_async_context(opened)
         for server in player.servers:
             await running.enter_async_context(server.running())
-        site, n_tags = player.write_site(case, url), int(player.cast.is_message.sum())
+        site, n_tags = (
+            player.write_site(case, broker.url if broker else None),
+            int(player.cast.is_message.sum()),
+        )
         log.info(
             "Playing %s as %d PMUs and %d tags by MQTT.",
             programme.about,
@@ -168,7 +186,7 @@ async def _run(programme: Programme, case: Any, options: ReplayOptions) -> None:
             n_tags,
         )
         log.info("Their addresses are in %s, for `pydsse serve`.", site)
-        ends = [asyncio.create_task(player.play(post)), asyncio.create_task(stop.wait())]
+        ends = [asyncio.create_task(player.play(broker)), asyncio.create_task(stop.wait())]
         if options.serve_port is not None:
             flags = [
                 "--port",

@@ -36,6 +36,7 @@ class Programme(NamedTuple):
     interval_s: Floats  # of means, and otherwise 0
     first: Reports  # the first batch
     batches: Iterator[Reports]  # all of them, in the order of their arrival
+    length_s: float
     about: str
 
 
@@ -60,7 +61,7 @@ def simulated(given: Mapping[str, Any], duration_s: float | None) -> Iterator[Pr
         )
         first, about = next(batches), f"a simulation by {simulation.truth.engine}"
         own = simulation.network, meters, instruments.sigma, np.zeros(len(meters))
-        yield Programme(*own, first, chain([first], batches), about)
+        yield Programme(*own, first, chain([first], batches), settings.duration_s, about)
 
 
 @takes_site()
@@ -77,4 +78,6 @@ def recorded(
     )
     batches = (reports for reports, _ in recording.batches() if len(reports))
     first, own = next(batches), (recording.meters, recording.sigma, recording.typical.interval)
-    return Programme(network, *own, first, chain([first], batches), "a recording")
+    return Programme(
+        network, *own, first, chain([first], batches), float(np.ptp(recording.span)), "a recording"
+    )

@@ -6,6 +6,7 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,8 +30,13 @@ _CONFIGURATIONS = {
     Order.SEND_CONFIGURATION_2: FrameType.CONFIGURATION_2,
 }
 
-#: Takes a message for the broker.
-Post = Callable[[bytes], Awaitable[object]]
+
+class PostOffice(NamedTuple):
+    """A broker."""
+
+    url: str
+    post: Callable[[bytes], Awaitable[object]]
+    has_subscriber: Callable[[], bool]
 
 
 class PmuServer:
@@ -107,8 +113,7 @@ def message(time_us: int, tags: list[str], values: Floats) -> bytes:
 
 
 @asynccontextmanager
-async def own_broker(port: int) -> AsyncIterator[tuple[str, Post]]:
-    """Its url, and what posts to it."""
+async def own_broker(port: int) -> AsyncIterator[PostOffice]:
     from amqtt.broker import Broker
 
     with listening_socket(LOOPBACK, port) as free:
@@ -117,9 +122,10 @@ async def own_broker(port: int) -> AsyncIterator[tuple[str, Post]]:
     plugins = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}
     await (broker := Broker({"listeners": {"default": listener}, "plugins": plugins})).start()
     try:
-        yield (
+        yield PostOffice(
             f"mqtt://{LOOPBACK}:{port}/{TOPIC}/#",
             lambda payload: broker.internal_message_broadcast(f"{TOPIC}/readings", payload, 1),
+            lambda: any(broker.subscriptions.values()),
         )
     finally:
         with suppress(TimeoutError):
@@ -127,8 +133,8 @@ async def own_broker(port: int) -> AsyncIterator[tuple[str, Post]]:
 
 
 @asynccontextmanager
-async def other_broker(port: int) -> AsyncIterator[tuple[str, Post]]:
-    """The same for a broker that runs on this machine already."""
+async def other_broker(port: int) -> AsyncIterator[PostOffice]:
+    """One that runs on this machine already, and whose subscribers cannot be seen."""
     url = f"mqtt://{LOOPBACK}:{port}/{TOPIC}"
     link = BrokerLink(Connection.read({"url": url}, "--broker"), Health(url))
 
@@ -138,7 +144,7 @@ async def other_broker(port: int) -> AsyncIterator[tuple[str, Post]]:
 
     link.start()
     try:
-        yield f"{url}/#", post
+        yield PostOffice(f"{url}/#", post, lambda: True)
     finally:
         await asyncio.sleep(0.2)  # for the last messages
         link.stop()

@@ -3,6 +3,7 @@
 import threading
 import zlib
 from dataclasses import replace
+from datetime import date
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from pydsse.live.inbox import MOST_READINGS, Inbox
 from pydsse.live.pieces import SECOND, Piece, Screen
 
 _HEAD_BYTES = 4_096
-_YEARS = (1990, 2100)
+_PAST_YEARS = 8  # so that no time can lie a decade from the rest, which would stop its file
 
 
 class FileMark(NamedTuple):
@@ -59,7 +60,8 @@ class FolderWatcher:
     def _pieces(self, path: Path, first_row: int) -> tuple[list[Piece], int]:
         """And the last row. A faulty row costs only its own readings."""
         (source,) = laid_out(self._site.files, [path])
-        source = replace(source, layout=source.layout.filled(years=_YEARS))
+        years = date.today().year - _PAST_YEARS, date.today().year + 1
+        source = replace(source, layout=source.layout.filled(years=years))
         export = ListedExport(source, self._screen.tags, self._dialect)
         found, last_row = list[list[Any]](), 0
         for own in export.as_written():

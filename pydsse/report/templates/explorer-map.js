@@ -22,8 +22,8 @@ class FeederMap {
     const rows = Math.min(Math.max(90 * (given.feeder.n_rows - 1), 120), 760);
     const scale = given.feeder.is_map ? Math.min(inner / (right || 1), 760 / (top || 1)) : inner;
     const height = given.feeder.is_map ? scale : rows, left = (WIDTH - scale * right) / 2;
-    this.toView = ([x, y]) => (x === null ? null : [left + scale * x, MARGIN + height * (top - y)]);
-    this.whole = [0, 0, WIDTH, height * top + 3 * MARGIN];
+    this.toView = ([x, y]) => (x === null ? null : [left + scale * x, 1.5 * MARGIN + height * (top - y)]);
+    this.whole = [0, 0, WIDTH, height * top + 4 * MARGIN];
     Object.assign(this, { svg, onPick, box: this.whole, size: buses.name.length > 300 ? 0.5 : 1 });
     this.places = buses.place.map(this.toView);
     this.paths = lines.map((line) => line.path.map(this.toView)).map((own) => (own.includes(null) ? [] : own));

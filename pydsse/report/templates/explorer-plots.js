@@ -56,6 +56,16 @@ function columnsOf({ estimates, readers }) {
   return [stills.map((still) => still.time), ...estimates.flatMap((own) => [middle(own), band(own, 1), band(own, -1)]), ...readers.map(dots)];
 }
 
+// It spans all estimates and readings. The few widest bands, as at the start, may reach beyond it.
+function rangeOf(columns, nEstimates) {
+  const inRange = columns.flatMap((column, at) => {
+    const sorted = column.filter((value) => value !== null).sort((a, b) => a - b);
+    const spare = at < 3 * nEstimates && at % 3 ? Math.floor(sorted.length / 20) : 0;
+    return sorted.length ? [sorted[spare], sorted.at(-1 - spare)] : [];
+  });
+  return inRange.length ? uPlot.rangeNum(Math.min(...inRange), Math.max(...inRange), 0.1, true) : [0, 1];
+}
+
 // `now` gives the time to mark, and `onTime` is told the number of a still that is clicked on.
 function makePlot(plot, parent, now, onTime) {
   const colour = (at) => COLOURS[at % COLOURS.length], edge = { width: 0, points: { show: false }, class: "edge" };
@@ -74,7 +84,7 @@ function makePlot(plot, parent, now, onTime) {
     height: 200,
     series,
     bands: plot.estimates.map((_, at) => ({ series: [3 * at + 2, 3 * at + 3], fill: `${colour(at)}33` })),
-    scales: { x: { time: given.clock !== "seconds" }, y: { range: (_, low, high) => uPlot.rangeNum(low ?? 0, high ?? 1, 0.1, true) } },
+    scales: { x: { time: given.clock !== "seconds" }, y: { range: (own) => rangeOf(own.data.slice(1), plot.estimates.length) } },
     axes: [{ size: 44, values: given.clock === "seconds" ? undefined : (_, ticks) => tickTexts(ticks), space: 75 }, { label: plot.unit, labelSize: 16, size: 62, values: (_, ticks) => ticks.map((tick) => +tick.toPrecision(7)) }],
     tzDate: (seconds) => uPlot.tzDate(new Date(1000 * seconds), "Etc/UTC"),
     hooks: { draw: [markNow] },
