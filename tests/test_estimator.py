@@ -210,7 +210,7 @@ def content(live, path):
         (batch((1.7e12, "P", 450)), "row 0: time is out of range"),
         (batch((pd.Timestamp("2026-01-01"), "P", 450)), "but the earlier ones were seconds"),
         (batch((11, "P", 450)).assign(received=3), "received is earlier than time"),
-        (batch((11, "P", 450), (1e10, "P", 450)), "asks for"),
+        (batch((11, "P", 450), (1e10, "P", 450)), "decades from the rest"),
         (batch((11, "P", 450), (2e5, "P", 450)), "time 200000.0 asks for 199,990 estimates"),
         (batch((11, "P", 0.45)).assign(unit="MW"), "'P' is in 'MW' there, and in kW in"),
         ([(11, "P", 450)], "must be one DataFrame"),

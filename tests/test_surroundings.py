@@ -217,4 +217,4 @@ def test_a_branch_status_of_two_is_one_closed_branch(octave):
 
 def test_a_missing_argument_is_named(cli):
     code, _, errors = cli("estimate", "case33bw")
-    assert code == 2 and "Missing argument 'READINGS" in errors
+    assert code == 2 and "There are no readings" in errors

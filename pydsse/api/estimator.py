@@ -243,7 +243,7 @@ class Estimator:
         if clock and not earlier.period_s:
             require_one_kind("forecast", earlier.recording.clock, clock)
         known = known_of([earlier], self._stream.network, self._dialect.timezone)
-        warn(known.warnings, 4)
+        warn(known.warnings)
         return self._stream.with_forecasts(self._state, known.loads.given)
 
     def update(self, readings: Sources, *, forecast: Sources | None = None) -> Update:

@@ -1,9 +1,12 @@
 """Opens a case and its readings, as every job on recorded readings does."""
 
+import inspect
+import traceback
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
+from itertools import takewhile
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -39,9 +42,14 @@ class Inputs(NamedTuple):
     calendar: Calendar
 
 
-def warn(messages: Iterable[str], stacklevel: int = 3) -> list[str]:
+def warn(messages: Iterable[str]) -> list[str]:
+    """As from the line that called pydsse."""
     for message in (messages := list(messages)):
-        warnings.warn(message, PydsseWarning, stacklevel=stacklevel)
+        frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+        inside = takewhile(
+            lambda own: own.f_globals.get("__name__", "").startswith("pydsse."), frames
+        )
+        warnings.warn(message, PydsseWarning, stacklevel=1 + len(list(inside)))
     return messages
 
 
@@ -108,5 +116,5 @@ def open_inputs(
         own = recording.meters, _usual_values(recording), recording.typical.sigma
         messages += suspicious_values(network, *own)
     return Inputs(
-        given, network, recording, warn(messages, 4), known.loads, known.clock.calendar(zone)
+        given, network, recording, warn(messages), known.loads, known.clock.calendar(zone)
     )

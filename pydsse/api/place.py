@@ -53,7 +53,7 @@ def _of_list(
     listed = read_meter_list(meters, network, dialect.decimal)
     reader = BatchReader(listed, network, dialect)
     known = known_of(beforehand.read(network, dialect, meters), network, dialect.timezone)
-    warn(messages + known.warnings, 4)
+    warn(messages + known.warnings)
     codes = series_codes(network, reader.meters)
     of_means = series_codes(network, listed.located(network)[0])[listed.interval_s > 0]
     is_live = (codes < 0) | ~np.isin(codes, [*known.loads.history.codes, *of_means])

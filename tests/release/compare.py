@@ -76,9 +76,13 @@ def assert_as_released(outcome, released, job, tolerance=None):
 
 
 def assert_arguments(now, released):
-    """A new argument has a default, and does not come before a released positional one."""
+    """A new argument has a default, and does not come before a released positional one.
+
+    One that was required may have gained a default.
+    """
     released = [each for each in released if not each[0].startswith("_")]
-    names = {each[0] for each in released}
+    names, were_required = {e[0] for e in released}, {e[0] for e in released if e[2] == "required"}
+    now = [[*each[:2], "required"] if each[0] in were_required else each for each in now]
     assert [each for each in now if each[0] in names] == released
     positional = [each for each in released if "POSITIONAL" in each[1]]
     assert now[: len(positional)] == positional

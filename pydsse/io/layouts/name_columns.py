@@ -37,14 +37,18 @@ def _could_name(sample: FirstRows, name: str, time: tuple[str, ...]) -> bool:
 
 
 def _candidates(sample: FirstRows, free: list[str], time: tuple[str, ...]) -> list[str]:
-    """The number of a row names its meter only if nothing else can."""
+    """The number of a row names its meter only under such a heading, or if nothing else can."""
     found = [name for name in free if _could_name(sample, name, time)]
     others = [
         n for n in found if not (sample.has_whole_numbers(n) and is_counter(sample.numbers(n)))
     ]
-    if others or not found:
+    if len(others) == len(found) or (
+        time and count_distinct(sample.codes(*time)) == len(sample) > 1
+    ):
         return others
-    return [] if time and count_distinct(sample.codes(*time)) == len(sample) else found
+    return [
+        n for n in found if not others or n in others or headings.bare(n) in headings.METER[:-1]
+    ]
 
 
 def _share_among(known: frozenset[str], sample: FirstRows, columns: tuple[str, ...]) -> float:

@@ -112,7 +112,8 @@ class MeterReader:
     def _labels(self, column: Texts, name: str, rows: Ints) -> tuple[Ints, list[Any]]:
         """As `factorised`, with numbers where the cells are."""
         case = self._network and self._network.case
-        if not case or case.circuit or case.foreign or (case.bus_names and name != "branch"):
+        has_names = case and (case.has_names or case.bus_names)
+        if not case or case.circuit or case.foreign or (has_names and name != "branch"):
             codes, texts = factorised(column)
             return codes, [self._name_or_number(text, name != "branch") for text in texts]
         codes, numbers = pd.factorize(self._numbers.read(column, name, rows))

@@ -4,7 +4,9 @@ import numpy as np
 
 from pydsse.arrays import Floats, Ints
 from pydsse.errors import listing
+from pydsse.io.layouts import headings
 from pydsse.io.layouts.reader import LayoutReader, Read
+from pydsse.io.layouts.sample import Shape, shape_of
 from pydsse.io.meters.meter_list import MeterList
 from pydsse.io.tables.clock import DAY_S
 from pydsse.io.tables.questions import Question
@@ -26,7 +28,10 @@ def _check_lengths(read: Read, interval: Floats, reader: LayoutReader) -> None:
 
 def _ask_about_days(read: Read, is_open: np.ndarray, reader: LayoutReader) -> None:
     """A day's energy is usually filed under that day, but historians file it at its end."""
-    if is_open.any() and read.timing.clock and read.timing.clock.kind != "seconds":
+    time, cells = read.entries.layout.time or (), read.entries.chunk.columns
+    if not is_open.any() or len(time) != 1:
+        return
+    if headings.bare(time[0]) in headings.DATE or shape_of(cells[time[0]]) is Shape.DATE:
         with reader.asking():
             raise Question(
                 "a meter's interval is a day or longer. Does each date give its start or its end?",
