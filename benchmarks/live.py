@@ -68,9 +68,8 @@ def _report(found):
     ]
     outcomes = found["readings_total"]
     print(f"  frames and messages: {found['messages_total'].to_dict()}")
-    print(
-        f"  readings: {outcomes[outcomes > 0].to_dict()}, of {found['readings_received_total'].item():,.0f}"
-    )
+    received = found["readings_received_total"].item()
+    print(f"  readings: {outcomes[outcomes > 0].to_dict()}, of {received:,.0f}")
     print("  delay: half within {:g} ms, and 99% within {:g} ms".format(*bounds))
     print(f"  within 50 ms: {100 * buckets[0.05] / buckets.iloc[-1]:.2f}%", flush=True)
 

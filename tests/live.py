@@ -17,7 +17,13 @@ import pandas as pd
 import pytest
 from scipy.io import savemat
 
-from pydsse.live.c37118.configuration import Analog, Configuration, Numbers, Phasor, Station
+from pydsse.live.c37118.configuration import (
+    AnalogChannel,
+    Configuration,
+    NumberFormat,
+    PhasorChannel,
+    Station,
+)
 from pydsse.live.c37118.data import DataFormat
 from pydsse.live.c37118.frames import Frame, FrameType, Order, Splitter
 from tests.helpers import mpc
@@ -33,7 +39,13 @@ METERS = pd.DataFrame(
     columns=["meter", "kind", "bus", "unit", "sigma"],
 )
 VALUES = [5_773.5, 0.0, 0.402, 0.103]
-STATION = Station("SUB", 7, Numbers(15), (Phasor("V", False),), (Analog("P"), Analog("Q")))
+STATION = Station(
+    "SUB",
+    7,
+    NumberFormat(15),
+    (PhasorChannel("V", False),),
+    (AnalogChannel("P"), AnalogChannel("Q")),
+)
 CONFIGURATION = Configuration(1_000_000, (STATION,), 50)
 
 
@@ -41,7 +53,7 @@ def program(name):
     """In CI a missing one fails the test."""
     if found := shutil.which(name, path=os.environ["PATH"] + os.pathsep + "/usr/sbin"):
         return found
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+    return (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
 
 
 def free_port():

@@ -64,6 +64,7 @@ def test_the_report_shows_the_numbers_of_the_tables_and_leads_to_an_event(page, 
     assert (float(value), float(bar)) == pytest.approx(
         (row["vm_pu"], 1.96 * row["vm_sigma_pu"]), abs=6e-5
     )
+    expect(page.locator("#plots .u-legend")).not_to_contain_text("vm")
     weakest = page.locator("#map .bus").nth(17).get_attribute("stroke")
     assert weakest != page.locator("#map .bus").first.get_attribute("stroke")
     page.select_option("#colour", "loading")
@@ -73,6 +74,7 @@ def test_the_report_shows_the_numbers_of_the_tables_and_leads_to_an_event(page, 
         found.flows.query("branch == 1")["p_mw"].iloc[3], abs=1e-3
     )
     expect(page.locator("#plots canvas")).to_have_count(2)
+    expect(page.locator("#plots .u-legend").first).to_contain_text("p_flow 1→2")
     page.locator("#findings button").first.click()
     expect(page.locator("#chosen")).to_have_text(f"Meter {TAG}")
     assert (

@@ -7,7 +7,13 @@ import subprocess
 import numpy as np
 import pytest
 
-from pydsse.live.c37118.configuration import Analog, Configuration, Numbers, Phasor, Station
+from pydsse.live.c37118.configuration import (
+    AnalogChannel,
+    Configuration,
+    NumberFormat,
+    PhasorChannel,
+    Station,
+)
 from pydsse.live.c37118.data import CLOCK_LOST, CONFIGURATION_CHANGE, DataFormat
 from pydsse.live.c37118.frames import LONGEST, Frame, FrameType, Order, Splitter, command
 from pydsse.live.health import Health
@@ -49,8 +55,10 @@ def link():
 
 @pytest.mark.parametrize("name", FORMATS)
 def test_tshark_reads_our_frames_as_we_do(tmp_path, name):
-    phasors = Phasor("V", False, 0.3), Phasor("I", True, 0.01)
-    own = Station("A", 1, FORMATS[name] | Numbers.FLOAT_ANALOGS, phasors, (Analog("P"),))
+    phasors = PhasorChannel("V", False, 0.3), PhasorChannel("I", True, 0.01)
+    own = Station(
+        "A", 1, FORMATS[name] | NumberFormat.FLOAT_ANALOGS, phasors, (AnalogChannel("P"),)
+    )
     both = Configuration(1_000_000, (own, own._replace(name="B", idcode=2)), 60)
     values = [7_300.2, -3.5, 212.34, 151.2, -1.25, 7_280.1, -120.0, 5.67, -179.9, 2.5]
     frames = configuration_frame(both), data_frame(NOW + 0.25, values, configuration=both)

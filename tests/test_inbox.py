@@ -71,11 +71,13 @@ def test_a_time_far_ahead_costs_only_its_own_reading(live):
     assert live.pmus[1].as_dict()["readings"]["future"] == 99
 
 
-def test_a_leap_that_all_sources_make_is_followed_without_loss(live):
-    for number in range(10_000, 10_040):
-        live.frame(number)
-        live.now += 0.02
-    assert len(live.taken()) == 80
+@pytest.mark.parametrize(("count", "step", "wait_s"), [(40, 1, 0.6), (5, 45_000, 0.6), (1, 1, 2.1)])
+def test_a_leap_that_all_sources_make_is_followed_without_loss(live, count, step, wait_s):
+    for number in range(count):
+        live.frame(10_000 + step * number)
+    assert not live.taken()
+    live.now += wait_s
+    assert len(live.taken()) == 2 * count
 
 
 def test_the_queue_is_bounded_and_counts_what_it_drops(live, monkeypatch):

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pydsse.api.estimator import Estimator, Update
 from pydsse.errors import PydsseError
-from pydsse.live.health import Outcome, complain, log
+from pydsse.live.health import Fate, complain, log
 from pydsse.live.inbox import Delivery, Inbox
 from pydsse.live.pace import Pace
 from pydsse.live.pieces import SECOND, Screen
@@ -68,10 +68,10 @@ class Loop:
                 log.exception("The estimator failed.")
             self.trouble = f"The estimator refused readings: {error}"
             complain("refused", self.trouble)
-            delivery.count_as(Outcome.REFUSED)
+            delivery.count_as(Fate.REFUSED)
             return None
         self.trouble = ""
-        delivery.count_as(Outcome.USED)
+        delivery.count_as(Fate.USED)
         return update
 
     def _step(self, delivery: Delivery) -> None:
@@ -89,7 +89,10 @@ class Loop:
         if delays:
             self.pace.record(len(delays), now - began, delays[-1], now)
         for observer in self.observers:
-            observer(update, delays)
+            try:
+                observer(update, delays)
+            except Exception as error:  # the estimates and their saves matter more than a display
+                complain(observer, f"Results could not be shown or published: {error!r}")
 
     def _save(self) -> None:
         readings = self._table(self._given) if self._given else None

@@ -12,7 +12,7 @@ _REPEAT_S, _MOST_REMEMBERED = 60.0, 1_000
 _SAID: dict[object, float] = {}
 
 
-class Outcome(StrEnum):
+class Fate(StrEnum):
     """Each reading that is received ends as one of these."""
 
     USED = "used"
@@ -72,7 +72,7 @@ class Health:
             self._readings["received"] += count
             self._heard = time.monotonic()
 
-    def count(self, outcome: Outcome, count: int, remark: str = "") -> None:
+    def count(self, outcome: Fate, count: int, remark: str = "") -> None:
         if count:
             with self._lock:
                 self._readings[outcome] += int(count)
@@ -81,7 +81,7 @@ class Health:
 
     def as_dict(self) -> dict[str, Any]:
         with self._lock:
-            readings = {str(key): self._readings[key] for key in ("received", *Outcome)}
+            readings = {str(key): self._readings[key] for key in ("received", *Fate)}
             messages = {key: self._messages[key] for key in ("whole", "damaged", "connections")}
         state = {"name": self.name, "connected": self.is_connected, "trouble": self.trouble}
         quiet_s = round(time.monotonic() - self._heard, 1)

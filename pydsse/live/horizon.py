@@ -2,14 +2,17 @@
 
 from itertools import pairwise
 
-from pydsse.live.health import Outcome
+from pydsse.live.health import Fate
 from pydsse.live.pieces import SECOND, Piece, now_us
 
 _LEAST_SLACK_US, _STEPS_OF_SLACK = 2 * SECOND, 3
 _CLOCK_SLACK_US = 60 * SECOND
 #: A leap is believed once so many times have followed it for so long, and no ordinary one.
 _CONFIRMING, _CONFIRMING_S = 3, 0.5
-_MOST_HELD = 5_000
+#: A single time that leaps no further than a smart meter's is believed after so long.
+_LONE_LEAP_US, _ALONE_S = 1_800 * SECOND, 2.0
+_GIVEN_UP_S = 10.0
+_MOST_HELD = 50_000
 
 
 class Horizon:
@@ -28,14 +31,16 @@ class Horizon:
         slack = max(_LEAST_SLACK_US, _STEPS_OF_SLACK * self._step)
         return time <= expected + slack or abs(ahead) <= _LEAST_SLACK_US
 
-    def _is_confirmed(self) -> bool:
+    def _is_confirmed(self, now: float) -> bool:
         """A stream that has kept to this machine's clock is not followed beyond it."""
+        if (waited_s := now - self._held[0][1].seen) < _CONFIRMING_S:
+            return False
         times, limit = sorted({time for time, _ in self._held}), now_us() + _CLOCK_SLACK_US
-        may_lead = self.newest is None or self.newest > limit
-        is_long = self._held[-1][1].seen - self._held[0][1].seen >= _CONFIRMING_S
-        return (
-            is_long and len(times) >= _CONFIRMING and (may_lead or times[_CONFIRMING - 1] <= limit)
-        )
+        if len(times) < _CONFIRMING:
+            return waited_s >= _ALONE_S and times[0] <= min(
+                limit, (self.newest or 0) + _LONE_LEAP_US
+            )
+        return self.newest is None or self.newest > limit or times[_CONFIRMING - 1] <= limit
 
     def _believe(self, time: int, seen: float) -> None:
         if self.newest is None or time > self.newest:
@@ -47,24 +52,24 @@ class Horizon:
         for time, piece in self._held:
             lead_s = (time - (self.newest or now_us())) / SECOND
             remark = f"a time lies {lead_s:,.0f} s ahead of the others. Check that sender's clock."
-            piece.source.count(Outcome.FUTURE, len(piece), remark)
+            piece.source.count(Fate.FUTURE, len(piece), remark)
         self._held = []
 
     def _after_the_leap(self) -> list[tuple[int, Piece]]:
-        """Those that no later one falls behind. The last stays held, as none has followed it yet."""
+        """Those that no later one falls behind. One that leaps again at the end stays held."""
         believed, (*held, last) = list[tuple[int, Piece]](), self._held
         lowest, self._held = last[0], []
         for time, piece in reversed(held):
             (believed if time <= lowest + _LEAST_SLACK_US else self._held).append((time, piece))
             lowest = min(lowest, time)
         self.refuse_held()
-        times = sorted({time for time, _ in believed} | {last[0]})
-        self.newest, self._since = max(time for time, _ in believed or [last]), last[1].seen
-        self._step = min((b - a for a, b in pairwise(times)), default=0)
+        times = sorted({time for time, _ in believed or [last]})
+        self.newest, self._since = times[-1], last[1].seen
+        self._step = min((later - earlier for earlier, later in pairwise(times)), default=0)
         return believed[::-1] + self.believed(*last)
 
     def believed(self, time: int, piece: Piece) -> list[tuple[int, Piece]]:
-        """This piece, or none for now, or all that were held since a leap that has proved real."""
+        """This piece, or none for now."""
         if self._is_ordinary(time, piece.seen):
             if self.newest is None or time > self.newest:
                 self.refuse_held()
@@ -73,12 +78,12 @@ class Horizon:
         if len(self._held) >= _MOST_HELD:
             self.refuse_held()
         self._held.append((time, piece))
-        is_due = piece.seen - self._held[0][1].seen >= _CONFIRMING_S
-        if is_due and self._is_confirmed():
+        return []
+
+    def settled(self, now: float) -> list[tuple[int, Piece]]:
+        """The pieces that were held since a leap, once that has proved real."""
+        if self._held and self._is_confirmed(now):
             return self._after_the_leap()
-        if (
-            piece.seen - self._held[0][1].seen >= 2 * _CONFIRMING_S
-            and len(self._held) > 10 * _CONFIRMING
-        ):
+        if self._held and now - self._held[0][1].seen > _GIVEN_UP_S:
             self.refuse_held()
         return []

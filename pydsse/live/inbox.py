@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pydsse.arrays import Bools, Floats, Ints
-from pydsse.live.health import Health, Outcome
+from pydsse.live.health import Fate, Health
 from pydsse.live.horizon import Horizon
 from pydsse.live.pieces import SECOND, Piece, now_us
 
@@ -53,7 +53,7 @@ class Delivery(NamedTuple):
     def of(self, rows: Bools) -> "Delivery":
         return self._replace(**{name: getattr(self, name)[rows] for name in self._fields[:5]})
 
-    def count_as(self, outcome: Outcome, remark: str = "") -> None:
+    def count_as(self, outcome: Fate, remark: str = "") -> None:
         for at, number in enumerate(np.bincount(self.source).tolist()):
             self.sources[at].count(outcome, number, remark)
 
@@ -83,7 +83,7 @@ class Inbox:
         #: Pieces that wait for an instant, by their latest time.
         self._joining, self._numbers = list[tuple[int, int, Piece]](), count()
         self._beats, self._is_closed = dict[Health, _Beat](), False
-        self.size = 0
+        self.size = self._dated = 0
 
     @property
     def has_room(self) -> bool:
@@ -99,9 +99,7 @@ class Inbox:
 
     def _add(self, latest: int, piece: Piece, may_be_instant: bool) -> None:
         if self.size >= MOST_READINGS and not piece.marks:
-            piece.source.count(
-                Outcome.OVERFLOW, len(piece), "the queue is full, and loses readings."
-            )
+            piece.source.count(Fate.OVERFLOW, len(piece), "the queue is full, and loses readings.")
             return
         self.size += len(piece) + _OVERHEAD
         if latest <= self._released or not may_be_instant:
@@ -114,7 +112,7 @@ class Inbox:
 
     def _join(self, piece: Piece, limit: int) -> None:
         remark = "a time lies over two minutes ahead. Check that sender's clock and time zone."
-        piece = piece.without(piece.time > limit + _MOST_AHEAD_US, Outcome.FUTURE, remark)
+        piece = piece.without(piece.time > limit + _MOST_AHEAD_US, Fate.FUTURE, remark)
         self._add(int(piece.time.max(initial=0)), piece, False)
 
     def put_frame(self, piece: Piece, stamp: int, period_s: float) -> None:
@@ -149,9 +147,16 @@ class Inbox:
             self._changed.notify()
 
     def now(self) -> int:
-        """The time for a reading that comes without one: the PMUs', or else this machine's."""
+        """The time for a reading that comes without one: the PMUs', or else this machine's.
+
+        Those that come while their instant is still waiting get the same.
+        """
         with self._changed:
-            return (self._live_beats(time.monotonic()) and self._horizon.newest) or now_us()
+            if self._live_beats(time.monotonic()) and self._horizon.newest:
+                return self._horizon.newest
+            if now_us() > self._dated + SECOND * self._wait_s:
+                self._dated = now_us()
+            return self._dated
 
     def _is_complete(self, instant: int, previous: int, now: float) -> bool:
         """Each PMU's frame has come, and none before it can still be under way."""
@@ -178,6 +183,8 @@ class Inbox:
         return pieces
 
     def _take(self, most: int) -> Delivery | None:
+        for instant, piece in self._horizon.settled(time.monotonic()):
+            self._add(instant, piece, True)
         if ready := self._ready(most):
             pieces = [piece for own in ready.values() for piece in own.pieces]
             pieces += self._joined_until(self._released)

@@ -10,10 +10,10 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from pydsse.api.estimator import Update
 from pydsse.errors import listing
 from pydsse.live.engine import Loop
-from pydsse.live.health import Health, Outcome
+from pydsse.live.health import Fate, Health
 from pydsse.live.inbox import Inbox
 from pydsse.live.saver import Saver
-from pydsse.live.view import Publisher, View
+from pydsse.live.view import LiveView, Publisher
 
 _DELAYS_S = (0.005, 0.01, 0.015, 0.02, 0.03, 0.04, 0.05, 0.1, 0.25, 1, 2.5, 10)
 
@@ -26,7 +26,7 @@ class Vitals:
     inbox: Inbox
     loop: Loop
     saver: Saver
-    view: View
+    view: LiveView
     publisher: Publisher | None
 
     def __post_init__(self) -> None:
@@ -67,7 +67,7 @@ class Vitals:
         for own in (source.as_dict() for source in self.sources):
             connected.add_metric([name := own["name"]], own["connected"])
             received.add_metric([name], own["readings"]["received"])
-            for outcome in map(str, Outcome):
+            for outcome in map(str, Fate):
                 readings.add_metric([name, outcome], own["readings"][outcome])
             for outcome in ("whole", "damaged"):
                 messages.add_metric([name, outcome], own["messages"][outcome])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pydsse.arrays import Bools
-from pydsse.live.health import Outcome, log
+from pydsse.live.health import Fate, log
 from pydsse.live.inbox import Delivery
 
 _UPDATE_S, _MOST_INSTANTS = 0.25, 240
@@ -50,6 +50,6 @@ class Pace:
             np.diff(delivery.meter[order]) == 0
         )
         is_replaced &= may_go[delivery.meter] & (delivery.time == delivery.received)
-        delivery.of(is_replaced).count_as(Outcome.THINNED)
+        delivery.of(is_replaced).count_as(Fate.THINNED)
         last_seen = delivery.last_seen[:: -self.stride][::-1]
         return delivery._replace(received=kept[group], last_seen=last_seen).of(~is_replaced)

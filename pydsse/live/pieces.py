@@ -13,7 +13,7 @@ from pydsse.io.meters.meter_list import MeterList
 from pydsse.io.readings.exports import ListedTags
 from pydsse.io.tables.clock import EPOCH
 from pydsse.io.tables.values import impossible_values
-from pydsse.live.health import Health, Outcome
+from pydsse.live.health import Fate, Health
 
 #: Times are whole microseconds since 1970, so that those of one instant are equal.
 SECOND = 1_000_000
@@ -41,7 +41,7 @@ class Piece:
     def __getitem__(self, rows: Bools) -> "Piece":
         return replace(self, time=self.time[rows], meter=self.meter[rows], value=self.value[rows])
 
-    def without(self, rows: Bools, outcome: Outcome, remark: str = "") -> "Piece":
+    def without(self, rows: Bools, outcome: Fate, remark: str = "") -> "Piece":
         """Those rows are counted."""
         if not rows.any():
             return self
@@ -92,15 +92,15 @@ class Screen:
         )
         left = is_out.copy()
         for outcome, rows, remark in (
-            (Outcome.UNLISTED, meter < 0, lacking and f"the meter list lacks {lacking}."),
+            (Fate.UNLISTED, meter < 0, lacking and f"the meter list lacks {lacking}."),
             (
-                Outcome.FLAGGED,
+                Fate.FLAGGED,
                 is_flagged,
                 "readings are flagged as bad, or as without a good clock.",
             ),
-            (Outcome.MISSING, np.isnan(value), ""),
+            (Fate.MISSING, np.isnan(value), ""),
             (
-                Outcome.FAULTY,
+                Fate.FAULTY,
                 is_faulty,
                 "a reading is dated before 1990, or cannot have its value.",
             ),

@@ -8,6 +8,7 @@ import socket
 import sys
 import threading
 from contextlib import AsyncExitStack, ExitStack
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ from pydsse.live.sources.brokers import BrokerLink, MessageFeeder
 from pydsse.live.sources.folders import FolderWatcher
 from pydsse.live.sources.pmus import FrameFeeder, listen
 from pydsse.live.store import Store
-from pydsse.live.view import Publisher, View
+from pydsse.live.view import LiveView, Publisher
 from pydsse.live.web import Door, listening_socket, serving
 
 _SWITCH_S = 0.0005  # by default a busy thread would keep the others waiting ten times as long
@@ -38,28 +39,11 @@ _SWITCH_S = 0.0005  # by default a busy thread would keep the others waiting ten
 
 def _fingerprint(estimator: Estimator) -> str:
     """Of its network, its meters and its settings."""
-    case, listed = estimator._stream.network.case, estimator._listed
-    parts = [
-        estimator._stream.method.name,
-        estimator._settings.model_dump(mode="json", exclude_defaults=True),
-    ]
-    parts += [
-        listed.name.tolist(),
-        listed.kind.tolist(),
-        listed.bus.tolist(),
-        listed.branch.tolist(),
-    ]
-    numbers = (
-        listed.sigma,
-        listed.accuracy_pct,
-        listed.scale,
-        listed.factor,
-        listed.value_offset,
-        listed.clock_s,
-    )
-    parts += [np.array([*numbers, listed.interval_s, listed.part]).tolist(), listed.phase.tolist()]
-    admittance = estimator._stream.network.y_bus
-    parts += [case.name, [f"{each:.9g}" for each in np.abs(admittance.data)]]
+    stream, listed = estimator._stream, estimator._listed
+    settings = estimator._settings.model_dump(mode="json", exclude_defaults=True)
+    meters = [list(map(str, getattr(listed, column.name))) for column in fields(listed)]
+    admittances = [f"{each:.9g}" for each in np.abs(stream.network.y_bus.data)]
+    parts = stream.method.name, settings, meters, stream.network.case.name, admittances
     return hashlib.sha256(json.dumps(parts, default=str).encode()).hexdigest()
 
 
@@ -87,7 +71,7 @@ class Service:
         self._screen = Screen(estimator._listed)
         self._inbox = Inbox(self._settings.wait_s, bool(self._connections), kept.get("released"))
         about: dict[str, Any] = {"versions": provenance()["versions"], **kept}
-        saver, view = Saver(store), View(estimator)
+        saver, view = Saver(store), LiveView(estimator)
         loop = Loop(estimator, self._screen, self._inbox, saver, self._settings.save_s, about)
         self.vitals = Vitals([], self._inbox, loop, saver, view, None)
         loop.observers += [view, self.vitals]

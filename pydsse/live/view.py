@@ -19,16 +19,19 @@ from pydsse.report.explorer import feeder_of, findings_of, packed
 _STILL_S, _MOST_EVENTS = 1.0, 100
 
 
+def _plain(cell: Any) -> Any:
+    if isinstance(cell, pd.Timestamp):
+        return cell.isoformat()
+    return cell.item() if isinstance(cell, np.generic) else cell
+
+
 def as_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
     """A missing number is None, and a time is in ISO form."""
     columns = {}
     for name, column in table.items():
         is_missing = ~np.isfinite(column) if column.dtype.kind == "f" else column.isna()
         cells = zip(column.tolist(), is_missing.tolist(), strict=True)
-        own = (None if is_none else cell for cell, is_none in cells)
-        columns[name] = [
-            cell.isoformat() if isinstance(cell, pd.Timestamp) else cell for cell in own
-        ]
+        columns[name] = [None if is_none else _plain(cell) for cell, is_none in cells]
     return [dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)]
 
 
@@ -36,7 +39,7 @@ def _newest(table: pd.DataFrame, update: Update) -> pd.DataFrame:
     return table[table["time"] == update.checks["time"].iloc[-1]]
 
 
-class View:
+class LiveView:
     """An `Observer` of the loop. Other threads read from it."""
 
     def __init__(self, estimator: Estimator) -> None:
@@ -111,7 +114,7 @@ class View:
 class Publisher:
     """An `Observer` that sends each event, and the state at most every `period_s`."""
 
-    def __init__(self, link: BrokerLink, view: View, period_s: float) -> None:
+    def __init__(self, link: BrokerLink, view: LiveView, period_s: float) -> None:
         self._link, self._view, self._period_s, self._sent_at = link, view, period_s, -np.inf
         self.n_dropped = 0
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pydsse.grid.network import Network
 from pydsse.io.meters.columns import meter_table, node_columns
-from pydsse.metering.meters import Kind
+from pydsse.metering.meters import OWN, Kind
 from pydsse.recorded.stills import Album, Still, Stills
 from pydsse.recorded.violations import voltage_limits
 from pydsse.report.event_text import by_importance, event_sentences
@@ -42,16 +42,16 @@ def _meters(maker: Stills) -> dict[str, Any]:
     network, meters = maker.network, maker.meters
     row = np.full(len(network.closed) + 1, -1)
     row[maker.branches] = np.arange(len(maker.branches))
-    is_sending = (
-        np.append(network.from_node, -1)[meters.branch] == meters.node
-    ) & meters.reads_port
+    is_sending = (np.append(network.from_node, -1)[meters.branch] == meters.node) & (
+        meters.across == OWN
+    )
     return {
         "name": np.where(meters.name == "", meters.labels(network), meters.name).tolist(),
         "kind": meter_table(network, meters)["kind"].tolist(),
         "unit": meters.units(network).tolist(),
         "bus": network.bus_of[meters.node].tolist(),
         "on": row[meters.branch].tolist(),
-        "node": np.where(meters.are(Kind.VM) & meters.reads_port, meters.node, -1).tolist(),
+        "node": np.where(meters.are(Kind.VM) & (meters.across == OWN), meters.node, -1).tolist(),
         "branch": np.where(is_sending, row[meters.branch], -1).tolist(),
     }
 

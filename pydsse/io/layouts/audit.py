@@ -7,6 +7,7 @@ import pandas as pd
 
 from pydsse.arrays import Floats, Ints, Texts
 from pydsse.io.layouts import headings
+from pydsse.io.layouts.flags import verdict
 from pydsse.io.layouts.layout import Layout
 from pydsse.io.layouts.sample import TIMES, Shape, combined, count_distinct, is_counter, shape_of
 from pydsse.io.layouts.tags import row_names
@@ -81,7 +82,9 @@ class Audit:
 
     def _could_matter(self, name: str, column: Texts) -> bool:
         """Whether it looks like a time, a flag or a part of a name."""
-        if headings.words(name) & headings.REMARKS or headings.bare(name) in headings.CALENDAR:
+        if headings.words(name) & headings.REMARKS:
+            return any(verdict(text) is False for text in factorised(column)[1][:_FEW_CODES])
+        if headings.bare(name) in headings.CALENDAR:
             return False
         if (shape := shape_of(column)) in TIMES:
             return True

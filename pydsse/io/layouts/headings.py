@@ -14,7 +14,7 @@ from pydsse.io.tables.units import split_unit
 
 _TIME = re.compile(
     r"((local|utc|gmt|unix|epoch|sample|reading|read|interval|start|end|elapsed)_?)*"
-    r"(time(_?stamp)?|date_?time|ts|t|epoch|unix|utc|seconds?|soc|interval_(start|end)|zeit"
+    r"(time(_?stamp)?|date_?time|ts|t|epoch|unix|utc|seconds?|secs?|soc|interval_(start|end)|zeit"
     r"|zeitstempel|zeitpunkt|uhrzeit|horodatage|horodate|tijd|tijdstip|tiempo)"
     r"(_(in|utc|gmt|z|local|start|end|epoch|unix|iso|ces?t|[ecmp][sd]t|s|sec|seconds|ms|us|μs|ns"
     r"|min|h|\d+))*"
@@ -40,8 +40,11 @@ PERIOD = _set("period interval slot sp hh halfhour quarter periodo periode péri
 CALENDAR = (
     YEAR | MONTH | HOUR | MINUTE | _set("day weekday week dow doy season holiday dst daytype")
 )
-_STARTS = _set("start starting begin beginning from von beginn début debut inicio desde inizio van")
-_ENDS = _set("end ending until till to bis ende fin hasta fine tot")
+_STARTS = _set(
+    "start starting begin beginning from von beginn début debut inicio desde inizio van "
+    "ab fra från od"
+)
+_ENDS = _set("end ending until till to bis ende fin hasta fine tot til")
 FRACTIONS = {"ms": "ms", "msec": "ms", "millis": "ms", "milliseconds": "ms", "millisecond": "ms"}
 FRACTIONS |= dict.fromkeys(("us", "μs", "usec", "micros", "microseconds", "microsecond"), "us")
 FRACTIONS |= dict.fromkeys(("ns", "nsec", "nanos", "nanoseconds", "nanosecond"), "ns")
@@ -61,7 +64,8 @@ VALUE = ("value", "val", "reading", "wert", "messwert", "valeur", "valor", "valo
 UNIT = ("unit", "units", "uom", "eng_units", "einheit", "unité", "unidad", "eenheid")
 SIGMA = ("sigma", "std_dev", "σ")
 REMARKS = _set(
-    "comment comments note notes remark remarks description annotated annotation bemerkung"
+    "comment comments note notes remark remarks description annotated annotation bemerkung "
+    "cost price"
 )
 _GOOD_IF_TRUE = _set("valid good ok gültig valide válido")
 _BAD_IF_TRUE = _set(

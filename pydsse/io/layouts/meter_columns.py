@@ -1,4 +1,4 @@
-"""Proposes which columns hold values and which their flags, and the names and units of those."""
+"""Proposes which columns hold values, and the names and units of those."""
 
 from collections import Counter, defaultdict
 
@@ -6,7 +6,8 @@ import numpy as np
 
 from pydsse.errors import listing
 from pydsse.io.layouts import headings
-from pydsse.io.layouts.flags import flag_key, verdict
+from pydsse.io.layouts.flag_columns import possible_flags, with_flags
+from pydsse.io.layouts.flags import verdict
 from pydsse.io.layouts.layout import Layout
 from pydsse.io.layouts.name_columns import name_columns
 from pydsse.io.layouts.sample import FirstRows, Shape, is_counter
@@ -17,114 +18,56 @@ from pydsse.io.tables.questions import Question
 from pydsse.io.tables.units import find_unit, split_unit
 from pydsse.io.tables.values import STATES
 
-_TWO_STATES = {"0", "1", "-1", "true", "false"}
-_FEW_FLAGS = 3  # more such columns are those of switches
+_PLACE = ("meter", "kind", "bus", "to_bus", "branch", "phase")
 _EXCLUSIVE_SHARE = 0.8  # of the rows: only an interval in which the tariff changes has two
-
-
-def _free(layout: Layout, sample: FirstRows) -> list[str]:
-    taken = layout.used | set(sample.described.values())
-    return [name for name in sample.names if name not in taken]
-
-
-def _holds_verdicts(sample: FirstRows, name: str) -> bool:
-    """Words such as Good and Bad are flags, whatever their heading."""
-    if sample.shape(name) is not Shape.TEXT or len(texts := sample.texts(name)) > 20:
-        return False
-    verdicts = [verdict(text) if len(text) > 1 else None for text in texts]
-    return True in verdicts and None not in verdicts
-
-
-def _flag_columns(sample: FirstRows, free: list[str], is_long: bool) -> dict[str, str | None]:
-    """Each with its owner as `headings.flag_owner` has it; None if only its cells tell."""
-    found: dict[str, str | None] = {}
-    for name in (each for each in free if is_long or not sample.is_listed(each)):
-        owner = headings.flag_owner(name)
-        has_fractions = (
-            owner is not None
-            and sample.shape(name) is Shape.NUMBER
-            and not sample.has_whole_numbers(name)
-        )
-        if _holds_verdicts(sample, name) or (owner is not None and not has_fractions):
-            found[name] = owner
-    return found
-
-
-def with_flags(layout: Layout, sample: FirstRows) -> Layout:
-    """A column such as "Breaker status" that belongs to no other is a tag of its own."""
-    if layout.quality is not None:
-        return layout
-    free, is_long = _free(layout, sample), bool(sample.described or _value_column(layout, sample))
-    flags = _flag_columns(sample, free, is_long)
-    values = [n for n in sample.names if n in (layout.values or free) and n not in flags]
-    by_name = {tidy(split_unit(heading_of(name))[0]): name for name in values}
-    unowned = [
-        n
-        for n, own in flags.items()
-        if not own or (own not in by_name and _holds_verdicts(sample, n))
-    ]
-    before = {name: sample.names[sample.names.index(name) - 1] for name in unowned}
-    follow_values = len(unowned) > 1 and not is_long and all(n in values for n in before.values())
-    owners = {name: by_name[own] for name, own in flags.items() if own in by_name and own}
-    owners |= before if follow_values else {}
-    shared = [] if follow_values else unowned
-    shared += [
-        n for n, own in flags.items() if is_long and own in ("value", "reading", "read", "data")
-    ]
-    return layout.with_(quality=tuple(shared), quality_of=owners | layout.quality_of)
 
 
 def _value_column(layout: Layout, sample: FirstRows) -> str | None:
     """Of a long table. "Value" twice is of two tags."""
-    name = sample.headed(headings.VALUE, _free(layout, sample))
-    has_names = layout.meter or any(
-        sample.shape(each) is Shape.TEXT or headings.bare(each) in headings.METER
-        for each in _free(layout, sample)
-        if each != name and headings.flag_owner(each) is None and not sample.is_listed(each)
+    free = sample.unused(layout)
+    if not (name := sample.headed(headings.VALUE, free)) or f"{name} #2" in sample.names:
+        return None
+    others = (
+        n for n in free if n != name and headings.flag_owner(n) is None and not sample.is_listed(n)
     )
-    return name if name and has_names and f"{name} #2" not in sample.names else None
-
-
-def _could_be_a_flag(sample: FirstRows, name: str) -> bool:
-    """It takes two values such as 0 and 1, and its heading names no switch."""
-    if headings.words(name) & headings.SWITCHES or split_unit(name)[1]:
-        return False
-    first = flag_key(str(sample.chunk.columns[name][0]))
-    return (
-        first in _TWO_STATES
-        and len(own := {*map(flag_key, sample.texts(name)[:9])}) > 1
-        and own <= _TWO_STATES
+    has_names = any(
+        sample.shape(n) is Shape.TEXT or headings.bare(n) in headings.METER for n in others
     )
+    return name if layout.meter or has_names else None
 
 
 def _without_strays(layout: Layout, sample: FirstRows, values: tuple[str, ...]) -> tuple[str, ...]:
-    """Of the columns that the list lacks, those go that number the rows or could be flags."""
+    """Of the columns that the list lacks, those go that could be flags.
+
+    If the list names the rows and no column, only one column can count.
+    """
     if not sample.tags.whole or len(values) < 2:
         return values
     unlisted = [name for name in values if not sample.is_listed(name)]
-    flags = [name for name in unlisted if _could_be_a_flag(sample, name)]
-    strays = flags * (len(flags) <= _FEW_FLAGS)
-    if layout.meter and len(unlisted) == len(
-        values
-    ):  # the list names the rows, so one column counts
-        with_units = [n for n in values if split_unit(n)[1] or find_unit(n)]
-        counters = [name for name in values if is_counter(sample.numbers(name))]
-        strays += [n for n in values if n not in with_units] if len(with_units) == 1 else counters
+    strays = possible_flags(sample, unlisted)
+    if layout.meter and len(unlisted) == len(values):
+        with_units = [name for name in values if split_unit(name)[1] or find_unit(name)]
+        counters = {name for name in values if is_counter(sample.numbers(name))}
+        strays |= {*values} - {*with_units} if len(with_units) == 1 else counters
     return tuple(name for name in values if name not in strays) or values
 
 
-def _value_columns(layout: Layout, sample: FirstRows) -> tuple[str, ...]:
-    def holds_values(name: str) -> bool:
-        if not heading_of(name):
-            return name in layout.names or name in layout.time_of
-        if sample.is_listed(name) or sample.shape(name) in (Shape.NUMBER, Shape.EMPTY):
-            return True
-        return any(tidy(text) in STATES for text in sample.texts(name)[:5])
+def _holds_values(layout: Layout, sample: FirstRows, name: str) -> bool:
+    """One that is all "Bad" is a dead tag's, but such a word in a few rows is a mark."""
+    if layout.time_of and not layout.time and name not in layout.time_of:
+        return False
+    if not heading_of(name):
+        return name in layout.names or name in layout.time_of
+    if sample.is_listed(name) or sample.shape(name) is Shape.NUMBER:
+        return True
+    if sample.shape(name) is Shape.EMPTY:
+        is_marked = any(verdict(text) is False for text in sample.texts(name))
+        return not (is_marked and is_blank(sample.chunk.columns[name]).any())
+    return any(tidy(text) in STATES for text in sample.texts(name)[:5])
 
-    timed = (
-        n for n in _free(layout, sample) if layout.time or not layout.time_of or n in layout.time_of
-    )
-    if values := tuple(filter(holds_values, timed)):
+
+def _value_columns(layout: Layout, sample: FirstRows) -> tuple[str, ...]:
+    if values := tuple(n for n in sample.unused(layout) if _holds_values(layout, sample, n)):
         return _without_strays(layout, sample, values)
     raise Question(
         f"no column of values is found among {listing(map(repr, sample.names))}.",
@@ -133,27 +76,29 @@ def _value_columns(layout: Layout, sample: FirstRows) -> tuple[str, ...]:
     )
 
 
+def _with_unit_and_sigma(layout: Layout, sample: FirstRows) -> Layout:
+    """Where each column is a tag, one of numbers is that too, whatever it is called."""
+    among = [*sample.unused(layout), *(layout.meter or ())]
+    unit, sigma = sample.headed(headings.UNIT, among), sample.headed(headings.SIGMA, among)
+    if layout.meter or layout.headings:
+        return layout.filled(unit=unit, sigma=sigma)
+    return layout.filled(unit=unit if unit and sample.shape(unit) is Shape.TEXT else None)
+
+
 def with_meters(layout: Layout, sample: FirstRows) -> Layout:
+    """With the columns of flags, of names and of values, found in that order."""
+    layout = with_flags(layout, sample, bool(sample.described or _value_column(layout, sample)))
     if own := sample.described:
-        names = (
-            own[role]
-            for role in ("meter", "kind", "bus", "to_bus", "branch", "phase")
-            if role in own
-        )
-        roles = {"meter": tuple(names), "unit": own.get("unit"), "sigma": own.get("sigma")}
+        names = tuple(own[role] for role in _PLACE if role in own)
+        roles = {"meter": names, "unit": own.get("unit"), "sigma": own.get("sigma")}
         return layout.filled(values=(own["value"],), **roles)
     if value := _value_column(layout, sample):
         layout = layout.filled(values=(value,))
     if layout.meter is None:
         time = tuple(name for name in layout.time_columns if name != layout.received)
-        free = [] if layout.time_of else _free(layout, sample)
+        free = [] if layout.time_of else sample.unused(layout)
         layout = layout.with_(meter=name_columns(sample, free, time, bool(value)))
-    if layout.meter or layout.headings:
-        among = [n for n in sample.names if n in (*_free(layout, sample), *(layout.meter or ()))]
-        own_unit, own_sigma = (
-            sample.headed(known, among) for known in (headings.UNIT, headings.SIGMA)
-        )
-        layout = layout.filled(unit=own_unit, sigma=own_sigma)
+    layout = _with_unit_and_sigma(layout, sample)
     return layout if layout.values else layout.with_(values=_value_columns(layout, sample))
 
 

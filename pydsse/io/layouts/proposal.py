@@ -71,12 +71,10 @@ def summary_rows(layout: Layout, chunk: Chunk) -> Bools:
 
 
 def _could_be_timed(layout: Layout, sample: FirstRows) -> list[str]:
-    taken = layout.used | set(sample.described.values())
     return [
         name
-        for name in sample.names
-        if name not in taken
-        and headings.bare(name) not in (*headings.METER, *headings.VALUE)
+        for name in sample.unused(layout)
+        if headings.bare(name) not in (*headings.METER, *headings.VALUE)
         and not (sample.is_listed(name) and headings.bare(name) != "time")
     ]
 
@@ -113,7 +111,8 @@ def proposed_layout(
     `whole` gives all the cells of some times, in case the first rows leave the dates unclear.
     """
     below = _wordy_rows(chunk)[: stated.skip_rows]
-    sample = FirstRows(chunk[stated.skip_rows or len(below) :], hints.tags, numbers)
+    first = min(stated.skip_rows or len(below), len(chunk.rows) - 1)
+    sample = FirstRows(chunk[first:], hints.tags, numbers)
     layout = stated.filled(date_order=hints.dialect.date_order)
     layout = with_time_columns(layout, sample, _could_be_timed(layout, sample))
     _require_a_header(layout, sample)
@@ -122,10 +121,16 @@ def proposed_layout(
         below = []
     layout = layout.filled(skip_rows=len(below) or None)
     body = chunk[layout.skip_rows or 0 :]
-    if (is_summary := summary_rows(layout, body)).any() or len(body.rows) != len(sample):
+    if (is_summary := summary_rows(layout, body)).all():
+        raise Question(
+            "there are no readings below the header, only totals or units.",
+            ({"header_row": (chunk.origin.header_row or 0) + 1}, "the row of the real header"),
+            otherwise="Export it again.",
+        )
+    if is_summary.any() or len(body.rows) != len(sample):
         sample = FirstRows(body[~is_summary], hints.tags, numbers)
-    layout = with_day_rows(layout, sample, [n for n in sample.names if n not in layout.used])
-    layout = meter_columns.with_meters(meter_columns.with_flags(layout, sample), sample)
+    layout = with_day_rows(layout, sample, sample.unused(layout))
+    layout = meter_columns.with_meters(layout, sample)
     layout = meter_columns.with_units(meter_columns.with_names(layout, sample, below), below)
     layout = meter_columns.with_tariffs(layout, sample)
     return with_time_form(layout, sample, _zone(hints, chunk), hints.usual_unit, whole)

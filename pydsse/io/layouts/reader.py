@@ -75,8 +75,7 @@ class _HeadedRows:
         self.layout, self.origin, self._reader = layout, first.origin, reader
         sample = FirstRows(first, reader.hints.tags, reader.numbers)
         self.described, self._values = sample.described, layout.values or ()
-        used = layout.used | set(self.described.values())
-        self.audit = Audit(layout, [n for n in first.columns if n not in used], reader.numbers)
+        self.audit = Audit(layout, sample.unused(layout), reader.numbers)
         self.flags = Flags(layout, reader.hints.is_whole)
         self._timer = Timer(layout, reader.errors, reader.numbers)
         self._is_long = is_long(layout) or bool(self.described)
@@ -173,18 +172,18 @@ class _HeadedRows:
         has_value = ~is_blank(entries.value) & ~entries.is_idle
         counting = np.zeros((len(self._values), len(chunk.rows)), dtype=bool)
         counting[entries.column[has_value], entries.at[has_value]] = True
-        of_value, in_any = (
-            dict(zip(self._values, counting, strict=True)),
-            np.asarray(counting.any(axis=0)),
-        )
+        of_value = dict(zip(self._values, counting, strict=True))
+        in_any = np.asarray(counting.any(axis=0))
         rows = {
-            name: of_value.get(own or "", in_any & (own is None)) for name, own in owner.items()
+            n: of_value[own] if own else in_any
+            for n, own in owner.items()
+            if not own or own in of_value
         }
         not_good = self.flags.not_good(chunk.columns, rows)
         flags = dict.fromkeys(self._values, np.full(len(chunk.rows), None))
         for name, cells in not_good.items():
-            for value in [owner[name]] * (owner[name] in flags) if owner[name] else self._values:
-                flags[str(value)] = np.where(pd.isna(cells), flags[str(value)], cells)
+            for value in [own] if (own := owner[name]) else self._values:
+                flags[value] = np.where(pd.isna(cells), flags[value], cells)
         return entries.gathered(list(flags.values())) if not_good else None
 
     def read(self, entries: TagEntries) -> Read:
@@ -245,12 +244,8 @@ class LayoutReader:
         """The last row of a wide table is one too, if it has no time."""
         layout = part.layout
         is_summary = summary_rows(layout, chunk)
-        if (
-            is_last
-            and layout.time
-            and len(chunk.rows) > 1
-            and not (is_long(layout) or part.described)
-        ):
+        is_wide = not (is_long(layout) or part.described)
+        if is_last and is_wide and layout.time and len(chunk.rows) > 1:
             is_summary[-1] |= is_blank(chunk.columns[layout.time[0]][-1:])[0]
         self.passed_over["Rows of totals and the like"] += int(is_summary.sum())
         return chunk[~is_summary] if is_summary.any() else chunk

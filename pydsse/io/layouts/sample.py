@@ -9,6 +9,7 @@ import pandas as pd
 from pydsse.arrays import Floats, Ints, Texts
 from pydsse.io.layouts import headings
 from pydsse.io.layouts.flags import verdict
+from pydsse.io.layouts.layout import Layout
 from pydsse.io.layouts.tags import KnownTags
 from pydsse.io.tables.chunks import Chunk, heading_of, tidy
 from pydsse.io.tables.numbers import Numbers, factorised, is_missing, is_number
@@ -25,7 +26,7 @@ class Shape(Enum):
     MOMENT = auto()  # a date with a time of day
     DATE = auto()
     CLOCK = auto()
-    ZONE = auto()
+    ZONE = auto()  # or else what follows a time of day: AM or PM
     TEXT = auto()
 
 
@@ -37,7 +38,7 @@ def shape_of_text(text: str) -> Shape:
     number, _, unit = text.rpartition(" ")
     if is_number(text) or (is_number(number) and find_unit(unit)):
         return Shape.NUMBER
-    if is_zone(text):
+    if is_zone(text) or text.upper() in ("AM", "PM"):
         return Shape.ZONE
     if not (written := any(map(str.isdigit, text)) and taken_apart(text)):
         return Shape.TEXT
@@ -130,6 +131,11 @@ class FirstRows:
     def is_listed(self, name: str) -> bool:
         """As a tag, or as the last part of one."""
         return not self.tags.endings.isdisjoint(_as_tags(name))
+
+    def unused(self, layout: Layout) -> list[str]:
+        """The columns that have no role so far."""
+        taken = layout.used | set(self.described.values())
+        return [name for name in self.names if name not in taken]
 
     def headed(self, known: tuple[str, ...], among: list[str]) -> str | None:
         """The column that has the earliest of these headings."""

@@ -163,8 +163,11 @@ def stamps_in(sample: FirstRows, free: list[str], has_unit: bool) -> list[Stamp]
         for name in numeric
         if name not in taken and _is_numeric_time(sample, name)
     ]
-    zone = tuple(of[Shape.ZONE][:1])
-    found = [s._replace(columns=s.columns + zone * (s.shape is Shape.MOMENT)) for s in found]
+    zone = tuple(of[Shape.ZONE])
+    found = [
+        s._replace(columns=s.columns + zone * (s.shape in (Shape.MOMENT, Shape.CLOCK)))
+        for s in found
+    ]
     return sorted(found, key=lambda each: sample.names.index(each.columns[0]))
 
 

@@ -89,13 +89,13 @@ class BalancedPlaces:
     def __init__(self, network: Network) -> None:
         self._network, self._buses = network, set(network.bus_label.tolist())
 
-    def _bus(self, written: Label) -> int:
+    def _bus(self, written: Label) -> Label:
         """Its label, which in a pandapower net may be 0."""
         network = self._network
         if written in self._buses:
-            return int(written)
+            return written
         if isinstance(written, str) and (node := network.index_of(written)) >= 0:
-            return int(network.bus_label[node])
+            return network.bus_label.item(node)
         names = [name.lower() for name in network.case.bus_names]
         if names.count(str(written)) > 1:
             raise BadMeterError(f"several buses have the name {written}; give its number")
@@ -131,7 +131,7 @@ class BalancedPlaces:
         label = str(self._labels[row])
         return not written or str(written) in (label, label.partition(".")[2])
 
-    def _branch(self, place: Place, bus: int, to_bus: int | None) -> int:
+    def _branch(self, place: Place, bus: Label, to_bus: Label | None) -> int:
         fitting = [
             (row, closed)
             for row, far, closed in self._branches_at[bus]

@@ -22,7 +22,7 @@ def best_header(form: TableForm, rows: Sequence[Sequence[str]]) -> tuple[int, tu
     ranks = [
         (score > 0 and own >= width, score) for own, score in zip(extents, scores, strict=True)
     ]
-    at = max(range(len(rows)), key=ranks.__getitem__)
+    at = max(range(len(rows)), key=lambda at: (*ranks[at], len(rows[at]) == len(rows[-1])))
     return at, (*ranks[at], width > 1 and all(len(rows[at]) == len(r) for r in rows[-1:]))
 
 

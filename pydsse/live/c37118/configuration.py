@@ -12,7 +12,7 @@ _SCALE_STEP = 1e-5  # V or A, of an integer phasor's scale
 _OTHER_DETAILS = ">fffciiH"  # place, class of service, window, delay, nominal frequency
 
 
-class Numbers(IntFlag):
+class NumberFormat(IntFlag):
     """The word FORMAT."""
 
     POLAR = 1
@@ -21,14 +21,14 @@ class Numbers(IntFlag):
     FLOAT_FREQUENCY = 8
 
 
-class Phasor(NamedTuple):
+class PhasorChannel(NamedTuple):
     name: str
     is_current: bool
     scale: float = 1.0  # V or A for each count
     turn: float = 0.0  # radians, by which its angle is too large
 
 
-class Analog(NamedTuple):
+class AnalogChannel(NamedTuple):
     name: str
     scale: float = 1.0
     offset: float = 0.0
@@ -37,9 +37,9 @@ class Analog(NamedTuple):
 class Station(NamedTuple):
     name: str
     idcode: int
-    numbers: Numbers
-    phasors: tuple[Phasor, ...]
-    analogs: tuple[Analog, ...] = ()
+    numbers: NumberFormat
+    phasors: tuple[PhasorChannel, ...]
+    analogs: tuple[AnalogChannel, ...] = ()
     bits: tuple[str, ...] = ()  # 16 for each digital word; empty for one that is not in use
 
 
@@ -91,28 +91,30 @@ class _Cursor:
         )
 
 
-def _phasor_of_2(cursor: _Cursor, name: str, numbers: Numbers) -> Phasor:
+def _phasor_of_2(cursor: _Cursor, name: str, numbers: NumberFormat) -> PhasorChannel:
     (unit,) = cursor.take(">I")
-    scale = 1.0 if Numbers.FLOAT_PHASORS in numbers else (unit & 0xFFFFFF) * _SCALE_STEP
-    return Phasor(name, unit >> 24 == 1, scale)
+    scale = 1.0 if NumberFormat.FLOAT_PHASORS in numbers else (unit & 0xFFFFFF) * _SCALE_STEP
+    return PhasorChannel(name, unit >> 24 == 1, scale)
 
 
-def _phasor_of_3(cursor: _Cursor, name: str, numbers: Numbers) -> Phasor:
+def _phasor_of_3(cursor: _Cursor, name: str, numbers: NumberFormat) -> PhasorChannel:
     """Some PMUs that send floats leave the scale at 0."""
     _, kind, _, scale, turn = cursor.take(">HBBff")
     if not math.isfinite(scale + turn):
         raise FrameError(f"the scale of the phasor {name!r} is no number")
-    return Phasor(name, bool(kind & 8), scale or float(Numbers.FLOAT_PHASORS in numbers), turn)
+    return PhasorChannel(
+        name, bool(kind & 8), scale or float(NumberFormat.FLOAT_PHASORS in numbers), turn
+    )
 
 
 def _station(cursor: _Cursor, is_third: bool) -> Station:
     name, (idcode,) = cursor.name(), cursor.take(">H16x" if is_third else ">H")
     form, n_phasors, n_analogs, n_words = cursor.take(">4H")
-    numbers, read_phasor = Numbers(form & 0xF), _phasor_of_3 if is_third else _phasor_of_2
+    numbers, read_phasor = NumberFormat(form & 0xF), _phasor_of_3 if is_third else _phasor_of_2
     names = [[cursor.name() for _ in range(n)] for n in (n_phasors, n_analogs, BITS * n_words)]
     phasors = tuple(read_phasor(cursor, each, numbers) for each in names[0])
     scales = [cursor.take(">ff" if is_third else ">4x") for _ in names[1]]
-    analogs = tuple(Analog(each, *own) for each, own in zip(names[1], scales, strict=True))
+    analogs = tuple(AnalogChannel(each, *own) for each, own in zip(names[1], scales, strict=True))
     masks = [cursor.take(">2xH")[0] for _ in range(n_words)]
     bits = tuple(each * (masks[at // BITS] >> at % BITS & 1) for at, each in enumerate(names[2]))
     cursor.take(f"{_OTHER_DETAILS}H" if is_third else ">2H")

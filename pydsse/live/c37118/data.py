@@ -6,7 +6,13 @@ import struct
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from pydsse.live.c37118.configuration import BITS, Configuration, Numbers, Phasor, Station
+from pydsse.live.c37118.configuration import (
+    BITS,
+    Configuration,
+    NumberFormat,
+    PhasorChannel,
+    Station,
+)
 from pydsse.live.c37118.frames import Frame, FrameError
 
 #: The bits of STAT.
@@ -48,16 +54,22 @@ def _channels(station: Station) -> Iterator[Channel]:
 def _form(station: Station) -> str:
     numbers = station.numbers
     phasor = (
-        "ff" if Numbers.FLOAT_PHASORS in numbers else "Hh" if Numbers.POLAR in numbers else "hh"
+        "ff"
+        if NumberFormat.FLOAT_PHASORS in numbers
+        else "Hh"
+        if NumberFormat.POLAR in numbers
+        else "hh"
     )
-    frequency = "ff" if Numbers.FLOAT_FREQUENCY in numbers else "hh"
-    analog, words = "f" if Numbers.FLOAT_ANALOGS in numbers else "h", len(station.bits) // BITS
+    frequency = "ff" if NumberFormat.FLOAT_FREQUENCY in numbers else "hh"
+    analog, words = "f" if NumberFormat.FLOAT_ANALOGS in numbers else "h", len(station.bits) // BITS
     return (
         f">H{phasor * len(station.phasors)}{frequency}{analog * len(station.analogs)}{'H' * words}"
     )
 
 
-def _polar(first: float, second: float, phasor: Phasor, is_polar: bool) -> tuple[float, float]:
+def _polar(
+    first: float, second: float, phasor: PhasorChannel, is_polar: bool
+) -> tuple[float, float]:
     """In V or A, and degrees."""
     is_integer = isinstance(first, int)
     if (is_integer and second == _MISSING) or not math.isfinite(first + second):
@@ -71,7 +83,7 @@ def _polar(first: float, second: float, phasor: Phasor, is_polar: bool) -> tuple
 
 def _values(station: Station, numbers: Sequence[Any]) -> list[float]:
     """`numbers` follow its STAT."""
-    values, is_polar = list[float](), Numbers.POLAR in station.numbers
+    values, is_polar = list[float](), NumberFormat.POLAR in station.numbers
     for at, phasor in enumerate(station.phasors):
         values += _polar(numbers[2 * at], numbers[2 * at + 1], phasor, is_polar)
     rest = numbers[len(values) + 2 :]  # after the frequency and its rate of change
@@ -93,10 +105,10 @@ def _flags(station: Station, status: int, time_quality: int, count: int) -> list
     return [False, is_adrift] * len(station.phasors) + [False] * (count - 2 * len(station.phasors))
 
 
-def _counts(value: complex, phasor: Phasor, numbers: Numbers) -> tuple[float, float]:
-    is_polar = Numbers.POLAR in numbers
+def _counts(value: complex, phasor: PhasorChannel, numbers: NumberFormat) -> tuple[float, float]:
+    is_polar = NumberFormat.POLAR in numbers
     first, second = cmath.polar(value) if is_polar else (value.real, value.imag)
-    if Numbers.FLOAT_PHASORS in numbers:
+    if NumberFormat.FLOAT_PHASORS in numbers:
         return first, second
     steps = first / phasor.scale, second / (_ANGLE_STEP if is_polar else phasor.scale)
     if not (abs(steps[0]) < 0x7FFF * (1 + is_polar) and abs(steps[1]) < 0x7FFF):

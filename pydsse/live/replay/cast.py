@@ -9,15 +9,15 @@ import pandas as pd
 
 from pydsse.arrays import Floats, Ints
 from pydsse.io.meters.columns import meter_table
-from pydsse.live.c37118.configuration import Analog, Numbers, Phasor, Station
+from pydsse.live.c37118.configuration import AnalogChannel, NumberFormat, PhasorChannel, Station
 from pydsse.live.replay.programme import Programme
 from pydsse.metering.meters import ANGLES, POSITIONS, Kind
 
 FORMATS = {
-    "float-polar": Numbers.FLOAT_PHASORS | Numbers.POLAR,
-    "float-rectangular": Numbers.FLOAT_PHASORS,
-    "integer-polar": Numbers.POLAR,
-    "integer-rectangular": Numbers(0),
+    "float-polar": NumberFormat.FLOAT_PHASORS | NumberFormat.POLAR,
+    "float-rectangular": NumberFormat.FLOAT_PHASORS,
+    "integer-polar": NumberFormat.POLAR,
+    "integer-rectangular": NumberFormat(0),
 }
 _LETTERS = {"vm": "V", "va": "V", "i_mag": "I", "i_ang": "I", "p_inj": "P", "q_inj": "Q"}
 _LETTERS |= {"p_flow": "P", "q_flow": "Q", "status": "status", "tap": "tap"}
@@ -42,9 +42,9 @@ def _short(name: str, taken: Counter[str]) -> str:
 class Cast:
     """`factor` takes each meter's pu to the unit in which it is sent, and `table` is its list."""
 
-    def __init__(self, programme: Programme, numbers: Numbers) -> None:
+    def __init__(self, programme: Programme, numbers: NumberFormat) -> None:
         self._programme, network, meters = programme, programme.network, programme.meters
-        self._numbers = numbers | Numbers.FLOAT_ANALOGS | Numbers.FLOAT_FREQUENCY
+        self._numbers = numbers | NumberFormat.FLOAT_ANALOGS | NumberFormat.FLOAT_FREQUENCY
         self.table = table = meter_table(network, meters).drop(columns="source")
         self.factor: Floats = meters.unit_scale(network)
         table["unit"], table["device"] = meters.units(network), meters.device
@@ -91,7 +91,7 @@ class Cast:
                 found[network.bus_of[meters.node[angle]]].append((size, angle))
         return found
 
-    def _phasor(self, size: int, name: str) -> Phasor:
+    def _phasor(self, size: int, name: str) -> PhasorChannel:
         """Its magnitude is sent in V or A."""
         network, meters, first = (
             self._programme.network,
@@ -104,7 +104,7 @@ class Cast:
         self.factor[size] *= 1e3 * (1 if is_current else volts)
         self.table.loc[size, "unit"] = "A" if is_current else "V" if is_between else "V LN"
         largest = _HEADROOM[is_current] * self.factor[size] * first.value[first.meter == size].max()
-        return Phasor(
+        return PhasorChannel(
             name, is_current, _SCALE_STEP * max(np.ceil(largest / _MOST_COUNTS / _SCALE_STEP), 1)
         )
 
@@ -120,7 +120,7 @@ class Cast:
         is_fast = (self._counts >= _AS_OFTEN * self._counts[angle]) & (self._counts > 2)
         others = np.setdiff1d(np.flatnonzero(is_here & is_fast & ~meters.are(*POSITIONS)), paired)
         phasors = tuple(self._phasor(size, _short(self._channel[size], taken)) for size, _ in pairs)
-        analogs = tuple(Analog(_short(self._channel[at], taken)) for at in others)
+        analogs = tuple(AnalogChannel(_short(self._channel[at], taken)) for at in others)
         endings = [f"{own.name}.{part}" for own in phasors for part in ("mag", "ang")]
         channels = np.append(paired, others)
         for at, ending in zip(channels, endings + [own.name for own in analogs], strict=True):

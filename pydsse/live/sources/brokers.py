@@ -12,11 +12,11 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from pydsse.errors import InputError
 from pydsse.io.tables.units import default_unit, find_unit
-from pydsse.live.health import Health, Outcome
+from pydsse.live.health import Fate, Health
 from pydsse.live.inbox import Inbox
 from pydsse.live.pieces import Screen
 from pydsse.live.settings import Connection
-from pydsse.live.sources.messages import MessageError, Told, readings_in
+from pydsse.live.sources.messages import Told, readings_in
 
 _KEEP_ALIVE_S, _LAST_RETRY_S, _MOST_QUEUED = 10, 10, 1_000
 
@@ -87,12 +87,11 @@ class BrokerLink:
                 if own_topic and message.topic.startswith(f"{own_topic}/"):
                     return
                 names = message.topic.removeprefix(start) or message.topic, message.topic
-                readings = readings_in(bytes(message.payload), zone)
-            except (MessageError, UnicodeDecodeError) as error:
+                subscriber(names, readings_in(bytes(message.payload), zone), bool(message.retain))
+            except Exception as error:  # any that escaped would end paho's thread
                 self._health.damaged(str(error))
             else:
                 self._health.tally("whole")
-                subscriber(names, readings, bool(message.retain))
 
         self._client.on_message = on_message
 
@@ -131,7 +130,7 @@ class MessageFeeder:
         of_topic = names[int(screen.meters(names).argmax())]
         if stale := [own for own in readings if is_retained and own.time_us is None]:
             health.received(len(stale))
-            health.count(Outcome.STALE, len(stale))
+            health.count(Fate.STALE, len(stale))
             readings = [own for own in readings if own.time_us is not None]
         if not readings:
             return

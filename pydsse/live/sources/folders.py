@@ -15,7 +15,7 @@ from pydsse.io.readings.exports import ListedExport, unknown_tags
 from pydsse.io.site import SiteFile, laid_out
 from pydsse.io.tables.clock import EPOCH
 from pydsse.io.tables.dialect import Dialect
-from pydsse.live.health import Health, Outcome, complain, log
+from pydsse.live.health import Fate, Health, complain, log
 from pydsse.live.inbox import MOST_READINGS, Inbox
 from pydsse.live.pieces import SECOND, Piece, Screen
 
@@ -89,8 +89,8 @@ class FolderWatcher:
         reader, unknown = export.reader, export.unknown
         outside = sum(n for what, n in reader.passed_over.items() if "years" in what) * is_whole
         self.health.received(outside + unknown.total() * is_whole)
-        self.health.count(Outcome.FAULTY, outside)
-        self.health.count(Outcome.UNLISTED, unknown.total() * is_whole, unknown_tags(unknown))
+        self.health.count(Fate.FAULTY, outside)
+        self.health.count(Fate.UNLISTED, unknown.total() * is_whole, unknown_tags(unknown))
         for warning in reader.table.warnings:
             complain(warning, warning)
         try:
