@@ -96,7 +96,7 @@ class Table:
         if isinstance(self._source, pd.DataFrame):
             yield from self._from_frames([self._source], 0, Origin())
             return
-        check_file(path := Path(self._source), self._form.what, MOST_BYTES)
+        check_file(path := Path(self._source), "file", MOST_BYTES)
         unpacker = Unpacker(path, self._stated.member)
         for count, member in enumerate(unpacker.members()):
             if count and not self._form.keeps_all:
