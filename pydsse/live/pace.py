@@ -36,7 +36,8 @@ class Pace:
             )
         elif self.stride > 1 and now > self._calm_since + _CALM_S:
             self.stride, self._calm_since = self.stride // 2, now
-            log.info("Caught up. One in %d instants is estimated now.", self.stride)
+            kept = f"One in {self.stride} instants" if self.stride > 1 else "Every instant"
+            log.info("Caught up. %s is estimated now.", kept)
 
     def thinned(self, delivery: Delivery, may_go: Bools) -> Delivery:
         """Of a meter that `may_go`, only the newest reading before each kept instant stays."""

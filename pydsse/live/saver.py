@@ -1,6 +1,7 @@
 """Saves on a thread of its own, and holds the results back for a while if the disk fails."""
 
 import threading
+import time
 from collections import deque
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from pydsse.live.health import complain, log
 from pydsse.live.store import TABLES, Store
 
 _MOST_BYTES = 300_000_000  # of results that wait for the disk
+_REST_PER_WORK, _LONGEST_REST_S = 3, 0.25
 
 
 class Unsaved(NamedTuple):
@@ -25,13 +27,25 @@ class Unsaved(NamedTuple):
     about: Mapping[str, Any]
 
 
+class _Rests:
+    """A save shares the interpreter with the estimates, which catch up between its steps."""
+
+    def __init__(self) -> None:
+        self.is_hurried, self._rested_at_cpu_s = threading.Event(), 0.0
+
+    def __call__(self) -> None:
+        worked_s = time.thread_time() - self._rested_at_cpu_s
+        self.is_hurried.wait(min(_REST_PER_WORK * worked_s, _LONGEST_REST_S))
+        self._rested_at_cpu_s = time.thread_time()
+
+
 class Saver:
     """`trouble` is the cause while saving fails, and `n_dropped` counts the rows that were lost."""
 
     def __init__(self, store: Store) -> None:
         self._store, self.trouble, self.n_dropped, self.n_saves = store, "", 0, 0
         self._waiting, self._changed = deque[Unsaved | None](), threading.Condition()
-        self._backlog = deque[dict[str, pd.DataFrame]]()
+        self._backlog, self._rest = deque[dict[str, pd.DataFrame]](), _Rests()
         self._thread = threading.Thread(target=self._run, name="pydsse-saver", daemon=True)
         self._thread.start()
 
@@ -45,6 +59,7 @@ class Saver:
             self._changed.notify()
 
     def finish(self) -> None:
+        self._rest.is_hurried.set()
         self.add(None)
         self._thread.join()
 
@@ -52,7 +67,9 @@ class Saver:
         tables = {} if unsaved.readings is None else {"readings": unsaved.readings}
         if unsaved.updates:
             whole = merged(unsaved.updates)
-            tables |= {name: getattr(whole, name) for name in TABLES if name != "readings"}
+            for name in [name for name in TABLES if name != "readings"]:
+                self._rest()
+                tables[name] = getattr(whole, name)
         self._backlog.append({name: table for name, table in tables.items() if len(table)})
         while len(self._backlog) > 1 and self._size() > _MOST_BYTES:
             self.n_dropped += sum(map(len, self._backlog.popleft().values()))
@@ -65,7 +82,7 @@ class Saver:
         parts = {name: [own[name] for own in self._backlog if name in own] for name in TABLES}
         try:
             tables = {name: joined(own) for name, own in parts.items() if own}
-            self._store.save(tables, unsaved.estimator, unsaved.about)
+            self._store.save(tables, unsaved.estimator, unsaved.about, self._rest)
         except (OSError, InputError) as error:
             self.trouble = (
                 f"Cannot save to {self._store.folder}: {getattr(error, 'strerror', None) or error}."

@@ -7,7 +7,7 @@ says that the save is whole. So after a crash the tables and the estimator end a
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -130,24 +130,28 @@ class Store:
                 path.unlink(missing_ok=True)
 
     def _write_parts(
-        self, tables: Mapping[str, pd.DataFrame], number: int, written: list[Path]
+        self, name: str, table: pd.DataFrame, number: int, written: list[Path]
     ) -> None:
-        for name, table in tables.items():
-            for day, rows in table.groupby(table[TABLES[name]].dt.floor("D")):
-                (folder := self.folder / name / f"{day:%Y-%m-%d}").mkdir(
-                    parents=True, exist_ok=True
-                )
-                with replacing(path := folder / f".part-{number:09}.parquet") as partial:
-                    parquet.write_table(_as_arrow(rows), partial)
-                written.append(path)
+        for day, rows in table.groupby(table[TABLES[name]].dt.floor("D")):
+            (folder := self.folder / name / f"{day:%Y-%m-%d}").mkdir(parents=True, exist_ok=True)
+            with replacing(path := folder / f".part-{number:09}.parquet") as partial:
+                parquet.write_table(_as_arrow(rows), partial)
+            written.append(path)
 
     def save(
-        self, tables: Mapping[str, pd.DataFrame], estimator: Estimator, about: Mapping[str, Any]
+        self,
+        tables: Mapping[str, pd.DataFrame],
+        estimator: Estimator,
+        about: Mapping[str, Any],
+        between: Callable[[], None] = lambda: None,
     ) -> None:
-        """All of it, or nothing if it raises an `OSError`."""
+        """All of it, or nothing if it raises an `OSError`. `between` is called between steps."""
         earlier, written = self.progress["save"], list[Path]()
         try:
-            self._write_parts(tables, earlier + 1, written)
+            for name, table in tables.items():
+                between()
+                self._write_parts(name, table, earlier + 1, written)
+            between()
             estimator.save(self._estimator_file(earlier + 1))
             self._write_progress({"save": earlier + 1, **about})
         except OSError:
