@@ -91,13 +91,11 @@ def test_doctor_honours_the_users_octave_and_matpower(octave, cli, tmp_path, mon
     assert code == 1 and "did not start as an Octave" in err
 
 
-def assert_safe_report(folder, figures):
+def assert_safe_report(folder, figures, own_scripts=0):
     page = (folder / "report.html").read_text("utf-8")
-    assert (
-        "<script" not in page
-        and "&lt;script&gt;" in page
-        and not re.search(r'(src|href)="http', page)
-    )
+    assert page.count("<script") == page.count("</script") == own_scripts
+    assert "<script>alert" not in page and "&lt;script&gt;" in page
+    assert not re.search(r'(src|href)="http', page)
     assert figures and page.count("data:image/png") == len(figures)
     for name in figures:
         assert (folder / f"figures/{name}.png").read_bytes().startswith(b"\x89PNG")
@@ -133,5 +131,5 @@ def test_names_stay_text_in_an_estimates_report(tmp_path):
         "voltages",
         "loading",
     }
-    assert_safe_report(tmp_path, result.figures())
+    assert_safe_report(tmp_path, result.figures(), 3)  # the explorer's data, plots and code
     assert pd.read_csv(tmp_path / "meters.csv")["meter"][0] == "'" + NASTY
