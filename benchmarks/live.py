@@ -33,6 +33,15 @@ def _metrics(served):
     return pd.DataFrame(rows).groupby([0, 1])[2].sum()
 
 
+def _settled(served):
+    """The metrics, once no reading has come or been used for two seconds."""
+    before, found = None, _metrics(served)
+    while before is None or not found["readings_total"].equals(before["readings_total"]):
+        time.sleep(2)
+        before, found = found, _metrics(served)
+    return found
+
+
 def _trial(folder, played_s, *flags):
     """The last metrics, and the receiver's memory in MB every few seconds."""
     port, memory = free_port(), []
@@ -48,8 +57,7 @@ def _trial(folder, played_s, *flags):
             while player.poll() is None:
                 memory.append(process.memory_info().rss / 1e6)
                 time.sleep(2)
-            time.sleep(1)
-            found = _metrics(Served(server, port))
+            found = _settled(Served(server, port))
             server.terminate()
             said = [
                 line
@@ -97,7 +105,7 @@ def live():
 
 def live_rate():
     """The same played faster for 20 s, to find the highest rate that loses nothing."""
-    for speed in (4, 8, 12, 16):
+    for speed in (2, 4, 8, 16):
         print(f"{speed} times as fast:")
         with tempfile.TemporaryDirectory() as name:
             began = time.monotonic()

@@ -18,6 +18,7 @@ from pydsse.live.c37118.data import CLOCK_LOST, CONFIGURATION_CHANGE, DataFormat
 from pydsse.live.c37118.frames import LONGEST, Frame, FrameType, Order, Splitter, command
 from pydsse.live.health import Health
 from pydsse.live.replay.cast import FORMATS
+from pydsse.live.sources import pmus
 from pydsse.live.sources.pmus import PmuLink
 from tests.live import CONFIGURATION, STATION, VALUES, configuration_frame, data_frame, program
 
@@ -166,6 +167,17 @@ def test_fuzzed_frames_with_right_checksums_neither_crash_nor_pile_up(seed):
         client.feed(frame + b"\xaa\x02\xff" * random.integers(3) + random.bytes(random.integers(9)))
         assert len(client._splitter.buffer) <= LONGEST and len(client._held) <= 600
     assert heard
+
+
+def test_a_backlog_is_read_in_turns_of_equal_time_and_is_reported(monkeypatch):
+    monkeypatch.setattr(pmus, "_BEHIND_S", -1)
+    own, heard, _, health = link()
+    own.feed(configuration_frame(Configuration(1_000_000, (STATION,), 200)) + data_frame(2e9))
+    assert own.turn_bytes == 10 * len(data_frame(2e9))  # 0.05 s at 200 Hz
+    own.feed(b"".join(data_frame(2e9 + n / 200) for n in range(1, 11)))
+    assert len(heard) == 11 and "faster than they can be read" in health.as_dict()["trouble"]
+    own.feed(data_frame(2e9 + 1))
+    assert not health.is_behind
 
 
 def test_a_stream_of_false_starts_is_cleared_at_once():

@@ -12,6 +12,7 @@ import pydsse
 from pydsse.live import inbox, saver, store
 from pydsse.live.engine import Loop
 from pydsse.live.health import Health
+from pydsse.live.ledger import Ledger
 from pydsse.live.pace import Pace
 from pydsse.live.pieces import SECOND, Piece, Screen
 from pydsse.live.sources.messages import MessageError, readings_in
@@ -80,6 +81,23 @@ def test_a_leap_that_all_sources_make_is_followed_without_loss(live, count, step
     assert len(live.taken()) == 2 * count
 
 
+def test_a_stop_counts_the_messages_that_the_frames_have_not_reached(live):
+    broker, times = Health("c"), THEN + np.array([0, 30 * SECOND])
+    live.frame(1)
+    live.inbox.put_message(Piece(broker, times, np.array([2, 2]), np.ones(2), live.now))
+    live.inbox.close()
+    assert live.taken() == [(1, 0), (1, 1), (1, 1)] and live.inbox.is_done
+    assert broker.as_dict()["readings"]["future"] == 1
+
+
+@pytest.mark.parametrize("is_behind", [False, True])
+def test_a_message_is_not_ahead_of_frames_that_wait_to_be_read(live, is_behind):
+    broker, live.pmus[0].is_behind = Health("c"), is_behind
+    later = np.array([THEN + 500 * SECOND])
+    live.inbox.put_message(Piece(broker, later, np.array([2]), np.ones(1), live.now))
+    assert broker.as_dict()["readings"]["future"] == (not is_behind)
+
+
 def test_the_queue_is_bounded_and_counts_what_it_drops(live, monkeypatch):
     monkeypatch.setattr(inbox, "MOST_READINGS", 300)
     for number in range(1, 21):
@@ -141,7 +159,7 @@ def test_a_full_disk_holds_the_results_back_and_a_crash_leaves_whole_saves(tmp_p
             )
         own.close()
         monkeypatch.setattr(saving, "finish", lambda: None)
-        Loop(estimator, screen, own, saving, 1, {}).run()
+        Loop(estimator, screen, own, saving, 1, {}, Ledger(folder)).run()
         until(lambda: not saving.is_busy)
         return sorted(pd.read_parquet(tmp_path / "checks")["time"].dt.second)
 

@@ -97,6 +97,7 @@ def test_it_outlasts_bad_frames_cut_links_and_a_kill(tmp_path, cli):
             until(lambda: pmu.n_clients == 3)
             send(20, 21)
             until(lambda: live.is_settled(0, 8))
+            assert live.json("/healthz")["lost_readings"] == 0
             live.process.send_signal(signal.SIGTERM)
             assert live.process.wait(60) == 0
     assert len(assert_same_as_an_estimator(site, tmp_path / "out")) == 2 * 18
@@ -104,6 +105,21 @@ def test_it_outlasts_bad_frames_cut_links_and_a_kill(tmp_path, cli):
     assert (
         "--afresh" in cli("serve", site, "--out", tmp_path / "out", "--port", 0, "--duration", 0)[2]
     )
+
+
+def test_the_readings_that_a_kill_takes_are_counted_once(tmp_path):
+    start, noted = int(time.time()) - 1_000, tmp_path / "out/accepted.txt"
+    with closing(FakePmu()) as pmu:
+        source = f'[[source]]\nurl = "c37118://127.0.0.1:{pmu.port}"\nidcode = 7'
+        site = write_site(tmp_path, 'method = "aged"', "[serve]\nsave_s = 600", source)
+        with served(site) as live:
+            until(lambda: pmu.client)
+            pmu.client.sendall(b"".join(data_frame(start + n / 50) for n in range(5)))
+            until(lambda: live.is_settled(0, 4 * 5) and int(noted.read_text()) == 3 * 5)
+        with served(site) as live:
+            assert "pydsse_lost_readings_total 15.0" in live.get("/metrics")[1]
+            until(lambda: int(noted.read_text()) == 0)
+    assert "before it had saved 15 readings" in (tmp_path / "log.txt").read_text()
 
 
 def test_files_are_taken_up_once_and_a_bad_row_costs_only_itself(tmp_path):
@@ -212,7 +228,10 @@ def test_a_replay_with_its_receiver(octave, cli, tmp_path, arguments):
     last = states[states["time"] == states["time"].max()]["vm_pu"].to_numpy()
     assert last == pytest.approx(pydsse.power_flow(arguments[0])["vm_pu"].to_numpy(), abs=0.03)
     if "--concentrator" in arguments:
-        assert states["time"].nunique() == 120
+        # A message that comes after the last frame has no later one to join, and gets an instant.
+        elapsed = (states["time"] - states["time"].min()).dt.total_seconds().unique()
+        assert len(elapsed) in (120, 121)
+        assert elapsed[:120] == pytest.approx([n / 60 for n in range(120)], abs=2e-6)
 
 
 def test_the_meter_list_is_drafted_from_what_a_pmu_announces(tmp_path, cli):

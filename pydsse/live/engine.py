@@ -12,6 +12,7 @@ from pydsse.api.estimator import Estimator, Update
 from pydsse.errors import PydsseError
 from pydsse.live.health import Fate, complain, log
 from pydsse.live.inbox import Delivery, Inbox
+from pydsse.live.ledger import Ledger
 from pydsse.live.pace import Pace
 from pydsse.live.pieces import SECOND, Screen
 from pydsse.live.saver import Saver, Unsaved
@@ -25,7 +26,7 @@ Observer = Callable[[Update, list[float]], None]
 
 
 class Loop:
-    """`about` is what each save keeps beside the estimator. It gains `released` and `files`."""
+    """`about` is what each save keeps beside the estimator. The loop adds how far it has come."""
 
     def __init__(
         self,
@@ -35,12 +36,13 @@ class Loop:
         saver: Saver,
         save_s: float,
         about: Mapping[str, Any],
+        ledger: Ledger,
     ) -> None:
         self.estimator, self._screen, self._inbox, self._saver = estimator, screen, inbox, saver
         self._save_s, self._about, self.pace = save_s, {"files": {}, **about}, Pace()
         self._updates, self._given = list[Update](), list[Delivery]()
         self.observers, self.trouble = list[Observer](), ""
-        self._saved_at = time.monotonic()
+        self._saved_at, self.ledger = time.monotonic(), ledger
         listed = screen.listed
         self._may_go = (
             ~listed.is_energy & np.isnan(listed.interval_s) & ~np.isin(listed.kind, POSITIONS)
@@ -96,7 +98,8 @@ class Loop:
 
     def _save(self) -> None:
         readings = self._table(self._given) if self._given else None
-        self._saver.add(Unsaved(self._updates, readings, copy(self.estimator), dict(self._about)))
+        about = self._about | {"readings": self.ledger.n_used}
+        self._saver.add(Unsaved(self._updates, readings, copy(self.estimator), about))
         self._updates, self._given, self._saved_at = [], [], time.monotonic()
 
     def run(self) -> None:

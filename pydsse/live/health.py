@@ -9,6 +9,7 @@ from typing import Any
 
 log = logging.getLogger("pydsse")
 _REPEAT_S, _MOST_REMEMBERED = 60.0, 1_000
+BEHIND = "its frames come faster than they can be read"
 _SAID: dict[object, float] = {}
 
 
@@ -41,6 +42,7 @@ class Health:
 
     def __init__(self, name: str) -> None:
         self.name, self.is_connected, self.trouble = name, False, "not connected yet"
+        self.is_behind = False
         self._lock, self._heard = threading.Lock(), time.monotonic()
         self._readings, self._messages = Counter[str](), Counter[str]()
 
@@ -79,10 +81,21 @@ class Health:
             if remark:
                 complain((self.name, outcome), f"{self.name}: {remark}")
 
+    def n_ended(self, outcome: Fate) -> int:
+        return self._readings[outcome]
+
+    @property
+    def n_accepted(self) -> int:
+        """The readings that were used, or still wait for that."""
+        with self._lock:
+            n_dropped = sum(self._readings[own] for own in Fate if own is not Fate.USED)
+            return self._readings["received"] - n_dropped
+
     def as_dict(self) -> dict[str, Any]:
         with self._lock:
             readings = {str(key): self._readings[key] for key in ("received", *Fate)}
             messages = {key: self._messages[key] for key in ("whole", "damaged", "connections")}
-        state = {"name": self.name, "connected": self.is_connected, "trouble": self.trouble}
+        trouble = self.trouble or BEHIND * self.is_behind
+        state = {"name": self.name, "connected": self.is_connected, "trouble": trouble}
         quiet_s = round(time.monotonic() - self._heard, 1)
         return state | {"quiet_s": quiet_s, "readings": readings, "messages": messages}

@@ -3,6 +3,7 @@
 import heapq
 import threading
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import count
 from typing import Any, NamedTuple
@@ -115,6 +116,10 @@ class Inbox:
         piece = piece.without(piece.time > limit + _MOST_AHEAD_US, Fate.FUTURE, remark)
         self._add(int(piece.time.max(initial=0)), piece, False)
 
+    def _latest_sent(self, pmus: Iterable[Health]) -> int:
+        """While their frames wait to be read, the PMUs may be as far as this machine's clock."""
+        return max(self._horizon.newest or 0, now_us() * any(own.is_behind for own in pmus))
+
     def put_frame(self, piece: Piece, stamp: int, period_s: float) -> None:
         """A frame that has no usable reading is still one that need not be waited for."""
         with self._changed:
@@ -130,8 +135,8 @@ class Inbox:
 
     def put_message(self, piece: Piece) -> None:
         with self._changed:
-            if self._live_beats(piece.seen):
-                self._join(piece, self._horizon.newest or 0)
+            if beats := self._live_beats(piece.seen):
+                self._join(piece, self._latest_sent(beats))
                 return
             for each in piece.by_time():
                 for instant, own in self._horizon.believed(*each):
@@ -140,8 +145,8 @@ class Inbox:
 
     def put_files(self, pieces: list[Piece]) -> None:
         with self._changed:
-            newest = self._horizon.newest or 0
-            is_flowing = self._live_beats(time.monotonic()) or newest > now_us()
+            newest = self._latest_sent(beats := self._live_beats(time.monotonic()))
+            is_flowing = beats or newest > now_us()
             for piece in pieces:
                 self._join(piece, newest if is_flowing else now_us())
             self._changed.notify()
@@ -212,10 +217,19 @@ class Inbox:
                 self._changed.wait(timeout_s)
             return self._take(most)
 
+    def _drop_beyond(self, limit: int) -> None:
+        """What the frames have not reached. Used alone, it would show the PMUs as silent."""
+        for piece in self._joined_until(np.inf):
+            self.size -= len(piece) + _OVERHEAD
+            own = piece.without(piece.time > limit, Fate.FUTURE)
+            self._add(int(own.time.max(initial=0)), own, False)
+
     def close(self) -> None:
         """From now on nothing is waited for."""
         with self._changed:
             self._horizon.refuse_held()
+            if any(source.is_connected for source in self._beats):
+                self._drop_beyond((self._horizon.newest or 0) + round(SECOND * _QUIET_S))
             self._is_closed = True
             self._changed.notify()
 

@@ -52,6 +52,7 @@ class Vitals:
             "status": "failing" if failures else "degraded" if doubts else "ok",
             "problems": failures + doubts,
             "estimates": self.view.n_estimates,
+            "lost_readings": self.loop.ledger.n_lost,
             "lag_s": round(self.loop.pace.lag_s, 3),
             "sources": sources,
         }
@@ -82,6 +83,7 @@ class Vitals:
             ("alarms", "Those that failed the test for bad data.", view.n_alarms),
             ("events", "Events that were raised.", view.n_events),
             ("repeated_readings", "Used readings that were copies.", counts["repeated"]),
+            ("lost_readings", "Those that the previous run did not save.", self.loop.ledger.n_lost),
             ("saves", "Whole saves.", self.saver.n_saves),
             ("unsaved_rows", "Rows that were lost while saving failed.", self.saver.n_dropped),
             ("unpublished", "Messages that were dropped.", getattr(self.publisher, "n_dropped", 0)),

@@ -22,6 +22,7 @@ from pydsse.io.site import SiteFile, is_site, read_site
 from pydsse.live.engine import Loop
 from pydsse.live.health import Health, log
 from pydsse.live.inbox import Inbox
+from pydsse.live.ledger import Ledger
 from pydsse.live.monitoring import Vitals
 from pydsse.live.pieces import Screen
 from pydsse.live.process import logging_to_terminal, stopping
@@ -56,7 +57,7 @@ def _resumed(fresh: Estimator, store: Store, afresh: bool) -> Estimator:
             f"{store.folder}. Pass --afresh to go on there without what was learnt, or choose "
             "another --out."
         )
-    log.info("Resuming from the last save. Readings that came after it are not in the results.")
+    log.info("Resuming from the last save.")
     return saved
 
 
@@ -71,8 +72,11 @@ class Service:
         self._screen = Screen(estimator._listed)
         self._inbox = Inbox(self._settings.wait_s, bool(self._connections), kept.get("released"))
         about: dict[str, Any] = {"versions": provenance()["versions"], **kept}
-        saver, view = Saver(store), LiveView(estimator)
-        loop = Loop(estimator, self._screen, self._inbox, saver, self._settings.save_s, about)
+        saver, view, self._ledger = Saver(store), LiveView(estimator), Ledger(store)
+        if n_lost := self._ledger.n_lost:
+            log.warning("The previous run ended before it had saved %s readings.", f"{n_lost:,}")
+        save_s = self._settings.save_s
+        loop = Loop(estimator, self._screen, self._inbox, saver, save_s, about, self._ledger)
         self.vitals = Vitals([], self._inbox, loop, saver, view, None)
         loop.observers += [view, self.vitals]
 
@@ -85,7 +89,7 @@ class Service:
         return own
 
     def _open(self, connection: Connection, running: AsyncExitStack) -> None:
-        health = self._health(connection)
+        self._ledger.sources.append(health := self._health(connection))
         if connection.address.scheme == "c37118":
             feeder = FrameFeeder(health, self._screen, self._inbox)
             running.callback(asyncio.create_task(listen(connection, health, feeder)).cancel)
@@ -120,6 +124,7 @@ class Service:
     async def _finish(self, loop: "asyncio.Future[None]") -> None:
         self._inbox.close()
         await loop
+        self._ledger.note()
 
     async def run(self, listener: socket.socket, door: Door, duration_s: float | None) -> None:
         """The sources stop first, then what is left is estimated and saved."""
@@ -128,6 +133,7 @@ class Service:
             await running.enter_async_context(serving(listener, door, self.vitals))
             if self._publish:
                 self._publish_results(self._publish, running)
+            running.callback(asyncio.create_task(self._ledger.keep()).cancel)
             loop = asyncio.ensure_future(asyncio.to_thread(self.vitals.loop.run))
             loop.add_done_callback(lambda _: stop.set())
             running.push_async_callback(self._finish, loop)

@@ -48,8 +48,12 @@ class Frame(NamedTuple):
     body: bytes
     time_quality: int = 0
 
+    @property
+    def size(self) -> int:
+        return _SHORTEST + len(self.body)
+
     def as_bytes(self) -> bytes:
-        size, kind = _SHORTEST + len(self.body), self.type << 4 | _VERSION
+        size, kind = self.size, self.type << 4 | _VERSION
         if size > LONGEST:
             raise FrameError(f"it would have {size:,} bytes, and a frame may have {LONGEST:,}")
         fraction = self.time_quality << 24 | self.fraction

@@ -13,7 +13,7 @@ import numpy as np
 from pydsse.live.c37118.configuration import parse_configuration
 from pydsse.live.c37118.data import DataFormat, Decoded
 from pydsse.live.c37118.frames import Frame, FrameError, FrameType, Order, Splitter, command
-from pydsse.live.health import Health, log
+from pydsse.live.health import BEHIND, Health, complain, log
 from pydsse.live.inbox import Inbox
 from pydsse.live.pieces import Screen
 from pydsse.live.settings import Connection
@@ -22,6 +22,8 @@ FIRST_RETRY_S, LAST_RETRY_S = 0.25, 10.0
 _ANSWER_S, _QUIET_S, _QUIET_FRAMES = 2.0, 5.0, 5
 _MOST_HELD, _MOST_CONFIGURATION_BYTES = 600, 4_000_000
 _FIRST_PART, _LAST_PART = 1, 0xFFFF  # of a CFG-3 frame, whose only part has the number 0
+_TURN_S, _FIRST_TURN_BYTES, _LONGEST_TURN_BYTES = 0.05, 4_096, 262_144
+_BEHIND_S = 3.0
 _STATUS_S = 10.0  # a digital channel is a reading this often, and whenever it changes
 
 #: Takes each data frame, with the format that it was read by.
@@ -38,8 +40,20 @@ class PmuLink:
         self._splitter, self._parts, self._held = Splitter(), b"", deque[Frame]()
         self.format: DataFormat | None = None
         self._asked, self._n_asked, self._was_changing = 0.0, 0, False
-        self._heard = time.monotonic()
+        self._heard = self._emptied = time.monotonic()
+        self._frame_bytes = 0
         self._ask()
+
+    @property
+    def turn_bytes(self) -> int:
+        """So much is read at once: the same stretch of time from every source.
+
+        While frames pile up in the sockets, no source then runs ahead and makes the others late.
+        """
+        if self._n_asked or not self.format or not self._frame_bytes:
+            return _FIRST_TURN_BYTES
+        n_frames = max(round(_TURN_S / self.format.configuration.period_s), 2)
+        return n_frames * self._frame_bytes
 
     def _order(self, order: Order) -> None:
         self._send(command(self._idcode, order, int(time.time())))
@@ -107,13 +121,23 @@ class PmuLink:
             self._held.append(frame)
             self._ask()
         elif decoded:
-            self._was_changing = decoded.is_changing
+            self._was_changing, self._frame_bytes = decoded.is_changing, frame.size
             self._health.tally("whole")
             self._listener(self.format, decoded)
         else:
             self._health.damaged(cause)
 
+    def _watch_backlog(self, is_emptied: bool) -> None:
+        """A read that does not fill its turn has emptied the socket."""
+        now = time.monotonic()
+        if is_emptied:
+            self._emptied = now
+        self._health.is_behind = not is_emptied and now > self._emptied + _BEHIND_S
+        if self._health.is_behind:
+            complain(BEHIND, f"{self._health.name}: {BEHIND}. Lower the PMUs' rate.")
+
     def feed(self, received: bytes) -> None:
+        self._watch_backlog(len(received) < self.turn_bytes)
         before = self._splitter.n_damaged
         for frame in self._splitter.frames(received):
             try:
@@ -129,16 +153,20 @@ class PmuLink:
             self._health.damaged("bytes that are no whole frame", count)
 
 
-class _Socket(asyncio.Protocol):
+class _Socket(asyncio.BufferedProtocol):
     def __init__(self, idcode: int, health: Health, listener: Listener) -> None:
         self._parts, self.closed = (idcode, health, listener), asyncio.Event()
+        self._buffer = memoryview(bytearray(_LONGEST_TURN_BYTES))
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         assert isinstance(transport, asyncio.WriteTransport)
         self.link = PmuLink(*self._parts, transport.write)
 
-    def data_received(self, data: bytes) -> None:
-        self.link.feed(data)
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._buffer[: self.link.turn_bytes]
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self.link.feed(bytes(self._buffer[:nbytes]))
 
     def connection_lost(self, error: Exception | None) -> None:
         self.closed.set()
