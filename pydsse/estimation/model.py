@@ -118,6 +118,8 @@ class FeederModel:
     @cached_property
     def _forecast(self) -> tuple[Floats, Floats]:
         """Value and σ of each pseudo-measurement: the load model's mean and deviation."""
+        if not len(self.pseudo):
+            return np.zeros(0), np.zeros(0)
         drift, pseudo = self._without_synthetic, slice(len(self.meters), None)
         value = drift.system.measurements.values(drift.nodes)[0, pseudo]
         floor = _LEAST_FORECAST_SD * np.maximum(self.network.typical_load, np.abs(value))

@@ -28,8 +28,9 @@ class Chord(NamedTuple):
     gradient: Floats
 
 
-def make_chord(symbolic: SymbolicFactor) -> Chord:
-    return Chord(buffer(np.diff(symbolic.entry_start).max()), buffer(len(symbolic.state_column)))
+def make_chord(symbolic: SymbolicFactor, snapshots: int) -> Chord:
+    lengths = np.diff(symbolic.entry_start).max(), len(symbolic.factor_start) - 1
+    return Chord(*(buffer(length, snapshots) for length in lengths))
 
 
 @inline

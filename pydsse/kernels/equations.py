@@ -26,8 +26,8 @@ from pydsse.kernels.lanes import (
     buffer,
     fma,
     if_less,
+    lanes_in,
     nearest_integer,
-    splat,
     sqrt,
     view,
 )
@@ -68,9 +68,9 @@ class Scratch(NamedTuple):
     jacobian: Floats
 
 
-def make_scratch(rows: Rows, nodes: int) -> Scratch:
-    count = len(rows.form)
-    return Scratch(buffer(2 * nodes), buffer(count), buffer(count), buffer(2 * len(rows.node)))
+def make_scratch(rows: Rows, nodes: int, snapshots: int = WIDTH) -> Scratch:
+    lengths = 2 * nodes, len(rows.form), len(rows.form), 2 * len(rows.node)
+    return Scratch(*(buffer(length, snapshots) for length in lengths))
 
 
 @inline
@@ -95,12 +95,10 @@ def _careful_sum(rows: Rows, row: int, voltage: View) -> tuple[Lanes, Lanes]:
 @inline
 def _sum_terms(rows: Rows, row: int, voltage: View, terms: View) -> tuple[Lanes, Lanes]:
     """The phasor Σ y_k V_k. Leaves each y_k V_k in `terms`."""
-    total_re, total_im = splat(0.0), splat(0.0)
+    total_re, total_im = 0.0, 0.0
     for term in range(rows.start[row], rows.start[row + 1]):
         at = voltage + 2 * rows.node[term]
-        re, im = _product(
-            splat(rows.conductance[term]), splat(rows.susceptance[term]), at[0], at[1]
-        )
+        re, im = _product(rows.conductance[term], rows.susceptance[term], at[0], at[1])
         terms[2 * term], terms[2 * term + 1] = re, im
         total_re += re
         total_im += im
@@ -137,7 +135,7 @@ def _sum_of_products(
     rows: Rows, row: int, voltage: View, jacobian: View, as_current: bool
 ) -> Lanes:
     """The products that share their V_i follow each other, and their current is summed first."""
-    first, end, total = rows.start[row], rows.product_start[row + 1], splat(0.0)
+    first, end, total = rows.start[row], rows.product_start[row + 1], 0.0
     for entry in range(2 * first, 2 * rows.start[row + 1]):
         jacobian[entry] = 0.0
     current = no_sum()
@@ -145,7 +143,7 @@ def _sum_of_products(
         i, k = first + rows.factors[product, 0], first + rows.factors[product, 1]
         y = rows.admittance[product] * (1.0 if rows.form[row] == ACTIVE else 1j)  # Q = Re(−jS)
         own, other = voltage + 2 * rows.node[i], voltage + 2 * rows.node[k]
-        i_re, i_im = _product(splat(y.real), splat(y.imag), other[0], other[1])
+        i_re, i_im = _product(y.real, y.imag, other[0], other[1])
         re, im = _product(own[0], own[1], i_re, -i_im)
         jacobian[2 * k] += re
         jacobian[2 * k + 1] += im
@@ -172,7 +170,7 @@ def _polar_residual(rows: Rows, row: int, voltage: View, target: Lanes, jacobian
         excess = 1.0 - target / size
         scale = sqrt(if_less(0.0, excess, excess, 0.0)) / size
         _differentiate(rows, row, -i_im * scale, -i_re * scale, jacobian)
-        return splat(0.0)
+        return 0.0
     scale = 1.0 / (squared + _NO_CURRENT_SQUARED)
     _differentiate(rows, row, -i_im * scale, -i_re * scale, jacobian)
     last = rows.start[row + 1] - 1
@@ -197,7 +195,7 @@ def row_residual(
         return _polar_residual(rows, row, voltage, target, jacobian)
     own = jacobian + 2 * rows.start[row]
     own[0], own[1] = (1.0, 0.0) if form == HOLD_MAGNITUDE else (0.0, 1.0)
-    return splat(0.0)
+    return 0.0
 
 
 @inline
@@ -241,7 +239,7 @@ def linearise_batch(
     jacobian: Floats,
 ) -> None:
     """`linearise` for many snapshots. A `jacobian` with no columns is left out."""
-    for first in range(0, len(residual), WIDTH):
+    for first in range(0, len(residual), lanes_in(scratch.voltage)):
         load(voltage, first, scratch.voltage)
         load(target, first, scratch.target)
         linearise(rows, scratch, as_current)

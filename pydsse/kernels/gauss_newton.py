@@ -10,14 +10,13 @@ from pydsse.kernels.compiler import inline, kernel, routine
 from pydsse.kernels.equations import Rows, Scratch, linearise
 from pydsse.kernels.inverse import invert, row_variances, state_variances
 from pydsse.kernels.lanes import (
-    WIDTH,
     Lanes,
     View,
     fma,
     if_less,
     lane_max,
+    lanes_in,
     magnitude,
-    splat,
     sqrt,
     view,
 )
@@ -83,9 +82,9 @@ def longer(length: Lanes, entry: Lanes) -> Lanes:
 
 
 @routine
-def _longest(factor: Factor) -> Lanes:
-    length = splat(0.0)
-    for column in range(len(factor.solution)):
+def _longest(symbolic: SymbolicFactor, factor: Factor) -> Lanes:
+    length = 0.0
+    for column in symbolic.state_column:
         length = longer(length, view(factor.solution)[column])
     return length
 
@@ -102,7 +101,7 @@ def move_voltage(voltage: View, a: Lanes, b: Lanes) -> None:
 @routine
 def take_step(symbolic: SymbolicFactor, factor: Factor, voltages: Floats) -> Lanes:
     """Returns its length."""
-    step, longest = view(factor.solution), _longest(factor)
+    step, longest = view(factor.solution), _longest(symbolic, factor)
     scale = if_less(_LONGEST_STEP, longest, _LONGEST_STEP / longest, 1.0)
     for state in range(0, len(symbolic.state_column), 2):
         column = symbolic.state_column[state]
@@ -123,7 +122,7 @@ def _reuse_factor(
     """After a step of the length `last`, take chord steps until the next would be negligible."""
     while True:
         chord_step(rows, symbolic, factor, scratch, chord)
-        length = lane_max(_longest(factor))
+        length = lane_max(_longest(symbolic, factor))
         if not length < _CHORD_CONTRACTION * last:
             return
         take_step(symbolic, factor, scratch.voltage)
@@ -142,7 +141,7 @@ def _iterate(
     chord: Chord,
 ) -> Lanes:
     """Returns the last step's length. That step is always one with a factorisation of its own."""
-    length = splat(np.inf)
+    length = np.inf
     for iteration in range(problem.most_iterations):
         linearise(rows, scratch, problem.linear)
         factorise(symbolic, factor, view(scratch.jacobian), view(scratch.residual))
@@ -162,10 +161,9 @@ def _iterate(
 @routine
 def _restart_failed(problem: Problem, scratch: Scratch, step: Floats) -> None:
     """A lane that failed must not hand its voltages on to its next snapshot."""
-    for lane in range(WIDTH):
-        if not step[0, lane] < problem.tolerance:
-            for state in range(len(scratch.voltage)):
-                scratch.voltage[state, lane] = problem.start[0, state]
+    voltage, length = view(scratch.voltage), view(step)[0]
+    for state in range(len(scratch.voltage)):
+        voltage[state] = if_less(length, problem.tolerance, voltage[state], problem.start[0, state])
 
 
 @routine
@@ -176,7 +174,7 @@ def _take_linear_step(symbolic: SymbolicFactor, factor: Factor, voltages: Floats
         a, b = step[symbolic.state_column[state]], step[symbolic.state_column[state + 1]]
         re, im = voltage[state], voltage[state + 1]
         voltage[state], voltage[state + 1] = re + re * a - im * b, im + im * a + re * b
-    return 0.0 * _longest(factor)
+    return 0.0 * _longest(symbolic, factor)
 
 
 @routine
@@ -223,7 +221,7 @@ def _anticipate(
         own = view(change)[row] - view(scratch.target)[row]
         view(change)[row] = if_less(magnitude(own), np.inf, own, 0.0)
     step_to_new_targets(rows, symbolic, factor, scratch, change)
-    longest, step = _longest(factor), view(factor.solution)
+    longest, step = _longest(symbolic, factor), view(factor.solution)
     for column in range(len(factor.solution)):
         step[column] = if_less(longest, _LONGEST_ANTICIPATION, step[column], 0.0)
     take_step(symbolic, factor, scratch.voltage)
@@ -255,7 +253,7 @@ def solve(
 
     `group.voltage` and `group.derived` are the voltage and the residual of `scratch`.
     """
-    for first in range(0, len(problem.value), WIDTH):
+    for first in range(0, len(problem.value), lanes_in(scratch.voltage)):
         if first == 0 or len(problem.start) > 1:
             load(problem.start, first, scratch.voltage)
         else:

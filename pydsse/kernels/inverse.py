@@ -6,9 +6,10 @@ the sums are carried in two doubles, `high + low`, which is about 32 digits.
 
 from pydsse.arrays import Floats, Ints
 from pydsse.kernels.compiler import inline, routine
-from pydsse.kernels.lanes import Lanes, View, fma, splat, view
+from pydsse.kernels.lanes import Lanes, View, fma, view
 from pydsse.kernels.long_sums import add_product
 from pydsse.kernels.qr import Factor
+from pydsse.kernels.stretching import MOST_TERMS
 from pydsse.kernels.symbolic import SymbolicFactor
 
 
@@ -43,14 +44,14 @@ def invert(symbolic: SymbolicFactor, factor: Factor) -> None:
     """With u = −R_k,: / R_kk: Σ_kj = u·Σ_:,j and Σ_kk = R_kk⁻² + u·Σ_k,:."""
     upper, work = view(factor.upper), view(factor.work)
     inverse_high, inverse_low = view(factor.inverse_high), view(factor.inverse_low)
-    for column in range(len(symbolic.state_column) - 1, -1, -1):
+    for column in range(len(factor.solution) - 1, -1, -1):
         diagonal = symbolic.factor_start[column]
         count = symbolic.factor_start[column + 1] - diagonal - 1
         reciprocal = 1.0 / upper[diagonal]
         for a in range(count):
             work[a] = -upper[diagonal + 1 + a] * reciprocal
         _locate(symbolic, symbolic.factor_column, diagonal + 1, count, factor.positions)
-        own_high, own_low = reciprocal * reciprocal, splat(0.0)
+        own_high, own_low = reciprocal * reciprocal, 0.0
         for a in range(count):
             high, low = _dot(factor, a, 0, count)
             inverse_high[diagonal + 1 + a], inverse_low[diagonal + 1 + a] = high, low
@@ -66,7 +67,7 @@ def _row_variance(symbolic: SymbolicFactor, factor: Factor, jacobian: View, row:
     _locate(symbolic, symbolic.entry_column, first, count, factor.positions)
     for a in range(count):
         work[a] = jacobian[symbolic.entry_slot[first + a]]
-    high, low = splat(0.0), splat(0.0)
+    high, low = 0.0, 0.0
     for a in range(count):
         derivative = work[a]
         work[a] = 0.5 * derivative
@@ -76,12 +77,33 @@ def _row_variance(symbolic: SymbolicFactor, factor: Factor, jacobian: View, row:
 
 
 @routine
+def _long_row_variance(symbolic: SymbolicFactor, factor: Factor, jacobian: View, row: int) -> Lanes:
+    """‖R⁻ᵀhᵀ‖², since the selected inverse lacks the covariances between this row's pieces."""
+    left, upper, total = view(factor.long_row), view(factor.upper), 0.0
+    for entry in range(symbolic.entry_start[row], symbolic.entry_start[row + 1]):
+        left[symbolic.entry_column[entry]] = jacobian[symbolic.entry_slot[entry]]
+        factor.is_reached[symbolic.entry_column[entry]] = True
+    for column in range(len(factor.is_reached)):
+        if factor.is_reached[column]:
+            diagonal = symbolic.factor_start[column]
+            value = left[column] / upper[diagonal]
+            for entry in range(diagonal + 1, symbolic.factor_start[column + 1]):
+                left[symbolic.factor_column[entry]] -= upper[entry] * value
+                factor.is_reached[symbolic.factor_column[entry]] = True
+            total, left[column], factor.is_reached[column] = fma(value, value, total), 0.0, False
+    return total
+
+
+@routine
 def row_variances(
     symbolic: SymbolicFactor, factor: Factor, jacobian: View, variances: Floats
 ) -> None:
     """The variance of the fitted value of each of the first `len(variances)` rows."""
     for row in range(len(variances)):
-        view(variances)[row] = _row_variance(symbolic, factor, jacobian, row)
+        if symbolic.entry_start[row + 1] - symbolic.entry_start[row] > 2 * MOST_TERMS:
+            view(variances)[row] = _long_row_variance(symbolic, factor, jacobian, row)
+        else:
+            view(variances)[row] = _row_variance(symbolic, factor, jacobian, row)
 
 
 @routine

@@ -8,10 +8,12 @@ from pydsse.arrays import Floats
 from pydsse.kernels.compiler import kernel
 from pydsse.kernels.equations import Rows, Scratch, make_scratch
 from pydsse.kernels.inverse import invert, row_variances, state_variances
-from pydsse.kernels.lanes import WIDTH, view
+from pydsse.kernels.lanes import lanes_in, view
 from pydsse.kernels.qr import Factor, back_substitute, factorise, make_factor, row_times_solution
 from pydsse.kernels.symbolic import SymbolicFactor
 from pydsse.kernels.transfer import load, store
+
+_MOST_IN_TURN = 2  # so few snapshots are quicker one after the other than in lanes
 
 
 class LinearSolution(NamedTuple):
@@ -34,7 +36,7 @@ def _solve(
     out: LinearSolution,
 ) -> None:
     entries, residuals = view(scratch.jacobian), view(scratch.residual)
-    for first in range(0, len(out.step), WIDTH):
+    for first in range(0, len(out.step), lanes_in(scratch.voltage)):
         load(jacobian, first, scratch.jacobian)
         load(residual, first, scratch.residual)
         load(root_weight, first, factor.root_weight)
@@ -72,6 +74,7 @@ def solve_linear(
     varied = with_variances * max(len(jacobian), len(root_weight))
     shapes = [(n, width) for width in (states, len(rows.form)) for n in (count, varied)]
     out = LinearSolution(*map(np.empty, shapes))
-    scratch = make_scratch(rows, states // 2)
-    _solve(symbolic, make_factor(symbolic), scratch, inputs[0], inputs[1], inputs[2], out)
+    together = 1 if count <= _MOST_IN_TURN else count
+    scratch = make_scratch(rows, states // 2, together)
+    _solve(symbolic, make_factor(symbolic, together), scratch, inputs[0], inputs[1], inputs[2], out)
     return out

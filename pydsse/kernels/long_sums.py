@@ -1,7 +1,7 @@
 """Sums that are carried in two doubles, `high + low`, which is about 32 digits."""
 
 from pydsse.kernels.compiler import inline
-from pydsse.kernels.lanes import Lanes, fma, splat
+from pydsse.kernels.lanes import Lanes, fma
 
 #: The high and the low double of the real part, and then those of the imaginary part.
 ComplexSum = tuple[Lanes, Lanes, Lanes, Lanes]
@@ -22,7 +22,7 @@ def add_product(
 
 @inline
 def no_sum() -> ComplexSum:
-    return splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+    return 0.0, 0.0, 0.0, 0.0
 
 
 @inline
@@ -31,8 +31,8 @@ def add_complex_product(
 ) -> ComplexSum:
     """total + a·b."""
     re_high, re_low, im_high, im_low = total
-    re_high, re_low = add_product(re_high, re_low, splat(a_re), b_re, splat(0.0))
-    re_high, re_low = add_product(re_high, re_low, splat(-a_im), b_im, splat(0.0))
-    im_high, im_low = add_product(im_high, im_low, splat(a_re), b_im, splat(0.0))
-    im_high, im_low = add_product(im_high, im_low, splat(a_im), b_re, splat(0.0))
+    re_high, re_low = add_product(re_high, re_low, a_re, b_re, 0.0)
+    re_high, re_low = add_product(re_high, re_low, -a_im, b_im, 0.0)
+    im_high, im_low = add_product(im_high, im_low, a_re, b_im, 0.0)
+    im_high, im_low = add_product(im_high, im_low, a_im, b_re, 0.0)
     return re_high, re_low, im_high, im_low

@@ -55,5 +55,6 @@ def in_elimination_order(rows: Rows, symbolic: SymbolicFactor, ends: list[int]) 
         entry_column=symbolic.entry_column[entry],
         entry_place=symbolic.entry_place[entry],
         rows=place[symbolic.rows],
+        pieces=symbolic.pieces._replace(row=place[symbolic.pieces.row]),
     )
     return Ordered(picked_rows(rows, order), renumbered, place)

@@ -10,7 +10,8 @@ import numpy as np
 
 from pydsse.arrays import Bools, Floats, Ints
 from pydsse.kernels.compiler import inline, routine
-from pydsse.kernels.lanes import Lanes, View, buffer, fma, if_less, magnitude, sqrt, view
+from pydsse.kernels.lanes import WIDTH, Lanes, View, buffer, fma, if_less, magnitude, sqrt, view
+from pydsse.kernels.stretching import MOST_TERMS
 from pydsse.kernels.symbolic import SymbolicFactor
 
 _TINY = 1e-140  # keeps the rotation of two zeros defined
@@ -28,22 +29,27 @@ class Factor(NamedTuple):
     inverse_high: Floats  # (RᵀR)⁻¹ on the pattern of R, as a sum of two doubles
     inverse_low: Floats
     positions: Ints
+    long_row: Floats  # by column, and zero between its uses
+    is_reached: Bools  # where that is not zero
 
 
-def make_factor(symbolic: SymbolicFactor) -> Factor:
+def make_factor(symbolic: SymbolicFactor, snapshots: int = WIDTH) -> Factor:
     """The inverse takes the place of the fronts, which are done with by then."""
-    entries = len(symbolic.factor_column)
-    pool = buffer(max(symbolic.pool_size, 2 * entries))
+    entries, columns = len(symbolic.factor_column), len(symbolic.factor_start) - 1
+    pool = buffer(max(symbolic.pool_size, 2 * entries), snapshots)
+    has_long_rows = np.diff(symbolic.entry_start).max() > 2 * MOST_TERMS
     return Factor(
-        root_weight=buffer(len(symbolic.entry_start) - 1),
-        upper=buffer(entries),
-        solution=buffer(len(symbolic.state_column)),
+        root_weight=buffer(len(symbolic.entry_start) - 1, snapshots),
+        upper=buffer(entries, snapshots),
+        solution=buffer(columns, snapshots),
         pool=pool,
         filled=np.zeros(symbolic.pool_size, dtype=bool),
-        work=buffer(symbolic.widest + 1),
+        work=buffer(symbolic.widest + 1, snapshots),
         inverse_high=pool[:entries],
         inverse_low=pool[entries : 2 * entries],
         positions=np.zeros((symbolic.widest, symbolic.widest), dtype=np.int64),
+        long_row=buffer(columns * has_long_rows, snapshots),
+        is_reached=np.zeros(columns * has_long_rows, dtype=bool),
     )
 
 
@@ -120,6 +126,26 @@ def _weigh_row(
     work[width] = root_weight * residual[row]
 
 
+@routine
+def _absorb_pieces(
+    symbolic: SymbolicFactor, factor: Factor, front: int, jacobian: View, residual: View
+) -> None:
+    """Each of a long row's m pieces has m times its weight, and an m-th of its residual."""
+    pieces, work, width = symbolic.pieces, view(factor.work), symbolic.front_width[front]
+    for piece in range(pieces.front_start[front], pieces.front_start[front + 1]):
+        row, count = pieces.row[piece], pieces.siblings[piece]
+        root_weight = view(factor.root_weight)[row] * sqrt(count)
+        _clear(work, 0, width)
+        for index in range(pieces.start[piece], pieces.start[piece + 1]):
+            slot = symbolic.entry_slot[symbolic.entry_start[row] + pieces.entry[index]]
+            work[pieces.place[index]] = root_weight * jacobian[slot]
+        for side in range(2):
+            if pieces.link_place[piece, side] >= 0:
+                work[pieces.link_place[piece, side]] = 1.0 - 2.0 * side
+        work[width] = root_weight * residual[row] / count
+        _absorb(factor, symbolic.front_offset[front], width, 0)
+
+
 @inline
 def _keep_pivot_rows(symbolic: SymbolicFactor, factor: Factor, front: int) -> None:
     offset, width = symbolic.front_offset[front], symbolic.front_width[front]
@@ -146,6 +172,8 @@ def factorise(symbolic: SymbolicFactor, factor: Factor, jacobian: View, residual
         for index in range(symbolic.front_rows[front], symbolic.front_rows[front + 1]):
             _weigh_row(symbolic, factor, symbolic.rows[index], jacobian, residual, width)
             _absorb(factor, offset, width, 0)
+        if symbolic.pieces.front_start[front] < symbolic.pieces.front_start[front + 1]:
+            _absorb_pieces(symbolic, factor, front, jacobian, residual)
         if symbolic.front_pivot[front] >= 0:
             _keep_pivot_rows(symbolic, factor, front)
 
@@ -154,7 +182,7 @@ def factorise(symbolic: SymbolicFactor, factor: Factor, jacobian: View, residual
 def back_substitute(symbolic: SymbolicFactor, factor: Factor) -> None:
     """Replace the solution y by R⁻¹y."""
     upper, solution = view(factor.upper), view(factor.solution)
-    for column in range(len(symbolic.state_column) - 1, -1, -1):
+    for column in range(len(factor.solution) - 1, -1, -1):
         diagonal = symbolic.factor_start[column]
         total = solution[column]
         for entry in range(diagonal + 1, symbolic.factor_start[column + 1]):
@@ -166,7 +194,7 @@ def back_substitute(symbolic: SymbolicFactor, factor: Factor) -> None:
 def forward_substitute(symbolic: SymbolicFactor, factor: Factor) -> None:
     """Replace the solution y by R⁻ᵀy."""
     upper, solution = view(factor.upper), view(factor.solution)
-    for column in range(len(symbolic.state_column)):
+    for column in range(len(factor.solution)):
         diagonal = symbolic.factor_start[column]
         value = solution[column] / upper[diagonal]
         solution[column] = value

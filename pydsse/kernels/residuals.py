@@ -3,7 +3,7 @@
 import numpy as np
 
 from pydsse.kernels.compiler import routine
-from pydsse.kernels.lanes import View, fma, if_less, splat, sqrt
+from pydsse.kernels.lanes import View, fma, if_less, sqrt
 
 #: A measurement whose 1 − K_ii is below this is critical: its error leaves no trace.
 LEAST_REDUNDANCY = 1e-6
@@ -20,7 +20,7 @@ def analyse_residuals(
     `leverage` arrives holding h Σ hᵀ. A missing measurement gets NaN for both results, and a
     critical one for CME^N.
     """
-    j_wls, j_cme, present, tested = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+    j_wls, j_cme, present, tested = 0.0, 0.0, 0.0, 0.0
     for i in range(count):
         k = if_less(0.0, root_weight[i], leverage[i] * root_weight[i] * root_weight[i], np.nan)
         weighted, redundancy = residual[i] * root_weight[i], 1.0 - k

@@ -3,25 +3,39 @@
 Nodes (two columns each) are eliminated in minimum-degree order. The rows that start at a node
 are merged in small dense triangles, the *fronts*, narrowest first. A front hands its two pivot
 rows to the node's next front, and its other rows to the node at which they start. Merging
-narrow rows early keeps a node with many neighbours cheap.
+narrow rows early keeps a node with many neighbours cheap. A long row is stretched into pieces,
+whose links are further nodes, two to each.
 """
 
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pydsse.arrays import Bools, Ints
+from pydsse.arrays import Bools, Ints, spans
+from pydsse.kernels.stretching import MOST_TERMS, Cuts, cut_rows
 
 Nodes = tuple[int, ...]
 
 #: A front of more nodes takes all that waits. Many such fronts would wait on, and fill the memory.
 _WIDE = 16
+
+
+class Pieces(NamedTuple):
+    """Those of the long rows, in the order in which the fronts absorb them."""
+
+    front_start: Ints  # front f absorbs the pieces front_start[f]:front_start[f + 1]
+    row: Ints
+    siblings: Ints  # how many pieces that row has
+    start: Ints  # piece p has the entries start[p]:start[p + 1] of the next two
+    entry: Ints  # counted from its row's first
+    place: Ints  # its column inside the front
+    link_place: Ints  # (pieces, 2): the same for the links, or -1
 
 
 class SymbolicFactor(NamedTuple):
@@ -36,7 +50,8 @@ class SymbolicFactor(NamedTuple):
     front_offset: Ints  # into the pool, where a front has `width` rows of `width + 1` entries
     front_pivot: Ints  # the first of the two rows of R that the front completes, or -1
     front_rows: Ints  # front f absorbs rows[front_rows[f]:front_rows[f + 1]]
-    rows: Ints
+    rows: Ints  # and at its end the long rows, which are absorbed as pieces
+    pieces: Pieces
     front_panels: Ints  # and panels[front_panels[f]:front_panels[f + 1]]
     panels: Ints  # earlier front, its first and its end row, start of its places
     places: Ints  # for each column of an earlier front, its column in the later one
@@ -193,6 +208,80 @@ def _ints(values: object) -> Ints:
     return np.array(values, dtype=np.int64)
 
 
+class _Pattern(NamedTuple):
+    """Row i has the terms `node[start[i]:start[i + 1]]`."""
+
+    start: Ints
+    node: Ints
+
+    @property
+    def row_of_term(self) -> Ints:
+        return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
+
+    def rank(self, group: Ints) -> Ints:
+        return _in_postorder(*self, elimination_rank(*self, group))
+
+    def by_rank(self, rank: Ints) -> Ints:
+        """The order of the terms in which each row's ascend."""
+        return np.lexsort((rank[self.node], self.row_of_term))
+
+
+def _shortened(pattern: _Pattern, is_long: Bools) -> _Pattern:
+    """Each long row keeps only its first term, and with that its number."""
+    lengths = np.where(is_long, 1, np.diff(pattern.start))
+    kept = spans(pattern.start[:-1], lengths)[1]
+    return _Pattern(np.append(0, np.cumsum(lengths)), pattern.node[kept])
+
+
+def _with_pieces(short: _Pattern, node: Ints, cuts: Cuts, nodes: int) -> _Pattern:
+    """The pieces follow the rows, and their links the nodes."""
+    piece, side = np.nonzero(cuts.links >= 0)
+    linked = np.unique(np.column_stack([piece, nodes + cuts.links[piece, side] // 2]), axis=0)
+    owner = np.append(_Pattern(cuts.start, cuts.term).row_of_term, linked[:, 0])
+    own = np.append(node[cuts.term], linked[:, 1])[np.argsort(owner, kind="stable")]
+    ends = short.start[-1] + np.cumsum(np.bincount(owner))
+    return _Pattern(np.append(short.start, ends), np.append(short.node, own))
+
+
+def _row_nodes(pattern: _Pattern, rank: Ints) -> list[Nodes]:
+    flat, bounds = rank[pattern.node[pattern.by_rank(rank)]].tolist(), pattern.start.tolist()
+    return [tuple(flat[first:end]) for first, end in pairwise(bounds)]
+
+
+def _pieces(plan: _Planner, cuts: Cuts, rank: Ints, term_rank: Ints, term_entry: Ints) -> Pieces:
+    """For each term, `term_rank` is its node's, and `term_entry` its number within its row."""
+    first_piece, first_link = len(plan.row_nodes) - len(cuts.row), len(rank) - cuts.n_links // 2
+    is_piece = _ints(plan.rows) >= first_piece
+    order = _ints(plan.rows)[is_piece] - first_piece
+    terms, places, link_place = list[int](), list[int](), np.full((len(order), 2), -1)
+    for number, piece in enumerate(order):
+        row = first_piece + piece
+        place_of = dict(zip(plan.row_nodes[row], plan.row_places[row], strict=True))
+        terms += (own := cuts.term[cuts.start[piece] : cuts.start[piece + 1]].tolist())
+        places += [place_of[each] for each in term_rank[own]]
+        for side, link in enumerate(cuts.links[piece]):
+            if link >= 0:
+                link_place[number, side] = 2 * place_of[rank[first_link + link // 2]] + link % 2
+    return Pieces(
+        front_start=_ints(np.append(0, np.cumsum(is_piece))[plan.front_rows]),
+        row=cuts.row[order],
+        siblings=cuts.siblings[order],
+        start=2 * _ints(np.append(0, np.cumsum(np.diff(cuts.start)[order]))),
+        entry=_columns(term_entry[_ints(terms)]),
+        place=_columns(_ints(places)),
+        link_place=link_place,
+    )
+
+
+def _factor_rows(plan: _Planner) -> tuple[Ints, Ints]:
+    """The pattern of R in compressed rows. A node's second row lacks the first column."""
+    widths = 2 * _ints([len(touched) for touched in plan.final])
+    lengths = (widths[:, None] - np.arange(2)).ravel()
+    entries = spans(_columns((np.cumsum(widths) - widths) // 2), lengths)[1]
+    columns = _columns(_ints(list(chain.from_iterable(plan.final))))
+    return np.append(0, np.cumsum(lengths)), columns[entries]
+
+
 def analyse(
     start: Ints, node: Ints, nodes: int, factored: Bools, group: Ints | None = None
 ) -> SymbolicFactor:
@@ -201,36 +290,41 @@ def analyse(
     A row that is not `factored` only adds its pattern to R, so that its variance can be computed.
     `group` has the same number for nodes between which there is next to no impedance.
     """
-    rank = elimination_rank(start, node, np.arange(nodes) if group is None else group)
-    rank = _in_postorder(start, node, rank)
-    row_of_term = np.repeat(np.arange(len(start) - 1), np.diff(start))
-    by_column = np.lexsort((rank[node], row_of_term))
-    ranked = rank[node][by_column]
-    flat, bounds = ranked.tolist(), start.tolist()
-    row_nodes = [tuple(flat[bounds[row] : bounds[row + 1]]) for row in range(len(bounds) - 1)]
-    plan = _Planner(row_nodes, factored, nodes)
-    factor_rows = [
-        [2 * each + part for each in touched for part in (0, 1)][skip:]
-        for touched in plan.final
-        for skip in (0, 1)
-    ]
+    given, is_long = _Pattern(start, node), np.diff(start) > MOST_TERMS
+    pattern, group = _shortened(given, is_long), np.arange(nodes) if group is None else group
+    rank, long_rows = pattern.rank(group), np.flatnonzero(is_long & factored)
+    cuts = cut_rows(start, long_rows, rank[node])
+    if len(long_rows):
+        pattern = _with_pieces(pattern, node, cuts, nodes)
+        rank = pattern.rank(np.append(group, group.max() + 1 + np.arange(cuts.n_links // 2)))
+    is_absorbed = np.append(factored & ~is_long, np.ones(len(cuts.row), bool))
+    plan, by_column = (
+        _Planner(_row_nodes(pattern, rank), is_absorbed, len(rank)),
+        given.by_rank(rank),
+    )
+    term_entry = np.argsort(by_column) - start[given.row_of_term]
+    pieces, rows = _pieces(plan, cuts, rank, rank[node], term_entry), _ints(plan.rows)
+    places, is_short = np.zeros(len(node), np.int64), ~is_long[given.row_of_term]
+    places[is_short] = list(chain.from_iterable(compress(plan.row_places, (~is_long).tolist())))
     widths = 2 * _ints([len(touched) for touched in plan.front_nodes])
+    factor_start, factor_column = _factor_rows(plan)
     return SymbolicFactor(
-        state_column=_columns(rank),
+        state_column=_columns(rank[:nodes]),
         entry_start=2 * _ints(start),
         entry_slot=_columns(by_column),
-        entry_column=_columns(ranked),
-        entry_place=_columns(_ints(list(chain.from_iterable(plan.row_places)))),
+        entry_column=_columns(rank[node][by_column]),
+        entry_place=_columns(places),
         front_width=widths,
         front_offset=_ints(plan.offsets),
         front_pivot=_ints(plan.pivots),
-        front_rows=_ints(plan.front_rows),
-        rows=_ints(plan.rows),
+        front_rows=_ints(plan.front_rows) - pieces.front_start,
+        rows=np.append(rows[rows < len(is_long)], long_rows),
+        pieces=pieces,
         front_panels=_ints(plan.front_panels),
         panels=_ints(plan.panels).reshape(-1, 4),
         places=_columns(_ints(plan.places)),
-        factor_start=_ints(np.cumsum([0, *map(len, factor_rows)])),
-        factor_column=_ints(list(chain.from_iterable(factor_rows))),
+        factor_start=factor_start,
+        factor_column=factor_column,
         pool_size=plan.pool_size,
         widest=int(widths.max()),
     )

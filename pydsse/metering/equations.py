@@ -174,7 +174,10 @@ class Equations:
         residual, jacobian = np.empty((count, len(self))), np.empty((count, entries))
         if len(voltage) and len(self):
             state = pairs(np.ascontiguousarray(voltage))
-            scratch, target = make_scratch(self.rows, self.nodes), np.ascontiguousarray(target)
+            scratch, target = (
+                make_scratch(self.rows, self.nodes, count),
+                np.ascontiguousarray(target),
+            )
             linearise_batch(self.rows, scratch, state, target, as_current, residual, jacobian)
         return residual, jacobian
 

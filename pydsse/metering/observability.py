@@ -14,6 +14,7 @@ from pydsse.arrays import Bools, Floats, Ints
 from pydsse.grid.conductors import components
 from pydsse.grid.network import Network
 from pydsse.kernels import equations as forms
+from pydsse.kernels.lanes import WIDTH
 from pydsse.kernels.least_squares import LinearSolution, solve_linear
 from pydsse.kernels.symbolic import analyse
 from pydsse.metering.equations import (
@@ -39,6 +40,7 @@ _PRIOR_SIGMA = 1e10
 #: On thousands of nodes, what is observable can have such a variance too.
 _VAST_VARIANCE = 1e11
 _CRITICAL = 1e-8
+_ABOUT_AS_WELL = 100.0  # times the variance
 _TRIALS = 8  # random errors that tell critical sets apart
 
 
@@ -106,15 +108,37 @@ class Observability:
         jacobian[0, 2 * rows.start[angles + 1] - 1] = 1.0  # the common offset
         return jacobian
 
-    def _solve(self, present: Bools | None = None, error: Floats | None = None) -> LinearSolution:
-        """Without an `error`, there is a second solution whose prior is ten times as narrow."""
-        root_weight = self._root_weight.copy()
-        if present is not None:
-            root_weight[: len(present)] = present
-        weights = np.tile(root_weight, (2 if error is None else 1, 1))
-        weights[1:, -2 * node_count(self.network) :] *= 10
-        residual = np.zeros((1, len(root_weight))) if error is None else error
-        return solve_linear(self._rows, self._symbolic, self._jacobian, residual, weights)
+    def _weights(self, present: Bools | None) -> Floats:
+        """A row for each set of meters that are `present`."""
+        if present is None:
+            return self._root_weight[None]
+        weights = np.tile(self._root_weight, (len(np.atleast_2d(present)), 1))
+        weights[:, : present.shape[-1]] = present
+        return weights
+
+    def _solved(self, weights: Floats) -> LinearSolution:
+        return solve_linear(self._rows, self._symbolic, self._jacobian, 0 * weights[:1], weights)
+
+    def _solve(self, present: Bools | None = None) -> LinearSolution:
+        """There is a second solution whose prior is ten times as narrow."""
+        weights = self._weights(present).repeat(2, axis=0)
+        weights[1, -2 * node_count(self.network) :] *= 10
+        return self._solved(weights)
+
+    def _critical_sets(self, meters: Ints, present: Bools | None = None) -> list[Ints]:
+        """Of meters that are not critical, with those that are in no set on their own.
+
+        Members of a critical set have proportional residuals whatever the errors are.
+        """
+        error, count = np.zeros((_TRIALS, len(self._root_weight))), len(self.meters)
+        error[:, :count] = self._random.standard_normal((_TRIALS, count))
+        weights = self._weights(present)
+        found = solve_linear(self._rows, self._symbolic, self._jacobian, error, weights, False)
+        residual = found.residual[:, meters].T
+        direction = residual * (np.sign(residual[:, 0]) / np.linalg.norm(residual, axis=1))[:, None]
+        order = np.argsort(direction[:, 0])
+        breaks = np.abs(np.diff(direction[order], axis=0)).max(axis=1, initial=0) > 1e-6
+        return np.split(meters[order], np.flatnonzero(breaks) + 1)
 
     @cached_property
     def _whole(self) -> LinearSolution:
@@ -136,18 +160,9 @@ class Observability:
 
     @cached_property
     def redundancy(self) -> Redundancy:
-        """Members of a critical set have proportional residuals whatever the errors are."""
-        count = len(self.meters)
-        critical = 1 - self._whole.fitted_variance[0, :count] < _CRITICAL
+        critical = 1 - self._whole.fitted_variance[0, : len(self.meters)] < _CRITICAL
         critical &= ~self.directionless
-        error = np.zeros((_TRIALS, len(self._root_weight)))
-        error[:, :count] = self._random.standard_normal((_TRIALS, count))
-        others = np.flatnonzero(~critical & ~self.directionless)
-        residual = self._solve(error=error).residual[:, others].T
-        direction = residual * (np.sign(residual[:, 0]) / np.linalg.norm(residual, axis=1))[:, None]
-        order = np.argsort(direction[:, 0])
-        breaks = np.abs(np.diff(direction[order], axis=0)).max(axis=1, initial=0) > 1e-6
-        groups = np.split(others[order], np.flatnonzero(breaks) + 1)
+        groups = self._critical_sets(np.flatnonzero(~critical & ~self.directionless))
         return Redundancy(critical, sorted((np.sort(g) for g in groups if len(g) > 1), key=min))
 
     def restoring_meters(self) -> Meters:
@@ -179,16 +194,45 @@ class Observability:
         ) * bool(self.directionless.any())
 
     def _needed(self, candidates: Ints) -> Bools:
-        present = np.ones(len(self.meters), dtype=bool)
+        """Spare candidates are dropped, many at a time, until all that are left are needed."""
+        present, may_go = np.ones(len(self.meters), dtype=bool), np.zeros(len(self.meters), bool)
+        may_go[candidates], found = True, self._whole
         while True:
-            leverage = self._solve(present).fitted_variance[0, candidates]
-            spare = np.flatnonzero(present[candidates] & (1 - leverage > _CRITICAL))
-            if not len(spare):
+            redundancy = 1 - found.fitted_variance[0, : len(present)]
+            if not len(spare := np.flatnonzero(may_go & (redundancy > _CRITICAL))):
                 return present[candidates]
-            # Drop as many of the last spare candidates as leaves everything observable.
-            while len(spare) > 1 and self.unobservable(_without(present, candidates[spare])).any():
-                spare = spare[len(spare) // 2 :]
-            present = _without(present, candidates[spare])
+            gone = self._dispensable(spare, redundancy, present)
+            trial = self._solve(_without(present, gone))
+            while len(gone) > 1 and not self._sees_all(trial):  # weak couplings can mislead
+                gone = gone[len(gone) // 2 :]
+                trial = self._solve(_without(present, gone))
+            may_go[gone] = False
+            if self._sees_all(trial):
+                present, found = _without(present, gone), trial
+
+    def _sees_all(self, solution: LinearSolution) -> bool:
+        """All that is seen with every meter."""
+        seen, most = (_is_seen(each.state_variance) for each in (solution, self._whole))
+        return bool((seen >= most)[: self.network.shown].all())
+
+    def _dispensable(self, spare: Ints, redundancy: Floats, present: Bools) -> Ints:
+        """Many of these meters, each of which may go alone, that may go together.
+
+        Only one of a critical set can go: the last of those that the others check well. Each trial
+        leaves out these at every place, or at every second, or fourth, and so on. A meter is
+        dispensable if the rest still give its reading about as well.
+        """
+        sets = self._critical_sets(spare, present)
+        spare = np.sort([own[redundancy[own] > redundancy[own].max() / 10].max() for own in sets])
+        meters = self.meters[spare]
+        is_next_place = (np.diff(meters.node) != 0) | (np.diff(meters.branch) != 0)
+        from_last = np.append(np.cumsum(is_next_place[::-1])[::-1], 0)
+        is_out = from_last % 2 ** np.arange(WIDTH)[:, None] == 0
+        trials = np.tile(present, (len(is_out), 1))
+        trials[:, spare] = ~is_out
+        variance = self._solved(self._weights(trials)).fitted_variance[:, spare]
+        may_go = is_out & (variance * redundancy[spare] < _ABOUT_AS_WELL)
+        return spare[may_go[may_go.sum(axis=1).argmax()]] if may_go.any() else spare[-1:]
 
 
 def _is_seen(variance: Floats) -> Bools:

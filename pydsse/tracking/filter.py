@@ -83,6 +83,10 @@ class Filter(ABC):
         grid, measurements = self._start.grid, self._start.grid.measurements
         return [grid.row, grid.common != 0, measurements.start, measurements.node]
 
+    def _has_layout(self, estimate: Any) -> bool:
+        """Whether a saved estimate of the same states is laid out as this filter's are."""
+        return True
+
     def carried_over(
         self, state: FilterState, earlier: "Filter", shift: Floats | None = None
     ) -> FilterState:
@@ -113,14 +117,15 @@ class Filter(ABC):
         """A state that release 0.2 has saved, in this filter. Any other is returned as it is.
 
         Its states could end with the voltage meters' biases, had no shared loads, and gave no
-        voltages between lines. The voltages stay, and so does all that was learnt of each state
-        that still means the same. The variances start afresh, which only makes the next reports
-        count for more.
+        voltages between lines. It also had a busbar in one clique. The voltages stay, and so does
+        all that was learnt of each state that still means the same. The variances start afresh,
+        which only makes the next reports count for more.
         """
         start, old, total = self._start, state.memory, len(state.prior.scale)
         if np.isnan(old.time[0]):
             return self.initial_state()
-        if total == len(start.start_variance) and not self.model.network.has_phases:
+        is_alike = total == len(start.start_variance) and self._has_layout(old.estimate)
+        if is_alike and not self.model.network.has_phases:
             return state
         given, rows = self.model.drift.specification, start.grid.row
         kept = np.flatnonzero(~np.isin(given.node[rows], self.model.system.shared))

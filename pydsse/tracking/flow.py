@@ -164,5 +164,5 @@ def residuals(
     for i, meter in enumerate(meters):
         view(scratch.target)[meter] = value[i]
         linearise_row(grid.measurements, meter, scratch, False)
-        residual[i] = scratch.residual[meter, 0]
+        residual[i] = scratch.residual[meter]
     return residual

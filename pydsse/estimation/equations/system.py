@@ -133,9 +133,9 @@ class System:
         return np.column_stack([self.derived_rows.stop + np.arange(len(currents)), currents])
 
     @cached_property
-    def spare_buffers(self) -> list[Any]:
-        """The solver's, between its calls."""
-        return []
+    def spare_buffers(self) -> tuple[list[Any], list[Any]]:
+        """The solver's between its calls: those for many snapshots, and those for one."""
+        return [], []
 
     @cached_property
     def ordered(self) -> Ordered:

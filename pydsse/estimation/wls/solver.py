@@ -105,21 +105,23 @@ def _widths(system: System) -> tuple[int, ...]:
     return states, 1, states, len(system.derived), reported, len(system.meters), TOTALS
 
 
-def _new_buffers(system: System) -> _Buffers:
+def _new_buffers(system: System, snapshots: int) -> _Buffers:
     rows, symbolic, place = system.ordered
-    scratch, factor = make_scratch(rows, system.equations.nodes), make_factor(symbolic)
-    factor.root_weight[place] = system.fixed_root_weight[:, None]
-    group = Solution(*map(buffer, _widths(system)))
+    scratch = make_scratch(rows, system.equations.nodes, snapshots)
+    factor = make_factor(symbolic, snapshots)
+    factor.root_weight.T[..., place] = system.fixed_root_weight
+    group = Solution(*(buffer(width, snapshots) for width in _widths(system)))
     group = group._replace(voltage=scratch.voltage, derived=scratch.residual)
-    return _Buffers(scratch, factor, make_chord(symbolic), group)
+    return _Buffers(scratch, factor, make_chord(symbolic, snapshots), group)
 
 
 def _iterate(system: System, problem: Problem) -> Solution:
     (rows, symbolic, _), widths, count = system.ordered, _widths(system), len(problem.value)
+    spare = system.spare_buffers[count == 1]
     try:
-        buffers = system.spare_buffers.pop()
+        buffers = spare.pop()
     except IndexError:  # another thread may have them
-        buffers = _new_buffers(system)
+        buffers = _new_buffers(system, count)
     # One large block gets huge pages, which spares a tenth of the time in page faults.
     block, ends = np.empty(count * sum(widths)), pairwise(accumulate(widths, initial=0))
     solution = Solution(*(block[count * a : count * b].reshape(count, b - a) for a, b in ends))
@@ -134,7 +136,7 @@ def _iterate(system: System, problem: Problem) -> Solution:
         solution,
     )
     if len(symbolic.factor_column) <= _MOST_ENTRIES_KEPT:
-        system.spare_buffers.append(buffers)
+        spare.append(buffers)
     return solution
 
 

@@ -125,3 +125,6 @@ class CliqueFilter(Filter):
 
     def _layout(self) -> list[Any]:
         return [*super()._layout(), *self._problem.tree]
+
+    def _has_layout(self, estimate: Any) -> bool:
+        return bool(len(estimate.prior) == self._problem.tree.prior_at[-1])

@@ -11,7 +11,7 @@ import numpy as np
 
 from pydsse.arrays import Floats, Ints
 from pydsse.kernels.compiler import inline, routine
-from pydsse.kernels.lanes import WIDTH, buffer, fma, splat, view
+from pydsse.kernels.lanes import WIDTH, as_lanes, buffer, fma, splat
 from pydsse.tracking.cliques.pointers import at
 
 _NEGLIGIBLE = 1e-200  # the square of an entry
@@ -46,7 +46,7 @@ def vectors_for(columns: int) -> int:
 def blank_row(entries: Floats, row: int, vectors: int) -> int:
     """Zero a row, and return the index of its first entry."""
     for vector in range(row * vectors, (row + 1) * vectors):
-        view(entries)[vector] = 0.0
+        as_lanes(entries)[vector] = 0.0
     return row * vectors * WIDTH
 
 
@@ -79,7 +79,7 @@ def _reflect(
     diagonal, own = -math.copysign(math.sqrt(squares), entry), pivot >> _SHIFT
     scale = 1.0 / (diagonal * (entry - diagonal))
     for part in range(column >> _SHIFT, vectors):
-        rows, total = view(block.entries) + part, splat(0.0)
+        rows, total = as_lanes(block.entries) + part, splat(0.0)
         for i in range(count):
             total = fma(vector[i], rows[members[i]], total)
         total = fma(-diagonal, rows[own], total) * scale

@@ -12,7 +12,7 @@ import numpy as np
 
 from pydsse.arrays import Bools, Floats, spans
 from pydsse.kernels.compiler import inline, kernel
-from pydsse.kernels.lanes import WIDTH, View, fma, lane_sum, splat, view
+from pydsse.kernels.lanes import WIDTH, View, as_lanes, fma, lane_sum, splat
 from pydsse.tracking.cliques.householder import (
     Block,
     blank_row,
@@ -224,7 +224,7 @@ def _root_of_pivots(tree: Tree, work: Work, clique: int, out: Posterior) -> None
         upper = at(work.upper, tree.upper_at[clique] + place * (width + 1))
         row, reciprocal = at(root, blank_row(root, place, vectors)), 1.0 / upper[place]
         for vector in range(vectors_for(width - 1 - place)):
-            rows, total = view(root) + vector, splat(0.0)
+            rows, total = as_lanes(root) + vector, splat(0.0)
             # Only pivots reach beyond the separator's columns of the root.
             is_beyond = vector * WIDTH >= width - tree.pivots[clique]
             for later in range(width - 1 - is_beyond * vector * WIDTH, place, -1):
@@ -232,12 +232,12 @@ def _root_of_pivots(tree: Tree, work: Work, clique: int, out: Posterior) -> None
             rows[place * vectors] = total * -reciprocal
         row[width - 1 - place] = reciprocal
     for place in range(tree.pivots[clique]):
-        out.column_variance[columns[place]] = _squares(view(root) + place * vectors, vectors)
+        out.column_variance[columns[place]] = _squares(as_lanes(root) + place * vectors, vectors)
 
 
 @inline
 def _fit_rows(tree: Tree, problem: SparseProblem, work: Work, clique: int, out: Posterior) -> None:
-    root, last = view(work.roots[tree.root_at[clique] :]), view(work.combination)
+    root, last = as_lanes(work.roots[tree.root_at[clique] :]), as_lanes(work.combination)
     vectors, step = vectors_for(_width(tree, clique)), at(work.block.vector, 0)
     for number in range(tree.row_start[clique], tree.row_start[clique + 1]):
         row = at(tree.row, 0)[number]
@@ -265,7 +265,7 @@ def _invert_transposed(work: Work, count: int, vectors: int) -> None:
         row = at(work.inverse, blank_row(work.inverse, j, vectors))
         reciprocal = 1.0 / column[pivot[j]] if pivot[j] >= 0 else np.nan
         for vector in range(vectors_for(j)):
-            rows, total = view(work.inverse) + vector, splat(0.0)
+            rows, total = as_lanes(work.inverse) + vector, splat(0.0)
             for k in range(vector * WIDTH, j):
                 total = fma(column[max(pivot[k], 0)], rows[k * vectors], total)
             rows[j * vectors] = total * -reciprocal

@@ -1,5 +1,7 @@
 """The least-squares problem of the filter on cliques: its rows, its columns and its tree."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -7,7 +9,6 @@ from pydsse.arrays import Floats, Ints
 from pydsse.estimation.equations.drift import Drift
 from pydsse.kernels import equations as forms
 from pydsse.kernels.equations import Rows
-from pydsse.kernels.lanes import buffer
 from pydsse.kernels.ordering import picked_rows
 from pydsse.kernels.symbolic import elimination_rank
 from pydsse.metering.equations import stiff_groups
@@ -15,12 +16,12 @@ from pydsse.metering.meters import INJECTIONS
 from pydsse.tracking.cliques import passes
 from pydsse.tracking.cliques.regions import Topology
 from pydsse.tracking.cliques.rows import (
-    Evaluation,
     Prediction,
     RowLayout,
     linearise_rows,
     write_transitions,
 )
+from pydsse.tracking.cliques.sums import Entries, PartialSums, with_partners_sums
 from pydsse.tracking.cliques.tree import plan_tree
 from pydsse.tracking.flow import FlowPoint, take_step
 from pydsse.tracking.prior import TrackingPrior
@@ -29,69 +30,98 @@ from pydsse.tracking.prior import TrackingPrior
 _LEAST_NOISE = 1e-9
 #: The σ of a zero injection as a share of the typical load, and that of a fixed angle in radians.
 _EXACT_SHARE, _PINNED_SIGMA = 3e-6, 1e-9
+_OF_SUMS = 10.0  # times the 1/σ of a zero injection, since up to a hundred add up to one
 _OFFSET_SIGMA = 1.0  # radians; the angle offset is new at every time
 
-#: Rows as the row, the column and any constant value of each entry, and the number of rows.
-_Entries = tuple[Ints, Ints, Floats, int]
+
+class _Evaluated(NamedTuple):
+    """Equations, and where their derivatives go among the problem's entries."""
+
+    rows: Rows
+    first_entry: Ints  # of each row. A long one's lie behind the problem's own, and are moved
+    moved_from: Ints
+    moved_to: Ints
 
 
 class CliqueProblem:
-    """The rows are: transitions, states, constraints, measurements and derived quantities.
+    """The rows are: transitions, states, constraints, measurements, derived quantities and sums.
 
-    The kept columns are a and b of each node, and then the common factors. Their
+    The kept columns are a and b of each node, the common factors, and any partial sums. Their
     twins follow, and last the angle offsets.
     """
 
     def __init__(self, drift: Drift, start: TrackingPrior) -> None:
         self._drift, self._grid, self._prior = drift, start.grid, start.prior
-        self._derived, states = drift.system.derived_equations.rows, len(start.prior.scale)
+        grid, states = start.grid, len(start.prior.scale)
         self._voltages = 2 * drift.system.network.size
-        self._kept = self._voltages + states - len(start.grid.row)
-        self._fixed = np.setdiff1d(np.arange(len(start.grid.given)), start.grid.row)
+        self._kept = self._voltages + states - len(grid.row)
+        self._fixed = np.setdiff1d(np.arange(len(grid.given)), grid.row)
+        equations = [picked_rows(grid.specification, own) for own in (grid.row, self._fixed)]
+        equations += [grid.measurements, drift.system.derived_equations.rows]
+        sums = [self._with_sums(rows) for rows in equations]
         order = start.prior.members[start.prior.members >= 0]
-        column, value = self._lay_out(order)
+        column, value = self._lay_out(equations, sums, order)
         self.tree = plan_tree(self._start, column, *self._units(column))
         transition, least = np.argsort(order), _LEAST_NOISE * start.prior.scale**2
         self.layout = RowLayout(self._start, transition, states, start.prior.members, least)
-        residual, root_weight = np.zeros((2, self.derived.stop))
+        jacobian = self._place_derivatives(equations, sums, value)
+        residual, root_weight = np.zeros((2, len(self._start) - 1))
         root_weight[self._constraints] = self._constraint_weights()
+        root_weight[self.derived.stop :] = _OF_SUMS / self._exact_sigma
         self.problem = passes.SparseProblem(
-            value, residual, root_weight, np.zeros(len(residual), bool)
+            jacobian, residual, root_weight, np.zeros(len(residual), bool)
         )
         self.problem.is_asked[self.states] = self.problem.is_asked[self.derived] = True
-        longest = np.diff(self._start).max()
-        self._lanes = Evaluation(buffer(2 * drift.nodes.size), buffer(longest + 1))
+        self._discarded = np.zeros(2 * np.diff(grid.measurements.start).max(initial=0))
         self._work, self.found = passes.make_work(self.tree), passes.make_posterior(self.tree)
         self._describe_places(start.own_states())
 
-    def _lay_out(self, order: Ints) -> tuple[Ints, Floats]:
+    def _with_sums(self, rows: Rows) -> PartialSums:
+        sums = PartialSums(rows, self._kept)
+        self._kept = sums.end
+        return sums
+
+    def _lay_out(
+        self, equations: list[Rows], sums: list[PartialSums], order: Ints
+    ) -> tuple[Ints, Floats]:
         """Number the rows, and return the column and any constant value of each entry."""
-        grid, of_states = self._grid, self._state_entries()
-        fixed = self._entries(picked_rows(grid.specification, self._fixed))
-        parts = [self._transition_entries(of_states, order), of_states, fixed]
-        parts += [self._entries(grid.measurements), self._entries(self._derived)]
-        ends = np.cumsum([0] + [part[3] for part in parts])
-        blocks = map(slice, ends[1:-1], ends[2:])
+        columns = list(zip(sums, map(self._columns, equations), strict=True))
+        injections, *others = (own.rows(column) for own, column in columns)
+        of_states = self._state_entries(injections)
+        parts = [self._transition_entries(of_states, order), of_states, *others]
+        parts += [own.constraints(column) for own, column in columns]
+        ends = np.cumsum([0] + [part.n_rows for part in parts])
+        blocks = map(slice, ends[1:5], ends[2:6])
         self.states, self._constraints, self.measurements, self.derived = blocks
-        row = np.concatenate([part[0] + first for part, first in zip(parts, ends, strict=False)])
+        row = np.concatenate([part.row + first for part, first in zip(parts, ends, strict=False)])
         by_row = np.argsort(row, kind="stable")
         self._start = np.searchsorted(row[by_row], np.arange(ends[-1] + 1))
-        self._of_specification = np.empty(len(grid.given), np.int64)
-        self._of_specification[grid.row] = self._start[self.states][: len(grid.row)]
-        self._of_specification[self._fixed] = self._start[self._constraints]
         column, value = (np.concatenate([part[k] for part in parts])[by_row] for k in (1, 2))
         return column, value
 
-    def _entries(self, rows: Rows) -> _Entries:
-        """An angle offset has one column, as its magnitude plays no part."""
+    def _place_derivatives(
+        self, equations: list[Rows], sums: list[PartialSums], value: Floats
+    ) -> Floats:
+        """Returns the entries, with room behind them for the derivatives of the long rows."""
+        blocks = self.states, self._constraints, self.measurements, self.derived
+        end, targets, evaluated = len(value), np.flatnonzero(np.isnan(value)), []
+        for rows, own, block in zip(equations, sums, blocks, strict=True):
+            behind = end + 2 * rows.start[:-1]
+            first = np.where(own.is_long, behind, self._start[block][: len(behind)])
+            moved_to, targets = np.split(targets, [len(own.moved)])
+            evaluated.append(_Evaluated(rows, first, end + own.moved, moved_to))
+            end += own.moved.max(initial=-1) + 1
+        self._measured, self._unmeasured = evaluated.pop(2), evaluated
+        return np.pad(np.nan_to_num(value), (0, end - len(value)))
+
+    def _columns(self, rows: Rows) -> Ints:
+        """Of each entry. An angle offset has one column, as its magnitude plays no part."""
         column = (2 * rows.node[:, None] + np.arange(2)).ravel()
-        column = np.where(
+        return np.where(
             column < self._voltages, column, 2 * self._kept + (column - self._voltages) // 2
         )
-        row = np.repeat(np.arange(len(rows.form)), 2 * np.diff(rows.start))
-        return row, column, np.zeros(len(row)), len(rows.form)
 
-    def _state_entries(self) -> _Entries:
+    def _state_entries(self, injections: Entries) -> Entries:
         """A power's state is its injection less the share of its common factor."""
         grid, (a, b) = self._grid, self._prior.members.T
         shares = np.zeros((len(self._prior.scale), len(grid.common)))
@@ -99,18 +129,18 @@ class CliqueProblem:
         is_moved = shares != 0
         is_moved[a[b >= 0]] = is_moved[b[b >= 0]] = is_moved[a[b >= 0]] | is_moved[b[b >= 0]]
         (moved, factor), others = np.nonzero(is_moved), np.arange(len(shares) - len(grid.row))
-        row, column, value, _ = self._entries(picked_rows(grid.specification, grid.row))
-        return (
+        row, column, value, _ = with_partners_sums(injections, self._prior.members)
+        return Entries(
             np.concatenate([row, moved, len(grid.row) + others]),
             np.concatenate([column, self._voltages + factor, self._voltages + others]),
             np.concatenate([value, -shares[is_moved], np.ones(len(others))]),
             len(shares),
         )
 
-    def _transition_entries(self, of_states: _Entries, order: Ints) -> _Entries:
+    def _transition_entries(self, of_states: Entries, order: Ints) -> Entries:
         row, column, _, count = of_states
         both = np.append(column, column + self._kept)
-        return np.tile(np.argsort(order)[row], 2), both, np.zeros(len(both)), count
+        return Entries(np.tile(np.argsort(order)[row], 2), both, np.zeros(len(both)), count)
 
     def _units(self, column: Ints) -> tuple[Ints, Ints, Ints]:
         """Each column's unit and its twin, and the pairs of units that must share a clique.
@@ -136,10 +166,14 @@ class CliqueProblem:
         twin = np.append(kept + self._kept, np.full(len(unit) - self._kept, -1))
         return rank[unit], twin, rank[np.array([node, levels[source]])]
 
+    @property
+    def _exact_sigma(self) -> float:
+        system = self._drift.system
+        return max(system.exact_sigma, _EXACT_SHARE * system.network.typical_load)
+
     def _constraint_weights(self) -> Floats:
         given, system = self._drift.specification, self._drift.system
-        exact = max(system.exact_sigma, _EXACT_SHARE * system.network.typical_load)
-        weight = np.where(given.is_power, 1 / exact, 1 / _PINNED_SIGMA)
+        weight = np.where(given.is_power, 1 / self._exact_sigma, 1 / _PINNED_SIGMA)
         is_angle = given.equations.rows.form == forms.HOLD_ANGLE
         return np.where(given.node < system.network.size, weight, is_angle / _OFFSET_SIGMA)[
             self._fixed
@@ -169,26 +203,24 @@ class CliqueProblem:
             group_bus=bus[self._prior.members[:, 0]],
         )
 
-    def _evaluate(
-        self, rows: Rows, chosen: Ints, target: Floats, at: FlowPoint, first: Ints
-    ) -> Floats:
+    def _linearise(self, own: _Evaluated, chosen: Ints, target: Floats, at: FlowPoint) -> Floats:
         residual, jacobian = np.empty(len(chosen)), self.problem.jacobian
-        linearise_rows(rows, chosen, target, at.voltage, self._lanes, first, jacobian, residual)
+        first = own.first_entry[chosen]
+        linearise_rows(own.rows, chosen, target, at.voltage, first, jacobian, residual)
+        jacobian[own.moved_to] = jacobian[own.moved_from]
         return residual
 
     def residuals(
         self, meters: Ints, value: Floats, at: FlowPoint, linearise: bool = False
     ) -> Floats:
         """z − h(x) of these meters. If they are linearised, all else is too."""
-        first = self._start[self.measurements]
-        if linearise:
-            for rows, own in (
-                (self._grid.specification, self._of_specification),
-                (self._derived, self._start[self.derived]),
-            ):
-                self._evaluate(rows, np.arange(len(own)), np.zeros(len(own)), at, own)
-        chosen = first[meters] if linearise else first[:0]
-        return self._evaluate(self._grid.measurements, meters, value, at, chosen)
+        if not linearise:
+            residual, rows = np.empty(len(meters)), self._measured.rows
+            linearise_rows(rows, meters, value, at.voltage, 0 * meters, self._discarded, residual)
+            return residual
+        for own in self._unmeasured:
+            self._linearise(own, np.arange(count := len(own.first_entry)), np.zeros(count), at)
+        return self._linearise(self._measured, meters, value, at)
 
     @property
     def state_jacobian(self) -> Floats:

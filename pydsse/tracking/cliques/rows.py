@@ -15,7 +15,7 @@ import numpy as np
 from pydsse.arrays import Floats, Ints
 from pydsse.kernels.compiler import allocating_kernel, allocating_routine, inline, kernel, routine
 from pydsse.kernels.equations import Rows, row_residual
-from pydsse.kernels.lanes import splat, view
+from pydsse.kernels.lanes import view
 from pydsse.tracking.cliques.passes import Posterior, SparseProblem
 from pydsse.tracking.dynamics.process import Noise, Scores, Transition
 
@@ -38,36 +38,20 @@ class Prediction(NamedTuple):
     noise: Noise
 
 
-class Evaluation(NamedTuple):
-    """Lane buffers for the equations."""
-
-    voltage: Floats
-    row: Floats  # its first entry is for the residual
-
-
 @kernel
 def linearise_rows(
     rows: Rows,
     chosen: Ints,
     target: Floats,
     voltage: Floats,
-    lanes: Evaluation,
     first_entry: Ints,
     jacobian: Floats,
     residual: Floats,
 ) -> None:
-    """The residuals of the chosen rows; and their derivatives, unless `first_entry` is empty."""
-    for part in range(len(voltage)):
-        view(lanes.voltage)[part] = voltage[part]
+    """The residuals of the chosen rows. Each one's derivatives go to its `first_entry` and on."""
     for i, row in enumerate(chosen):
-        own = view(lanes.row) + (1 - 2 * rows.start[row])
-        view(lanes.row)[0] = row_residual(
-            rows, row, view(lanes.voltage), splat(target[i]), own, False
-        )
-        residual[i] = lanes.row[0, 0]
-        if len(first_entry):
-            for entry in range(2 * (rows.start[row + 1] - rows.start[row])):
-                jacobian[first_entry[i] + entry] = lanes.row[1 + entry, 0]
+        own = view(jacobian) + (first_entry[i] - 2 * rows.start[row])
+        residual[i] = row_residual(rows, row, view(voltage), target[i], own, False)
 
 
 @routine

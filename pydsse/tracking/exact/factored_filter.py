@@ -135,7 +135,7 @@ class FactoredFilter(Filter):
         drift, system = model.drift, model.system
         super().__init__(model, threshold, rejects, np.full(len(system.meters), NONLINEARITY))
         self._reported = Propagation(system, drift.specification, system.derived_equations)
-        self._scratch = make_scratch(self._start.grid.measurements, drift.nodes.size)
+        self._scratch = make_scratch(self._start.grid.measurements, drift.nodes.size, 1)
         self._anchor = lru_cache(maxsize=2)(self._anchor_at)
 
     def _anchor_at(self, voltage: bytes) -> Anchor:

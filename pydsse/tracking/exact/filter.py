@@ -22,7 +22,7 @@ class ExactFilter(Filter):
 
     def __init__(self, model: FeederModel, threshold: float, rejects: bool) -> None:
         super().__init__(model, threshold, rejects, model.drift.nonlinearity)
-        self._scratch = make_scratch(self._start.grid.measurements, model.drift.nodes.size)
+        self._scratch = make_scratch(self._start.grid.measurements, model.drift.nodes.size, 1)
 
     def _written_out(self, sensitivity: Sensitivity) -> Linearisation:
         grid = self._start.grid
