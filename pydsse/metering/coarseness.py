@@ -119,11 +119,11 @@ def withholds(changes: Changes, meters: Meters) -> Bools:
     meter that has hardly reported is taken to do the same, and not to have failed.
     """
     has_moved = changes.moves >= _ENOUGH_FOR_GAP
-    gap = np.zeros(len(has_moved))
-    gap[has_moved] = (
-        changes.least[has_moved] * changes.moves[has_moved] ** 2 / changes.travel[has_moved]
-    )
-    is_usual = has_moved.sum() >= _ENOUGH_FOR_GAP and np.median(gap[has_moved]) > _TELLING_GAP
+    gap = np.where(has_moved, changes.least, 0) * changes.moves**2
+    np.divide(gap, changes.travel, out=gap, where=has_moved)
+    n_moved, n_telling = np.count_nonzero(has_moved), np.count_nonzero(gap > _TELLING_GAP)
+    is_usual = _ENOUGH_FOR_GAP <= n_moved <= 2 * n_telling  # which spares most calls the median
+    is_usual = is_usual and bool(np.median(gap[has_moved]) > _TELLING_GAP)
     shows = gap > (_TELLING_GAP if is_usual else _PROVING_GAP)
     shows &= changes.off_grid > 0
     shows |= is_usual & meters.are(Kind.VM) & ~has_moved & (changes.off_grid[has_moved] > 0).any()
@@ -163,6 +163,6 @@ def coarseness(changes: Changes, meters: Meters, sigma: Floats) -> Coarseness:
     shown = _shown(changes, meters, sigma, stands) if stands.any() else Coarseness(none, none)
     is_given = ~np.isnan(meters.resolution) | ~np.isnan(meters.deadband)
     return Coarseness(
-        np.where(is_given, np.nan_to_num(meters.resolution), shown.resolution),
-        np.where(is_given, np.nan_to_num(meters.deadband), shown.deadband),
+        np.where(is_given, np.fmax(meters.resolution, 0), shown.resolution),
+        np.where(is_given, np.fmax(meters.deadband, 0), shown.deadband),
     )

@@ -135,7 +135,7 @@ class Tables:
             "alarm": (step.check.alarm | ~step.estimate.converged).astype(int),
             "cause": CAUSES[step.estimate.failure],
         }
-        return pd.DataFrame(columns)
+        return pd.DataFrame(columns, copy=False)
 
     def _places(
         self, model: FeederModel, suspects: Sequence[Suspect]

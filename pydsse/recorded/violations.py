@@ -77,10 +77,10 @@ def violation_table(chunk: Estimates, clock: Clock) -> pd.DataFrame:
         for name in (*names, "probability")
     }
     table["time"] = clock.labels(chunk.step.held.time[table["time"]])
-    types = dict.fromkeys(("kind", "unit"), "object")
-    types["to_bus"] = "object" if network.case.has_names else "Int64"
-    types["branch"] = "object" if network.branch_label.dtype == object else "Int64"
-    return pd.DataFrame(table).astype(types)
+    table |= {name: table[name].astype(object) for name in ("kind", "unit")}
+    are_names = {"to_bus": network.case.has_names, "branch": network.branch_label.dtype == object}
+    table |= {name: pd.array(table[name], "Int64") for name, text in are_names.items() if not text}
+    return pd.DataFrame(table, copy=False)
 
 
 class WorstViolations:

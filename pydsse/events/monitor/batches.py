@@ -1,5 +1,7 @@
 """Fits the coming rounds a batch at a time, for as long as the assumptions stay the same."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from pydsse.events.fit.fitter import Fitter
@@ -37,7 +39,7 @@ class RoundFits:
         whole, ends = Snapshots.joined(rounds + peaks), np.cumsum([*map(len, rounds + peaks)])
         found = self._fitter.fit(self.assumed, whole, self.watched)
         arrays = found.normalised, found.information, *Errors.of(self.watched, whole, found)
-        parts = list(zip(*(np.split(each, ends[:-1]) for each in arrays), strict=True))
+        parts = [[each[first:end] for each in arrays] for first, end in pairwise([0, *ends])]
         self._done = {
             look.time: (Round.of(snapshots, *own[:2]), Errors(*own[2:]), AtPeaks(*at_peaks[:2]))
             for look, snapshots, own, at_peaks in zip(

@@ -43,12 +43,13 @@ class Errors(NamedTuple):
 
     @classmethod
     def of(cls, watched: Watched, snapshots: Snapshots, found: Fitted) -> "Errors":
-        estimate, zeros = found.fit.estimate, ((0, 0), (0, 2 * len(watched.nodes)))
+        estimate, zeros = found.fit.estimate, np.zeros((len(snapshots), 2 * len(watched.nodes)))
         value = np.where(snapshots.fresh, snapshots.value, np.nan)[:, watched.meters]
-        error = np.pad(value, zeros) - estimate.derived
+        error = np.hstack([value, zeros]) - estimate.derived
         is_angle = found.assumed.system.derived.are(*ANGLES)
         error[:, is_angle] = np.angle(np.exp(1j * error[:, is_angle]))
-        variance = np.pad(snapshots.variance[:, watched.meters], zeros) + estimate.derived_sigma**2
+        variance = np.hstack([snapshots.variance[:, watched.meters], zeros])
+        variance += estimate.derived_sigma**2
         sd = np.where(found.converged[:, None], np.sqrt(variance), np.nan)
         return cls(error / sd, sd, estimate.derived)
 

@@ -85,6 +85,9 @@ class Rounds:
     @np.errstate(all="ignore")  # absurd values overflow, and missing reports are infinitely far
     def cut(self, state: RoundsState, reports: Reports) -> tuple[RoundsState, list[Look]]:
         """Take in reports in the order of their arrival. They must not end within one time."""
+        if len(reports) and reports.arrived[-1] < state.next_look:
+            n_unseen = state.unseen + len(reports)
+            return replace(state, recent=state.recent + reports, unseen=n_unseen), []
         seen = len(state.recent) - state.unseen
         recent, waiting = [state.recent[:seen]], state.recent[seen:] + reports
         looks, taken, changes = [], 0, copied(state.value_changes)

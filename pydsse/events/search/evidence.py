@@ -12,6 +12,7 @@ from pydsse.events.fit.fitter import Fitter
 from pydsse.events.fit.tolerance import Tolerance
 from pydsse.events.rounds.snapshots import Snapshots
 from pydsse.faults.kind import Faults
+from pydsse.kernels.compiler import allocating_kernel
 from pydsse.metering.meters import ANGLES
 
 _MOST_VARIANCE = 1e8  # beside 1, so that the two can be added
@@ -201,16 +202,25 @@ class Background(NamedTuple):
     standing: Floats | float  # the variance of each meter's error from rounding or a dead band
 
 
+@allocating_kernel
 def _log_ratios(newest_first: Floats, lasting: Floats, standing: Floats) -> Floats:
     """Of a shift in the last n rounds, for each n, beside a constant with the variance `lasting`.
 
-    A part with the variance `standing` may shift by itself.
+    A part with the variance `standing`, for each n and meter, may shift by itself.
     """
-    lasting = np.minimum(lasting, _MOST_VARIANCE)
-    sums, n = np.cumsum(newest_first, axis=0), np.arange(1, len(newest_first) + 1)[:, None]
-    absorbed = n * (lasting / (1 + lasting * len(n)))
-    information = n * (1 - absorbed)
-    return (sums - absorbed * sums[-1]) ** 2 / (2 * information * (1 + information * standing))
+    count, meters = newest_first.shape
+    sums, ratios = newest_first.copy(), np.empty((count, meters))
+    for row in range(1, count):
+        for meter in range(meters):
+            sums[row, meter] += sums[row - 1, meter]
+    for row in range(count):
+        for meter in range(meters):
+            constant, n = min(lasting[meter], _MOST_VARIANCE), row + 1
+            absorbed = n * (constant / (1 + constant * count))
+            information = n * (1 - absorbed)
+            spread = 2 * information * (1 + information * standing[row, meter])
+            ratios[row, meter] = (sums[row, meter] - absorbed * sums[-1, meter]) ** 2 / spread
+    return ratios
 
 
 def shifts(rounds: Sequence[Round], background: Background, least: float) -> Shifts:
@@ -222,18 +232,18 @@ def shifts(rounds: Sequence[Round], background: Background, least: float) -> Shi
     (scatter, allowance, standing), newest = background, rounds[-1]
     factor = scatter.of(rounds)
     newest_first = np.array([each.normalised for each in rounds[::-1]]) / np.sqrt(factor)
-    parts = np.array([allowance.variance, 2 * standing / newest.snapshots.noise[-1]]) / factor
-    hours = (
-        newest.snapshots.time[0] - np.array([[each.snapshots.time[0]] for each in rounds[::-1]])
-    ) / 3_600
-    drift = np.minimum(EVENTS.drift_an_hour * hours, 1) / factor
-    centre = allowance.centre / np.sqrt(factor)
-    clipped = _log_ratios(
-        newest_first.clip(centre - EVENTS.clip, centre + EVENTS.clip), parts[0], parts[1] + drift
+    lasting, rounding = (
+        allowance.variance / factor,
+        2 * standing / newest.snapshots.noise[-1] / factor,
     )
-    first = (newest_first[0] - centre) ** 2 / (2 + 2 * parts[1])
+    times = np.array([each.snapshots.time[0] for each in rounds[::-1]])
+    drift = np.minimum(EVENTS.drift_an_hour * ((times[0] - times) / 3_600), 1)
+    free, centre = rounding + drift[:, None] / factor, allowance.centre / np.sqrt(factor)
+    within = np.minimum(np.maximum(newest_first, centre - EVENTS.clip), centre + EVENTS.clip)
+    clipped = _log_ratios(within, lasting, free)
+    first = (newest_first[0] - centre) ** 2 / (2 + 2 * rounding)
     clipped[0] = newest.is_simultaneous * (
-        first if len(rounds) > 1 else _log_ratios(newest_first, parts[0], parts[1])[0]
+        first if len(rounds) > 1 else _log_ratios(newest_first, lasting, free)[0]
     )
     largest = np.abs(newest_first[:2] - centre).max(axis=1)
     if not newest.is_simultaneous and largest[0] > max(
@@ -242,9 +252,7 @@ def shifts(rounds: Sequence[Round], background: Background, least: float) -> Shi
         clipped[:] = 0  # the next round will show whether it lasts
     level, count = np.zeros(clipped.shape[1]), np.zeros(clipped.shape[1], dtype=int)
     if (passing := clipped.max(axis=0) >= least).any():
-        whole = _log_ratios(
-            newest_first[:, passing], parts[0, passing], (parts[1] + drift)[:, passing]
-        )
+        whole = _log_ratios(newest_first, lasting, free)[:, passing]
         onset = whole.argmax(axis=0)
         stands = (clipped[onset, passing] >= least - EVENTS.onset_margin) & (
             whole.max(axis=0) >= least - EVENTS.onset_margin

@@ -200,7 +200,7 @@ class _Tally:
 
     @property
     def usual(self) -> Floats:
-        medians = pd.DataFrame(self._medians).median().to_numpy()
+        medians = pd.DataFrame(np.array(self._medians)).median().to_numpy()
         return np.where(np.isnan(medians), self.first.value, medians)
 
 

@@ -117,11 +117,12 @@ def split_quadratic_form(inverse: Floats, innovation: Floats) -> Floats:
     for pivot in range(len(innovation) - 1, -1, -1):
         if rest[pivot, pivot] > 0:
             terms[pivot] = weighted[pivot] ** 2 / rest[pivot, pivot]
+            last = rest[pivot, :pivot].copy()  # apart from `rest`, so that the loop is vectorised
             for i in range(pivot):
-                share = rest[pivot, i] / rest[pivot, pivot]
+                share, row = last[i] / rest[pivot, pivot], rest[i]
                 weighted[i] -= share * weighted[pivot]
                 for j in range(i + 1):
-                    rest[i, j] -= share * rest[pivot, j]
+                    row[j] -= share * last[j]
     return terms
 
 

@@ -9,7 +9,6 @@ from pydsse.arrays import Bools, Floats
 from pydsse.estimation.bad_data.detection import largest_limit
 from pydsse.estimation.lasting.errors import Blocks, LastingErrors
 from pydsse.estimation.lasting.joint import Joint, JointFit, prior_draws
-from pydsse.kernels.lanes import WIDTH
 from pydsse.tracking.metering.constants import METERING
 
 _MOST_ROUNDS = 8
@@ -58,13 +57,15 @@ def fitted_belief(errors: LastingErrors, joint: Joint, blocks: Blocks, sd: Float
     may_widen = np.zeros(len(root_weight), dtype=bool)
     may_widen[-len(sd) :][: errors.meters.columns] = True
     for _ in range(_MOST_ROUNDS):
-        found = joint.solve(blocks, sd, targets[:WIDTH], root_weight, tests=True)
+        found = joint.solve(blocks, sd, targets[:1], root_weight, tests=True)
         if not np.isfinite(found.errors).all():
             return None
         if not (is_outlier := _outliers(found, is_tested, len(root_weight) - len(sd))).any():
             is_fault = ~is_tested[-len(sd) :]
-            more = joint.solve(blocks, sd, targets[WIDTH:], root_weight).errors
-            draws = np.where(is_fault, prior_draws(errors, sd), np.vstack([found.errors[1:], more]))
+            draws = joint.solve(blocks, sd, targets[1:], root_weight).errors
+            if not np.isfinite(draws).all():
+                return None
+            draws = np.where(is_fault, prior_draws(errors, sd), draws)
             return Belief(found.errors[0] * ~is_fault, draws)
         factor = np.where(is_outlier, np.where(may_widen, 1 / METERING.wider, _IGNORED), 1)
         root_weight, targets = root_weight * factor, targets / np.where(may_widen, factor, 1)
