@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from pydsse.api.estimate import EstimateResult, estimate
     from pydsse.api.estimator import Estimator, Update
     from pydsse.api.fit import fit_loads
+    from pydsse.api.fleet.run import FleetResult, run_fleet
     from pydsse.api.network import load_case, place_pmus, power_flow
     from pydsse.api.observe import Observation, observe
     from pydsse.api.place import place_meters
@@ -43,6 +44,7 @@ _LAZY = {
     "api.estimate": ("EstimateResult", "estimate"),
     "api.estimator": ("Estimator", "Update"),
     "api.fit": ("fit_loads",),
+    "api.fleet.run": ("FleetResult", "run_fleet"),
     "api.network": ("load_case", "place_pmus", "power_flow"),
     "api.observe": ("Observation", "observe"),
     "api.place": ("place_meters",),
@@ -64,6 +66,7 @@ __all__ = [
     "DivergedError",
     "EstimateResult",
     "Estimator",
+    "FleetResult",
     "HeldReadings",
     "InputError",
     "Method",
@@ -86,6 +89,7 @@ __all__ = [
     "place_meters",
     "place_pmus",
     "power_flow",
+    "run_fleet",
     "run_study",
     "run_sweep",
     "simulate",

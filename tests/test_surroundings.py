@@ -174,7 +174,7 @@ def test_place_returns_the_best_found_and_says_so(is_interrupted):
 def test_dask_gets_the_plan_files_and_does_not_wait_in_silence(tmp_path, monkeypatch):
     import distributed
 
-    monkeypatch.setattr(clusters, "_WAIT_FOR_WORKERS_S", 0.5)
+    monkeypatch.setattr("pydsse.workers.cluster._WAIT_FOR_WORKERS_S", 0.5)
     monkeypatch.chdir(tmp_path)
     Path("own.csv").write_bytes((EXAMPLES / "plan.csv").read_bytes())
     own = {

@@ -21,8 +21,8 @@ from pydsse.settings.schema import StudySettings, plain_name
 from pydsse.settings.sources import given_settings, study_inputs
 from pydsse.study import sweep
 from pydsse.study.clusters import run_on_dask
-from pydsse.study.simulation import available_cores
 from pydsse.study.truth import choose_engine
+from pydsse.workers.local import available_cores
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -29,13 +29,24 @@ def bus_list(repeats: list[str] | None) -> list[int | str]:
 
 
 CASE_HELP = "A MATPOWER case name, or the path of a .m, .mat, .dss, .json or .raw file."
-MODEL, FILE = "Model", "If the file is ambiguous"
+MODEL, FILE, FLEET = "Model", "If the file is ambiguous", "For many site files"
 
 CaseArgument = Annotated[str, Argument(help=CASE_HELP, metavar="CASE", show_default=False)]
 CaseOrSite = Annotated[
     str,
     Argument(help=f"{CASE_HELP} Or a site file, site.toml.", metavar="CASE", show_default=False),
 ]
+CaseOrSites = Annotated[
+    str,
+    Argument(
+        help=f"{CASE_HELP} Or a site file, site.toml; or for a fleet many, or a folder of them.",
+        metavar="CASE",
+        show_default=False,
+    ),
+]
+FleetJobs = Annotated[int | None, option("Processes. Default: the cores.", "N", panel=FLEET)]
+FleetScheduler = Annotated[str | None, option("Run the feeders on Dask.", "ADDRESS", panel=FLEET)]
+FleetResume = Annotated[bool, flag("--resume", "Skip the feeders that are done in --out.", FLEET)]
 _FILES = "CSV, Parquet, xlsx, NEM12 or Green Button files, also zipped"
 Readings = Annotated[
     list[Path],

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import pydsse
 from pydsse.cli import options as opt
 from pydsse.cli import terminal
+from pydsse.cli.fleet import is_fleet, run_fleet
 from pydsse.cli.live import require_extra
 from pydsse.errors import ComputationError, InputError, listing
 
@@ -37,7 +38,7 @@ def _as_keywords(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def estimate(
-    case: opt.CaseOrSite,
+    case: opt.CaseOrSites,
     readings: opt.SiteReadings = None,
     meters: opt.Meters = None,
     out: opt.OutFolder = None,
@@ -65,10 +66,15 @@ def estimate(
     decimal: opt.Decimal = None,
     date_order: opt.DateOrder = None,
     timezone: opt.Timezone = None,
+    jobs: opt.FleetJobs = None,
+    scheduler: opt.FleetScheduler = None,
+    resume: opt.FleetResume = False,
 ) -> None:
     """Estimate voltages and flows from your readings, and say what is wrong."""
-    out = out or terminal.new_folder("estimate")
-    given = _as_keywords(dict(locals()))
+    if is_fleet(given := _as_keywords(dict(locals()))):
+        run_fleet("estimate", given)
+        return
+    out = given["out"] = out or terminal.new_folder("estimate")
     from pydsse.report import estimate_text
 
     with terminal.progress_bar("Estimating") as given["progress"]:
@@ -86,7 +92,7 @@ def estimate(
 
 
 def crosscheck(
-    case: opt.CaseOrSite,
+    case: opt.CaseOrSites,
     readings: opt.SiteReadings = None,
     meters: opt.Meters = None,
     hold: Annotated[
@@ -120,10 +126,15 @@ def crosscheck(
     decimal: opt.Decimal = None,
     date_order: opt.DateOrder = None,
     timezone: opt.Timezone = None,
+    jobs: opt.FleetJobs = None,
+    scheduler: opt.FleetScheduler = None,
+    resume: opt.FleetResume = False,
 ) -> None:
     """Check the estimates and their error bars, by predicting meters that are withheld."""
-    out = out or terminal.new_folder("crosscheck")
-    given = _as_keywords(dict(locals())) | {"hold": opt.added_up(hold)}
+    if is_fleet(given := _as_keywords(dict(locals())) | {"hold": opt.added_up(hold)}):
+        run_fleet("crosscheck", given)
+        return
+    out = given["out"] = out or terminal.new_folder("crosscheck")
     from pydsse.report import crosscheck_text
 
     with terminal.progress_bar("Withholding meters") as given["progress"]:
@@ -248,10 +259,12 @@ def meters(
 
 
 def calibrate(
-    case: opt.CaseOrSite,
+    case: opt.CaseOrSites,
     readings: opt.SiteReadings = None,
     meters: opt.Meters = None,
-    out: Annotated[Path | None, opt.option("Write the mended case here.", "MENDED.m")] = None,
+    out: Annotated[
+        Path | None, opt.option("The mended case; or a fleet's folder.", "MENDED.m")
+    ] = None,
     overwrite: opt.Overwrite = False,
     most_changes: Annotated[int | None, opt.option("Default: 20.", "N")] = None,
     confidence: Annotated[
@@ -264,10 +277,15 @@ def calibrate(
     decimal: opt.Decimal = None,
     date_order: opt.DateOrder = None,
     timezone: opt.Timezone = None,
+    jobs: opt.FleetJobs = None,
+    scheduler: opt.FleetScheduler = None,
+    resume: opt.FleetResume = False,
 ) -> None:
     """Mend a case's taps, shunts and impedances, and meters' gains, to fit a recording."""
-    out = out or terminal.new_folder("calibrate") / "mended.m"
-    given = _as_keywords(dict(locals()))
+    if is_fleet(given := _as_keywords(dict(locals()))):
+        run_fleet("calibrate", given)
+        return
+    out = given["out"] = out or terminal.new_folder("calibrate") / "mended.m"
     from pydsse.api.calibrate import meters_file
     from pydsse.report.event_text import calibration_headline
 

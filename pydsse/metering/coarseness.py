@@ -122,8 +122,8 @@ def withholds(changes: Changes, meters: Meters) -> Bools:
     gap = np.where(has_moved, changes.least, 0) * changes.moves**2
     np.divide(gap, changes.travel, out=gap, where=has_moved)
     n_moved, n_telling = np.count_nonzero(has_moved), np.count_nonzero(gap > _TELLING_GAP)
-    is_usual = _ENOUGH_FOR_GAP <= n_moved <= 2 * n_telling  # which spares most calls the median
-    is_usual = is_usual and bool(np.median(gap[has_moved]) > _TELLING_GAP)
+    may_be_usual = _ENOUGH_FOR_GAP <= n_moved <= 2 * n_telling  # spares most calls the median
+    is_usual = may_be_usual and np.median(gap[has_moved]) > _TELLING_GAP
     shows = gap > (_TELLING_GAP if is_usual else _PROVING_GAP)
     shows &= changes.off_grid > 0
     shows |= is_usual & meters.are(Kind.VM) & ~has_moved & (changes.off_grid[has_moved] > 0).any()

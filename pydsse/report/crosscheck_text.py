@@ -46,7 +46,7 @@ def predicted_scores(found: CrosscheckFindings) -> pd.DataFrame:
     return scores.assign(family=scores["kind"].map(FAMILIES))
 
 
-def _by_family(found: CrosscheckFindings) -> pd.DataFrame:
+def by_family(found: CrosscheckFindings) -> pd.DataFrame:
     """Each meter counts the same, however often it reports."""
     scores = predicted_scores(found)
     groups = scores.assign(**(scores[_ERRORS] ** 2)).groupby(["family", "unit"], sort=False)
@@ -78,18 +78,24 @@ def _lead(families: pd.DataFrame) -> str:
     return "The 95% error bars hold for the withheld readings."
 
 
+def far_off(found: CrosscheckFindings) -> pd.Series:
+    """The meters whose readings are far outside their bars, the worst first."""
+    scores = predicted_scores(found)
+    misses = scores["rms_error"] / scores["bar"]
+    return scores["meter"][misses[misses > _FAR_OFF].sort_values(ascending=False).index]
+
+
 def _reservations(found: CrosscheckFindings, families: pd.DataFrame) -> list[str]:
-    scores, sentences = predicted_scores(found), []
+    sentences = []
     if len(families) and "voltages" not in set(families["family"]):
         sentences.append("No voltage was predicted, so the bars of the voltages are untested.")
     worse = families["rms_error"] > _SAME * families["power_flow_rms_error"]
     if worse.any():
         names = _joined(families["family"][worse])
         sentences.append(f"A plain power flow predicts the {names} better than the estimate does.")
-    misses = scores["rms_error"] / scores["bar"]
-    if len(far := misses[misses > _FAR_OFF].sort_values(ascending=False)):
+    if len(far := far_off(found)):
         sentences.append(
-            f"The readings of {listing(scores['meter'][far.index])} are far outside their bars. "
+            f"The readings of {listing(far)} are far outside their bars. "
             "Either those meters are wrong, or the estimate is wrong where they are."
         )
     if (weak := families["estimate_bar"] < _TELLING_SHARE * families["bar"]).any():
@@ -104,7 +110,7 @@ def _reservations(found: CrosscheckFindings, families: pd.DataFrame) -> list[str
 
 
 def verdict(found: CrosscheckFindings) -> tuple[str, list[str]]:
-    families = _by_family(found)
+    families = by_family(found)
     sentences = [
         f"For the {own['family']} of {own['meters']:,} meter{'s' * (own['meters'] > 1)}, the bars "
         f"of ±{own['bar']:.2g} {own['unit']} cover {own['coverage_pct']:.0f}%. The RMS error is "

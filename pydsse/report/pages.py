@@ -9,13 +9,14 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from pydsse.recorded.overview import EstimateFindings
 from pydsse.recorded.stills import Album
 from pydsse.recorded.withholding.scores import CrosscheckFindings
-from pydsse.report import crosscheck_text, estimate_text, study_text
+from pydsse.report import crosscheck_text, estimate_text, fleet_text, study_text
 from pydsse.report.crosscheck_figures import crosscheck_figures
 from pydsse.report.estimate_figures import estimate_figures
 from pydsse.report.explorer import feeder_of, findings_of, recording_of
@@ -76,7 +77,8 @@ def _write_page(
     template: str, folder: Path, figures: Mapping[str, Figure], run: dict[str, Any], **content: Any
 ) -> None:
     settings = {key: json.dumps(own, ensure_ascii=False) for key, own in run["settings"].items()}
-    content |= {"pictures": _save_figures(figures, folder / "figures"), "settings": settings}
+    pictures = _save_figures(figures, folder / "figures") if figures else {}
+    content |= {"pictures": pictures, "settings": settings}
     page = _templates().get_template(template).render(run=run, **content)
     (folder / "report.html").write_text(page, "utf-8")
 
@@ -108,6 +110,18 @@ def write_crosscheck_report(found: CrosscheckFindings, folder: Path) -> None:
         concerns=found.run["warnings"],
         method=crosscheck_text.method_sentence(found),
         scores=crosscheck_text.score_table(found),
+    )
+
+
+def write_fleet_report(table: pd.DataFrame, run: dict[str, Any], folder: Path) -> None:
+    _write_page(
+        "fleet.html",
+        folder,
+        {},
+        run,
+        headline=fleet_text.headline(table, run),
+        concerns=[],
+        rows=table.assign(link=table["results"].fillna("")).to_dict("records"),
     )
 
 

@@ -25,14 +25,11 @@ from pydsse.settings.schema import StudySettings
 from pydsse.study.instruments import Instruments, Sampled
 from pydsse.study.truth import Solved, Truth, choose_engine
 from pydsse.study.world import Demand, LoadFunction, World
+from pydsse.workers.local import available_cores
 
 _CHUNK_TICKS = 1_200
 _CHUNK_READINGS = 1_000_000  # ticks × meters, which bounds the memory of a chunk
 _RUNPF_TICKS = 60
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def file_plan(name: str, network: Network) -> Plan:

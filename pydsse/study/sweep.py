@@ -1,16 +1,10 @@
 """Many studies from one file: their list, their execution and their one table."""
 
 import hashlib
-import multiprocessing
-import os
-import signal
 import tempfile
-import threading
 import warnings
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from concurrent.futures.process import BrokenProcessPool
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import chain, product
@@ -35,6 +29,7 @@ from pydsse.study import tables
 from pydsse.study.findings import describe_simulation
 from pydsse.study.runner import Study
 from pydsse.study.simulation import Simulation, file_plan
+from pydsse.workers.local import Lost, on_processes
 
 MOST_POINTS = 10_000
 _AVERAGED = {
@@ -216,16 +211,15 @@ def warn_of_left_out_loads(jobs: Iterable[Job]) -> None:
         warnings.warn(sentence, PydsseWarning, stacklevel=4)
 
 
-def _exit_with_parent(lifeline: Any) -> None:
-    """A worker ends as soon as its parent lets go, and its janitor then ends its Octave."""
-
-    def wait() -> None:
-        with suppress(EOFError, OSError):
-            lifeline.recv()
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=wait, daemon=True).start()
+def without_losses(
+    outcomes: Generator[tuple[int, Rows | Lost], None, None], advice: str = ""
+) -> Generator[tuple[int, Rows], None, None]:
+    """A sweep's table needs every study."""
+    with closing(outcomes):
+        for number, rows in outcomes:
+            if isinstance(rows, Lost):
+                raise ComputationError(f"{rows.cause}. Go on with --resume.{advice}")
+            yield number, rows
 
 
 def run_locally(jobs: Mapping[int, Job], workers: int) -> Generator[tuple[int, Rows], None, None]:
@@ -234,22 +228,8 @@ def run_locally(jobs: Mapping[int, Job], workers: int) -> Generator[tuple[int, R
     Example: `dict(run_locally({0: Job(case, settings, {})}, workers=1))`.
     """
     warn_of_left_out_loads(jobs.values())
-    context = multiprocessing.get_context("spawn")
-    theirs, ours = context.Pipe(duplex=False)
-    pool = ProcessPoolExecutor(workers, context, _exit_with_parent, (theirs,))
-    try:
-        with closing(theirs), closing(ours):
-            futures = {pool.submit(run_point, job): number for number, job in jobs.items()}
-            for future in as_completed(futures):
-                yield futures[future], future.result()
-            pool.shutdown()
-    except BrokenProcessPool:
-        raise ComputationError(
-            "A worker process ended unexpectedly. Go on with --resume. In a script, call "
-            'run_sweep under `if __name__ == "__main__":`.'
-        ) from None
-    finally:
-        pool.shutdown(cancel_futures=True)
+    advice = ' In a script, call run_sweep under `if __name__ == "__main__":`.'
+    yield from without_losses(on_processes(run_point, jobs, workers), advice)
 
 
 def across_seeds(runs: pd.DataFrame, labels: list[str]) -> pd.DataFrame:

@@ -43,6 +43,12 @@ def _own_json(path: Path) -> dict[str, Any] | None:
     return None
 
 
+def settings_in(folder: Path) -> dict[str, Any]:
+    """Those of a folder's unfinished run, or else of its finished one, if it has either."""
+    run = _own_json(folder / UNFINISHED / _HEADER) or _own_json(folder / RUN_FILE)
+    return dict(run["settings"]) if run else {}
+
+
 def _results_in(folder: Path) -> set[str]:
     """The files of the finished run in a folder, as far as they still exist."""
     if not (run := _own_json(folder / RUN_FILE)):
@@ -82,7 +88,7 @@ class ResultFolder:
             self._refuse_others([f"{UNFINISHED}/{path.name}" for path in self._progress()])
         if is_unfinished and not (overwrite or resume):
             raise InputError(
-                f"{self.path} holds an unfinished run. Pass --resume to go on with a study, "
+                f"{self.path} holds an unfinished run. Pass --resume to go on with it, "
                 "--overwrite to start again, or choose another --out."
             )
         if earlier and not (overwrite or resume):

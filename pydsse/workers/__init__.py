@@ -1,0 +1,1 @@
+"""Runs many independent tasks, on local processes or on a Dask cluster."""
