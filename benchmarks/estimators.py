@@ -32,7 +32,7 @@ def peer_of(work):
     return peer, peer.batch(work.value)
 
 
-def _race(label, work, warm, threads, method, target):
+def _race(label, work, warm, threads, method, target, is_exact=True):
     system, snapshots, (peer, batch) = work.system, len(work.value), peer_of(work)
     values, variances = (np.array_split(each, threads) for each in (work.value, work.variance))
     solve = partial(solve_wls, system, start=system.network.flat_voltage, warm=warm)
@@ -42,7 +42,7 @@ def _race(label, work, warm, threads, method, target):
             return list(pool.map(solve, values, variances))
 
     times, (fits, theirs) = best_times(ours, lambda: peer.estimate(batch, method, threads))
-    limit = 1e-6 if method == "newton_raphson" else np.inf  # the other one is no exact WLS
+    limit = 1e-6 if is_exact else np.inf
     voltage = Fit.joined(fits).estimate.voltage
     gap = require_agreement(voltage, peer.voltage(theirs), limit)
     mine, its = 1e6 * times / snapshots
@@ -50,25 +50,26 @@ def _race(label, work, warm, threads, method, target):
     report(label, figure, target)
 
 
-def _against_pgm(case, snapshots, threads, targets):
+def _against_pgm(case, snapshots, threads, targets, is_exact=True):
     for independent, target in zip((True, False), targets, strict=True):
         work = Workload.of(case, snapshots, independent)
         name, kind = work.system.network.case.name, "independent" if independent else "60 Hz series"
-        race = partial(_race, work=work, warm=not independent, threads=threads)
+        race = partial(_race, work=work, warm=not independent, threads=threads, is_exact=is_exact)
         race(f"{name}, {kind}, {threads} thread(s)", method="newton_raphson", target=target)
         if independent and threads == 1 and isinstance(case, str):
-            race("  against iterative_linear", method="iterative_linear", target="")
+            race("  against iterative_linear", method="iterative_linear", target="", is_exact=False)
 
 
 def wls():
     """WLS with analytics against power-grid-model without."""
     for threads in (1, 2):
-        _against_pgm("case33bw", 8000, threads, ("6×", "8×"))
+        _against_pgm("case33bw", 8000, threads, ("8×", "12×"))
     _against_pgm("case141", 1600, 1, ("", ""))
-    _against_pgm("case533mt_hi", 400, 1, ("", ""))
-    _against_pgm("case1197", 200, 1, ("4×", "5×"))
-    # With mutual coupling, the peer stops short of the optimum.
-    _against_pgm(three_phase_case(pydsse.load_case("case33bw"), 1.0), 1600, 1, ("4×", "4×"))
+    _against_pgm("case533mt_hi", 400, 1, ("6×", "8×"))
+    _against_pgm("case1197", 200, 1, ("", ""))
+    _against_pgm(three_phase_case(pydsse.load_case("case33bw"), 1.0), 1600, 1, ("", ""))
+    report("With mutual coupling", "the peer stops short of the optimum")
+    _against_pgm(three_phase_case(pydsse.load_case("case33bw")), 1600, 1, ("8×", "8×"), False)
 
 
 def _tables(work):
@@ -102,7 +103,7 @@ def kept():
         (mine, its), (_, theirs) = best_times(further, peer.estimate, repeats=4)
         mine, states = mine / 100, further()
         require_agreement(states["vm_pu"], np.abs(theirs), 1e-6 if settings else 0.01)
-        report(label, f"{1e3 * mine:.2f} ms against {1e3 * its:.0f} ms: {its / mine:.0f}×", "50×")
+        report(label, f"{1e3 * mine:.2f} ms against {1e3 * its:.0f} ms: {its / mine:.0f}×", "30×")
 
 
 def snapshot():
@@ -128,7 +129,7 @@ def snapshot():
     ):
         (mine,), (ours,) = best_times(job, repeats=10)
         require_agreement(ours, expected)
-        report(label, f"{1e3 * mine:.1f} ms against {1e3 * its:.0f} ms: {its / mine:.0f}×")
+        report(label, f"{1e3 * mine:.1f} ms against {1e3 * its:.0f} ms: {its / mine:.1f}×", "6×")
 
 
 def peer_seconds(case, snapshots):

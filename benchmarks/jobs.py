@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 
@@ -64,17 +65,13 @@ def hubs():
 
 
 def observed():
-    """`observe` against `estimate`, on one snapshot with all its meters and with a third."""
-    for name in ("IEEE 123", "European LV", "ckt7"):
+    """`observe` against `estimate`, on a snapshot of plan ami; and alone on a third of that."""
+    for name in ("IEEE 123", "European LV", "ckt7", "IEEE 8500"):
         case = pydsse.load_case(feeder(name))
-        for plan in ("full", "ami"):
-            readings = pydsse.simulate(case, plan=plan, duration_s=1 / 60, truth="python").readings
-            for label, own in (("", readings), (", a third", readings.iloc[::3])):
-                times, (seen, _) = best_times(
-                    lambda c=case, r=own: _timed(pydsse.observe, c, r)[1],
-                    lambda c=case, r=own, p=bool(label): _timed(pydsse.estimate, c, r, pseudo=p),
-                    repeats=1,
-                )
-                verdict = "observable" if seen.observable else "not observable"
-                figure = "{:.2f} s against {:.2f} s".format(*times)
-                report(f"{name}, {plan}{label}, {verdict}", figure, "no longer")
+        readings = pydsse.simulate(case, plan="ami", duration_s=1 / 60, truth="python").readings
+        jobs = (partial(_timed, job, case, readings) for job in (pydsse.observe, pydsse.estimate))
+        report(
+            name, "{:.2f} s against {:.2f} s".format(*best_times(*jobs, repeats=2)[0]), "no longer"
+        )
+        seconds, seen = _timed(pydsse.observe, case, readings.iloc[::3])
+        report("  a third of the meters", f"{seconds:.1f} s to find the {len(seen.add):,} to add")

@@ -436,6 +436,18 @@ def live():
         save(io.BytesIO(page.screenshot()), "guides/live", WIDTH_PX)
 
 
+def fleet():
+    """The page of the guide's fleet."""
+    from playwright.sync_api import sync_playwright
+
+    with tempfile.TemporaryDirectory() as folder, sync_playwright() as driver:
+        pydsse.run_fleet("estimate", DOCS.parent / "examples/fleet", out=folder)
+        browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": GUIDE_WIDTH_PX, "height": 410})
+        page.goto(Path(folder, "report.html").as_uri())
+        save(io.BytesIO(page.screenshot()), "guides/fleet", GUIDE_WIDTH_PX)
+
+
 def save(picture, name, width):
     """A palette keeps the file small."""
     if isinstance(picture, Figure):
@@ -460,8 +472,9 @@ def draw(chosen):
                 names = run_guide(guide)
                 with house_style():
                     save(source(names) if callable(source) else source, name, GUIDE_WIDTH_PX)
-    if "guides/live" in chosen or not chosen:
-        live()
+    for page in (live, fleet):
+        if f"guides/{page.__name__}" in chosen or not chosen:
+            page()
     if "guides/real-feeder" in chosen:
         real_feeder(Path(os.environ["PYDSSE_KEELE"]).resolve())
 

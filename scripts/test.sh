@@ -3,4 +3,5 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 bash scripts/setup.sh test
+export OPENBLAS_NUM_THREADS=1  # each of the two workers has one core
 exec .venv/bin/python -m pytest -n 2 --dist loadfile "$@"

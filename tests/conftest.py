@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -5,12 +6,15 @@ from hypothesis import settings
 
 import pydsse
 from pydsse.cli.main import main
+from pydsse.cli.memory import keep_freed_memory
 from pydsse.grid.build import build_network
 from pydsse.io.cases.loading import load_case
 from pydsse.matpower.session import Session
 
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
+gc.set_threshold(100_000)  # as the command does, since compiling makes millions of objects
+keep_freed_memory()
 
 
 @pytest.fixture(scope="session")

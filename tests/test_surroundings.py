@@ -10,9 +10,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import pydsse
 from pydsse.grid.build import build_network
+from pydsse.kernels.threads import blas_threads_for
 from pydsse.matpower.locate import find_octave
 from pydsse.study import clusters
 from tests.helpers import EXAMPLES, ROOT, changed, mpc, quick_study
@@ -218,3 +220,17 @@ def test_a_branch_status_of_two_is_one_closed_branch(octave):
 def test_a_missing_argument_is_named(cli):
     code, _, errors = cli("estimate", "case33bw")
     assert code == 2 and "There are no readings" in errors
+
+
+def test_blas_has_one_thread_for_a_small_network_and_then_the_users_number_again():
+    def counts():
+        return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
+
+    with threadpool_limits(2):
+        first, second = blas_threads_for(33), blas_threads_for(33)
+        with blas_threads_for(5_000):
+            assert counts() == {2}
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)  # as two threads do
+        assert 1 in counts()
+        second.__exit__(None, None, None)
+        assert counts() == {2}

@@ -29,6 +29,7 @@ from pydsse.io.output.provenance import provenance
 from pydsse.io.readings.sources import Sources
 from pydsse.io.tables.dialect import DateOrder, Decimal, Dialect
 from pydsse.io.tables.table import TableLike
+from pydsse.kernels.threads import blas_threads_for
 from pydsse.metering.meters import POSITIONS
 from pydsse.recorded.event_table import fault_table, group_row
 from pydsse.recorded.mended_list import mended_list
@@ -207,7 +208,8 @@ def calibrate(
         )
     snapshots = Snapshots.joined(sample.snapshots)
     limits = checked.most_changes, checked.confidence
-    found = calibrated(fitter, sample.stated + survey.moves, snapshots, *limits)
+    with blas_threads_for(network.size):
+        found = calibrated(fitter, sample.stated + survey.moves, snapshots, *limits)
     if not found.n_snapshots:
         raise ComputationError("No snapshot could be estimated. Run `pydsse estimate` to see why.")
     if np.isnan(found.misfit_after):

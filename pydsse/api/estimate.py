@@ -24,7 +24,7 @@ from pydsse.io.tables.table import TableLike
 from pydsse.methods import Method
 from pydsse.recorded.overview import EstimateFindings, Overview
 from pydsse.recorded.plausibility import phase_notes, uncertain_directions
-from pydsse.recorded.receiver import Estimates, Receiver
+from pydsse.recorded.receiver import Estimates, Receiver, fewer_chunks
 from pydsse.recorded.stills import Album, Stills
 from pydsse.recorded.stream import Stream, StreamState
 from pydsse.recorded.tables import Tables
@@ -39,6 +39,7 @@ if TYPE_CHECKING:
 
 _KEPT, _STREAMED = ("events", "meters"), ("states", "flows", "checks", "suspects", "violations")
 _FILES = (*(f"{name}.csv" for name in _STREAMED + _KEPT), "report.html", "figures")
+_MOST_TIMES, _MOST_STATES = 24, 10_000  # that wait for their tables
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,16 +110,29 @@ class _Run:
             stream.setups.of_case.mended.original, recording.meters
         )
         self.album = Album(maker, self._total) if maker else None
-        receiver = Receiver(self._add, revisable_s=0)
+        self._waiting, receiver = list[Estimates](), Receiver(self._gather, revisable_s=0)
         for name in ("suspects", "violations"):
             streams.begin(name, partial(getattr(self.tables, name), self.tables.no_estimates()))
         self.state = stream.through(recording.replay, receiver)
         self.events = receiver.events
+        self._add_waiting()
         if self.verdicts.count < self._total:
             self._progress(self._total, self._total)
 
+    def _gather(self, chunk: Estimates) -> None:
+        """With the loads' shapes each chunk has a single time, and its tables would cost more."""
+        self._waiting.append(chunk)
+        self.last, n_times = chunk, sum(len(own.step.held) for own in self._waiting)
+        if n_times >= _MOST_TIMES or n_times * chunk.step.estimate.voltage.shape[1] >= _MOST_STATES:
+            self._add_waiting()
+
+    def _add_waiting(self) -> None:
+        for chunk in fewer_chunks(self._waiting):
+            self._add(chunk)
+        self._waiting.clear()
+
     def _add(self, chunk: Estimates) -> None:
-        tables, streams, self.last = self.tables, self._streams, chunk
+        tables, streams = self.tables, self._streams
         streams.add("states", tables.states(chunk))
         streams.add("flows", tables.flows(chunk))
         streams.keep("checks", checks := tables.checks(chunk))

@@ -18,21 +18,30 @@ from pydsse.cli.options import example
 from pydsse.errors import InputError, PydsseError, PydsseWarning
 from pydsse.version import __version__
 
-_EXAMPLES: dict[Callable[..., None], str] = {
-    studies.study: "study --case case69 --duration 60 --scada-period 2",
-    readings.estimate: "estimate case33bw examples/snapshot.csv --out results/mine",
-    readings.crosscheck: "crosscheck case33bw examples/series.csv --out results/check",
-    live.serve: "serve site.toml --out results/live",
-    live.replay: "replay case33bw examples/live.toml --serve",
-    studies.simulate: "simulate case33bw --duration 20 --out results/data",
-    readings.meters: "meters examples/exports/scada.csv --out draft.csv",
-    readings.observe: "observe case33bw examples/snapshot.csv",
-    readings.calibrate: "calibrate case33bw examples/series.csv --out mended.m",
-    readings.fit: "fit readings.csv --out loads.toml",
-    cases.validate: "validate case33bw case118",
-    cases.powerflow: "powerflow case33bw --out voltages.csv",
-    cases.place: "place case33bw --existing 1 --forbidden 2,3",
-    cases.doctor: "doctor",
+#: The commands under the headings of `--help`, each with an example.
+_COMMANDS: dict[str, dict[Callable[..., None], str]] = {
+    "With your own readings, in the usual order": {
+        readings.meters: "examples/exports/scada.csv --out draft.csv",
+        readings.observe: "case33bw examples/snapshot.csv",
+        readings.estimate: "case33bw examples/snapshot.csv --out results/mine",
+        readings.crosscheck: "case33bw examples/series.csv --out results/check",
+        readings.calibrate: "case33bw examples/series.csv --out mended.m",
+        readings.fit: "readings.csv --out loads.toml",
+    },
+    "With simulated readings, as in the paper": {
+        studies.study: "--case case69 --duration 60 --scada-period 2",
+        studies.simulate: "case33bw --duration 20 --out results/data",
+    },
+    "Live": {
+        live.serve: "site.toml --out results/live",
+        live.replay: "case33bw examples/live.toml --serve",
+    },
+    "A network alone, and your installation": {
+        cases.validate: "case33bw case118",
+        cases.powerflow: "case33bw --out voltages.csv",
+        cases.place: "case33bw --existing 1 --forbidden 2,3",
+        cases.doctor: "",
+    },
 }
 
 app = typer.Typer(
@@ -40,10 +49,16 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
-    epilog=example("pydsse study --duration 60"),
+    epilog=example(
+        "pydsse estimate case33bw examples/series.csv",
+        "pydsse study --duration 60",
+        "pydsse COMMAND --help",
+    ),
 )
-for _command, _example in _EXAMPLES.items():
-    app.command(epilog=example(f"pydsse {_example}"))(_command)
+for _heading, _examples in _COMMANDS.items():
+    for _command, _arguments in _examples.items():
+        _example = example(f"pydsse {_command.__name__} {_arguments}".strip())
+        app.command(epilog=_example, rich_help_panel=_heading)(_command)
 
 
 def _show_version(asked: bool) -> None:

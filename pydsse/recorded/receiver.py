@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pydsse.arrays import Floats
-from pydsse.estimation.protocol import Diagnosis, Step
+from pydsse.estimation.protocol import Diagnosis, Misfit, Step
 from pydsse.estimation.results import Check, Estimate, Residuals
 from pydsse.events.monitor.log import Event, Withdrawn
 from pydsse.metering.holding import Held
@@ -25,6 +25,8 @@ class Estimates(NamedTuple):
 
 
 def _as_one(chunks: list[Estimates]) -> Estimates:
+    if len(chunks) == 1:
+        return chunks[0]
     steps, found = [own.step for own in chunks], [own.diagnosis for own in chunks]
     names = "time", "value", "sigma", "age"
     time, value, sigma, age = (np.concatenate([getattr(s.held, n) for s in steps]) for n in names)
@@ -39,8 +41,12 @@ def _as_one(chunks: list[Estimates]) -> Estimates:
         for own, at in zip(found, firsts, strict=False)
         for s in own.suspects
     ]
-    diagnosis = Diagnosis(Estimate.joined([own.estimate for own in found]), suspects)
-    return Estimates(Step(held, held, estimate, check, residuals), diagnosis, chunks[0].setup)
+    misfits = [own.misfit for own in found if own.misfit]
+    misfit = Misfit(*map(np.concatenate, zip(*misfits, strict=True))) if misfits else None
+    diagnosis = Diagnosis(Estimate.joined([own.estimate for own in found]), suspects, misfit)
+    readings = np.concatenate([own.readings for own in chunks if own.readings is not None])
+    step = Step(held, held, estimate, check, residuals)
+    return Estimates(step, diagnosis, chunks[0].setup, readings)
 
 
 def fewer_chunks(chunks: Iterable[Estimates]) -> list[Estimates]:

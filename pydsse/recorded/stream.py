@@ -18,6 +18,7 @@ from pydsse.events.monitor.positions import Stated
 from pydsse.events.review import Review, reviewed
 from pydsse.grid.network import Network
 from pydsse.io.readings.recording import Recording
+from pydsse.kernels.threads import blas_threads_for
 from pydsse.memory import release_after
 from pydsse.metering.holding import SAME_TIME_S, Held, Replay, Reports, hold, newest_of_each
 from pydsse.metering.meters import Meters
@@ -143,7 +144,8 @@ class Stream:
         own, batches, found = copy(self), replay.batches, list[Event]()
         if self._policy.raises and not self._is_snapshot:
             parts = self.network, self.meters, self.model.additions
-            own._review = review = reviewed(*parts, self._policy, replay)
+            with blas_threads_for(self.network.size):
+                own._review = review = reviewed(*parts, self._policy, replay)
             own._monitor = Monitor(*parts, self._policy._replace(raises=False))
             batches, found = review.batches, review.events
         state = own.initial_state()
@@ -199,7 +201,8 @@ class Stream:
         if (reports.arrived <= state.newest + _HALF).any():
             reports, times = state.at_newest + reports, np.append(state.newest, times)
             state = replace(state, after=self.back_to(state.before, state.after, receive))
-        return self._advance(state, reports, times, receive) if len(times) else state
+        with blas_threads_for(self.network.size):
+            return self._advance(state, reports, times, receive) if len(times) else state
 
     def back_to(self, earlier: StreamPoint, now: StreamPoint, receive: Receiver) -> StreamPoint:
         """Take back the estimates and the events since an earlier point, to go on from there."""

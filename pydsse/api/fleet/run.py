@@ -150,7 +150,7 @@ def run_fleet(
         **settings: Those of the job, for all feeders. They win over each site file's own.
 
     Example:
-        >>> fleet = pydsse.run_fleet("estimate", "examples/fleet", out="results/fleet", jobs=1)
+        >>> fleet = pydsse.run_fleet("calibrate", "examples/fleet", out="results/fleet")
         >>> worst = fleet.table.head(10)
     """
     settings = {name: value for name, value in settings.items() if value is not None}
