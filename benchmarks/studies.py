@@ -141,6 +141,6 @@ def paper():
     _, tenth = command("study", "--preset", "paper", "--duration", "2160")
     seconds, memory = command("study", "--preset", "paper", "--overwrite", out="results/paper")
     figure = f"{seconds / 60:.1f} min against {stock / 3600:.0f} h: {stock / seconds:.0f}×"
-    report("--preset paper against the stock runpf loop alone", figure, "250×")
+    report("--preset paper against the stock runpf loop alone", figure, "350×")
     report("its peak memory", f"{memory:.2f} GB", "2 GB")
     report("against a tenth of its duration", f"{memory / tenth - 1:+.1%}", "+10%")
