@@ -1,6 +1,7 @@
 """Placement, plans, schedules, held readings and observability."""
 
 from itertools import combinations
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -146,6 +147,10 @@ def test_observability_and_redundancy_against_ranks(seed):
         assert len(added) == 2 * lacking
         assert not Observability(network, meters + added, NO_BUSES).unobservable().any()
         assert len(set(analysis.islands())) > 1
+        with patch("pydsse.metering.observability._FEW_CANDIDATES", 0):  # as on a large network
+            added = analysis.restoring_meters()
+        assert len(added) == 2 * lacking
+        assert not Observability(network, meters + added, NO_BUSES).unobservable().any()
 
     def needed(*gone):
         return rank(network, meters[np.delete(np.arange(len(meters)), gone)]) < own

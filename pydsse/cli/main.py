@@ -50,8 +50,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog=example(
-        "pydsse estimate case33bw examples/series.csv",
         "pydsse study --duration 60",
+        "pydsse estimate case33bw examples/series.csv",
         "pydsse COMMAND --help",
     ),
 )

@@ -41,6 +41,7 @@ _PRIOR_SIGMA = 1e10
 _VAST_VARIANCE = 1e11
 _CRITICAL = 1e-8
 _ABOUT_AS_WELL = 100.0  # times the variance
+_FEW_CANDIDATES = 128
 _TRIALS = 8  # random errors that tell critical sets apart
 
 
@@ -194,16 +195,20 @@ class Observability:
         ) * bool(self.directionless.any())
 
     def _needed(self, candidates: Ints) -> Bools:
-        """Spare candidates are dropped, many at a time, until all that are left are needed."""
+        """Spare candidates are dropped until all that are left are needed.
+
+        Of a few, the last go first. That would take too long for many, which go in large groups.
+        """
         present, may_go = np.ones(len(self.meters), dtype=bool), np.zeros(len(self.meters), bool)
         may_go[candidates], found = True, self._whole
         while True:
             redundancy = 1 - found.fitted_variance[0, : len(present)]
             if not len(spare := np.flatnonzero(may_go & (redundancy > _CRITICAL))):
                 return present[candidates]
-            gone = self._dispensable(spare, redundancy, present)
+            is_few = len(candidates) <= _FEW_CANDIDATES
+            gone = spare if is_few else self._dispensable(spare, redundancy, present)
             trial = self._solve(_without(present, gone))
-            while len(gone) > 1 and not self._sees_all(trial):  # weak couplings can mislead
+            while len(gone) > 1 and not self._sees_all(trial):
                 gone = gone[len(gone) // 2 :]
                 trial = self._solve(_without(present, gone))
             may_go[gone] = False

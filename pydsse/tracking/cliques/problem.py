@@ -21,7 +21,7 @@ from pydsse.tracking.cliques.rows import (
     linearise_rows,
     write_transitions,
 )
-from pydsse.tracking.cliques.sums import Entries, PartialSums, with_partners_sums
+from pydsse.tracking.cliques.sums import PartialSums, RowEntries, with_partners_sums
 from pydsse.tracking.cliques.tree import plan_tree
 from pydsse.tracking.flow import FlowPoint, take_step
 from pydsse.tracking.prior import TrackingPrior
@@ -121,7 +121,7 @@ class CliqueProblem:
             column < self._voltages, column, 2 * self._kept + (column - self._voltages) // 2
         )
 
-    def _state_entries(self, injections: Entries) -> Entries:
+    def _state_entries(self, injections: RowEntries) -> RowEntries:
         """A power's state is its injection less the share of its common factor."""
         grid, (a, b) = self._grid, self._prior.members.T
         shares = np.zeros((len(self._prior.scale), len(grid.common)))
@@ -130,17 +130,17 @@ class CliqueProblem:
         is_moved[a[b >= 0]] = is_moved[b[b >= 0]] = is_moved[a[b >= 0]] | is_moved[b[b >= 0]]
         (moved, factor), others = np.nonzero(is_moved), np.arange(len(shares) - len(grid.row))
         row, column, value, _ = with_partners_sums(injections, self._prior.members)
-        return Entries(
+        return RowEntries(
             np.concatenate([row, moved, len(grid.row) + others]),
             np.concatenate([column, self._voltages + factor, self._voltages + others]),
             np.concatenate([value, -shares[is_moved], np.ones(len(others))]),
             len(shares),
         )
 
-    def _transition_entries(self, of_states: Entries, order: Ints) -> Entries:
+    def _transition_entries(self, of_states: RowEntries, order: Ints) -> RowEntries:
         row, column, _, count = of_states
         both = np.append(column, column + self._kept)
-        return Entries(np.tile(np.argsort(order)[row], 2), both, np.zeros(len(both)), count)
+        return RowEntries(np.tile(np.argsort(order)[row], 2), both, np.zeros(len(both)), count)
 
     def _units(self, column: Ints) -> tuple[Ints, Ints, Ints]:
         """Each column's unit and its twin, and the pairs of units that must share a clique.

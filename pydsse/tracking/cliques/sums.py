@@ -14,7 +14,7 @@ from pydsse.kernels.equations import Rows
 from pydsse.kernels.stretching import MOST_TERMS, cut_rows
 
 
-class Entries(NamedTuple):
+class RowEntries(NamedTuple):
     """Of so many rows, with the row, the column and any constant value of each."""
 
     row: Ints
@@ -34,22 +34,22 @@ class PartialSums:
         #: The entries of the long rows, in the order in which the constraints have them.
         self.moved = (2 * self._cuts.term[:, None] + np.arange(2)).ravel()
 
-    def rows(self, column: Ints) -> Entries:
+    def rows(self, column: Ints) -> RowEntries:
         """Given the column of each of their entries. A long row is left with its last sum."""
         row = np.repeat(np.arange(len(self.is_long)), 2 * np.diff(self._start))
         is_kept, last = ~self.is_long[row], np.flatnonzero(self._cuts.links[:, 0] < 0)
-        return Entries(
+        return RowEntries(
             np.append(row[is_kept], self._cuts.row[last]),
             np.append(column[is_kept], self.first + last),
             np.append(np.zeros(is_kept.sum()), np.ones(len(last))),
             len(self.is_long),
         )
 
-    def constraints(self, column: Ints) -> Entries:
+    def constraints(self, column: Ints) -> RowEntries:
         """Each is piece + sum before − sum = 0. The entries that are `moved` have the value NaN."""
         piece, later = np.arange(len(self._cuts.row)), np.flatnonzero(self._cuts.links[:, 1] >= 0)
         values = np.full(len(self.moved), np.nan), np.ones(len(later)), -np.ones(len(piece))
-        return Entries(
+        return RowEntries(
             np.concatenate([piece.repeat(2 * np.diff(self._cuts.start)), later, piece]),
             np.concatenate([column[self.moved], self.first + later - 1, self.first + piece]),
             np.concatenate(values),
@@ -57,7 +57,7 @@ class PartialSums:
         )
 
 
-def with_partners_sums(rows: Entries, pairs: Ints) -> Entries:
+def with_partners_sums(rows: RowEntries, pairs: Ints) -> RowEntries:
     """The rows of a load's P and Q must have the same columns, so each gets the other's sum too.
 
     `rows` are from `PartialSums.rows`, and a row without a partner has -1 beside it in `pairs`.
@@ -66,7 +66,7 @@ def with_partners_sums(rows: Entries, pairs: Ints) -> Entries:
     sum_of[rows.row[is_sum]] = rows.column[is_sum]
     pairs = pairs[(sum_of[pairs] >= 0).all(axis=1)]
     is_kept = ~np.isin(rows.row, pairs)
-    return Entries(
+    return RowEntries(
         np.append(rows.row[is_kept], pairs.repeat(2)),
         np.append(rows.column[is_kept], np.tile(sum_of[pairs], 2)),
         np.append(rows.value[is_kept], np.tile([1.0, 0, 0, 1], len(pairs))),
