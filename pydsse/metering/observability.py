@@ -41,7 +41,7 @@ _PRIOR_SIGMA = 1e10
 _VAST_VARIANCE = 1e11
 _CRITICAL = 1e-8
 _ABOUT_AS_WELL = 100.0  # times the variance
-_FEW_CANDIDATES = 128
+_FEW_CANDIDATES, _HARDLY_CHECKED = 128, 1e-4
 _TRIALS = 8  # random errors that tell critical sets apart
 
 
@@ -136,7 +136,8 @@ class Observability:
         weights = self._weights(present)
         found = solve_linear(self._rows, self._symbolic, self._jacobian, error, weights, False)
         residual = found.residual[:, meters].T
-        direction = residual * (np.sign(residual[:, 0]) / np.linalg.norm(residual, axis=1))[:, None]
+        length = np.linalg.norm(residual, axis=1).clip(min=1e-300)
+        direction = residual * (np.sign(residual[:, 0]) / length)[:, None]
         order = np.argsort(direction[:, 0])
         breaks = np.abs(np.diff(direction[order], axis=0)).max(axis=1, initial=0) > 1e-6
         return np.split(meters[order], np.flatnonzero(breaks) + 1)
@@ -197,15 +198,17 @@ class Observability:
     def _needed(self, candidates: Ints) -> Bools:
         """Spare candidates are dropped until all that are left are needed.
 
-        Of a few, the last go first. That would take too long for many, which go in large groups.
+        Of a few, the last go first. That would take too long for many, which go in large groups;
+        and of those, one that the others hardly check stays.
         """
+        is_few = len(candidates) <= _FEW_CANDIDATES
         present, may_go = np.ones(len(self.meters), dtype=bool), np.zeros(len(self.meters), bool)
         may_go[candidates], found = True, self._whole
         while True:
             redundancy = 1 - found.fitted_variance[0, : len(present)]
-            if not len(spare := np.flatnonzero(may_go & (redundancy > _CRITICAL))):
+            is_checked = redundancy > (_CRITICAL if is_few else _HARDLY_CHECKED)
+            if not len(spare := np.flatnonzero(may_go & is_checked)):
                 return present[candidates]
-            is_few = len(candidates) <= _FEW_CANDIDATES
             gone = spare if is_few else self._dispensable(spare, redundancy, present)
             trial = self._solve(_without(present, gone))
             while len(gone) > 1 and not self._sees_all(trial):
