@@ -229,10 +229,10 @@ def test_a_replay_with_its_receiver(octave, cli, tmp_path, arguments):
     last = states[states["time"] == states["time"].max()]["vm_pu"].to_numpy()
     assert last == pytest.approx(pydsse.power_flow(arguments[0])["vm_pu"].to_numpy(), abs=0.03)
     if "--concentrator" in arguments:
-        # A busy machine may thin the frames, and a message after the last gets its own instant.
-        frames = 60 * (states["time"] - states["time"].min()).dt.total_seconds().unique()
-        frames = frames[frames < 119.01]
-        assert frames == pytest.approx(frames.round(), abs=1e-3) and frames[-1] > 118.99
+        # A message that comes after the last frame has no later one to join, and gets an instant.
+        elapsed = (states["time"] - states["time"].min()).dt.total_seconds().unique()
+        assert len(elapsed) in (120, 121)
+        assert elapsed[:120] == pytest.approx([n / 60 for n in range(120)], abs=2e-6)
 
 
 def test_the_meter_list_is_drafted_from_what_a_pmu_announces(tmp_path, cli):

@@ -1,7 +1,7 @@
 """`estimate`: voltages, flows and bad readings from a table of readings."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -111,8 +111,8 @@ class _Run:
         )
         self.album = Album(maker, self._total) if maker else None
         self._waiting, receiver = list[Estimates](), Receiver(self._gather, revisable_s=0)
-        for name in ("suspects", "violations"):
-            streams.begin(name, partial(getattr(self.tables, name), self.tables.no_estimates()))
+        streams.keep("suspects", self.tables.suspects(self.tables.no_estimates()))
+        streams.keep("violations", self.tables.violations(self.tables.no_estimates()))
         self.state = stream.through(recording.replay, receiver)
         self.events = receiver.events
         self._add_waiting()

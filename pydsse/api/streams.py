@@ -3,7 +3,7 @@
 import os
 import pickle
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import SpooledTemporaryFile
@@ -29,7 +29,6 @@ class Streams:
         self.has_names = False
         self._stage: Path | None = None
         self._parts: dict[str, list[pd.DataFrame]] = {}
-        self._without_rows: dict[str, Callable[[], pd.DataFrame]] = {}
         self._kept: dict[str, IO[bytes]] = {}
 
     @contextmanager
@@ -44,12 +43,6 @@ class Streams:
     @property
     def is_writing(self) -> bool:
         return self._stage is not None
-
-    def begin(self, name: str, without_rows: Callable[[], pd.DataFrame]) -> None:
-        """A kept table that may get no row. In memory, it is only made if it is asked for."""
-        self._without_rows[name] = without_rows
-        if self._stage:
-            self.keep(name, without_rows())
 
     def add(self, name: str, rows: pd.DataFrame) -> None:
         if self._stage:
@@ -68,7 +61,7 @@ class Streams:
 
     def table(self, name: str) -> pd.DataFrame:
         if not self._folder:
-            return joined(self._parts.get(name) or [self._without_rows[name]()])
+            return joined(self._parts[name])
         if file := self._kept.get(name):
             end, parts = file.seek(0, os.SEEK_END), []
             file.seek(0)

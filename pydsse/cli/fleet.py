@@ -16,7 +16,7 @@ def is_fleet(given: dict[str, Any]) -> bool:
 
     case, others = given["case"], given["readings"] or []
     is_folder = Path(case).is_dir() and any(Path(case).rglob("*.toml"))
-    is_folder = is_folder and (not others or all(is_site(own) or own.is_dir() for own in others))
+    is_folder = is_folder and all(is_site(own) or own.is_dir() for own in others)
     has_flags = any(given.get(name) is not None for name in ("jobs", "scheduler", "resume"))
     if is_folder or (is_site(case) and (has_flags or any(is_site(own) for own in others))):
         return True

@@ -61,10 +61,8 @@ def _summary(task: FeederTask) -> Summary:
             f"A worker does not see {task.folder.parent}. All workers need the feeders' files and "
             "--out at the same paths, as on a shared file system."
         )
-    with (
-        warnings.catch_warnings(action="ignore"),
-        threadpool_limits(1),
-    ):  # each result lists its own
+    # Nobody hears a worker's warnings, and each feeder's results list its own.
+    with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
         return JOBS[task.job](task.site, task.folder, task.settings)
 
 
