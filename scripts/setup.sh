@@ -23,14 +23,20 @@ install_octave() {
     fi
 }
 
+is_recent() { "$1" -c 'import sys; sys.exit(sys.version_info < (3, 14))' 2>/dev/null; }
+
+# The release in .python-version comes first, because pandapower installs on it.
 find_python() {
-    for python in "${PYTHON:-python3}" python3.13 python3.12 python3.11; do
-        if "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
+    for python in ${PYTHON:+"$PYTHON"} "python$(cat "$root/.python-version")" python3 python3.15; do
+        if is_recent "$python"; then
             echo "$python"
             return
+        elif [ "$python" = "${PYTHON:-}" ]; then
+            echo "error: PYTHON names $python, which is not Python 3.14 or later." >&2
+            return 1
         fi
     done
-    echo "error: pydsse needs Python 3.11 or later. Install it, or name it in PYTHON." >&2
+    echo "error: pydsse needs Python 3.14 or later. Install it, or name it in PYTHON." >&2
     false
 }
 
@@ -38,7 +44,7 @@ make_venv() {
     python=$(find_python)
     if ! "$python" -c 'import ensurepip' 2>/dev/null && command -v apt-get >/dev/null; then
         echo "Python's venv module is missing. Installing it with apt."
-        apt_install python3-venv >/dev/null
+        apt_install "$("$python" -c 'import sys; print("python%d.%d-venv" % sys.version_info[:2])')" >/dev/null
     fi
     "$python" -m venv --clear "$venv"
 }
@@ -64,7 +70,7 @@ fi
 stamp="$root $(cksum <"$root/setup.cfg")"
 if [ "$(cat "$venv/installed$extra" 2>/dev/null)" != "$stamp" ]; then
     echo "Installing pydsse and its dependencies into .venv."
-    "$venv/bin/pip" --version >/dev/null 2>&1 || make_venv
+    { is_recent "$venv/bin/python" && "$venv/bin/pip" --version >/dev/null 2>&1; } || make_venv
     "$venv/bin/python" -m pip install --quiet --disable-pip-version-check -e "$root${extra:+[$extra]}"
     echo "$stamp" | tee "$venv/installed" >"$venv/installed$extra"
 fi

@@ -1,9 +1,12 @@
 """Small networks, readings and the slow, obvious estimator that the tests compare with."""
 
+import importlib
+import os
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import pydsse
 from pydsse.estimation.equations.drift import Drift
@@ -19,6 +22,11 @@ from pydsse.metering.plans import PLANS, meter_sigma
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
+
+
+def needs_pandapower():
+    """It cannot be installed on Python 3.15. In CI its tests fail rather than skip."""
+    return (importlib.import_module if os.environ.get("CI") else pytest.importorskip)("pandapower")
 
 
 def mpc(loads, lines, base_kv=10):

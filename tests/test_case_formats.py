@@ -10,6 +10,7 @@ import pytest
 import pydsse
 from pydsse.io.cases import loading
 from pydsse.matpower.locate import find_matpower
+from tests.helpers import needs_pandapower
 
 pytestmark = pytest.mark.filterwarnings("ignore::pydsse.PydsseWarning")
 NAMED = """function mpc = named
@@ -34,6 +35,8 @@ mpc.bus_name = {'Grid 11 kV'; 'Mühle <b>'; '=Farm'};
     ],
 )
 def test_another_format_is_named_with_the_way_to_convert_it(tmp_path, name, content, words):
+    if name == "net.json":
+        needs_pandapower()
     (tmp_path / name).write_text(content)
     with pytest.raises(pydsse.InputError, match=words):
         pydsse.load_case(tmp_path / name)

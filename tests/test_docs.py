@@ -25,7 +25,7 @@ from pydsse.settings.schema import (
     WorldSettings,
 )
 from pydsse.study.sweep import expand
-from tests.helpers import EXAMPLES, ROOT
+from tests.helpers import EXAMPLES, ROOT, needs_pandapower
 
 pytestmark = pytest.mark.usefixtures("octave")
 DOCS = ROOT / "docs"
@@ -66,6 +66,8 @@ def test_the_manual_runs_and_prints_what_it_shows(cli, capsys, tmp_path, page):
     A `matlab` or `toml` block is saved under the last name in backticks before it. Blocks marked
     `sh` install, test or take minutes, and are not run.
     """
+    if page.stem == "pandapower":
+        needs_pandapower()
     shutil.copytree(EXAMPLES, tmp_path / "examples")
     text, names, printed = page.read_text("utf-8"), {}, ""
     for file, content in re.findall(r"`([\w.]+)`[^`]*```(?:matlab|toml)\n(.*?)```", text, re.S):

@@ -11,6 +11,7 @@ from benchmarks.peers import Pandapower
 from pydsse.grid.powerflow import solve_power_flow
 from tests.helpers import (
     every_meter,
+    needs_pandapower,
     plan_drift,
     random_network,
     readings_table,
@@ -33,6 +34,7 @@ def test_it_agrees_with_pandapower(feeder, bad):
 
     Equal weights can tie, so that at a few buses two voltages are equally good.
     """
+    needs_pandapower()
     drift, value, sigma = plan_drift(feeder)
     random, meters = np.random.default_rng(bad), drift.system.meters
     value = value + random.normal(0, sigma)

@@ -4,14 +4,16 @@ import copy
 import warnings
 
 import numpy as np
-import pandapower as pp
-import pandapower.networks as networks
 import pandas as pd
 import pytest
-from pandapower.estimation import estimate as their_estimate
 
 import pydsse
 from pydsse.grid.foreign import Foreign
+from tests.helpers import needs_pandapower
+
+pp = needs_pandapower()
+networks = pytest.importorskip("pandapower.networks")
+their_estimate = pytest.importorskip("pandapower.estimation").estimate
 
 pytestmark = pytest.mark.filterwarnings("ignore::pydsse.PydsseWarning", "ignore::FutureWarning")
 CABLE = "NA2XS2Y 1x185 RM/25 12/20 kV"

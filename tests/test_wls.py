@@ -29,6 +29,7 @@ from tests.helpers import (
     dense_wls,
     every_meter,
     mpc,
+    needs_pandapower,
     plan_drift,
     quick_study,
     random_network,
@@ -196,6 +197,7 @@ def test_against_power_grid_model(network_of, case):
 
 @pytest.mark.parametrize("case", ["case33bw", "case33bw_meshed"])
 def test_against_pandapower(network_of, case):
+    needs_pandapower()
     network = network_of(case)
     drift, value, sigma = plan_drift(network)
     value = value + sigma * np.random.default_rng(1).standard_normal(len(value))

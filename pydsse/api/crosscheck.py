@@ -49,7 +49,7 @@ class CrosscheckResult(CrosscheckFindings):
         run: A dictionary of the settings, versions, counts, notes and warnings.
     """
 
-    def figures(self) -> "dict[str, Figure]":
+    def figures(self) -> dict[str, "Figure"]:  # noqa: UP037 - for inspect.signature
         """The report's plots by name."""
         from pydsse.report.crosscheck_figures import crosscheck_figures
 

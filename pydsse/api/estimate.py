@@ -81,7 +81,7 @@ class EstimateResult(EstimateFindings):
     def violations(self) -> pd.DataFrame:
         return self._streams.table("violations")
 
-    def figures(self) -> "dict[str, Figure]":
+    def figures(self) -> dict[str, "Figure"]:  # noqa: UP037 - for inspect.signature
         """The report's plots by name."""
         from pydsse.report.estimate_figures import estimate_figures
 

@@ -374,7 +374,7 @@ class Estimator:
         save_tree(path, {"estimator": json.dumps(about), **parts, "state": self._state})
 
     @classmethod
-    def load(cls, path: PathLike, method: Method | None = None) -> "Estimator":
+    def load(cls, path: PathLike, method: Method | None = None) -> Estimator:
         """The estimator that `save` wrote, ready for its next update.
 
         Args:
@@ -389,7 +389,7 @@ class Estimator:
         saved, live = load_tree(Path(path), _REMEDY), cls.__new__(cls)
         try:
             live._restore(saved, json.loads(saved["estimator"]), method, path)
-        except (KeyError, json.JSONDecodeError):
+        except KeyError, json.JSONDecodeError:
             raise InputError(f"{path} does not hold a whole estimator. {_REMEDY}") from None
         return live
 

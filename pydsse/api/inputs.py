@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from itertools import takewhile
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,8 +30,6 @@ from pydsse.tracking.shapes.calendar import Calendar
 from pydsse.tracking.shapes.keeper import Foreknowledge
 from pydsse.tracking.shapes.series import series_codes
 
-T = TypeVar("T")
-
 
 class Inputs(NamedTuple):
     given: Network
@@ -53,7 +51,7 @@ def warn(messages: Iterable[str]) -> list[str]:
     return messages
 
 
-def on_its_network(
+def on_its_network[T](
     case: Case, read: Callable[[Network], tuple[T, Meters]]
 ) -> tuple[Network, Network, list[str], T]:
     """The case's network, one that can carry its loads, any warning, and what was read on that.

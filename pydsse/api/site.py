@@ -3,16 +3,13 @@
 import inspect
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 from pydantic import BaseModel
 
 from pydsse.errors import InputError, suggestion
 from pydsse.io.site import EARLIER, SiteFile, is_site, laid_out, read_site
 from pydsse.settings.schema import FLAG_NAMES, CalibrationSettings, EstimatorSettings
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 #: The arguments that a site may give beside the settings proper, with their types.
 _ARGUMENTS: dict[str, Any] = dict.fromkeys(("method", "decimal", "date_order", "timezone"), str)
@@ -37,7 +34,10 @@ def _arguments(
     site: SiteFile, given: dict[str, Any], accepted: set[str], may_lack: bool
 ) -> dict[str, Any]:
     """What is `given` wins over the site."""
-    own = site_settings(site) | {"meters": site.meters, "case": site.case and site.path}
+    own: dict[str, Any] = site_settings(site) | {
+        "meters": site.meters,
+        "case": site.case and site.path,
+    }
     if "readings" in accepted and "readings" not in given:
         own["readings"] = site.readings(may_lack) or None
     own = {
@@ -50,7 +50,7 @@ def _arguments(
     return own
 
 
-def takes_site(
+def takes_site[**P, T](
     settings: type[BaseModel] | None = None, may_lack_readings: bool = False
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """For a function whose first argument is the case or the readings.
@@ -74,7 +74,7 @@ def takes_site(
             given[first] = path if first == "case" else more or None
             given = {FLAG_NAMES.get(k, k): value for k, value in given.items() if value is not None}
             own = _arguments(read_site(path), given, accepted, may_lack_readings)
-            return function(**{first: None} | own)  # type: ignore[call-arg]
+            return function(**{first: None, **own})  # type: ignore[call-arg, arg-type]
 
         return call
 

@@ -60,7 +60,7 @@ class StudyResult(StudyFindings):
         run: A dictionary of the settings, versions, notes and timings.
     """
 
-    def figures(self) -> "dict[str, Figure]":
+    def figures(self) -> dict[str, "Figure"]:  # noqa: UP037 - for inspect.signature
         """The report's plots by name."""
         from pydsse.report.study_figures import study_figures
 

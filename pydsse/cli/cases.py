@@ -25,7 +25,7 @@ _EXTRAS = {
 }
 
 
-def _deliver(title: str, table: "pd.DataFrame", out: Path | None) -> None:
+def _deliver(title: str, table: pd.DataFrame, out: Path | None) -> None:
     from pydsse.io.output.files import write_csv
     from pydsse.report.tables import text_table
 

@@ -131,7 +131,8 @@ def crosscheck(
     resume: opt.FleetResume = False,
 ) -> None:
     """Check the estimates and their error bars, by predicting meters that are withheld."""
-    if is_fleet(given := _as_keywords(dict(locals())) | {"hold": opt.added_up(hold)}):
+    given = _as_keywords(locals() | {"hold": opt.added_up(hold)})
+    if is_fleet(given):
         run_fleet("crosscheck", given)
         return
     out = given["out"] = out or terminal.new_folder("crosscheck")
@@ -180,7 +181,7 @@ def observe(
         raise ComputationError(f"The voltage at bus {unseen} is not determined. Add those meters.")
 
 
-def _draft_site(draft: "Draft", out: Path, case: str | None, dialect: dict[str, Any]) -> str:
+def _draft_site(draft: Draft, out: Path, case: str | None, dialect: dict[str, Any]) -> str:
     """Beside the list. It returns what to tell the user."""
     from pydsse.io.output.files import write_text
     from pydsse.io.site import site_text
@@ -193,8 +194,8 @@ def _draft_site(draft: "Draft", out: Path, case: str | None, dialect: dict[str, 
 
 
 def _with_live_tags(
-    site: "SiteFile", dialect: dict[str, Any], listen_s: float
-) -> tuple["Draft", list[str]]:
+    site: SiteFile, dialect: dict[str, Any], listen_s: float
+) -> tuple[Draft, list[str]]:
     """The draft for a site's sources and the files that it has so far, and a line on each."""
     require_extra()
     from pydsse.api.draft import draft, with_rows

@@ -29,7 +29,7 @@ def _is_sweep(given: dict[str, Any], out: Path, resume: bool) -> bool:
     return bool({"sweep", "variants"} & (given.keys() | saved.keys()))
 
 
-def _show_study(result: "pydsse.StudyResult", out: Path) -> None:
+def _show_study(result: pydsse.StudyResult, out: Path) -> None:
     from pydsse.report import study_text
 
     terminal.show(*study_text.method_tables(result), *study_text.paper_tables(result))
@@ -43,7 +43,7 @@ def _show_study(result: "pydsse.StudyResult", out: Path) -> None:
         raise ComputationError("A method gave no estimate at all. See n_failed in summary.csv.")
 
 
-def _show_sweep(result: "pydsse.SweepResult", out: Path) -> None:
+def _show_sweep(result: pydsse.SweepResult, out: Path) -> None:
     from pydsse.report.tables import text_table
 
     keys = list(result.table.columns[: result.table.columns.get_loc("n_seeds") + 1])
@@ -95,7 +95,7 @@ def study(
     timezone: opt.Timezone = None,
 ) -> None:
     """Simulate a feeder with MATPOWER or OpenDSS as the truth, and score the methods (600 s)."""
-    flags = locals() | {
+    flags: dict[str, Any] = locals() | {
         "pseudo": pseudo or None,
         "ami_means": ami_means or None,
         "realistic": realistic or None,
@@ -160,7 +160,10 @@ def simulate(
 ) -> None:
     """Write a data set: readings.csv and truth.csv (60 s of plan full at 2 s by default)."""
     out = out or terminal.new_folder("data")
-    given = locals() | {"ami_means": ami_means or None, "realistic": realistic or None}
+    given: dict[str, Any] = locals() | {
+        "ami_means": ami_means or None,
+        "realistic": realistic or None,
+    }
     from pydsse.report.study_text import truth_sentence
 
     given |= {name: opt.added_up(given[name]) for name in ("scada_period", "plan")}

@@ -39,7 +39,7 @@ def say_finding(lead: str, sentences: Iterable[str]) -> None:
     say(lead, *(f"  {sentence}" for sentence in sentences))
 
 
-def show(*tables: "TextTable") -> None:
+def show(*tables: TextTable) -> None:
     width = None if sys.stdout.isatty() else _PIPED_WIDTH
     console = Console(markup=False, highlight=False, emoji=False, width=width)
     for content in (table for table in tables if table.rows):

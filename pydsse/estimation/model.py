@@ -126,14 +126,14 @@ class FeederModel:
         floor[np.isin(self.pseudo.node, self.network.blank_loads)] = self.network.typical_load
         return value, np.maximum(np.sqrt(drift.stationary_variance[pseudo]), floor)
 
-    def on(self, network: Network) -> "FeederModel":
+    def on(self, network: Network) -> FeederModel:
         """The same for a network that differs only in the values of its parameters."""
         other = copy(self)
         other.network, other.system = network, replace(self.system, network=network)
         other.drift = Drift(other.system, self.drift.loads)
         return other
 
-    def with_shared_loads(self) -> "FeederModel":
+    def with_shared_loads(self) -> FeederModel:
         """The same, with each three-phase load whose phases are not metered as its components."""
         if not len(shared := shared_loads(self.network, self.meters)):
             return self

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from pydsse.arrays import Bools, Complexes, Floats
 from pydsse.estimation.model import FeederModel
@@ -12,8 +12,6 @@ from pydsse.grid.editing import CaseEditor
 from pydsse.grid.network import Network
 from pydsse.metering.holding import Held
 from pydsse.metering.parts import ChangedPhasors
-
-State = TypeVar("State")
 
 
 @dataclass(frozen=True)
@@ -102,7 +100,7 @@ class Diagnosis:
     misfit: Misfit | None = None
 
 
-class StateEstimator(Protocol[State]):
+class StateEstimator[State](Protocol):
     """An estimator keeps nothing between calls: its memory is a state that the caller holds.
 
     A state is a dataclass or named tuple of arrays, so that it can be saved. It is never changed
@@ -120,7 +118,7 @@ class StateEstimator(Protocol[State]):
 
 
 @runtime_checkable
-class Adaptable(Protocol[State]):
+class Adaptable[State](Protocol):
     """An estimator whose memory outlasts a change of the network's parameters."""
 
     def carried_over(self, state: State, earlier: Any) -> State:

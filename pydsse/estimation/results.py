@@ -55,7 +55,7 @@ class Estimate(Columns):
         state_variance: Floats,
         derived: Floats,
         derived_variance: Floats,
-    ) -> "Estimate":
+    ) -> Estimate:
         """Gather an estimator's arrays, and blank the times that failed, in place.
 
         `state_variance` is that of dVm/Vm and dθ of each node, interleaved.
@@ -98,12 +98,12 @@ class Residuals(Columns):
     tested: Floats  # the number of terms in that sum
 
     @classmethod
-    def unknown(cls, times: int, measurements: int) -> "Residuals":
+    def unknown(cls, times: int, measurements: int) -> Residuals:
         """All NaN, for the tables of a method that has no residual analysis."""
         shapes = [(times, measurements)] * 3 + [(times,)] * 4
         return cls(*(np.full(shape, np.nan) for shape in shapes))
 
-    def blank(self, times: Bools) -> "Residuals":
+    def blank(self, times: Bools) -> Residuals:
         """Set the results of failed estimates to NaN, in place. The variances are inputs."""
         if times.any():
             for array in self._columns()[1:]:
@@ -137,7 +137,7 @@ class Fit(Columns):
     residuals: Residuals
 
     @classmethod
-    def of(cls, estimate: Estimate, residuals: Residuals) -> "Fit":
+    def of(cls, estimate: Estimate, residuals: Residuals) -> Fit:
         return cls(estimate, residuals.blank(~estimate.converged))
 
     @property

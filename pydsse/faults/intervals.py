@@ -11,7 +11,7 @@ from pydsse.metering.meters import place_name
 def _places(network: Network, subject: Subject) -> list[str]:
     if subject is Subject.BRANCH:
         return list(map(str, network.branch_label))
-    return list(map(place_name, network.bus_label, network.port_name))
+    return list(map(place_name, network.bus_label, network.port_name, strict=True))
 
 
 def relative(fault: Fault, change: float) -> float:

@@ -31,7 +31,7 @@ class Subject(Enum):
 class Fault(NamedTuple):
     """One way in which a meter, a branch or a node is not as assumed."""
 
-    kind: "FaultKind"
+    kind: FaultKind
     which: int  # the index of the meter, the branch or the node
     size: float = 0.0  # in pu or radians; its kind says of what
     reactive: float = 0.0  # the mean Q of an injection that varies
@@ -40,7 +40,7 @@ class Fault(NamedTuple):
     def cause(self) -> str:
         return self.kind.cause
 
-    def plus(self, size: float) -> "Fault":
+    def plus(self, size: float) -> Fault:
         """With a further change of its own kind on top, as far as its bounds allow."""
         whole = (1 + self.size) * (1 + size) - 1 if self.kind.is_factor else self.size + size
         return self._replace(size=float(np.clip(whole, *self.kind.bounds)))
@@ -150,7 +150,7 @@ class FaultKind(int):
         """The meters, branches or nodes at which a linear screening tries it."""
         return False
 
-    def instead(self, which: int, sizes: Mapping["FaultKind", float], scene: Scene) -> Fault | None:
+    def instead(self, which: int, sizes: Mapping[FaultKind, float], scene: Scene) -> Fault | None:
         """A fault of this kind that may be the truth where the screening has found these sizes."""
         return None
 

@@ -177,7 +177,7 @@ def _foreign(mpc: Mapping[str, Any], bus: Floats, branch: Floats, name: str) -> 
 def _numbers(mpc: Mapping[str, Any], key: str, name: str) -> Floats:
     try:
         return np.array(mpc[key], dtype=float, ndmin=2, order="C")
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise InputError(
             f"Case {name}: {key} must hold numbers only, in rows of equal length."
         ) from None

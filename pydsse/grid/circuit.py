@@ -8,7 +8,7 @@ which gives the currents that enter its ends from the voltages at those ends.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,6 @@ PHASES = np.array(["a", "b", "c", "n"], dtype=object)
 GROUND, NEUTRAL = -1, 3  # a node, and a phase
 #: The class of the nearly ideal elements that tie a bus to one that stands beside it.
 LINK = "link"
-
-Table = TypeVar("Table", bound=Columns)
 
 
 class Device(IntEnum):
@@ -129,7 +127,7 @@ class Circuit:
     wiring: Wiring = Wiring()  # noqa: RUF009
 
     @classmethod
-    def from_tree(cls, saved: dict[str, Any]) -> "Circuit":
+    def from_tree(cls, saved: dict[str, Any]) -> Circuit:
         """From its tables as dictionaries of arrays."""
         tables: list[Any] = [Buses, Nodes, Elements, Ends, Entries, Loads]
         own = [table(**saved[table.__name__.lower()]) for table in tables]
@@ -151,7 +149,9 @@ class Circuit:
         return [f"{bus}.{number}" for bus, number in zip(buses, numbers[nodes], strict=True)]
 
 
-def table_of(kind: type[Table], rows: Sequence[tuple[Any, ...]], like: tuple[Any, ...]) -> Table:
+def table_of[Table: Columns](
+    kind: type[Table], rows: Sequence[tuple[Any, ...]], like: tuple[Any, ...]
+) -> Table:
     """Rows as a table. The row `like` gives the types and the shapes, even if there are none."""
     columns = zip(like, *rows, strict=True)
     return kind(*(np.array(c, object if isinstance(c[0], str) else None)[1:] for c in columns))

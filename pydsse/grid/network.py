@@ -151,7 +151,7 @@ class Network:
         turns = np.exp(2j * np.pi * np.random.default_rng(0).random((len(noise), 4)))
         self.resolution = _ROUNDING_MARGIN * np.abs(factor.solve(noise[:, None] * turns)).max()
 
-    def idealised(self, random: np.random.Generator) -> "Network":
+    def idealised(self, random: np.random.Generator) -> Network:
         """A copy for counting what meters see: unloaded, evenly scaled and without charging.
 
         No current flows at its `stored_voltage`.

@@ -26,7 +26,7 @@ class Neutrals(NamedTuple):
     of_node: Ints  # for every node, the neutral that its voltage is taken against, or GROUND
 
     @classmethod
-    def none(cls, size: int) -> "Neutrals":
+    def none(cls, size: int) -> Neutrals:
         return cls(np.arange(0), np.arange(0), np.full(size, GROUND))
 
     @property

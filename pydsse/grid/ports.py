@@ -74,7 +74,7 @@ def find_ports(bus: Ints, loads: dict[Pair, float]) -> Ports:
         port, loops = _forest(own)
         nodes = list(port)
         inverse = np.linalg.inv(_incidence(nodes, list(port.values()))).round()
-        mixing |= {(nodes[i], nodes[k]): entry for (i, k), entry in np.ndenumerate(inverse)}
+        mixing |= {(nodes[i], nodes[k]): float(entry) for (i, k), entry in np.ndenumerate(inverse)}
         for node, pair in port.items():
             pairs[node] = pair
         for pair, shares in zip(loops, (inverse @ _incidence(nodes, loops)).T, strict=True):

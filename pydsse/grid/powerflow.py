@@ -81,7 +81,9 @@ def _factorised_jacobian(network: Network, voltage: Complexes, load: Complexes) 
     y_port = network.y_port.tocoo()
     terms = network.across(voltage)[y_port.row] * np.conj(y_port.data * voltage[y_port.col])
     others = y_port.row, y_port.col, -1j * terms, terms
-    i, k, by_angle, by_magnitude = map(np.append, others, _own_terms(network, voltage, load))
+    i, k, by_angle, by_magnitude = map(
+        np.append, others, _own_terms(network, voltage, load), strict=True
+    )
     angle, magnitude = _unknowns(network).T
     rows = np.concatenate([angle[i], angle[i], magnitude[i], magnitude[i]])
     columns = np.concatenate([angle[k], magnitude[k], angle[k], magnitude[k]])

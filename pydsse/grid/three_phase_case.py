@@ -67,7 +67,7 @@ def _checked(mpc: Mapping[str, Any], name: str) -> dict[str, Floats]:
         width = WIDTHS.get(key, 1)
         try:
             own = np.array(mpc.get(key, ()), dtype=float, ndmin=2)
-        except (TypeError, ValueError):
+        except TypeError, ValueError:
             raise InputError(
                 f"Case {name}: {key} must hold numbers, in rows of equal length."
             ) from None

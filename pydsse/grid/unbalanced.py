@@ -252,8 +252,9 @@ class UnbalancedNetwork(Network):
         self.y_bus = summed(is_closed & (elements.device[element] != Device.SOURCE))
         self._y_whole = summed(is_closed)
         ports = (self.port_mixing @ self._y_whole + self._ports.of_voltages).tocoo()
-        diagonal = more[0][: self.size], more[1][: self.size], more[2][: self.size]
-        rows, columns, values = map(np.append, (ports.row, ports.col, ports.data), diagonal)
+        rows = np.append(ports.row, more[0][: self.size])
+        columns = np.append(ports.col, more[1][: self.size])
+        values = np.append(ports.data, more[2][: self.size])
         self.y_port = _matrix(rows, columns, values, square)
         self.y_from, self.y_to = (self._at_ends(side, y * is_closed) for side in (0, 1))
 
@@ -264,8 +265,9 @@ class UnbalancedNetwork(Network):
         branch_of_end[self._wires.end[side, with_end]] = with_end
         branch = branch_of_end[self.circuit.entries.row[kept]]
         own = (branch >= 0) & (entries != 0)
-        anchors = np.arange(count), (self.from_node, self.to_node)[side], np.zeros(count)
-        rows, columns, values = map(np.append, (branch[own], column[own], entries[own]), anchors)
+        rows = np.append(branch[own], np.arange(count))
+        columns = np.append(column[own], (self.from_node, self.to_node)[side])
+        values = np.append(entries[own], np.zeros(count))
         return _matrix(*self.neutrals.on_states(rows, columns, values), (count, self.size))
 
     def _links(self, one: Ints, other: Ints) -> sparse.csr_array:

@@ -43,7 +43,7 @@ class FileEntry(NamedTuple):
         return [str(self.folder.resolve()), self.pattern, self.layout.as_dict()]
 
     @classmethod
-    def from_json(cls, folder: str, pattern: str, layout: Mapping[str, Any]) -> "FileEntry":
+    def from_json(cls, folder: str, pattern: str, layout: Mapping[str, Any]) -> FileEntry:
         return cls(Path(folder), pattern, Layout(**layout))
 
 

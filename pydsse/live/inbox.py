@@ -51,7 +51,7 @@ class Delivery(NamedTuple):
     last_seen: list[float]  # for each instant, when its last reading came
     marks: dict[str, Any]
 
-    def of(self, rows: Bools) -> "Delivery":
+    def of(self, rows: Bools) -> Delivery:
         return self._replace(**{name: getattr(self, name)[rows] for name in self._fields[:5]})
 
     def count_as(self, outcome: Fate, remark: str = "") -> None:

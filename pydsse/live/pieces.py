@@ -38,17 +38,17 @@ class Piece:
     def __len__(self) -> int:
         return len(self.meter)
 
-    def __getitem__(self, rows: Bools) -> "Piece":
+    def __getitem__(self, rows: Bools) -> Piece:
         return replace(self, time=self.time[rows], meter=self.meter[rows], value=self.value[rows])
 
-    def without(self, rows: Bools, outcome: Fate, remark: str = "") -> "Piece":
+    def without(self, rows: Bools, outcome: Fate, remark: str = "") -> Piece:
         """Those rows are counted."""
         if not rows.any():
             return self
         self.source.count(outcome, int(rows.sum()), remark)
         return self[~rows]
 
-    def by_time(self) -> Iterator[tuple[int, "Piece"]]:
+    def by_time(self) -> Iterator[tuple[int, Piece]]:
         if len(times := sorted(set(self.time.tolist()))) == 1:
             yield times[0], self
         else:

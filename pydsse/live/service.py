@@ -121,7 +121,7 @@ class Service:
         link.start()
         running.callback(link.stop)
 
-    async def _finish(self, loop: "asyncio.Future[None]") -> None:
+    async def _finish(self, loop: asyncio.Future[None]) -> None:
         self._inbox.close()
         await loop
         self._ledger.note()

@@ -85,7 +85,7 @@ class Store:
         try:
             progress: dict[str, Any] = json.loads((self.folder / _PROGRESS).read_text("utf-8"))
             is_known = progress["format_version"] <= FORMAT_VERSION and progress["save"] >= 0
-        except (ValueError, KeyError, TypeError):
+        except ValueError, KeyError, TypeError:
             is_known = False
         if not is_known:
             raise InputError(

@@ -69,7 +69,7 @@ class LoadModel:
         load_sd: float,
         source_sd: float = 0.0,
         fitted: Iterable[FittedLoad] = (),
-    ) -> "LoadModel":
+    ) -> LoadModel:
         """Each of the case's loads deviates by the share `load_sd`, unless it is `fitted`.
 
         `theta` is the loads' rate of decay in 1/s, and `source_sd` the relative deviation of the

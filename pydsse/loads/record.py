@@ -30,7 +30,7 @@ class Record:
         steps = np.diff(self.time)
         return float(np.quantile(steps[steps > 0], 0.25))
 
-    def without_spikes(self) -> "Record":
+    def without_spikes(self) -> Record:
         """Drop lone readings that lie far outside all the rest: they are gross errors, not jumps.
 
         The rest is the range of the running median of three, and far is five times that range.

@@ -86,7 +86,7 @@ def _batches(changes: Ints) -> Iterator[slice]:
     """Runs of stretches that have about `_BATCH_CHANGES` changes together."""
     total = np.cumsum(changes + 1)
     stops = np.searchsorted(total, np.arange(_BATCH_CHANGES, total[-1], _BATCH_CHANGES))
-    return map(slice, [0, *stops], [*stops, len(changes)])
+    return map(slice, [0, *stops], [*stops, len(changes)], strict=True)
 
 
 class ProfileLoads:

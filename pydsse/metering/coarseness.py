@@ -46,7 +46,7 @@ class Changes(NamedTuple):
     usual: Floats  # about the lower quartile of its changes
 
     @classmethod
-    def before_any(cls, meters: int) -> "Changes":
+    def before_any(cls, meters: int) -> Changes:
         return cls(*np.repeat(np.c_[[np.nan, 0, 0, 0, np.inf, np.inf, 0, 0]], meters, axis=1))
 
 

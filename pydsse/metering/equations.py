@@ -133,7 +133,7 @@ def stiff_groups(network: Network, count: int) -> Ints:
         return np.arange(count)
     is_stiff = np.abs(network.y_from[np.arange(len(network.closed)), network.to_node]) > _STIFF
     ends = network.from_node[is_stiff], network.to_node[is_stiff]
-    return components(count, *map(np.append, ends, (network.ref, network.head)))
+    return components(count, *map(np.append, ends, (network.ref, network.head), strict=True))
 
 
 @lru_cache(maxsize=8)
@@ -161,7 +161,7 @@ class Equations:
     nodes: int
 
     @classmethod
-    def of(cls, network: Network, meters: Meters) -> "Equations":
+    def of(cls, network: Network, meters: Meters) -> Equations:
         return cls(meter_rows(network, meters), node_count(network))
 
     def __len__(self) -> int:

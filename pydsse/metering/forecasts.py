@@ -16,7 +16,7 @@ class LoadForecast(NamedTuple):
     least_share: Complexes  # of the variance `sd`², whatever the live meters suggest
     is_guessed: Complexes  # 1 if nothing is known of this load itself
 
-    def mapped(self, move: Callable[[Complexes], Complexes]) -> "LoadForecast":
+    def mapped(self, move: Callable[[Complexes], Complexes]) -> LoadForecast:
         """For the ports of another network."""
         return LoadForecast._make(map(move, self))
 

@@ -35,7 +35,7 @@ class Reports(Columns):
             object.__setattr__(self, "interval", np.zeros(len(self.meter)))
 
     @classmethod
-    def before_any(cls, meters: int) -> "Reports":
+    def before_any(cls, meters: int) -> Reports:
         """What `hold` starts from: for each meter, a report without a value from long ago."""
         never, ones = np.full(meters, -np.inf), np.ones(meters)
         return cls(never, never, np.arange(meters), ones * np.nan, ones)
@@ -63,11 +63,11 @@ class Held:
     value: Floats
     sigma: Floats
     age: Floats  # seconds since the value was sampled, and more for a mean
-    before: "Held | None" = None  # the same at each time's previous estimate
+    before: Held | None = None  # the same at each time's previous estimate
     expected: Expectation | None = None  # of the loads at all these times, from their shapes
 
     @classmethod
-    def empty(cls, meters: int) -> "Held":
+    def empty(cls, meters: int) -> Held:
         no_rows = np.zeros((0, meters))
         return cls(np.zeros(0), no_rows, no_rows, no_rows)
 
@@ -77,18 +77,18 @@ class Held:
     def __len__(self) -> int:
         return len(self.time)
 
-    def __getitem__(self, times: Ints | Bools | slice) -> "Held":
+    def __getitem__(self, times: Ints | Bools | slice) -> Held:
         before = None if self.before is None else self.before[times]
         time, value, sigma, age = (each[times] for each in self._arrays())
         return Held(time, value, sigma, age, before, self.expected)
 
-    def following(self, last: "Held") -> "Held":
+    def following(self, last: Held) -> Held:
         """With `before` filled in, given the single row that came before these."""
         pairs = zip(last._arrays(), self._arrays(), strict=True)
         time, value, sigma, age = (np.concatenate([first, rest[:-1]]) for first, rest in pairs)
         return replace(self, before=Held(time, value, sigma, age))
 
-    def last_row(self) -> "Held":
+    def last_row(self) -> Held:
         """A copy, which does not keep the other rows in memory."""
         return replace(self, before=None)[np.array([-1])]
 

@@ -87,7 +87,7 @@ class Meters(Columns):
     @classmethod
     def at(
         cls, kinds: Iterable[int], nodes: Ints, source: str, branches: Ints | None = None
-    ) -> "Meters":
+    ) -> Meters:
         """A meter of each kind at each node, or at each branch end (node, branch)."""
         each = np.array(list(kinds), dtype=np.int64)
         count = len(each) * len(nodes)
@@ -137,7 +137,7 @@ class Meters(Columns):
         is_vm, level = self.are(Kind.VM), 3 * network.island[self.node] + network.phase[self.node]
         return is_vm & (np.bincount(level, is_vm)[level] == 1)
 
-    def absent_from(self, others: "Meters") -> Bools:
+    def absent_from(self, others: Meters) -> Bools:
         """Which of these quantities none of the others measures."""
         taken = set(others._quantities())
         return np.array([key not in taken for key in self._quantities()], dtype=bool)

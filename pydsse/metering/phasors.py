@@ -16,7 +16,7 @@ class CurrentPhasors(NamedTuple):
     magnitude: Ints
 
     @classmethod
-    def of(cls, meters: Meters) -> "CurrentPhasors":
+    def of(cls, meters: Meters) -> CurrentPhasors:
         magnitudes, angles = (np.flatnonzero(meters.are(k)) for k in (Kind.I_MAG, Kind.I_ANG))
         places = np.column_stack([meters.node, meters.branch, meters.across])
         at = dict(zip(map(tuple, places[magnitudes].tolist()), magnitudes.tolist(), strict=True))

@@ -18,7 +18,7 @@ class Ticks(NamedTuple):
     length: int = 1
 
     @classmethod
-    def every(cls, step_s: float | None) -> "Ticks":
+    def every(cls, step_s: float | None) -> Ticks:
         return cls(max(1, round(TICKS_PER_S * (step_s or 0))))
 
     @property
@@ -81,7 +81,7 @@ class Schedule:
         dropout: float = 0.0,
         outages: Ints | None = None,
         ticks: Ticks = Ticks(),  # noqa: B008
-    ) -> "Schedule":
+    ) -> Schedule:
         """The plan's own timing, completed by the study's. μPMUs have no default impairments."""
         source = plan.meters.source
         slow = source != PMU

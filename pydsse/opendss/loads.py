@@ -87,7 +87,8 @@ class LoadReader:
 
     def _leg_powers(self, element: Any, legs: list[Leg]) -> Complexes:
         """As near to equal as its currents allow, which leave that around a delta open."""
-        drawn = 1e3 * as_complex(element.Powers) / BASE_VA / (3 if self.is_positive_sequence else 1)
+        drawn: Complexes = as_complex(element.Powers) * 1e3 / BASE_VA
+        drawn /= 3 if self.is_positive_sequence else 1
         is_wye = len(legs) == element.NumPhases > 1 and not legs[0][1][1]
         power = drawn[: len(legs)] if is_wye else np.full(len(legs), drawn.sum() / len(legs))
         across = np.array([self._across(leg) for leg in legs]) / BASE_VA

@@ -26,7 +26,7 @@ class _Ends(NamedTuple):
         is_same = np.array_equal(self.conductors, np.eye(len(matrix)))
         return matrix if is_same else self.conductors @ matrix @ self.conductors.T
 
-    def only(self, kept: Bools) -> "_Ends":
+    def only(self, kept: Bools) -> _Ends:
         return _Ends._make(each[kept] for each in self)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -97,6 +98,7 @@ class _Feeder:
         network, circuit = self._network, _circuit(self._network)
         assert network.dependence
         own, generators = network.dependence.loads, circuit.loads[circuit.loads.generates]
+        rows: list[tuple[Any, ...]]
         rows = [(*each, _model_of(own, n)) for n, each in enumerate(_described(own))]
         ends = np.append(network.bus_rows, -1)[np.array([network.port_start, network.port_return])]
         rows += [(*ends[:, port], 1.0, 1e-6 + 0j, _CONSTANT_POWER) for port in self._spare]

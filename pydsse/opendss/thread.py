@@ -12,16 +12,13 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 _NAME = "pydsse-opendss"
 _ONE_AT_A_TIME = threading.RLock()
 #: All contexts share these, the user's own too. With the first, a new one changes the folder.
 _FLAGS = dict.fromkeys(("AllowChangeDir", "AllowForms", "AllowEditor", "AllowDOScmd"), False)
 _FLAGS |= {"AdvancedTypes": False, "CompatFlags": False}
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 
 @cache
@@ -56,7 +53,7 @@ def _own_flags() -> Iterator[None]:
             setattr(engine, name, value)
 
 
-def on_own_thread(function: Callable[P, T]) -> Callable[P, T]:
+def on_own_thread[**P, T](function: Callable[P, T]) -> Callable[P, T]:
     """All use of an `Engine` goes through this."""
 
     flagged = _own_flags()(function)

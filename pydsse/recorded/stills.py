@@ -64,7 +64,7 @@ class Stills:
         )
         with np.errstate(invalid="ignore", over="ignore"):
             values = np.hstack([*voltages, *flows, *self._of_meters(chunk, rows)]).astype("<f4")
-        return list(map(Still, chunk.step.held.time[rows].tolist(), values))
+        return list(map(Still, chunk.step.held.time[rows].tolist(), values, strict=True))
 
 
 class Album:

@@ -114,7 +114,7 @@ class Stream:
         position = StreamPoint(-np.inf, state, setup.key, monitor, kept, shapes)
         return StreamState(-np.inf, position, position, kept[:0], kept[:0], np.inf, 0, 0)
 
-    def on(self, calendar: Calendar) -> "Stream":
+    def on(self, calendar: Calendar) -> Stream:
         """For times that have these dates."""
         if not self.method.capabilities.uses_shapes:
             return self

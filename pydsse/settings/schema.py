@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from datetime import datetime
 from numbers import Real
-from typing import Annotated, Any, Literal, Self, TypeVar, get_args
+from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -36,8 +36,6 @@ from pydsse.loads.profiles import Profiles
 from pydsse.metering.plans import NIGHTLY
 from pydsse.metering.schedule import Ticks
 
-T = TypeVar("T")
-
 
 def _as_list(value: Any) -> Any:
     """Take "1,2,4" or a single value where a list is wanted."""
@@ -48,7 +46,7 @@ def _as_list(value: Any) -> Any:
     return value if hasattr(value, "__len__") and not isinstance(value, str | Mapping) else [value]
 
 
-def _distinct(values: list[T]) -> list[T]:
+def _distinct[T](values: list[T]) -> list[T]:
     return list(dict.fromkeys(values))
 
 
@@ -109,7 +107,7 @@ def plain_name(value: Any) -> str:
 ProfileSource = Annotated[
     Any, BeforeValidator(_profile_source), PlainSerializer(plain_name, when_used="unless-none")
 ]
-Several = Annotated[
+type Several[T] = Annotated[
     list[T], BeforeValidator(_as_list), Field(min_length=1), AfterValidator(_distinct)
 ]
 Positive = Annotated[float, Field(gt=0)]

@@ -10,7 +10,7 @@ from pydsse.study.sweep import Job, Rows, run_point, warn_of_left_out_loads, wit
 from pydsse.workers.cluster import alone, on_dask
 
 
-def run_on_dask(jobs: Mapping[int, Job], address: str) -> Generator[tuple[int, Rows], None, None]:
+def run_on_dask(jobs: Mapping[int, Job], address: str) -> Generator[tuple[int, Rows]]:
     """As `run_locally`, on the scheduler at `address`. A lost worker's study runs again elsewhere.
 
     Example: `dict(run_on_dask({0: Job(case, settings, {})}, "tcp://127.0.0.1:8786"))`.

@@ -66,7 +66,7 @@ class Job:
     settings: StudySettings
     plans: Mapping[str, bytes]  # the content of each plan that is a file
 
-    def with_profiles(self, profiles: Profiles | None) -> "Job":
+    def with_profiles(self, profiles: Profiles | None) -> Job:
         return replace(self, settings=self.settings.model_copy(update={"profiles": profiles}))
 
 
@@ -212,8 +212,8 @@ def warn_of_left_out_loads(jobs: Iterable[Job]) -> None:
 
 
 def without_losses(
-    outcomes: Generator[tuple[int, Rows | Lost], None, None], advice: str = ""
-) -> Generator[tuple[int, Rows], None, None]:
+    outcomes: Generator[tuple[int, Rows | Lost]], advice: str = ""
+) -> Generator[tuple[int, Rows]]:
     """A sweep's table needs every study."""
     with closing(outcomes):
         for number, rows in outcomes:
@@ -222,7 +222,7 @@ def without_losses(
             yield number, rows
 
 
-def run_locally(jobs: Mapping[int, Job], workers: int) -> Generator[tuple[int, Rows], None, None]:
+def run_locally(jobs: Mapping[int, Job], workers: int) -> Generator[tuple[int, Rows]]:
     """Yield the number and the summary of each of the `jobs` as one of `workers` ends it.
 
     Example: `dict(run_locally({0: Job(case, settings, {})}, workers=1))`.

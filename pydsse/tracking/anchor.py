@@ -53,7 +53,7 @@ class Anchor:
     def is_regular(self) -> bool:
         return self._factors is not None
 
-    def on(self, grid: Grid) -> "Anchor":
+    def on(self, grid: Grid) -> Anchor:
         """For the same network with other loads at its operating point, and other factors."""
         other = copy(self)
         other._grid = grid

@@ -88,7 +88,7 @@ class Filter(ABC):
         return True
 
     def carried_over(
-        self, state: FilterState, earlier: "Filter", shift: Floats | None = None
+        self, state: FilterState, earlier: Filter, shift: Floats | None = None
     ) -> FilterState:
         """The state of a filter whose network had other taps, impedances or shunts, in this one.
 
@@ -97,7 +97,7 @@ class Filter(ABC):
         `shift` moves the estimate, by so much in each row of the power flow's specification. It
         is only about right, so the estimate also becomes that much less sure.
         """
-        if not all(map(np.array_equal, self._layout(), earlier._layout())):
+        if not all(map(np.array_equal, self._layout(), earlier._layout(), strict=True)):
             return self.initial_state()
         memory, change = copied(state.memory), self.model.drift.nodes / earlier.model.drift.nodes
         memory.point.voltage.view(complex)[:] *= change[0]

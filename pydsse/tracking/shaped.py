@@ -120,7 +120,7 @@ class ShapedFilter(FactoredFilter):
     def _is_power(self) -> Bools:
         return self.model.system.meters.are(*POWERS, Kind.I_MAG)
 
-    def expecting(self, expected: Expectation) -> "ShapedFilter":
+    def expecting(self, expected: Expectation) -> ShapedFilter:
         """The filter for the times that have this forecast."""
         own = copy(self)
         own._expected = expected

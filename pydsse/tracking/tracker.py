@@ -53,7 +53,7 @@ class TrackerState(NamedTuple):
     shaped: FilterState
 
     @classmethod
-    def of(cls, plain: FilterState, learnt: Learnt) -> "TrackerState":
+    def of(cls, plain: FilterState, learnt: Learnt) -> TrackerState:
         return cls(*plain, learnt, no_state(plain))
 
     @property
@@ -64,7 +64,7 @@ class TrackerState(NamedTuple):
     def of_filter(self) -> FilterState:
         return self.shaped if self.has_shapes else FilterState(*self[:3])
 
-    def with_filter(self, own: FilterState, learnt: Learnt) -> "TrackerState":
+    def with_filter(self, own: FilterState, learnt: Learnt) -> TrackerState:
         if self.has_shapes:
             return self._replace(learnt=learnt, shaped=own)
         return TrackerState(*own, learnt, self.shaped)
@@ -142,7 +142,7 @@ class Tracker:
             return TrackerState.of(self.filter.initial_state(), self._learner.initial_state)
 
     @np.errstate(all="ignore")
-    def carried_over(self, state: TrackerState, earlier: "Tracker") -> TrackerState:
+    def carried_over(self, state: TrackerState, earlier: Tracker) -> TrackerState:
         """The open window ends early, since its means must all be of one network."""
         state = earlier._own(state)
         if state.learnt.window.reports.any():

@@ -7,14 +7,14 @@ from collections.abc import Callable, Generator
 from typing import Any
 
 from pydsse.errors import ComputationError, InputError, PydsseWarning
-from pydsse.workers.local import Lost, Result
+from pydsse.workers.local import Lost
 
 _WAIT_FOR_WORKERS_S = 60.0
 _POLL_S, _ASK_FOR_WORKERS_S = 0.05, 1.0
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def alone(function: Callable[..., Result], *arguments: Any) -> Result:
+def alone[Result](function: Callable[..., Result], *arguments: Any) -> Result:
     """One task and one Octave for each Dask worker, however many threads the worker has."""
     with _ONE_AT_A_TIME:
         return function(*arguments)
@@ -29,7 +29,7 @@ def _connected(address: str) -> Any:
         ) from None
     try:
         return distributed.Client(address, timeout=20, set_as_default=False)
-    except (OSError, ValueError):
+    except OSError, ValueError:
         raise InputError(
             f"No Dask scheduler answers at {address}. Start one with `dask scheduler`."
         ) from None
@@ -59,9 +59,7 @@ def _outcome(future: Any) -> Any:
         raise ComputationError(f"Dask lost a task ({error}). Go on with --resume.") from None
 
 
-def on_dask(
-    submit: Callable[[Any], dict[Any, int]], address: str
-) -> Generator[tuple[int, Any], None, None]:
+def on_dask(submit: Callable[[Any], dict[Any, int]], address: str) -> Generator[tuple[int, Any]]:
     """As `on_processes`. `submit` gets Dask's client, and returns each future's number."""
     with _connected(address) as client:
         futures, next_look = submit(client), 0.0

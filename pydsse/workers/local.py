@@ -9,10 +9,7 @@ from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, suppress
-from typing import Any, NamedTuple, TypeVar
-
-Task = TypeVar("Task")
-Result = TypeVar("Result")
+from typing import Any, NamedTuple
 
 
 class Lost(NamedTuple):
@@ -44,7 +41,7 @@ class _Worker:
         self._arguments = 1, multiprocessing.get_context("spawn"), _exit_with_parent, (lifeline,)
         self.pool = ProcessPoolExecutor(*self._arguments)
 
-    def start(self, function: Callable[[Task], Result], task: Task) -> Future[Result]:
+    def start[Task, Result](self, function: Callable[[Task], Result], task: Task) -> Future[Result]:
         try:
             return self.pool.submit(function, task)
         except BrokenProcessPool:
@@ -60,9 +57,9 @@ def _outcome(future: Future[Any]) -> Any:
         return Lost("A worker process ended unexpectedly")
 
 
-def on_processes(
+def on_processes[Task, Result](
     function: Callable[[Task], Result], tasks: Mapping[int, Task], count: int
-) -> Generator[tuple[int, Result | Lost], None, None]:
+) -> Generator[tuple[int, Result | Lost]]:
     """Yield the number and the result of each task, as one of so many processes ends it."""
     theirs, ours = multiprocessing.Pipe(duplex=False)
     workers = [_Worker(theirs) for _ in range(min(count, len(tasks)))]

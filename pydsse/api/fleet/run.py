@@ -113,7 +113,7 @@ def _recorded(out: Path, task: FeederTask, outcome: Summary | Lost, digest: str)
 
 def _outcomes(
     tasks: dict[int, FeederTask], jobs: int, scheduler: str | None
-) -> Generator[tuple[int, Summary | Lost], None, None]:
+) -> Generator[tuple[int, Summary | Lost]]:
     def submit(client: Any) -> dict[Any, int]:
         return {client.submit(alone, run_feeder, own, pure=False): n for n, own in tasks.items()}
 

@@ -19,7 +19,8 @@ class Coupling:
     def __init__(self, network: Network, meters: Meters, rows: Ints) -> None:
         parts, stack = parts_of(network, meters), phasors(network)
         order = np.argsort(parts.phasor)
-        meter, phasor, scale, self._plus, self._minus = (each[order] for each in parts)
+        meter, phasor, scale = parts.meter[order], parts.phasor[order], parts.scale[order]
+        self._plus, self._minus = parts.plus[order], parts.minus[order]
         self._currents, kind = stack[phasor], meters.kind[meter]
         self._of_magnitude, self._of_angle = kind == Kind.I_MAG, kind == Kind.I_ANG
         self._turn = scale * np.where(np.isin(kind, (Kind.P_INJ, Kind.P_FLOW)), 1, 1j)

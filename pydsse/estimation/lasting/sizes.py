@@ -64,7 +64,7 @@ class MeanResiduals(NamedTuple):
     redundancy: Floats
 
     @classmethod
-    def of(cls, errors: LastingErrors, mean: Blocks, sigma: Floats) -> "MeanResiduals":
+    def of(cls, errors: LastingErrors, mean: Blocks, sigma: Floats) -> MeanResiduals:
         """Each meter is weighed with its constant too, so that its residual is mostly its own."""
         sd, real = errors.prior_sd(mean.reading[0], sigma**2), slice(errors.count)
         of_meters, root_weight = np.arange(len(sd)) < errors.meters.columns, mean.root_weight.copy()

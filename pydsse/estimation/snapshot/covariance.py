@@ -81,7 +81,7 @@ class SnapshotGain:
     @classmethod
     def of(
         cls, drift: Drift, weight: Floats, matrices: tuple[Floats, Floats, Floats]
-    ) -> "SnapshotGain":
+    ) -> SnapshotGain:
         """`matrices` are those of a `Sensitivity`, at the point of linearisation."""
         given, (voltages, measurements, derived) = drift.specification, matrices
         weighted = weight @ measurements

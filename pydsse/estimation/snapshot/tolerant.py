@@ -80,7 +80,7 @@ class Tolerant:
         state, plain = self._inner.step(state, widened, wanted[wanted])
         assert plain
         given = replace(plain.measured, sigma=measured.sigma)
-        own = vars(plain) | {"measured": given, "estimate": _widened(plain.estimate, added)}
+        own = vars(replace(plain, measured=given, estimate=_widened(plain.estimate, added)))
         return state, WidenedStep(**own, plain=plain, added=added)
 
     def diagnose(self, step: Step) -> Diagnosis:

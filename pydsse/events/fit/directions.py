@@ -32,7 +32,7 @@ class Linearised:
     jacobian: Floats
 
     @classmethod
-    def of(cls, found: Fitted) -> "Linearised":
+    def of(cls, found: Fitted) -> Linearised:
         nodes = found.nodes
         own = found.assumed.system.linearised(nodes, found.value, found.variance)
         return cls(found.assumed, nodes, *own)
@@ -40,18 +40,18 @@ class Linearised:
     def __len__(self) -> int:
         return len(self.nodes)
 
-    def __getitem__(self, rows: slice | Bools) -> "Linearised":
+    def __getitem__(self, rows: slice | Bools) -> Linearised:
         arrays = self.fitted, self.residual, self.root_weight, self.jacobian
         return Linearised(self.assumed, self.nodes[rows], *(each[rows] for each in arrays))
 
-    def mean(self) -> "Linearised":
+    def mean(self) -> Linearised:
         """One problem with the mean residuals and the summed weights, for a quick screening."""
         weight = self.root_weight**2
         whole = weight.sum(axis=0, keepdims=True)
         residual = np.sum(weight * self.residual, axis=0) / np.where(whole > 0, whole, 1)
         return replace(self[-1:], residual=residual, root_weight=np.sqrt(whole))
 
-    def means(self, group: Ints) -> "Linearised":
+    def means(self, group: Ints) -> Linearised:
         """The same for each group of the snapshots, at the mean of their states.
 
         A forecast errs alike in them all, and so gains no weight.

@@ -119,7 +119,7 @@ class Assumed:
         level = np.median(np.nan_to_num(np.abs(value[:, own] / expected), nan=1), axis=1)
         return np.where(level < EVENTS.light_load, level.clip(min=_LIGHTEST_LOAD), 1)
 
-    def readings_like(self, found: "Fitted") -> Floats:
+    def readings_like(self, found: Fitted) -> Floats:
         """What the real meters would read at the loads and sources that a fit has found.
 
         That fit's network has the same nodes, but may have other parameters.

@@ -71,7 +71,7 @@ class MonitorMemory:
     #: The last step of each parameter that has been seen to move.
     movers: Floats = field(default_factory=lambda: as_rows(()))
 
-    def copy(self) -> "MonitorMemory":
+    def copy(self) -> MonitorMemory:
         return replace(self, log=self.log.copy())
 
     def keep(self, rounds: list[Round]) -> None:

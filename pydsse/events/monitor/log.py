@@ -44,13 +44,13 @@ class Event(NamedTuple):
         rows, number = self.rival_faults[:, :-1], self.rival_faults[:, -1]
         return [from_rows(rows[number == each]) for each in dict.fromkeys(number.tolist())]
 
-    def of(self, faults: Faults) -> "Event":
+    def of(self, faults: Faults) -> Event:
         return self._replace(fault=faults[0], other_faults=as_rows(faults[1:]))
 
-    def confirmed(self) -> "Event":
+    def confirmed(self) -> Event:
         return self.doubting([])._replace(acted_on=True, awaits_next_round=False)
 
-    def doubting(self, rivals: Sequence[Faults]) -> "Event":
+    def doubting(self, rivals: Sequence[Faults]) -> Event:
         rows = [(*fault, number) for number, each in enumerate(rivals) for fault in each]
         return self._replace(rival_faults=np.array(rows, dtype=float).reshape(-1, 5))
 
@@ -66,7 +66,7 @@ class EventLog:
     events: dict[str, Event] = field(default_factory=lambda: defaultdict(Event))
     count: int = 0
 
-    def copy(self) -> "EventLog":
+    def copy(self) -> EventLog:
         return EventLog(defaultdict(Event, self.events), self.count)
 
     def find(self, kind: int, which: int | None = None) -> list[Event]:
@@ -81,7 +81,7 @@ class EventLog:
     def assumed(self) -> Faults:
         return as_handled(fault for event in self.lasting for fault in event.faults)
 
-    def back_to(self, earlier: "EventLog") -> list[Event]:
+    def back_to(self, earlier: EventLog) -> list[Event]:
         """The rows that take back all that was told since an earlier state of this log."""
         raised = [event for event in self.events.values() if event.number > earlier.count]
         changed = [

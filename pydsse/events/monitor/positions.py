@@ -21,15 +21,15 @@ class Stated(NamedTuple):
     ratio: Floats
 
     @classmethod
-    def of(cls, network: Network) -> "Stated":
+    def of(cls, network: Network) -> Stated:
         return cls(1.0 * network.closed, network.tap_ratio)
 
     @classmethod
-    def at_first(cls, network: Network) -> "Stated":
+    def at_first(cls, network: Network) -> Stated:
         is_open = np.isin(np.arange(len(network.closed)), network.open_at_first)
         return cls(1.0 * (network.closed & ~is_open), network.tap_ratio)
 
-    def faults(self, in_case: "Stated") -> Faults:
+    def faults(self, in_case: Stated) -> Faults:
         """How these positions differ from the case's."""
         if self is in_case:
             return ()

@@ -21,7 +21,7 @@ class Watched(NamedTuple):
     nodes: Ints
 
     @classmethod
-    def of(cls, mended: Mended, meters: Meters, faults: Faults) -> "Watched":
+    def of(cls, mended: Mended, meters: Meters, faults: Faults) -> Watched:
         out = np.unique(left_out(meters, faults))
         freed = [f.which for f in faults if f.kind == INJECTION and not len(left_out(meters, (f,)))]
         nodes = np.unique(np.array(freed, dtype=int))
@@ -42,7 +42,7 @@ class Errors(NamedTuple):
     estimate: Floats
 
     @classmethod
-    def of(cls, watched: Watched, snapshots: Snapshots, found: Fitted) -> "Errors":
+    def of(cls, watched: Watched, snapshots: Snapshots, found: Fitted) -> Errors:
         estimate, zeros = found.fit.estimate, np.zeros((len(snapshots), 2 * len(watched.nodes)))
         value = np.where(snapshots.fresh, snapshots.value, np.nan)[:, watched.meters]
         error = np.hstack([value, zeros]) - estimate.derived

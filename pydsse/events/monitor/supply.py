@@ -29,7 +29,7 @@ class Signs(NamedTuple):
     heavy: Bools  # so much that no drift would end it within a round
 
     @classmethod
-    def of(cls, meters: Meters, value: Floats, sigma: Floats, usable: Bools) -> "Signs":
+    def of(cls, meters: Meters, value: Floats, sigma: Floats, usable: Bools) -> Signs:
         is_vm, size = meters.are(Kind.VM) & usable, np.abs(value) / sigma
         flows = usable & ~is_vm & ~meters.are(*ANGLES)
         lit = is_vm & (value > EVENTS.live_pu)

@@ -25,11 +25,11 @@ class Cadence(Columns):
     delay: Floats  # how long after their sampling its reports have lately arrived, at most
 
     @classmethod
-    def before_any(cls, meters: int) -> "Cadence":
+    def before_any(cls, meters: int) -> Cadence:
         never, unknown, zero = np.full(meters, -np.inf), np.full(meters, np.nan), np.zeros(meters)
         return cls(never, unknown, zero + 1, -never, unknown, zero.astype(int), never, zero, zero)
 
-    def after(self, reports: Reports, elapsed: float) -> "Cadence":
+    def after(self, reports: Reports, elapsed: float) -> Cadence:
         """With the next reports, which arrived in `elapsed` seconds."""
         reports = reports[np.argsort(reports.sampled, kind="stable")]
         reports = reports[reports.sampled > self.newest[reports.meter]]
@@ -55,7 +55,7 @@ class Cadence(Columns):
             delay=delay,
         )
 
-    def with_changes(self, squared: Floats) -> "Cadence":
+    def with_changes(self, squared: Floats) -> Cadence:
         """Learn from one more change of each meter, where it is not NaN. A jump counts little."""
         usual = self.usual_change
         step = np.minimum(squared, 9 * (usual + self.sigma**2)) - usual

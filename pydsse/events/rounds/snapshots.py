@@ -28,7 +28,7 @@ class Snapshots(Columns):
     variance: Floats  # with that of the interpolation
     fresh: Bools  # False where the value is only the last one known
 
-    def widened(self, variance: Floats) -> "Snapshots":
+    def widened(self, variance: Floats) -> Snapshots:
         """With this much more variance of each meter's own."""
         return replace(self, noise=self.noise + variance, variance=self.variance + variance)
 

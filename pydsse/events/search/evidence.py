@@ -28,12 +28,12 @@ class Round:
     spiked: Bools  # its report is known as a spike, and is not used
 
     @classmethod
-    def of(cls, snapshots: Snapshots, normalised: Floats, information: Floats) -> "Round":
+    def of(cls, snapshots: Snapshots, normalised: Floats, information: Floats) -> Round:
         best, meters = information.argmax(axis=0), np.arange(information.shape[1])
         return cls(snapshots, best, normalised[best, meters], np.zeros(len(meters), dtype=bool))
 
     @classmethod
-    def blank(cls) -> "Round":
+    def blank(cls) -> Round:
         none = np.zeros(0)
         return cls(
             Snapshots(none, none > 0, none, none, none, none > 0), none.astype(int), none, none > 0
@@ -47,7 +47,7 @@ class Round:
         """Whether its snapshots rest only on reports from before that time."""
         return bool(self.snapshots.time[-1] + (0 if self.is_simultaneous else round_s) < time)
 
-    def without(self, meter: int, time: float, reach: float) -> "Round":
+    def without(self, meter: int, time: float, reach: float) -> Round:
         """With a meter's spike marked, if it lies within `reach` of one of the snapshots."""
         if np.abs(self.snapshots.time - time).min() >= reach:
             return self
@@ -115,10 +115,10 @@ class Scatter(NamedTuple):
     weight: float  # the rounds that it rests on
 
     @classmethod
-    def at_first(cls, meters: int) -> "Scatter":
+    def at_first(cls, meters: int) -> Scatter:
         return cls(np.full(meters, EVENTS.first_scatter), EVENTS.first_scatter_weight)
 
-    def after(self, rounds: Sequence[Round]) -> "Scatter":
+    def after(self, rounds: Sequence[Round]) -> Scatter:
         if len(rounds) < 2 or rounds[-1].is_simultaneous:
             return self
         last, newest = rounds[-2].normalised, rounds[-1].normalised
@@ -144,13 +144,13 @@ class Allowance(NamedTuple):
     accepted: Floats  # the square of one that was looked into, and was no fault
 
     @classmethod
-    def none(cls, meters: int) -> "Allowance":
+    def none(cls, meters: int) -> Allowance:
         return cls(*np.zeros((4, meters)))
 
     @np.errstate(all="ignore")
     def renewed(
         self, fitter: Fitter, assumed: Faults, rounds: Sequence[Round], meter: int
-    ) -> "Allowance":
+    ) -> Allowance:
         """At the present loads, and with constants as large as these rounds show."""
         tolerance = Tolerance(fitter, assumed, best_snapshots(rounds, meter))
         normalised, every = (
@@ -176,7 +176,7 @@ class Allowance(NamedTuple):
             self.accepted,
         )
 
-    def accepting(self, rounds: Sequence[Round], meters: Bools) -> "Allowance":
+    def accepting(self, rounds: Sequence[Round], meters: Bools) -> Allowance:
         """So that these meters' residuals are not looked into again, unless they change."""
         mean = np.mean([each.normalised for each in rounds], axis=0)
         accepted = np.where(meters, mean**2, self.accepted)

@@ -61,12 +61,12 @@ class Balance:
         ignored = np.where(self.meters.are(Kind.VM), _IGNORED * variance**0.5, np.inf)
         return 1 / np.append(np.where(series.is_used, np.sqrt(variance), ignored), sd)
 
-    def of_levels(self, series: EvenSeries) -> "Comparison":
+    def of_levels(self, series: EvenSeries) -> Comparison:
         """Of the readings themselves. A load without a meter may then be almost anything."""
         weights = self._root_weights(series, series.variance, EVENTS.vague, EVENTS.unbalance)
         return Comparison(self, series, weights)
 
-    def of_changes(self, series: EvenSeries) -> "Comparison":
+    def of_changes(self, series: EvenSeries) -> Comparison:
         """Of their changes with time. A load without a meter changes about as those with one do."""
         own, share = series.is_used & self.meters.are(Kind.P_INJ), EVENTS.load_change
         if own.any():

@@ -40,10 +40,10 @@ class EvenSeries:
         """The times at which most meters have reported."""
         return np.asarray(self.fresh[:, self.is_used].mean(axis=1) > 0.5)
 
-    def without(self, meters: Ints) -> "EvenSeries":
+    def without(self, meters: Ints) -> EvenSeries:
         return replace(self, is_used=self.is_used & ~np.isin(np.arange(len(self.sigma)), meters))
 
-    def with_values(self, meters: Ints, value: Floats, fresh: Bools) -> "EvenSeries":
+    def with_values(self, meters: Ints, value: Floats, fresh: Bools) -> EvenSeries:
         changed = replace(self, value=self.value.copy(), fresh=self.fresh.copy())
         changed.value[:, meters], changed.fresh[:, meters] = value, fresh
         return changed

@@ -127,7 +127,7 @@ def _by_matpower(path: Path, content: bytes, session: Session) -> Case:
     if not path.is_relative_to(find_matpower()) and path.parent != BUNDLED_CASES:
         try:
             theirs = run_power_flow(session, network := build_network(loaded))
-        except (InputError, OctaveCallError):
+        except InputError, OctaveCallError:
             pass  # it may be loaded only to be mended, and whatever needs its network will say why
         else:
             check_against(network, theirs, "MATPOWER")

@@ -137,7 +137,7 @@ class Layout(BaseModel):
         """With these keys, where it has none of its own."""
         return self.with_(**{k: v for k, v in keys.items() if getattr(self, k) in (None, {})})
 
-    def overlaid(self, other: "Layout") -> Self:
+    def overlaid(self, other: Layout) -> Self:
         """The other's keys win, but tables and the columns to ignore add up."""
         own = {key: getattr(other, key) for key in other.as_dict()}
         for key, value in own.items():

@@ -48,7 +48,7 @@ class TagEntries(NamedTuple):
     def rows(self) -> Ints:
         return self.chunk.rows[self.at]
 
-    def of(self, chosen: Ints | Bools) -> "TagEntries":
+    def of(self, chosen: Ints | Bools) -> TagEntries:
         return self._replace(**{n: getattr(self, n)[chosen] for n in self._fields[3:]})
 
     def gathered(self, columns: list[Texts]) -> Texts:
@@ -71,7 +71,7 @@ class Read(NamedTuple):
 class _HeadedRows:
     """The rows under one header. An archive or a workbook may have several such parts."""
 
-    def __init__(self, layout: Layout, first: Chunk, reader: "LayoutReader") -> None:
+    def __init__(self, layout: Layout, first: Chunk, reader: LayoutReader) -> None:
         self.layout, self.origin, self._reader = layout, first.origin, reader
         sample = FirstRows(first, reader.hints.tags, reader.numbers)
         self.described, self._values = sample.described, layout.values or ()

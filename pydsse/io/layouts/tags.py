@@ -24,7 +24,7 @@ class KnownTags(NamedTuple):
     endings: frozenset[str] = frozenset()  # the whole, or what stands after a dot
 
     @classmethod
-    def of(cls, names: Iterable[str]) -> "KnownTags":
+    def of(cls, names: Iterable[str]) -> KnownTags:
         cuts = [(own, at) for own in (name.split(".") for name in names) for at in range(len(own))]
         return cls(
             frozenset(tidy(".".join(own)) for own, at in cuts if not at),

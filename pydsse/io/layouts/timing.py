@@ -40,7 +40,7 @@ class Timing(NamedTuple):
     length: Floats  # of the interval that ends then, or NaN
     clock: Clock | None
 
-    def of(self, rows: Ints | Bools) -> "Timing":
+    def of(self, rows: Ints | Bools) -> Timing:
         return Timing(self.sampled[rows], self.arrived[rows], self.length[rows], self.clock)
 
 

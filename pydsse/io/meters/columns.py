@@ -133,7 +133,7 @@ class MeterReader:
         meter, factor = np.full(len(first), -1), np.ones(len(first))
         for number, (kind, unit, name, phase, *where) in enumerate(zip(*described, strict=True)):
             try:
-                code, (bus, to_bus, branch) = _kind(kind), map(_label, where, _PLACE)
+                code, (bus, to_bus, branch) = _kind(kind), map(_label, where, _PLACE, strict=True)
                 place = self._find(Place(code, bus, to_bus, branch, phase))
                 factor[number] = self._factor(place, unit)
                 meter[number] = self.found.setdefault((place, name), len(self.found))
@@ -208,8 +208,8 @@ def located(
     source = np.full(len(kind), RECORDED, dtype=object)
     meters = Meters(kind, network.index_of(bus), index, source, name)
     if network.has_phases and len(meters):
-        places = map(Place, kind.tolist(), bus.tolist(), index * 0, branch, phase)
-        found = map(PhasePlaces(network).node_and_across, places, index.tolist())
+        places = map(Place, kind.tolist(), bus.tolist(), index * 0, branch, phase, strict=True)
+        found = map(PhasePlaces(network).node_and_across, places, index.tolist(), strict=True)
         meters.node[:], meters.across[:] = np.array(list(found)).T
     return meters, np.where(meters.are(Kind.I_MAG), 1, 1 / meters.unit_scale(network))
 

@@ -100,7 +100,7 @@ class MeterList(Columns):
 
     def places(self, by_phase: bool) -> list[Place]:
         columns = self.kind, self.bus, self.to_bus, self.branch, self.phase * by_phase
-        return list(map(Place, *(column.tolist() for column in columns)))
+        return list(map(Place, *(column.tolist() for column in columns), strict=True))
 
     def located(self, network: Network) -> tuple[Meters, Floats]:
         meters, to_pu = located(network, self.kind, self.bus, self.branch, self.phase, self.name)

@@ -29,7 +29,7 @@ def _place(geo: object) -> tuple[float, float]:
     try:
         x, y = json.loads(str(geo))["coordinates"][:2]
         return float(x), float(y)
-    except (ValueError, KeyError, TypeError):
+    except ValueError, KeyError, TypeError:
         return np.nan, np.nan
 
 

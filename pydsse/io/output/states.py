@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from pydsse.faults.kind import FaultKind
 from pydsse.faults.registry import KINDS
 from pydsse.io.output.files import replacing
 
-T = TypeVar("T")
 #: A file's content: arrays, numbers and texts in nested dictionaries.
 Tree = dict[str, Any]
 #: The version of the checkpoint, and of the Estimator's file, that first had each of these parts.
@@ -59,12 +58,12 @@ def load_tree(path: Path, remedy: str) -> Tree:
                     owner = owner.setdefault(parent, {})
                 array = array.astype(object) if array.dtype.kind == "U" else array
                 owner[key] = array if array.ndim else array.item()
-    except (zipfile.BadZipFile, ValueError, EOFError):
+    except zipfile.BadZipFile, ValueError, EOFError:
         raise InputError(f"{path} is damaged, or was not saved by pydsse. {remedy}") from None
     return tree
 
 
-def restored(template: T, saved: Any, version: float = math.inf) -> T:
+def restored[T](template: T, saved: Any, version: float = math.inf) -> T:
     """What was saved, with the types of `template`.
 
     A file holds the names of fields, and no name of a class or a module. A dictionary may have any

@@ -31,7 +31,7 @@ class AssemblyState(Columns):
     gap: Floats  # the shortest time between its reports
 
     @classmethod
-    def before_any(cls, meters: int) -> "AssemblyState":
+    def before_any(cls, meters: int) -> AssemblyState:
         never, unknown = np.full(meters, -np.inf), np.full(meters, np.nan)
         return cls(never, unknown, unknown, Reports.before_any(meters), -never)
 

@@ -29,7 +29,7 @@ def describes_itself(source: TableLike, dialect: Dialect) -> bool:
     """Whether its rows give all that a meter list would, and name no meter of one."""
     try:
         found = DESCRIBED.find(next(LayoutReader(source, Hints(dialect)).table.chunks()).header)
-    except (InputError, StopIteration):
+    except InputError, StopIteration:
         return False
     return (
         found.keys() >= {*DESCRIBED.required}

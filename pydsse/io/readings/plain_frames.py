@@ -32,7 +32,7 @@ class PlainFrames:
             return np.fromiter(
                 map(self._number.__getitem__, column.tolist()), np.int64, len(column)
             )
-        except (KeyError, TypeError):
+        except KeyError, TypeError:
             return None
 
     def _seconds(self, column: pd.Series, clock: Clock) -> Floats | None:

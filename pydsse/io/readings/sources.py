@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ from pydsse.io.tables.values import missed_notes
 from pydsse.metering.meters import POWERS
 
 #: One table, or several that are read as one.
-Sources: TypeAlias = TableLike | Sequence[TableLike]
+type Sources = TableLike | Sequence[TableLike]
 
 
 def as_list(sources: Sources | None) -> list[TableLike]:

@@ -47,7 +47,7 @@ class TableSummary:
     tags: list[TagSummary]
     notes: list[str]
 
-    def overlaps(self, other: "TableSummary") -> bool:
+    def overlaps(self, other: TableSummary) -> bool:
         """Files that only touch follow each other."""
         (a, b), (c, d) = (
             np.add(t.span, t.clock.since_1970 if t.clock else 0) for t in (self, other)

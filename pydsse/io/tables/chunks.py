@@ -94,7 +94,7 @@ class Chunk:
     positions: Mapping[str, int] = field(default_factory=dict)  # of the columns in the header
     origin: Origin = Origin()
 
-    def __getitem__(self, rows: Ints | Bools | slice) -> "Chunk":
+    def __getitem__(self, rows: Ints | Bools | slice) -> Chunk:
         columns = {name: column[rows] for name, column in self.columns.items()}
         return replace(self, rows=self.rows[rows], columns=columns)
 
@@ -102,7 +102,7 @@ class Chunk:
         return self.header[self.positions[name]].strip() if name in self.positions else ""
 
     @classmethod
-    def joined(cls, chunks: Sequence["Chunk"]) -> "Chunk":
+    def joined(cls, chunks: Sequence[Chunk]) -> Chunk:
         columns = {n: np.concatenate([c.columns[n] for c in chunks]) for n in chunks[0].columns}
         return cls(np.concatenate([chunk.rows for chunk in chunks]), columns)
 

@@ -34,11 +34,11 @@ class Clock:
         return [origin, self.offsets]
 
     @classmethod
-    def from_json(cls, origin: float | str, offsets: list[Any]) -> "Clock":
+    def from_json(cls, origin: float | str, offsets: list[Any]) -> Clock:
         own = pd.Timestamp(origin) if isinstance(origin, str) else origin
         return cls(own, tuple(map(tuple, offsets)))
 
-    def with_offsets(self, *others: Offsets) -> "Clock":
+    def with_offsets(self, *others: Offsets) -> Clock:
         """Clocks do not change twice in a week. Offsets that do are of several zones, and go."""
         every = sorted(chain(self.offsets, *others))
         changes = [next(same) for _, same in groupby(every, key=lambda each: each[1])]
@@ -69,7 +69,7 @@ class Clock:
             return "seconds"
         return "date-times with a zone" if self.origin.tzinfo else "date-times without a zone"
 
-    def seconds_after(self, other: "Clock") -> float:
+    def seconds_after(self, other: Clock) -> float:
         """From another clock's origin to this one's. They must be of one kind."""
         shift = self.origin - other.origin
         return shift if isinstance(shift, float) else shift / pd.Timedelta(seconds=1)

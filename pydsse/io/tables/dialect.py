@@ -21,7 +21,7 @@ def find_zone(name: str | None) -> tzinfo | None:
         return timezone(-offset if fixed[1] == "-" else offset)
     try:
         return ZoneInfo(name) if name else None
-    except (KeyError, ValueError, OSError):
+    except KeyError, ValueError, OSError:
         raise InputError(
             f"Unknown time zone '{name}'. Use a name like Europe/Paris, or one like UTC+01:00."
         ) from None

@@ -72,7 +72,7 @@ def nem12_rows(path: Path, errors: ParseErrors) -> Iterator[tuple[int, list[str]
         for number, records in _days(csv.reader(file, delimiter=separator), errors):
             try:
                 readings = _readings(records)
-            except (ValueError, LookupError, ZeroDivisionError):
+            except ValueError, LookupError, ZeroDivisionError:
                 cause = (
                     "this day does not fit the record 200 above it; check its date and its values"
                 )

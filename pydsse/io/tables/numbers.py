@@ -119,7 +119,7 @@ class Numbers:
         try:
             filled = np.where(column == "", np.nan, column) if column.dtype == object else column
             return filled.astype(float)
-        except (TypeError, ValueError):
+        except TypeError, ValueError:
             return None
 
     def quietly(self, column: Texts) -> Floats:

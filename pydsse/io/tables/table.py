@@ -7,7 +7,7 @@ from dataclasses import replace
 from fnmatch import fnmatch
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,8 +24,8 @@ from pydsse.io.tables.parse_errors import ParseErrors
 from pydsse.io.tables.workbooks import Sheet, sheets_of
 from pydsse.text_files import check_file, detect_encoding
 
-TableLike: TypeAlias = str | os.PathLike[str] | pd.DataFrame
-Row: TypeAlias = tuple[int, list[str]]  # with its number
+type TableLike = str | os.PathLike[str] | pd.DataFrame
+type Row = tuple[int, list[str]]  # with its number
 
 MOST_ROWS = 100_000_000
 _CHUNK_ROWS, _CHUNK_CELLS = 100_000, 400_000

@@ -169,7 +169,7 @@ def by_pattern(text: str, pattern: str) -> tuple[str, float]:
     """As `standard`, by a pattern of `strptime`. A spreadsheet's own dates need none."""
     try:
         moment = datetime.strptime(text, pattern)
-    except (ValueError, re.error):
+    except ValueError, re.error:
         return standard(text) if _ISO.fullmatch(text) else ("", nan)
     offset = moment.utcoffset()
     return str(moment.replace(tzinfo=None)), nan if offset is None else offset.total_seconds()

@@ -113,7 +113,7 @@ class Player:
             await broker.post(message(time_us, self._tags[told].tolist(), values[told]))
             self.n_messages += 1
 
-    async def _batches(self, ahead: "asyncio.Queue[Reports | None]") -> None:
+    async def _batches(self, ahead: asyncio.Queue[Reports | None]) -> None:
         """A report that arrives after the next batch begins is put off until then."""
         held = Reports.before_any(0)
         try:

@@ -116,7 +116,8 @@ class FolderWatcher:
             np.concatenate([none, *(getattr(own, column) for own in pieces)])
             for column in ("time", "meter", "value")
         )
-        return [Piece(self.health, time, meter, value, marks={name: self._marks[name]})]
+        marks = {name: self._marks[name]}
+        return [Piece(self.health, time, meter, value.astype(float), marks=marks)]
 
     def look(self) -> None:
         """The files of one look are handed on together, so that none makes another late."""

@@ -37,7 +37,7 @@ def _number(given: Any) -> float:
         return STATES[given.strip().lower()]
     try:
         return float(given)
-    except (TypeError, ValueError, OverflowError):
+    except TypeError, ValueError, OverflowError:
         return math.nan
 
 
@@ -53,7 +53,7 @@ def _time_us(given: Any, zone: tzinfo | None) -> int:
             moment = moment.replace(tzinfo=zone)
         is_clear = moment.tzinfo and moment.utcoffset() == moment.replace(fold=1).utcoffset()
         return round(moment.timestamp() * SECOND) if is_clear else UNREADABLE
-    except (ValueError, OverflowError):
+    except ValueError, OverflowError:
         return UNREADABLE
 
 
@@ -81,7 +81,7 @@ def readings_in(payload: bytes, zone: tzinfo | None) -> list[Told]:
     text = payload.decode("utf-8-sig", "replace").strip()
     try:
         content = json.loads(text) if text[:1] in ("{", "[", '"') else text
-    except (ValueError, RecursionError):
+    except ValueError, RecursionError:
         raise MessageError(f"a message that is not valid JSON, {text[:40]!r}") from None
     items = content if isinstance(content, list) else [content]
     if len(items) > _MOST_READINGS:

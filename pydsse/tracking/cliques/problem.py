@@ -91,7 +91,7 @@ class CliqueProblem:
         parts = [self._transition_entries(of_states, order), of_states, *others]
         parts += [own.constraints(column) for own, column in columns]
         ends = np.cumsum([0] + [part.n_rows for part in parts])
-        blocks = map(slice, ends[1:5], ends[2:6])
+        blocks = map(slice, ends[1:5], ends[2:6], strict=True)
         self.states, self._constraints, self.measurements, self.derived = blocks
         row = np.concatenate([part.row + first for part, first in zip(parts, ends, strict=False)])
         by_row = np.argsort(row, kind="stable")

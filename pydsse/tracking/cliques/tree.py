@@ -55,9 +55,9 @@ class _Clique:
     separator: set[int]
     pivot_width: int
     width: int
-    children: list["_Clique"] = field(default_factory=list)
+    children: list[_Clique] = field(default_factory=list)
 
-    def adopt(self, child: "_Clique") -> None:
+    def adopt(self, child: _Clique) -> None:
         merged = self.width + child.pivot_width
         if merged <= max(_NARROW, _MOST_GROWTH * child.width):
             self.pivots, self.width = child.pivots + self.pivots, merged

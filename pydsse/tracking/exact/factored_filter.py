@@ -60,7 +60,7 @@ def _rank(meters: int) -> int:
 class _AnchoredRun(NamedTuple):
     """Consecutive times with one anchor. Its methods are those that `steps.driver` asks for."""
 
-    filter: "FactoredFilter"
+    filter: FactoredFilter
     operators: Operators
     scratch: Scratch
     owed: dict[int, Noise]  # by row of the results: the own variances that it still lacks
@@ -107,7 +107,7 @@ class _AnchoredRun(NamedTuple):
         unseen = pending_noise(model.prior, memory.parameters, pending)
         if not (solution := self.filter.solved(self.operators, memory.point, estimate.mean)):
             return
-        self.owed[row] = own = Noise(*map(np.add, estimate.own, unseen))
+        self.owed[row] = own = Noise(*map(np.add, estimate.own, unseen, strict=True))
         results.voltage[row] = solution.voltage
         results.variance[row] = self.operators.of_directions(estimate, own.variance)
         for reported, kept in zip(results.tests, memory.tests, strict=True):

@@ -61,7 +61,7 @@ class Learnt:
     fitted_at: float = -np.inf  # in seconds since the first report
     windows: float = 0  # since then
 
-    def opened(self) -> "Learnt":
+    def opened(self) -> Learnt:
         own = {name: copied(getattr(self, name)) for name in ("arrived", "changes", "window")}
         return replace(self, **own)
 
@@ -120,13 +120,13 @@ class Learner:
         blank = Arrived.before_any(count), changes, Window.empty(count), np.zeros((2, count))
         return Learnt(*blank, noise, Summary.empty(), habits, belief, outlook)
 
-    def is_like(self, other: "Learner") -> bool:
+    def is_like(self, other: Learner) -> bool:
         """Whether what the other has learnt means the same here."""
         own, theirs = (
             (each.errors.row, each.errors.pair, each._system.equations.rows.node)
             for each in (self, other)
         )
-        return all(map(np.array_equal, own, theirs))
+        return all(map(np.array_equal, own, theirs, strict=True))
 
     def _shares(self, evidence: NoiseEvidence, sigma: Floats) -> NoiseShares:
         return noise_shares(evidence, self._meters.family, (self._meters.noise / sigma) ** 2)

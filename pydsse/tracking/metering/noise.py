@@ -38,7 +38,7 @@ class NoiseEvidence(NamedTuple):
     tested: Floats
     outliers: Floats
 
-    def after(self, window: Window, is_coarse: Bools) -> "NoiseEvidence":
+    def after(self, window: Window, is_coarse: Bools) -> NoiseEvidence:
         """Coarse steps hide the noise. A fast meter must not outvote the others."""
         old = np.array(self) * METERING.noise_kept
         sums = old + np.array([getattr(window, name) for name in self._fields]) * ~is_coarse

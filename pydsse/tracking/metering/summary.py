@@ -23,7 +23,7 @@ class Summary(Columns):
     sigma: Floats  # as stated
 
     @classmethod
-    def empty(cls) -> "Summary":
+    def empty(cls) -> Summary:
         none = np.zeros((0, 0))
         return cls(Blocks(none, none, none, none, none), none, none, none)
 
@@ -42,7 +42,7 @@ class Summary(Columns):
         whole = np.log(self._whole(self.variance, self.unknown)).mean(axis=1)
         return self.weighted[whole.argmin(keepdims=True)]
 
-    def after(self, new: "Summary", elapsed: float, most: int) -> "Summary":
+    def after(self, new: Summary, elapsed: float, most: int) -> Summary:
         """With one more mean, which comes so many seconds later, and at most so many in all."""
         if not len(self):
             return new
@@ -78,7 +78,7 @@ class Summary(Columns):
         way, pair = np.unravel_index(np.argmin(loss), loss.shape)
         return int(one[pair]), int(other[pair]), float(shares[way, pair])
 
-    def _merged(self, one: int, other: int, share: float) -> "Summary":
+    def _merged(self, one: int, other: int, share: float) -> Summary:
         def mean(rows: Floats) -> Floats:
             return (share * rows[one] + (1 - share) * rows[other])[None]
 

@@ -30,7 +30,7 @@ class Arrived(NamedTuple):
     failures: Floats  # how many reports in a row have been outliers
 
     @classmethod
-    def before_any(cls, meters: int) -> "Arrived":
+    def before_any(cls, meters: int) -> Arrived:
         clock, never = np.array([np.nan, -np.inf, np.nan, 0, 0]), np.full(meters, -np.inf)
         return cls(clock, never, never > 0, never * np.nan, *np.zeros((3, meters)))
 
@@ -63,7 +63,7 @@ class Window(NamedTuple):
     outliers: Floats  # those after which the meter passed again at once
 
     @classmethod
-    def empty(cls, meters: int) -> "Window":
+    def empty(cls, meters: int) -> Window:
         return cls(*np.zeros((len(cls._fields), meters)))
 
 

@@ -34,7 +34,7 @@ class Shapes(NamedTuple):
     n_implausible: Floats  # its readings beyond the limit
 
     @classmethod
-    def none(cls) -> "Shapes":
+    def none(cls) -> Shapes:
         return cls._make(np.zeros((len(cls._fields), 0)))
 
     @property

@@ -44,7 +44,7 @@ class Foreknowledge(NamedTuple):
     given: GivenForecasts = NO_FORECASTS
 
     @classmethod
-    def of_codes(cls, of_history: Sequence[int], of_given: Sequence[int]) -> "Foreknowledge":
+    def of_codes(cls, of_history: Sequence[int], of_given: Sequence[int]) -> Foreknowledge:
         """With these series and no values, for a stream whose state will be restored."""
         reports = replace(Reports.before_any(len(of_given)), meter=np.array(of_given, dtype=int))
         return cls(LoadRecord.empty(np.array(of_history, dtype=int)), GivenForecasts(reports))

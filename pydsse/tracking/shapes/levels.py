@@ -90,7 +90,7 @@ class _Weights(NamedTuple):
     recent: Floats
 
     @classmethod
-    def of(cls, days: Days) -> "_Weights":
+    def of(cls, days: Days) -> _Weights:
         weekday = np.append(days.weekday, WEEK)[:, None]
         before = days.ago - np.append(days.ago, np.full(len(WEEK), -1))[:, None]
         every = days.weight * (before != 0)

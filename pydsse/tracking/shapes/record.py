@@ -34,11 +34,11 @@ class LoadRecord:
     offsets: dict[str, int]
 
     @classmethod
-    def empty(cls, codes: Ints) -> "LoadRecord":
+    def empty(cls, codes: Ints) -> LoadRecord:
         codes = np.unique(codes[codes >= 0])
         return cls(codes, np.zeros(len(codes)), np.zeros(len(codes)), {}, {})
 
-    def with_series(self, codes: Ints) -> "LoadRecord":
+    def with_series(self, codes: Ints) -> LoadRecord:
         """With these series too, of which it has no readings."""
         wider = LoadRecord.empty(np.append(self.codes, codes))
         if len(wider.codes) == len(self.codes):
@@ -53,7 +53,7 @@ class LoadRecord:
         errors = widened(self.interval, 0), widened(self.sigma, 0)
         return LoadRecord(wider.codes, *errors, days, self.offsets)
 
-    def after(self, reports: Reports, calendar: Calendar) -> "LoadRecord":
+    def after(self, reports: Reports, calendar: Calendar) -> LoadRecord:
         """With reports of injections, whose `meter` is the place of their series."""
         interval, sigma = self.interval.copy(), self.sigma.copy()
         interval[reports.meter], sigma[reports.meter] = reports.interval, reports.sigma
@@ -80,7 +80,7 @@ class LoadRecord:
         """Those that count, up to the `last`."""
         return sorted(day for day in map(int, self.days) if day <= last)[-SHAPES.kept_days :]
 
-    def without_old_days(self, today: float = np.inf) -> "LoadRecord":
+    def without_old_days(self, today: float = np.inf) -> LoadRecord:
         first = min(self.newest_days(today), default=-np.inf)
         days = {day: values for day, values in self.days.items() if int(day) >= first}
         return replace(self, days=days, offsets={day: self.offsets[day] for day in days})

@@ -37,7 +37,7 @@ class Expected(Columns):
     least_share: Floats
 
     @classmethod
-    def at_level(cls, level: Floats, variance: Floats) -> "Expected":
+    def at_level(cls, level: Floats, variance: Floats) -> Expected:
         level, variance, ones = level.astype(float), variance.astype(float), np.ones(len(level))
         loadings, correlation = np.zeros((len(level), FACTORS)), SHAPES.pq_correlation * ones
         return cls(level, variance, loadings, correlation, 0 * ones, ones)
@@ -144,7 +144,7 @@ class GivenForecasts:
     period_s: float = 0.0
 
     @classmethod
-    def of(cls, reports: Reports, period_s: float = 0.0) -> "GivenForecasts":
+    def of(cls, reports: Reports, period_s: float = 0.0) -> GivenForecasts:
         if period_s == DAY_S:  # the days before and after, to interpolate across midnight
             days = [reports.copy() for _ in range(3)]
             for shift, day in zip((-DAY_S, 0, DAY_S), days, strict=True):
