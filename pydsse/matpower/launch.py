@@ -8,6 +8,7 @@ import contextlib
 import io
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -66,6 +67,8 @@ def _engine_class(executable: str, folder: Path) -> type:
 
     def in_folder(_: str, *prompts: Any, **options: Any) -> Any:
         environment = os.environ | _VARIABLES | {MARKER: str(folder)}
+        # Python warns of any fork beside threads. This child at once becomes Octave.
+        warnings.filterwarnings("ignore", r".*use of forkpty\(\)", DeprecationWarning, "pty")
         child = pexpect.spawn(
             executable, _ARGUMENTS, cwd=folder, env=environment, echo=False, codec_errors="ignore"
         )
