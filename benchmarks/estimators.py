@@ -14,7 +14,6 @@ from pydsse.estimation.equations.system import System
 from pydsse.estimation.results import Fit
 from pydsse.estimation.wls.solver import solve_wls
 from pydsse.io.meters.columns import meter_table
-from pydsse.metering.equations import with_offsets
 from pydsse.metering.meters import POWERS
 
 
@@ -51,13 +50,9 @@ def _race(label, work, warm, threads, method, target, is_exact=True):
     report(label, figure, target)
 
 
-def _against_pgm(case, snapshots, threads, targets, has_noise=True):
+def _against_pgm(case, snapshots, threads, targets):
     for independent, target in zip((True, False), targets, strict=True):
         work = Workload.of(case, snapshots, independent)
-        if not has_noise:
-            system, start = work.system, work.system.network.flat_voltage
-            voltage = solve_wls(system, work.value, work.variance, start).estimate.voltage
-            work.value = system.measurements.values(with_offsets(system.network, voltage))
         name, kind = work.system.network.case.name, "independent" if independent else "60 Hz series"
         race = partial(_race, work=work, warm=not independent, threads=threads)
         race(f"{name}, {kind}, {threads} thread(s)", method="newton_raphson", target=target)
@@ -73,8 +68,8 @@ def wls():
     _against_pgm("case533mt_hi", 400, 1, ("6×", "8×"))
     _against_pgm("case1197", 200, 1, ("", ""))
     _against_pgm(three_phase_case(pydsse.load_case("case33bw"), 1.0), 1600, 1, ("", ""))
-    report("With mutual coupling", "without noise, or the peer stops short of the optimum")
-    _against_pgm(three_phase_case(pydsse.load_case("case33bw")), 1600, 1, ("8×", "8×"), False)
+    print("With mutual coupling:")
+    _against_pgm(three_phase_case(pydsse.load_case("case33bw")), 1600, 1, ("8×", "8×"))
 
 
 def _tables(work):

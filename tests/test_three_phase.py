@@ -159,24 +159,14 @@ def test_a_faults_direction_is_the_derivative_of_the_readings(village, every_rea
         np.testing.assert_allclose(direction[0, : len(meters)], (up - down) / 2e-7, 1e-4, 1e-4)
 
 
-@pytest.mark.parametrize(("zero_ratio", "is_noisy"), [(1, True), (3, False), (3, True)])
-def test_a_three_phase_case33bw_agrees_with_power_grid_model(zero_ratio, is_noisy):
-    """With both mutual coupling and noise, the peer stops at a larger sum of squares."""
+@pytest.mark.parametrize("zero_ratio", [1, 3], ids=["uncoupled", "coupled"])
+def test_a_three_phase_case33bw_agrees_with_power_grid_model(zero_ratio):
     work = Workload.of(three_phase_case(pydsse.load_case("case33bw"), zero_ratio), 4, True)
     system, value = work.system, work.value
-
-    def estimate(value):
-        return solve_wls(system, value, work.variance, system.network.flat_voltage)
-
-    if not is_noisy:
-        value = system.measurements.values(system.aligned(estimate(value).estimate.voltage, value))
+    ours = solve_wls(system, value, work.variance, system.network.flat_voltage)
     peer = AsymmetricPowerGridModel(system.network, system.meters, work.sigma)
-    ours, theirs = estimate(value), peer.voltage(peer.estimate(peer.batch(value)))
-    if zero_ratio > 1 and is_noisy:
-        left = system.measurements.residuals(system.aligned(theirs, value), value) / work.sigma
-        assert (ours.residuals.j_wls < np.sum(left**2, axis=1)).all()
-    else:
-        assert np.abs(ours.estimate.voltage - theirs).max() < 1e-6
+    theirs = peer.voltage(peer.estimate(peer.batch(value)))
+    assert np.abs(ours.estimate.voltage - theirs).max() < 1e-6
 
 
 def test_pmus_on_all_phases_see_a_source_that_is_not_symmetric(octave):

@@ -6,9 +6,9 @@ import numpy as np
 
 from pydsse.arrays import Floats
 from pydsse.kernels.compiler import kernel
-from pydsse.kernels.equations import Rows, Scratch, make_scratch
+from pydsse.kernels.equations import Rows
 from pydsse.kernels.inverse import invert, row_variances, state_variances
-from pydsse.kernels.lanes import lanes_in, view
+from pydsse.kernels.lanes import buffer, lanes_in, view
 from pydsse.kernels.qr import Factor, back_substitute, factorise, make_factor, row_times_solution
 from pydsse.kernels.symbolic import SymbolicFactor
 from pydsse.kernels.transfer import load, store
@@ -25,36 +25,46 @@ class LinearSolution(NamedTuple):
     fitted_variance: Floats  # h Σ hᵀ of each row
 
 
+class _Buffers(NamedTuple):
+    """The last two have a lane for each right-hand side, and the others one for each matrix."""
+
+    jacobian: Floats
+    state_variance: Floats
+    fitted_variance: Floats
+    step: Floats
+    residual: Floats
+
+
 @kernel
 def _solve(
     symbolic: SymbolicFactor,
     factor: Factor,
-    scratch: Scratch,
+    own: _Buffers,
     jacobian: Floats,
     residual: Floats,
     root_weight: Floats,
     out: LinearSolution,
 ) -> None:
-    entries, residuals = view(scratch.jacobian), view(scratch.residual)
-    for first in range(0, len(out.step), lanes_in(scratch.voltage)):
-        load(jacobian, first, scratch.jacobian)
-        load(residual, first, scratch.residual)
+    entries, residuals = view(own.jacobian), view(own.residual)
+    for first in range(0, len(out.step), lanes_in(own.step)):
+        load(jacobian, first, own.jacobian)
+        load(residual, first, own.residual)
         load(root_weight, first, factor.root_weight)
         factorise(symbolic, factor, entries, residuals)
         back_substitute(symbolic, factor)
         for state in range(len(symbolic.state_column)):
-            view(scratch.voltage)[state] = view(factor.solution)[symbolic.state_column[state]]
-        store(scratch.voltage, out.step, first)
-        for row in range(len(scratch.residual)):
+            view(own.step)[state] = view(factor.solution)[symbolic.state_column[state]]
+        store(own.step, out.step, first)
+        for row in range(len(own.residual)):
             residuals[row] -= row_times_solution(symbolic, factor, entries, row)
-        store(scratch.residual, out.residual, first)
+        store(own.residual, out.residual, first)
         if first >= len(out.state_variance):
             continue
         invert(symbolic, factor)
-        state_variances(symbolic, factor, scratch.voltage)
-        store(scratch.voltage, out.state_variance, first)
-        row_variances(symbolic, factor, entries, scratch.residual)
-        store(scratch.residual, out.fitted_variance, first)
+        state_variances(symbolic, factor, own.state_variance)
+        store(own.state_variance, out.state_variance, first)
+        row_variances(symbolic, factor, entries, own.fitted_variance)
+        store(own.fitted_variance, out.fitted_variance, first)
 
 
 def solve_linear(
@@ -71,10 +81,15 @@ def solve_linear(
     """
     inputs = [np.ascontiguousarray(each, dtype=float) for each in (jacobian, residual, root_weight)]
     count, states = max(map(len, inputs)), len(symbolic.state_column)
-    varied = with_variances * max(len(jacobian), len(root_weight))
+    matrices = max(len(jacobian), len(root_weight))
+    varied = with_variances * matrices
     shapes = [(n, width) for width in (states, len(rows.form)) for n in (count, varied)]
     out = LinearSolution(*map(np.empty, shapes))
-    together = 1 if count <= _MOST_IN_TURN else count
-    scratch = make_scratch(rows, states // 2, together)
-    _solve(symbolic, make_factor(symbolic, together), scratch, inputs[0], inputs[1], inputs[2], out)
+    matrices, sides = (1 if each <= _MOST_IN_TURN else each for each in (matrices, count))
+    lengths = 2 * len(rows.node), states, len(rows.form)
+    own = _Buffers(
+        *(buffer(n, matrices) for n in lengths), *(buffer(n, sides) for n in lengths[1:])
+    )
+    factor = make_factor(symbolic, matrices, sides)
+    _solve(symbolic, factor, own, inputs[0], inputs[1], inputs[2], out)
     return out

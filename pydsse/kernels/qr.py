@@ -18,13 +18,17 @@ _TINY = 1e-140  # keeps the rotation of two zeros defined
 
 
 class Factor(NamedTuple):
-    """Lane buffers for one factorisation."""
+    """Lane buffers for one factorisation.
+
+    If many right-hand sides share one matrix, only `solution` and `sides` have lanes.
+    """
 
     root_weight: Floats  # 1/σ of each row; 0 leaves the row out
     upper: Floats  # R
     solution: Floats  # Qᵀ W^½ r, then the step; by column
     pool: Floats
-    filled: Bools  # at a front's offset + j: whether its row j is in use
+    filled: Bools  # at a front's offset + j: whether its row j is in use, and
+    sides: Floats  # that row's right-hand side
     work: Floats
     inverse_high: Floats  # (RᵀR)⁻¹ on the pattern of R, as a sum of two doubles
     inverse_low: Floats
@@ -33,18 +37,22 @@ class Factor(NamedTuple):
     is_reached: Bools  # where that is not zero
 
 
-def make_factor(symbolic: SymbolicFactor, snapshots: int = WIDTH) -> Factor:
-    """The inverse takes the place of the fronts, which are done with by then."""
+def make_factor(symbolic: SymbolicFactor, snapshots: int = WIDTH, sides: int = 0) -> Factor:
+    """For so many matrices, and by default as many right-hand `sides`.
+
+    The inverse takes the place of the fronts, which are done with by then.
+    """
     entries, columns = len(symbolic.factor_column), len(symbolic.factor_start) - 1
     pool = buffer(max(symbolic.pool_size, 2 * entries), snapshots)
     has_long_rows = np.diff(symbolic.entry_start).max() > 2 * MOST_TERMS
     return Factor(
         root_weight=buffer(len(symbolic.entry_start) - 1, snapshots),
         upper=buffer(entries, snapshots),
-        solution=buffer(columns, snapshots),
+        solution=buffer(columns, sides or snapshots),
         pool=pool,
         filled=np.zeros(symbolic.pool_size, dtype=bool),
-        work=buffer(symbolic.widest + 1, snapshots),
+        sides=buffer(symbolic.pool_size, sides or snapshots),
+        work=buffer(symbolic.widest, snapshots),
         inverse_high=pool[:entries],
         inverse_low=pool[entries : 2 * entries],
         positions=np.zeros((symbolic.widest, symbolic.widest), dtype=np.int64),
@@ -54,32 +62,37 @@ def make_factor(symbolic: SymbolicFactor, snapshots: int = WIDTH) -> Factor:
 
 
 @inline
-def _rotate(kept: View, work: View, column: int, width: int) -> None:
-    """Zero `work[column]` against the front's row `kept`."""
+def _turned(x: Lanes, y: Lanes, cosine: Lanes, sine: Lanes) -> tuple[Lanes, Lanes]:
+    return fma(cosine, x, sine * y), fma(cosine, y, -sine * x)
+
+
+@inline
+def _rotate(kept: View, work: View, column: int, width: int) -> tuple[Lanes, Lanes]:
+    """Zero `work[column]` against the front's row `kept`. Returns the cosine and the sine."""
     a, b = if_less(magnitude(kept[column]), _TINY, _TINY, kept[column]), work[column]
     squared = fma(a, a, b * b)
     length = sqrt(squared)
     reciprocal = length * (1.0 / squared)  # the division need not wait for the root
     cosine, sine = a * reciprocal, b * reciprocal
     kept[column] = length
-    for j in range(column + 1, width + 1):
-        x, y = kept[j], work[j]
-        kept[j] = fma(cosine, x, sine * y)
-        work[j] = fma(cosine, y, -sine * x)
+    for j in range(column + 1, width):
+        kept[j], work[j] = _turned(kept[j], work[j], cosine, sine)
+    return cosine, sine
 
 
 @inline
-def _absorb(factor: Factor, offset: int, width: int, lead: int) -> None:
-    """Rotate the work row down the front until it vanishes or finds a free row."""
-    work = view(factor.work)
+def _absorb(factor: Factor, offset: int, width: int, lead: int, side: Lanes) -> None:
+    """Rotate the work row and its side down the front, until it vanishes or finds a free row."""
+    work, sides = view(factor.work), view(factor.sides) + offset
     for column in range(lead, width):
-        kept = view(factor.pool) + (offset + column * (width + 1))
+        kept = view(factor.pool) + (offset + column * width)
         if not factor.filled[offset + column]:
-            factor.filled[offset + column] = True
-            for j in range(column, width + 1):
+            factor.filled[offset + column], sides[column] = True, side
+            for j in range(column, width):
                 kept[j] = work[j]
             return
-        _rotate(kept, work, column, width)
+        cosine, sine = _rotate(kept, work, column, width)
+        sides[column], side = _turned(sides[column], side, cosine, sine)
 
 
 @inline
@@ -95,35 +108,34 @@ def _absorb_panel(
     """Merge rows of an earlier front into this one."""
     earlier, places = symbolic.panels[panel, 0], symbolic.panels[panel, 3]
     its_offset, its_width = symbolic.front_offset[earlier], symbolic.front_width[earlier]
-    work = view(factor.work)
+    work, sides = view(factor.work), view(factor.sides)
     for row in range(symbolic.panels[panel, 1], symbolic.panels[panel, 2]):
         if factor.filled[its_offset + row]:
-            source = view(factor.pool) + (its_offset + row * (its_width + 1))
+            source = view(factor.pool) + (its_offset + row * its_width)
             lead = symbolic.places[places + row]
             is_free = not factor.filled[offset + lead]  # then the row goes straight to its place
-            target = view(factor.pool) + (offset + lead * (width + 1)) if is_free else work
+            target = view(factor.pool) + (offset + lead * width) if is_free else work
             if its_width - row < width - lead:
                 _clear(target, lead, width)
             for j in range(row, its_width):
                 target[symbolic.places[places + j]] = source[j]
-            target[width] = source[its_width]
             if is_free:
-                factor.filled[offset + lead] = True
+                factor.filled[offset + lead], sides[offset + lead] = True, sides[its_offset + row]
             else:
-                _absorb(factor, offset, width, lead)
+                _absorb(factor, offset, width, lead, sides[its_offset + row])
 
 
 @inline
 def _weigh_row(
     symbolic: SymbolicFactor, factor: Factor, row: int, jacobian: View, residual: View, width: int
-) -> None:
-    """Put a weighted row of the Jacobian, and its residual, into the work row."""
+) -> Lanes:
+    """Put a weighted row of the Jacobian into the work row, and return its weighted residual."""
     work, root_weight = view(factor.work), view(factor.root_weight)[row]
     if symbolic.entry_start[row + 1] - symbolic.entry_start[row] < width:
         _clear(work, 0, width)
     for entry in range(symbolic.entry_start[row], symbolic.entry_start[row + 1]):
         work[symbolic.entry_place[entry]] = root_weight * jacobian[symbolic.entry_slot[entry]]
-    work[width] = root_weight * residual[row]
+    return root_weight * residual[row]
 
 
 @routine
@@ -142,8 +154,7 @@ def _absorb_pieces(
         for side in range(2):
             if pieces.link_place[piece, side] >= 0:
                 work[pieces.link_place[piece, side]] = 1.0 - 2.0 * side
-        work[width] = root_weight * residual[row] / count
-        _absorb(factor, symbolic.front_offset[front], width, 0)
+        _absorb(factor, symbolic.front_offset[front], width, 0, root_weight * residual[row] / count)
 
 
 @inline
@@ -151,13 +162,14 @@ def _keep_pivot_rows(symbolic: SymbolicFactor, factor: Factor, front: int) -> No
     offset, width = symbolic.front_offset[front], symbolic.front_width[front]
     for row in range(2):
         column = symbolic.front_pivot[front] + row
-        source = view(factor.pool) + (offset + row * (width + 1))
-        if not factor.filled[offset + row]:
-            _clear(source, 0, width + 1)  # a zero pivot: the state is not observable
+        source = view(factor.pool) + (offset + row * width)
+        if not factor.filled[offset + row]:  # a zero pivot: the state is not observable
+            _clear(source, 0, width)
+            view(factor.sides)[offset + row] = 0.0
         kept = view(factor.upper) + (symbolic.factor_start[column] - row)
         for j in range(row, width):
             kept[j] = source[j]
-        view(factor.solution)[column] = source[width]
+        view(factor.solution)[column] = view(factor.sides)[offset + row]
 
 
 @routine
@@ -170,8 +182,8 @@ def factorise(symbolic: SymbolicFactor, factor: Factor, jacobian: View, residual
         for panel in range(symbolic.front_panels[front], symbolic.front_panels[front + 1]):
             _absorb_panel(symbolic, factor, panel, offset, width)
         for index in range(symbolic.front_rows[front], symbolic.front_rows[front + 1]):
-            _weigh_row(symbolic, factor, symbolic.rows[index], jacobian, residual, width)
-            _absorb(factor, offset, width, 0)
+            side = _weigh_row(symbolic, factor, symbolic.rows[index], jacobian, residual, width)
+            _absorb(factor, offset, width, 0, side)
         if symbolic.pieces.front_start[front] < symbolic.pieces.front_start[front + 1]:
             _absorb_pieces(symbolic, factor, front, jacobian, residual)
         if symbolic.front_pivot[front] >= 0:

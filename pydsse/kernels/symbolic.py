@@ -47,7 +47,7 @@ class SymbolicFactor(NamedTuple):
     entry_column: Ints
     entry_place: Ints  # its column inside the row's front
     front_width: Ints
-    front_offset: Ints  # into the pool, where a front has `width` rows of `width + 1` entries
+    front_offset: Ints  # into the pool, where a front has `width` rows of `width` entries
     front_pivot: Ints  # the first of the two rows of R that the front completes, or -1
     front_rows: Ints  # front f absorbs rows[front_rows[f]:front_rows[f + 1]]
     rows: Ints  # and at its end the long rows, which are absorbed as pieces
@@ -189,7 +189,7 @@ class _Planner:
     @staticmethod
     def _size(nodes: Nodes) -> int:
         """Storage of a front, rounded up to a power of two so that it can be reused."""
-        return 1 << (2 * len(nodes) * (2 * len(nodes) + 1)).bit_length()
+        return 1 << (4 * len(nodes) ** 2 - 1).bit_length()
 
     def _allocate(self, nodes: Nodes) -> int:
         size = self._size(nodes)
