@@ -22,7 +22,7 @@ from pydsse.tracking.cliques.rows import (
     write_transitions,
 )
 from pydsse.tracking.cliques.sums import PartialSums, RowEntries, with_partners_sums
-from pydsse.tracking.cliques.tree import plan_tree
+from pydsse.tracking.cliques.tree import shared_tree
 from pydsse.tracking.flow import FlowPoint, take_step
 from pydsse.tracking.prior import TrackingPrior
 
@@ -61,7 +61,7 @@ class CliqueProblem:
         sums = [self._with_sums(rows) for rows in equations]
         order = start.prior.members[start.prior.members >= 0]
         column, value = self._lay_out(equations, sums, order)
-        self.tree = plan_tree(self._start, column, *self._units(column))
+        self.tree = shared_tree(self._start, column, *self._units(column))
         transition, least = np.argsort(order), _LEAST_NOISE * start.prior.scale**2
         self.layout = RowLayout(self._start, transition, states, start.prior.members, least)
         jacobian = self._place_derivatives(equations, sums, value)

@@ -6,6 +6,7 @@ the next problem, in which each takes the place of its *twin*.
 """
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import chain
 from typing import NamedTuple
 
@@ -180,3 +181,14 @@ def plan_tree(entry_start: Ints, entry_column: Ints, unit: Ints, twin: Ints, joi
         most_rows=int(rows.max()),
         most_entries=int((rows * _padded(width + 1)).max()),
     )
+
+
+@lru_cache(maxsize=1)
+def _planned(*arguments: bytes) -> Tree:
+    entry_start, column, unit, twin, joined = (np.frombuffer(a, np.int64).copy() for a in arguments)
+    return plan_tree(entry_start, column, unit, twin, joined.reshape(2, -1))
+
+
+def shared_tree(*arguments: Ints) -> Tree:
+    """As `plan_tree`. A filter that is built anew for other impedances keeps its tree."""
+    return _planned(*(each.astype(np.int64).tobytes() for each in arguments))

@@ -173,6 +173,7 @@ class ShapeKeeper:
         is_due = time >= state.fitted[0] + SHAPES.refit_s or not state.shapes.is_known.any()
         if not state.is_used or not ((is_due and state.has_news) or offset != state.fitted[1]):
             return state
+        release_after(state.shapes.level.size)  # the fit's arrays would come on top of that
         shapes = fitted_shapes(state.record, today, offset)
         release_after(shapes.level.size)
         return replace(state, shapes=shapes, fitted=np.array([time, offset]), has_news=False)
