@@ -112,7 +112,6 @@ class _Run:
         self.album = Album(maker, self._total) if maker else None
         self._waiting, receiver = list[Estimates](), Receiver(self._gather, revisable_s=0)
         streams.keep("suspects", self.tables.suspects(self.tables.no_estimates()))
-        streams.keep("violations", self.tables.violations(self.tables.no_estimates()))
         self.state = stream.through(recording.replay, receiver)
         self.events = receiver.events
         self._add_waiting()
@@ -139,7 +138,7 @@ class _Run:
         suspects = tables.suspects(chunk) if chunk.diagnosis.suspects else None
         if suspects is not None:
             streams.keep("suspects", suspects)
-        if len(violations := tables.violations(chunk)):
+        if len(violations := tables.violations(chunk)) or not self.verdicts.count:
             streams.keep("violations", violations)
         self.overview.add(chunk)
         if self.album:

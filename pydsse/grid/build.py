@@ -1,7 +1,10 @@
 """Makes the network of a case."""
 
+from functools import lru_cache
+
 import numpy as np
 
+from pydsse.arrays import Complexes
 from pydsse.errors import DivergedError
 from pydsse.grid.balanced import BalancedNetwork
 from pydsse.grid.case import Case, with_scaled_powers
@@ -16,11 +19,21 @@ def build_network(case: Case) -> Network:
     return UnbalancedNetwork(case) if case.circuit else BalancedNetwork(case)
 
 
+@lru_cache(maxsize=1)
+def _solved(network: Network) -> Complexes:
+    return solve_power_flow(network)
+
+
+def case_voltage(network: Network) -> Complexes:
+    """The power flow of the case's own loads. One job needs it in several places."""
+    return _solved(network).copy()
+
+
 def _carries_its_loads(network: Network) -> bool:
     """A phase without a wye load may lie near ground, as the corner of a grounded delta does."""
     is_used = ~network.zero_injection | (not network.has_phases)
     try:
-        voltage = solve_power_flow(network)
+        voltage = case_voltage(network)
     except DivergedError:
         return False
     return bool(np.abs(network.across(voltage))[is_used].min() > _LEAST_VOLTAGE)

@@ -64,6 +64,8 @@ def _products(
 
 def meter_rows(network: Network, meters: Meters) -> Rows:
     """The meters' equations."""
+    if not len(meters):
+        return node_rows(forms.ACTIVE, meters.node)
     parts, stack, form = parts_of(network, meters), phasors(network), _FORM_OF_KIND[meters.kind]
     part, entry = spans(stack.indptr[parts.phasor], np.diff(stack.indptr)[parts.phasor])
     node, y = stack.indices[entry], stack.data[entry] * parts.scale[part]
@@ -132,8 +134,9 @@ def stiff_groups(network: Network, count: int) -> Ints:
     if not len(network.closed):
         return np.arange(count)
     is_stiff = np.abs(network.y_from[np.arange(len(network.closed)), network.to_node]) > _STIFF
-    ends = network.from_node[is_stiff], network.to_node[is_stiff]
-    return components(count, *map(np.append, ends, (network.ref, network.head), strict=True))
+    one = np.append(network.from_node[is_stiff], network.ref)
+    other = np.append(network.to_node[is_stiff], network.head)
+    return components(count, one, other) if (one != other).any() else np.arange(count)
 
 
 @lru_cache(maxsize=8)

@@ -1,6 +1,7 @@
 """Events as the table that users get."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,15 +58,25 @@ def group_row(faults: Faults, network: Network, meters: Meters, reading: float =
     return whole
 
 
-def fault_table(rows: list[Row], columns: Iterable[str], network: Network) -> pd.DataFrame:
-    """With the same types whether it has rows or not."""
+def _column(cells: list[Any], kind: Any) -> Any:
+    """pandas would take a bare array of texts as its own type for those, but not an empty one."""
+    if kind is object:
+        return pd.Index(cells, dtype=object)
+    return pd.array(cells, kind) if kind == "Int64" else np.array(cells, dtype=kind)
+
+
+def _fault_columns(rows: list[Row], columns: Iterable[str], network: Network) -> dict[str, Any]:
     types = dict.fromkeys(_WHOLE, "Int64") | dict.fromkeys(_TEXTS, object) | {"event": int}
     types |= dict.fromkeys(("bus", "to_bus") * network.case.has_names, object)
     if network.has_phases:
         columns = [each for name in columns for each in [name, "phase"][: 1 + (name == "bus")]]
     types |= dict.fromkeys(("phase", "branch") * (network.branch_label.dtype == object), object)
-    table = {n: pd.Series([row[n] for row in rows], dtype=types.get(n, float)) for n in columns}
-    return with_bus_names(pd.DataFrame(table), network)
+    return {name: _column([row[name] for row in rows], types.get(name, float)) for name in columns}
+
+
+def fault_table(rows: list[Row], columns: Iterable[str], network: Network) -> pd.DataFrame:
+    """With the same types whether it has rows or not."""
+    return with_bus_names(pd.DataFrame(_fault_columns(rows, columns, network)), network)
 
 
 def _action(event: Event) -> str:
@@ -88,8 +99,8 @@ def event_table(
         | {"action": _action(event), "event": number}
         for number, event in sorted(latest.items())
     ]
-    table = fault_table(rows, _COLUMNS, network)
+    columns = _fault_columns(rows, _COLUMNS, network)
     for name in ("start", "raised", "end"):
-        seconds = table[name].to_numpy()
-        table[name] = pd.Series(clock.labels(np.nan_to_num(seconds))).where(~np.isnan(seconds))
-    return table
+        labels = clock.labels(np.nan_to_num(seconds := columns[name]))
+        columns[name] = pd.Index(labels).where(~np.isnan(seconds))
+    return with_bus_names(pd.DataFrame(columns), network)

@@ -10,8 +10,8 @@ from pydsse.errors import DivergedError, listing
 from pydsse.estimation.model import Additions, FeederModel
 from pydsse.events.fit.fitter import Fitter
 from pydsse.events.rounds.snapshots import Snapshots
+from pydsse.grid.build import case_voltage
 from pydsse.grid.network import Network
-from pydsse.grid.powerflow import solve_power_flow
 from pydsse.metering.equations import Equations, with_offsets
 from pydsse.metering.meters import (
     ANGLES,
@@ -53,7 +53,7 @@ class _Comparison:
         self._network, self._meters, self._value, self._sigma = network, meters, value, sigma
         self._expected: Floats = np.full(len(meters), np.nan)
         with suppress(DivergedError):
-            nodes = with_offsets(network, solve_power_flow(network))
+            nodes = with_offsets(network, case_voltage(network))
             self._expected = Equations.of(network, meters).values(nodes)[0]
         self._is_loaded = bool(network.load.any())
         self._is_telling = np.abs(self._expected) > _SMALL * network.typical_load

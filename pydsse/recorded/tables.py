@@ -11,7 +11,7 @@ from pydsse.estimation.model import FeederModel
 from pydsse.estimation.protocol import Diagnosis, MeterErrors, Step
 from pydsse.estimation.results import CAUSES, Check, Element, Estimate, Suspect
 from pydsse.events.monitor.log import Event
-from pydsse.io.meters.columns import meter_table, node_columns, with_bus_names
+from pydsse.io.meters.columns import meter_columns, meter_table, node_columns, with_bus_names
 from pydsse.io.tables.clock import Clock
 from pydsse.metering.holding import Held, Reports
 from pydsse.metering.meters import Kind, Meters
@@ -139,7 +139,7 @@ class Tables:
 
     def _places(
         self, model: FeederModel, suspects: Sequence[Suspect]
-    ) -> tuple[pd.DataFrame, Floats]:
+    ) -> tuple[dict[str, Any], Floats]:
         """Where each suspect is, and the factor from pu to its unit.
 
         A node or a branch has no meter: its `kind` says which it is, and its numbers stay in pu.
@@ -150,9 +150,9 @@ class Tables:
         first = {Element.MEASUREMENT: 0, Element.NODE: len(meters)}
         first[Element.BRANCH] = len(meters) + network.size
         chosen = everything[np.array([first[s.element] + s.which for s in suspects], dtype=int)]
-        table, of_case = meter_table(network, chosen), chosen.source == _CASE
-        table.loc[of_case, "kind"] = np.where(chosen.branch[of_case] < 0, "bus", "branch")
-        return table, chosen.unit_scale(network)
+        columns, of_case = meter_columns(network, chosen), chosen.source == _CASE
+        columns["kind"][of_case] = np.where(chosen.branch[of_case] < 0, "bus", "branch")
+        return columns, chosen.unit_scale(network)
 
     def suspects(self, chunk: Estimates) -> pd.DataFrame:
         found, times = chunk.diagnosis.suspects, chunk.step.held.time
@@ -161,7 +161,7 @@ class Tables:
         where, scale = self._places(chunk.setup.model, found)
         columns = {
             "time": self.clock.labels(time),
-            **{name: where[name] for name in where.loc[:, :"to_bus"]},
+            **{name: where[name] for name in ("kind", "bus", "phase", "to_bus") if name in where},
             "value": value * scale,
             "corrected_value": corrected * scale,
             "cme_n": normalised,
@@ -203,6 +203,8 @@ class Tables:
             columns[name] = np.full(len(scale), np.nan)
             if learnt := last.step.meter_errors:
                 columns[name][mended.used] = learnt[number] * scale[mended.used]
-        places = [meter_table(self._network, self._meters), meter_table(mended.network, added)]
-        where = pd.concat(places[: 1 + bool(len(added))], ignore_index=True)
-        return with_bus_names(pd.concat([where, pd.DataFrame(columns)], axis=1), self._network)
+        where = meter_columns(self._network, self._meters)
+        if len(added):
+            both = pd.DataFrame(where), meter_table(mended.network, added)
+            where = dict(pd.concat(both, ignore_index=True))
+        return with_bus_names(pd.DataFrame(where | columns), self._network)

@@ -1,11 +1,12 @@
 """Sums up the tests and the suspects of all estimates, in a size that does not grow with them."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pydsse.arrays import Floats
+from pydsse.arrays import Bools, Floats, Ints
 from pydsse.errors import listing
 from pydsse.estimation.protocol import Misfit
 from pydsse.estimation.results import CAUSES, Failure
@@ -37,16 +38,19 @@ class Verdicts:
     def add(
         self, checks: pd.DataFrame, suspects: pd.DataFrame | None, misfit: Misfit | None
     ) -> None:
-        number = self.count + np.arange(len(checks))
+        number, time = self.count + np.arange(len(checks)), checks["time"].array
+        threshold, has_failed = checks["threshold"].to_numpy(), checks["converged"].to_numpy() == 0
         if not self.count:
-            self.first = checks["time"].iloc[0]
-        self.last, self.count = checks["time"].iloc[-1], self.count + len(checks)
-        self.n_alarms += int(checks["alarm"].sum())
-        self.is_tested |= bool(checks["threshold"].notna().any())
-        if len(failed := checks[checks["converged"] == 0]):
-            self.failures.update(failed["cause"])
-            self._failed_times = (self._failed_times + failed["time"].tolist())[:_MOST_NAMED]
-        self._add_stretches(checks, number * _MOST_STRETCHES // self._total)
+            self.first = time[0]
+        self.last, self.count = time[-1], self.count + len(checks)
+        self.n_alarms += int(checks["alarm"].to_numpy().sum())
+        self.is_tested |= not np.isnan(threshold).all()
+        if has_failed.any():
+            self.failures.update(checks["cause"][has_failed])
+            self._failed_times = (self._failed_times + time[has_failed].tolist())[:_MOST_NAMED]
+        with np.errstate(all="ignore"):
+            ratio = checks["statistic"].to_numpy() / threshold
+        self._add_stretches(time, ratio, has_failed, number * _MOST_STRETCHES // self._total)
         if suspects is not None:
             self._suspects.append(suspects.assign(times=1))
             self._suspects = (
@@ -59,14 +63,13 @@ class Verdicts:
             if self._misfits.shape[1] > _MOST_MISFITS:
                 self._misfits, self._stride = self._misfits[:, ::2], 2 * self._stride
 
-    def _add_stretches(self, checks: pd.DataFrame, stretch: np.ndarray) -> None:
-        ratio = (checks["statistic"] / checks["threshold"]).to_numpy()
+    def _add_stretches(self, time: Any, ratio: Floats, has_failed: Bools, stretch: Ints) -> None:
         first = np.flatnonzero(np.diff(stretch, prepend=-1))
         columns = {
-            "time": checks["time"].array[first],
+            "time": time[first],
             "least": np.fmin.reduceat(ratio, first),
             "greatest": np.fmax.reduceat(ratio, first),
-            "failed": np.minimum.reduceat(checks["converged"].to_numpy(), first) == 0,
+            "failed": np.logical_or.reduceat(has_failed, first),
         }
         self._stretches.append(pd.DataFrame(columns, stretch[first]))
         self._stretches = (

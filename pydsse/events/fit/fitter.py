@@ -18,8 +18,9 @@ from pydsse.events.constants import EVENTS
 from pydsse.events.rounds.snapshots import Snapshots
 from pydsse.faults.kind import Faults, Subject
 from pydsse.faults.mending import Mended, left_out, of_network
+from pydsse.grid.build import case_voltage
 from pydsse.grid.network import Network
-from pydsse.grid.powerflow import solve_power_flow, solve_power_flows
+from pydsse.grid.powerflow import solve_power_flows
 from pydsse.metering.equations import with_offsets
 from pydsse.metering.meters import (
     ANGLES,
@@ -65,7 +66,7 @@ class Assumed:
     @cached_property
     def power_flow(self) -> Complexes:
         with suppress(DivergedError):  # only a starting point is lost
-            return solve_power_flow(self.mended.network)
+            return case_voltage(self.mended.network)
         return self.mended.network.stored_voltage
 
     @property

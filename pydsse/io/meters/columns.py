@@ -1,5 +1,6 @@
 """Between the columns that describe a meter (its kind, its place and its unit) and `Meters`."""
 
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -52,9 +53,9 @@ _FAULTY = Place(-1, -1, -1, -1)
 def _label(cell: float | str, name: str) -> Label:
     if isinstance(cell, str):
         return cell
-    if np.isinf(cell):
+    if math.isinf(cell):
         raise BadMeterError  # reported when it was read
-    if np.isnan(cell) or cell <= 0:
+    if math.isnan(cell) or cell <= 0:
         return 0
     if cell % 1:
         raise BadMeterError(f"{name} {cell:g} is not a whole number")
@@ -251,13 +252,13 @@ def optional_labels(labels: Texts, is_missing: Any) -> Any:
     return pd.arrays.IntegerArray(labels.astype(np.int64), is_missing)
 
 
-def meter_table(network: Network, meters: Meters) -> pd.DataFrame:
+def meter_columns(network: Network, meters: Meters) -> dict[str, Any]:
     """The columns kind, bus, any phase, to_bus, branch, meter and source."""
     in_a_bank = np.isin(network.bank, network.bank[network.bank != network.leader])
     of_bank = np.isin(meters.branch, np.flatnonzero(in_a_bank))
     has_no_name = (meters.branch < 0) | (of_bank & (meters.across == TOTAL))
     branch = np.append(network.branch_label, 0)[meters.branch]
-    columns = {
+    return {
         "kind": KIND_NAMES[meters.kind],
         "bus": network.bus_label[meters.node],
         **({"phase": meters.phases(network)} if network.has_phases else {}),
@@ -266,4 +267,7 @@ def meter_table(network: Network, meters: Meters) -> pd.DataFrame:
         "meter": meters.name,
         "source": meters.source,
     }
-    return pd.DataFrame(columns)
+
+
+def meter_table(network: Network, meters: Meters) -> pd.DataFrame:
+    return pd.DataFrame(meter_columns(network, meters))
