@@ -159,7 +159,7 @@ class Tables:
         numbers = np.array([(times[s.row], s.value, s.corrected, s.normalised) for s in found])
         time, value, corrected, normalised = numbers.reshape(-1, 4).T
         where, scale = self._places(chunk.setup.model, found)
-        columns = {
+        columns: dict[str, Any] = {
             "time": self.clock.labels(time),
             **{name: where[name] for name in ("kind", "bus", "phase", "to_bus") if name in where},
             "value": value * scale,

@@ -1,5 +1,6 @@
 """Makes the loads' daily shapes of their record."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from pydsse.arrays import Bools, Floats, Ints
 from pydsse.tracking.shapes import levels
 from pydsse.tracking.shapes.calendar import weekday_of
 from pydsse.tracking.shapes.constants import SHAPES, SLOT_S, SLOTS_A_DAY
-from pydsse.tracking.shapes.levels import Days, mean_days, smooth, smooth_known
+from pydsse.tracking.shapes.levels import Days, in_blocks, mean_days, smooth, smooth_known
 from pydsse.tracking.shapes.record import LoadRecord
 from pydsse.tracking.shapes.series import positions
 from pydsse.tracking.shapes.together import fitted_factors
@@ -42,26 +43,38 @@ class Shapes(NamedTuple):
         return ~np.isnan(self.level[0, 0]) if self.level.size else np.zeros(0, bool)
 
 
-def _in_local_days(record: LoadRecord, numbers: list[int], offsets: Ints) -> tuple[Ints, Floats]:
+def _in_local_days(
+    record: LoadRecord, numbers: list[int], offsets: Ints, series: Bools | slice = slice(None)
+) -> tuple[Ints, Floats]:
     """The local days' numbers and values, if local time is ahead by these offsets on those days."""
     local = (SLOTS_A_DAY * np.array(numbers) + offsets)[:, None] + np.arange(SLOTS_A_DAY)
     days = np.unique(np.add.outer(numbers, [-1, 0, 1]))
-    value = np.full((len(days), SLOTS_A_DAY, len(record.codes)), np.nan, np.float32)
+    value = np.full((len(days), SLOTS_A_DAY, len(record.codes[series])), np.nan, np.float32)
     for number, slots in zip(numbers, local, strict=True):
-        value[np.searchsorted(days, slots // SLOTS_A_DAY), slots % SLOTS_A_DAY] = record.day(number)
+        at = np.searchsorted(days, slots // SLOTS_A_DAY), slots % SLOTS_A_DAY
+        value[at] = record.day(number)[:, series]
     return days, value
 
 
-def _limits(value: Floats) -> Floats:
+def _seldom_exceeded(value: Floats) -> Floats:
     magnitude = np.sort(np.abs(value).reshape(-1, value.shape[2]), axis=0)
     count = np.sum(~np.isnan(magnitude), axis=0)
-    high = magnitude[(count * (1 - SHAPES.seldom)).astype(int), np.arange(len(count))]
+    return magnitude[(count * (1 - SHAPES.seldom)).astype(int), np.arange(len(count))]
+
+
+def _limits(value: Floats) -> Floats:
+    high = in_blocks(_seldom_exceeded, value)
     usual = np.median(high[high > 0]) if (high > 0).any() else np.inf
     return SHAPES.implausible * np.fmax(high, usual)
 
 
-def _are_solar(value: Floats, codes: Ints) -> Bools:
+def _sum_of_squares(value: Floats) -> Floats:
+    return np.nansum(value**2, axis=(0, 1))
+
+
+def _are_solar(value: Floats, limit: Floats, codes: Ints) -> Bools:
     """The active powers that have been negative around noon, and were lower then than by night."""
+    value = np.where(np.abs(value) > limit, np.nan, value)
     noon, night = (np.fmin.reduce(value[:, slots], axis=(0, 1)) for slots in (_NOON, _NIGHT))
     return (codes % 2 == 0) & (noon < 0) & (noon < 2 * night)
 
@@ -93,8 +106,12 @@ def _correlation(one: Floats, other: Floats, usual: float) -> Floats:
 
 def _correlations(errors: Floats, codes: Ints) -> tuple[Floats, Floats]:
     flat = errors.reshape(-1, len(codes))
-    persistence = _correlation(flat[1:], flat[:-1], SHAPES.persistence).clip(min=0)
-    return persistence, _correlation(flat, flat[:, positions(codes ^ 1, codes)], 0.0)
+    persistence = in_blocks(partial(_correlation, usual=SHAPES.persistence), flat[1:], flat[:-1])
+
+    def with_partners(own: Floats, partners: Ints) -> Floats:
+        return _correlation(own, flat[:, partners], 0.0)
+
+    return persistence.clip(min=0), in_blocks(with_partners, flat, positions(codes ^ 1, codes))
 
 
 def _changes(days: Days, interval: Floats) -> Floats:
@@ -112,11 +129,9 @@ def _readings(record: LoadRecord, today: int, offset: int) -> tuple[Ints, Floats
     offsets = np.array([record.offsets[str(number)] for number in numbers])
     days, value = _in_local_days(record, numbers, offsets)
     limit = _limits(value)
-    is_solar = _are_solar(np.where(np.abs(value) > limit, np.nan, value), record.codes)
+    is_solar = in_blocks(_are_solar, value, limit, record.codes)
     if (offsets != offset).any():
-        value[..., is_solar] = _in_local_days(record, numbers, 0 * offsets + offset)[1][
-            ..., is_solar
-        ]
+        value[..., is_solar] = _in_local_days(record, numbers, 0 * offsets + offset, is_solar)[1]
     has_any = ~np.isnan(value).all(axis=(1, 2))
     return days[has_any], value[has_any], is_solar, limit
 
@@ -130,18 +145,19 @@ def fitted_shapes(record: LoadRecord, today: int, offset: int) -> Shapes:
     _without_short_gaps(value)
     is_read = ~np.isnan(value)
     count = is_read.sum(axis=(0, 1))
-    size = np.sqrt(np.nansum(value**2, axis=(0, 1)) / count.clip(min=1)).astype(np.float32)
+    size = np.sqrt(in_blocks(_sum_of_squares, value) / count.clip(min=1)).astype(np.float32)
     value /= np.where(size > 0, size, 1)
     days = levels.with_holidays(Days(value, weekday_of(number), number[-1] - number))
     is_coarse = record.interval > SHAPES.longest_interval_s
     is_ordinary = (record.codes % 2 == 0) & (np.fmin.reduce(value, axis=(0, 1)) >= 0) & (size > 0)
     like = levels.mean_shape(days, is_ordinary & ~is_coarse)
     errors, level = levels.fitted_levels(days, like, is_ordinary & ~is_coarse, is_solar)
-    sd = levels.fitted_spreads(days, errors, level)
+    sd = in_blocks(levels.fitted_spreads, days, errors, level)
     level[..., is_coarse] *= like[len(number) :]
     sd = np.hypot(sd, is_coarse * SHAPES.guess_sd * np.abs(smooth(level.mean(axis=0))))
-    errors /= sd[1 * days.is_weekend]
-    sd *= np.where(is_coarse, 1, levels.liveliness(days, errors))
+    for own, is_weekend in zip(errors, days.is_weekend, strict=True):
+        own /= sd[int(is_weekend)]
+    sd *= np.where(is_coarse, 1, in_blocks(levels.liveliness, days, errors))
     errors.clip(-SHAPES.clip, SHAPES.clip, out=errors)
     level[..., is_read.any(axis=0).mean(axis=0) < SHAPES.least_of_day] = np.nan
     return Shapes(
@@ -149,7 +165,7 @@ def fitted_shapes(record: LoadRecord, today: int, offset: int) -> Shapes:
         (size * sd).astype(np.float32),
         fitted_factors(errors),
         size * _clear_sky(days, is_solar),
-        size**2 * _changes(days, record.interval),
+        size**2 * in_blocks(_changes, days, record.interval),
         *_correlations(errors, record.codes),
         limit=limit,
         days=count / SLOTS_A_DAY,

@@ -5,8 +5,9 @@ Each of those parts counts as far as it has helped to predict days that were lef
 firm keeps every detail of its day, and a single home gets a smooth shape near that of the others.
 """
 
+from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -16,7 +17,7 @@ from pydsse.tracking.shapes.constants import SHAPES, SLOTS_A_DAY
 
 WEDNESDAY, SATURDAY, SUNDAY = 2, 5, 6
 WEEK = np.arange(7)
-_BLOCK = 256  # series at a time, which bounds the memory
+_BLOCK = 64  # series at a time, which bounds the memory
 _TINY = 1e-30
 
 
@@ -65,15 +66,27 @@ def smooth_known(values: Floats) -> Floats:
     return total / np.where(weight > 0, weight, np.nan)
 
 
-def _blocks(days: Days) -> list[slice]:
-    return [slice(first, first + _BLOCK) for first in range(0, days.value.shape[2], _BLOCK)]
+def _blocks(values: Floats) -> list[slice]:
+    return [slice(first, first + _BLOCK) for first in range(0, values.shape[-1], _BLOCK)]
+
+
+def in_blocks(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Apply it to a few series at a time. They are the last axis of each array and `Days`."""
+    first = arguments[0].value if isinstance(arguments[0], Days) else arguments[0]
+
+    def part(own: Any, block: slice) -> Any:
+        is_days = isinstance(own, Days)
+        return own._replace(value=own.value[..., block]) if is_days else own[..., block]
+
+    parts = [function(*(part(own, block) for own in arguments)) for block in _blocks(first)]
+    return np.concatenate(parts, axis=-1)
 
 
 def with_holidays(days: Days) -> Days:
     """A workday on which the loads were as at the weekend counts as a Sunday."""
     others = days.weight * (1 - np.eye(len(days.ago)))
     weights, squares = others * np.array([~days.is_weekend, days.is_weekend])[:, None], []
-    for block in _blocks(days):
+    for block in _blocks(days.value):
         own = (days.value[..., block] - mean_days(weights, days.value[..., block])) ** 2
         squares.append(np.sum(own, (2, 3), where=~np.isnan(own.sum(axis=0))))
     from_workdays, from_weekends = np.sum(squares, axis=0)
@@ -148,7 +161,7 @@ def fitted_levels(
     weights, count = _Weights.of(days), days.value.shape[2]
     levels = np.empty((len(like), SLOTS_A_DAY, count), np.float32)
     usual = np.where(is_solar[:, None], SHAPES.sun_gains, SHAPES.gains)
-    for block in _blocks(days):
+    for block in _blocks(days.value):
         base, parts = _parts(value := days.value[..., block], weights, like)
         parts[-1] *= is_ordinary[block]
         gains = _gains(value - base[: len(value)], parts, days.weight, usual[block])

@@ -60,10 +60,12 @@ def fitted_factors(errors: Floats) -> Floats:
     slots, weight = _samples(length)
     weights, day = np.tile(weight, len(errors)), np.arange(len(errors)).repeat(len(slots))
     for middle in range(length // 2, SLOTS_A_DAY, length):
-        own = errors[:, (middle + slots) % SLOTS_A_DAY].reshape(-1, errors.shape[2])
-        total = weights @ ~np.isnan(own)
+        rows = errors[:, (middle + slots) % SLOTS_A_DAY].reshape(-1, errors.shape[2])
+        total = np.einsum("r,rs->s", weights, ~np.isnan(rows))
         total[total < (_FOLDS - 1) * weight.sum()] = np.inf
-        rows = (np.nan_to_num(own) * np.sqrt(weights[:, None] / total)).astype(np.float32)
+        rows[np.isnan(rows)] = 0
+        rows *= np.sqrt(weights)[:, None]
+        rows /= np.sqrt(total)
         loadings = _loadings(rows, day)
         if found:
             loadings = orthogonal_procrustes(loadings.T, found[-1].T)[0].T @ loadings
