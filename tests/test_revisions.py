@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::pydsse.PydsseWarning")
 
 def named(table):
     return table.assign(
-        meter=table["kind"] + table["bus"].astype(str) + "/" + table["to_bus"].astype(str)
+        meter=table["kind"] + table["bus"].astype(str) + "/" + table["to_bus"].map(str)
     )
 
 
