@@ -25,7 +25,7 @@ class LinearSolution(NamedTuple):
     fitted_variance: Floats  # h Σ hᵀ of each row
 
 
-class _Buffers(NamedTuple):
+class _LinearBuffers(NamedTuple):
     """The last two have a lane for each right-hand side, and the others one for each matrix."""
 
     jacobian: Floats
@@ -39,7 +39,7 @@ class _Buffers(NamedTuple):
 def _solve(
     symbolic: SymbolicFactor,
     factor: Factor,
-    own: _Buffers,
+    own: _LinearBuffers,
     jacobian: Floats,
     residual: Floats,
     root_weight: Floats,
@@ -87,7 +87,7 @@ def solve_linear(
     out = LinearSolution(*map(np.empty, shapes))
     matrices, sides = (1 if each <= _MOST_IN_TURN else each for each in (matrices, count))
     lengths = 2 * len(rows.node), states, len(rows.form)
-    own = _Buffers(
+    own = _LinearBuffers(
         *(buffer(n, matrices) for n in lengths), *(buffer(n, sides) for n in lengths[1:])
     )
     factor = make_factor(symbolic, matrices, sides)
