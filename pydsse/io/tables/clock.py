@@ -56,7 +56,8 @@ class Clock:
     def labels(self, seconds: Floats) -> Any:
         if isinstance(self.origin, float):
             return seconds + self.origin
-        return self.origin + pd.to_timedelta(np.rint(seconds * 1e6).astype(np.int64), unit="us")
+        steps = pd.to_timedelta(np.rint(seconds * 1e6).astype(np.int64), unit="us")
+        return self.origin.as_unit("ns") + steps  # whatever resolution the origin came in
 
     @property
     def since_1970(self) -> float:
