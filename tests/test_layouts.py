@@ -72,6 +72,9 @@ def test_random_layouts_come_back_exactly_or_are_refused(tmp_path, seeds):
         ("Tag,Time,Value,Quality|A,DAY 10:00,1,0x00000000|A,DAY 10:01,5,0x80000000", "A 10:00 1"),
         ("Tag,Time,Value,Quality|A,DAY 10:00,1,valid=true|A,DAY 10:01,5,valid=false", "A 10:00 1"),
         ("Id,Tag,Time,Value,Max|1,A,DAY 10:00,1,1.5|2,A,DAY 10:01,2,2.7", "A 10:00 1, A 10:01 2"),
+        ("Tag,Time,Value,Quality|A,DAY 10:00,1,OK|A,DAY 10:01,5,OK Unreliable", "A 10:00 1"),
+        ("Time,Status,A,Status,B|DAY 10:00,Bad,5,Good,2", "B 10:00 2"),
+        ("Time,A,Flag A,B|DAY 10:00,5,Bad,2|DAY 10:01,1,Good,", "A 10:01 1, B 10:00 2"),
         ("Time,A (A),B (B)|DAY 10:00,1,2", "A 10:00 1"),
         ("Tag," + ",".join(f"DAY 0{n}:00" for n in range(4)) + "|A,1,,,2", "A 00:00 1, A 03:00 2"),
     ],
@@ -122,6 +125,8 @@ TWO_TIMES = "Tag,Read,Stored,Value|A,DAY 10:00,DAY 10:07,1|A,DAY 10:01,DAY 10:09
             0,
             "A 10:00 1, A 10:02 3",
         ),
+        ("Time,A,Note|DAY 10:00,1,|DAY 10:01,2,This was estimated", "good", 0, "A 10:00 1"),
+        ("Time,QC,A|DAY 10:00,1,1|DAY 10:01,4,2|DAY 10:02,1,3", "good", 0, "A 10:00 1, A 10:02 3"),
         (TYPES, "ignore", 0, "A 10:00 1, A 10:01 2, A 10:02 3"),
         ("Time,A,Xy|DAY 10:00,1,0|DAY 10:01,2,1|DAY 10:02,3,0", "good", 0, "A 10:00 1, A 10:02 3"),
         (TWO_TIMES, "time", 1, "A 10:07 1, A 10:09 2"),
@@ -283,3 +288,22 @@ def test_a_cells_own_type_and_format_win_over_settings_for_text(tmp_path):
     book.save(tmp_path / "list.xlsx")
     recording = readings_in(tmp_path / "a.xlsx", tmp_path / "list.xlsx")[1]
     assert recording.sigma == pytest.approx([0.005 / 3])
+
+
+@pytest.mark.parametrize("names", [("Real power", "Real energy"), ("G-1", "G-2"), ("a/P", "a/Q")])
+def test_names_that_begin_like_a_good_flag_are_names(written, names):
+    path = written("Xy,Time,Value|{},DAY 10:00,1|{},DAY 10:00,2".format(*names))
+    assert tuple(pydsse.draft_meters(path)["meter"]) == names
+
+
+@pytest.mark.parametrize(("heading", "good", "bad"), [("Quality", 192, 24), ("Status", 0, 32768)])
+def test_the_flag_of_a_device_is_of_all_its_channels_and_no_others(written, heading, good, bad):
+    rows = [f"DAY 10:0{n},1,2,{bad if n == 4 else good},3" for n in range(5)]
+    path = written("|".join([f"Time,U1.P,U1.Q,U1 {heading},U2.P", *rows]))
+    found = readings_in(path, listed("U1.P", "U1.Q", "U2.P"))[0]
+    assert found.groupby(level=0).size().tolist() == [4, 4, 5]
+
+
+def test_the_status_of_a_switch_is_no_flag_of_its_current(written):
+    path = written("Time,CB1 current,CB1 status|DAY 10:00,5,1|DAY 10:01,6,1|DAY 10:02,0,0")
+    assert pydsse.draft_meters(path)["meter"].tolist() == ["CB1 current", "CB1 status"]

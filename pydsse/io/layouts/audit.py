@@ -7,15 +7,15 @@ import pandas as pd
 
 from pydsse.arrays import Floats, Ints, Texts
 from pydsse.io.layouts import headings
-from pydsse.io.layouts.flags import verdict
+from pydsse.io.layouts.flags import mentions_a_fault
 from pydsse.io.layouts.layout import Layout
 from pydsse.io.layouts.sample import TIMES, Shape, combined, count_distinct, is_counter, shape_of
-from pydsse.io.layouts.tags import row_names
+from pydsse.io.layouts.tags import is_long, row_names
 from pydsse.io.tables.chunks import Chunk, heading_of
 from pydsse.io.tables.numbers import Numbers, factorised
 from pydsse.io.tables.questions import Question
 
-_FEW_CODES = 16
+_FEW_CODES, _MOST_REMARKS = 16, 200
 _MANY_REPEATS = 1 / 3  # of the rows: more than an hour that the clocks repeat can explain
 
 
@@ -34,12 +34,14 @@ class Audit:
         answers: list[tuple[dict[str, object], str]] = []
         if is_time or (is_number and not layout.time_columns):
             answers.append(({"time": [name]}, "it is the time"))
-        elif is_number and layout.time and not layout.elapsed:
-            answers.append(({"elapsed": name}, "it is added to the time, as milliseconds may be"))
         if not is_time:
             usual = texts[int(np.bincount(codes).argmax())]
             answers.append(({"meter": [*(layout.meter or ()), name]}, "it is a part of the name"))
             answers.append(({"good": {name: [usual]}}, f"it is a flag, and {usual!r} is good"))
+        if is_number and not is_long(layout) and not layout.headings:
+            answers.append(({"values": [*(layout.values or ()), name]}, "it holds readings too"))
+        if is_number and layout.time and not layout.elapsed:
+            answers.append(({"elapsed": name}, "it is added to the time, as milliseconds may be"))
         return Question(
             f"the column {name!r} {doubt}. What is it?",
             *answers,
@@ -83,7 +85,7 @@ class Audit:
     def _could_matter(self, name: str, column: Texts) -> bool:
         """Whether it looks like a time, a flag or a part of a name."""
         if headings.words(name) & headings.REMARKS:
-            return any(verdict(text) is False for text in factorised(column)[1][:_FEW_CODES])
+            return any(map(mentions_a_fault, factorised(column)[1][:_MOST_REMARKS]))
         if headings.bare(name) in headings.CALENDAR:
             return False
         if (shape := shape_of(column)) in TIMES:

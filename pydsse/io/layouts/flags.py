@@ -14,15 +14,17 @@ from pydsse.io.tables.chunks import tidy
 from pydsse.io.tables.numbers import factorised
 from pydsse.io.tables.questions import Question
 
-_GOOD = re.compile(
-    r"(good|ok|valid|validated|normal|actual|measured|real|gut|gültig|bon|valide|réel|válido|[ga])"
-    r"(_.*)?"
+_GOOD_WORD = (
+    "good|ok|valid|validated|normal|actual|measured|real|gut|gültig|wahrer_wert|bon|valide|réel"
+    "|válido|uitgelezen|gevalideerd|målt|avlest"
 )
+_GOOD = re.compile(rf"({_GOOD_WORD})(_.*)?|[ga]")
+_PLAINLY_GOOD = re.compile(rf"{_GOOD_WORD}|good_.*")
 _BAD = re.compile(
     r"(bad|invalid|uncertain|questionable|suspect|estimate[ds]?|substituted?|interpolated|missing"
     r"|err|error|fail(ed|ure)?|fault|stale|old|overflow|timeout|i_o_timeout|comm_?(fail|lost|error)"
     r"|no_?data|offline|not_(good|ok|valid|connected)|nok|shutdown|div_0|schlecht|ungültig"
-    r"|ersatzwert|gestört|mauvais|estimé)(_.*)?"
+    r"|unreliable|ersatzwert|gestört|mauvais|estimé|estimad[ao]|estimert|geschat)(_.*)?"
 )
 _DENIES = re.compile(r"(^|_)(false|no|not|bad)(_|$)")
 _TRUTH = dict.fromkeys(("true", "wahr", "vrai"), True)
@@ -55,7 +57,20 @@ def verdict(text: str) -> bool | None:
     word = tidy(key)
     if _BAD.fullmatch(word):
         return False
-    return True if _GOOD.fullmatch(word) and not _DENIES.search(word) else None
+    if not _GOOD.fullmatch(word) or _DENIES.search(word):
+        return None
+    return not mentions_a_fault(word)
+
+
+def mentions_a_fault(text: str) -> bool:
+    """Anywhere in it, as "This value was estimated" does."""
+    words = tidy(text).split("_")
+    return any(_BAD.fullmatch("_".join(words[at:])) for at in range(len(words)))
+
+
+def is_plainly_good(text: str) -> bool:
+    """Unlike "Real power", it could hardly be a name."""
+    return bool(verdict(text) and ("=" in text or _PLAINLY_GOOD.fullmatch(tidy(text))))
 
 
 def _by_heading(key: str, polarity: int) -> bool | None:

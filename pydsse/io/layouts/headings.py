@@ -20,12 +20,12 @@ _TIME = re.compile(
     r"|min|h|\d+))*"
 )
 _QUALITY = (
-    r"(data_?|value_?)?(qual|quality|validity|qualität|güte|qualité|calidad|kwaliteit)"
+    r"(data_?|value_?)?(qual|quality|validity|qualität|güte|qualité|calidad|kwaliteit"
+    r"|kvalitet|laatu|integrity)"
     r"(_?(flags?|code|status))?"
 )
-_FLAG_OF = re.compile(
-    rf"(?:(?P<owner>.*?)_)??(?:{_QUALITY}|status(_?code)?|flags?|statut|estado)(?:_\d+)?"
-)
+_FLAG = rf"(?:{_QUALITY}|(validatie)?status(_?code)?|flags?|statut|estado)"
+_FLAG_OF = re.compile(rf"(?:(?P<owner>.*?)_)??{_FLAG}(?:_\d+)?|{_FLAG}_(?P<following>.+)")
 _QUALITY_WORD = re.compile(rf"(.*_)?{_QUALITY}(_\d+)?")
 
 
@@ -62,15 +62,18 @@ NAME_PARTS = IDENTIFIERS | _set(
 LAST_PARTS = _set("register direction quantity variable measurement parameter obis suffix unit")
 VALUE = ("value", "val", "reading", "wert", "messwert", "valeur", "valor", "valore", "waarde")
 UNIT = ("unit", "units", "uom", "eng_units", "einheit", "unité", "unidad", "eenheid")
+UNIT += ("unite", "enhet", "måleenhed", "unitsabbreviation")
 SIGMA = ("sigma", "std_dev", "σ")
 REMARKS = _set(
     "comment comments note notes remark remarks description annotated annotation bemerkung "
-    "cost price"
+    "omschrijving cost price"
 )
 _GOOD_IF_TRUE = _set("valid good ok gültig valide válido")
 _BAD_IF_TRUE = _set(
     "questionable invalid error bad suspect estimated substituted missing uncertain ungültig"
 )
+#: Whole numbers under such a word could be flags, or could be measured.
+CODES = _set("qc stat status code issues")
 SWITCHES = _set("breaker cb switch sw recloser status state open closed position tap capacitor")
 IMPORTS = _set("import imports imported consumption delivered bezug soutirage afname")
 EXPORTS = _set("export exports exported received lieferung einspeisung injection teruglevering")
@@ -119,9 +122,9 @@ def side(*names: str) -> str | None:
 
 @lru_cache(2**14)
 def flag_owner(name: str) -> str | None:
-    """It is "l2_p" for "L2.P Quality", empty for "Quality", and None if that is no flag."""
+    """It is "l2" for "L2 Quality" and "Quality L2", empty for "Quality", and None for no flag."""
     if found := _FLAG_OF.fullmatch(tidy(split_unit(name)[0])):
-        return found["owner"] or ""
+        return found["owner"] or found["following"] or ""
     if polarity(name):
         rest = (word for word in tidy(name).split("_") if not polarity(word) and word != "is")
         return "_".join(rest)

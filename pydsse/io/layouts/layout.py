@@ -112,7 +112,7 @@ class Layout(BaseModel):
 
     # The flags, and what does not matter.
     quality: Names | None = None
-    quality_of: dict[str, str] = {}
+    quality_of: dict[str, Names] = {}
     good: dict[str, Names] | Names | None = None
     ignore: Names = ()
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pydsse.errors import listing
 from pydsse.io.layouts import headings
-from pydsse.io.layouts.flag_columns import possible_flags, with_flags
+from pydsse.io.layouts.flag_columns import likely_flags, possible_flags, with_flags
 from pydsse.io.layouts.flags import verdict
 from pydsse.io.layouts.layout import Layout
 from pydsse.io.layouts.name_columns import name_columns
@@ -41,11 +41,12 @@ def _without_strays(layout: Layout, sample: FirstRows, values: tuple[str, ...]) 
 
     If the list names the rows and no column, only one column can count.
     """
-    if not sample.tags.whole or len(values) < 2:
+    if len(values) < 2:
         return values
     unlisted = [name for name in values if not sample.is_listed(name)]
-    strays = possible_flags(sample, unlisted)
-    if layout.meter and len(unlisted) == len(values):
+    strays = likely_flags(sample, unlisted)
+    strays |= possible_flags(sample, unlisted if sample.tags.whole else [])
+    if sample.tags.whole and layout.meter and len(unlisted) == len(values):
         with_units = [name for name in values if split_unit(name)[1] or find_unit(name)]
         counters = {name for name in values if is_counter(sample.numbers(name))}
         strays |= {*values} - {*with_units} if len(with_units) == 1 else counters
@@ -61,6 +62,8 @@ def _holds_values(layout: Layout, sample: FirstRows, name: str) -> bool:
     if sample.is_listed(name) or sample.shape(name) is Shape.NUMBER:
         return True
     if sample.shape(name) is Shape.EMPTY:
+        if headings.words(name) & headings.REMARKS:
+            return False
         is_marked = any(verdict(text) is False for text in sample.texts(name))
         return not (is_marked and is_blank(sample.chunk.columns[name]).any())
     return any(tidy(text) in STATES for text in sample.texts(name)[:5])

@@ -166,23 +166,28 @@ class _HeadedRows:
 
     def _flag(self, entries: TagEntries) -> Texts | None:
         layout, chunk = self.layout, entries.chunk
-        owner = {name: layout.quality_of.get(name) for name in layout.flag_columns}
-        if not owner:
+        if not layout.flag_columns:
             return None
         has_value = ~is_blank(entries.value) & ~entries.is_idle
         counting = np.zeros((len(self._values), len(chunk.rows)), dtype=bool)
         counting[entries.column[has_value], entries.at[has_value]] = True
         of_value = dict(zip(self._values, counting, strict=True))
+        owners = {
+            name: [n for n in layout.quality_of.get(name, self._values) if n in of_value]
+            for name in layout.flag_columns
+        }
         in_any = np.asarray(counting.any(axis=0))
         rows = {
-            n: of_value[own] if own else in_any
-            for n, own in owner.items()
-            if not own or own in of_value
+            name: np.any([of_value[n] for n in own], axis=0)
+            if name in layout.quality_of
+            else in_any
+            for name, own in owners.items()
+            if own
         }
         not_good = self.flags.not_good(chunk.columns, rows)
         flags = dict.fromkeys(self._values, np.full(len(chunk.rows), None))
         for name, cells in not_good.items():
-            for value in [own] if (own := owner[name]) else self._values:
+            for value in owners[name]:
                 flags[value] = np.where(pd.isna(cells), flags[value], cells)
         return entries.gathered(list(flags.values())) if not_good else None
 
