@@ -75,6 +75,15 @@ def test_random_layouts_come_back_exactly_or_are_refused(tmp_path, seeds):
         ("Tag,Time,Value,Quality|A,DAY 10:00,1,OK|A,DAY 10:01,5,OK Unreliable", "A 10:00 1"),
         ("Time,Status,A,Status,B|DAY 10:00,Bad,5,Good,2", "B 10:00 2"),
         ("Time,A,Flag A,B|DAY 10:00,5,Bad,2|DAY 10:01,1,Good,", "A 10:01 1, B 10:00 2"),
+        ("Datum;Zeit;A|18. März 2026;10:00 Uhr;1", "A 10:00 1"),
+        ("Date;Heure;A|DAY;10h30;1", "A 10:30 1"),
+        ("Date,Time,A|DAY,10:00:00 50msec,1", "A 10:00:00.05 1"),
+        ("t_stamp,A|1773828000000,1", "A 10:00Z 1"),
+        ("From,To,When,A|DAY,2026-03-19,DAY 10:00,1|DAY,2026-03-19,DAY 10:01,", "A 10:00 1"),
+        ("Startzeit;Endzeit;A|DAY 10:00;DAY 10:30;1", "A 10:30 1"),
+        ("Start,Start TZ,Stop,Stop TZ,A|DAY 10:00,CET,DAY 11:30,CEST,1", "A 09:30Z 1"),
+        ("Date,From - to,A|DAY,10:00 - 10:14,1", "A 10:15 1"),
+        ("Site,Date,12:00,23:59|A,2026-03-17,,1|A,DAY,2,", "A 00:00 1, A 12:00 2"),
         ("Time,A (A),B (B)|DAY 10:00,1,2", "A 10:00 1"),
         ("Tag," + ",".join(f"DAY 0{n}:00" for n in range(4)) + "|A,1,,,2", "A 00:00 1, A 03:00 2"),
     ],
@@ -104,6 +113,7 @@ def answered(path, meters, key, number=0):
 
 CODES = "Tag,Time,Value,Quality|A,DAY 10:00,1,0|A,DAY 10:01,2,0|A,DAY 10:02,3,192"
 TYPES = "Tag,Time,Value,Xy|A,DAY 10:00,1,w|A,DAY 10:01,2,w|A,DAY 10:02,3,k"
+MIDNIGHT = "Date,Time,A|2026-03-17,23:00,Bad|2026-03-17,23:30,Bad|2026-03-17,00:00,3"
 TWO_TIMES = "Tag,Read,Stored,Value|A,DAY 10:00,DAY 10:07,1|A,DAY 10:01,DAY 10:09,2"
 
 
@@ -127,6 +137,13 @@ TWO_TIMES = "Tag,Read,Stored,Value|A,DAY 10:00,DAY 10:07,1|A,DAY 10:01,DAY 10:09
         ),
         ("Time,A,Note|DAY 10:00,1,|DAY 10:01,2,This was estimated", "good", 0, "A 10:00 1"),
         ("Time,QC,A|DAY 10:00,1,1|DAY 10:01,4,2|DAY 10:02,1,3", "good", 0, "A 10:00 1, A 10:02 3"),
+        (MIDNIGHT, "midnight", 0, "A 00:00 3"),
+        ("Time,A|2026031810,1|2026031811,2", "time_format", 0, "A 10:00 1, A 11:00 2"),
+        ("Time,A|639094248000000000,1", "time_format", 0, "A 10:00 1"),
+        ("Time,A|3856672800,1", "time_format", 0, "A 10:00 1"),
+        ("Time,A|740059.5,1|740059.5208333333,2", "time_format", 0, "A 12:00 1, A 12:30 2"),
+        ("Date,Time,A|DAY,094500,1|DAY,100000,2", "time", 0, "A 09:45 1, A 10:00 2"),
+        ("Xy,A|1773828000000,1|1773828060000,2", "time", 0, "A 10:00Z 1, A 10:01Z 2"),
         (TYPES, "ignore", 0, "A 10:00 1, A 10:01 2, A 10:02 3"),
         ("Time,A,Xy|DAY 10:00,1,0|DAY 10:01,2,1|DAY 10:02,3,0", "good", 0, "A 10:00 1, A 10:02 3"),
         (TWO_TIMES, "time", 1, "A 10:07 1, A 10:09 2"),
@@ -307,3 +324,70 @@ def test_the_flag_of_a_device_is_of_all_its_channels_and_no_others(written, head
 def test_the_status_of_a_switch_is_no_flag_of_its_current(written):
     path = written("Time,CB1 current,CB1 status|DAY 10:00,5,1|DAY 10:01,6,1|DAY 10:02,0,0")
     assert pydsse.draft_meters(path)["meter"].tolist() == ["CB1 current", "CB1 status"]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("Date,Time,A|180326,10:00,1|180326,10:01,2", "'Date', with cells .* belong to the time"),
+        ("Xy,A|18 maaliskuuta 10:00,1|18 maaliskuuta 10:01,2", "could belong to the time"),
+        ("Time,A|" + "|".join(f"{(12 + n) % 24}:00,1" for n in range(24)), "cross midnight"),
+        ("From,To,A|2026-10-25 02:45,2026-10-25 02:00,1", "ends before it starts"),
+        ("SOC,FRACSEC,A|1773828000,84386080,1|1773828001,83886080,2", "In what unit"),
+    ],
+)
+def test_a_time_that_lacks_a_part_is_not_read(written, text, words):
+    with pytest.raises(pydsse.InputError, match=words):
+        read(written(text), listed("A"))
+
+
+def test_hours_without_am_and_pm_are_asked_about(written):
+    path = written("|".join(["Time,A", *(f"DAY {n % 12 + 1:02}:00,{n}" for n in range(24))]))
+    assert [value for _, _, value in answered(path, listed("A"), "repeats")] == list(range(12))
+
+
+@pytest.mark.parametrize("heading", ["starttime", "INTERVALSTARTDATETIME", "Startzeit"])
+def test_a_start_is_known_within_a_longer_word(written, heading):
+    assert read(written(f"{heading},A|DAY 10:00,1"), ENERGY) == shown("A 10:30 2")
+    pairs = written(f"{heading},A,{heading},B|DAY 10:00,1,DAY 11:00,1")
+    assert read(pairs, ENERGY) == shown("A 10:30 2")
+
+
+@pytest.mark.parametrize("form", ["%H%M", "kWh %H:%M", "E_%H%M", "%H.%M"])
+def test_times_of_day_in_headings_may_have_other_forms(written, form):
+    ends = pd.date_range(DAY, periods=49, freq="30min")[1:]
+    path = written(f"Site,Date,{','.join(ends.strftime(form))}|A,DAY" + ",1" * 48)
+    assert read(path, ENERGY) == [("A", end, 2) for end in ends]
+
+
+def test_a_day_with_two_sets_of_values_is_asked_about(written):
+    header = ",".join(f"In {n},Out {n}" for n in range(1, 25))
+    found = answered(written(f"Site,Date,{header}|A,DAY" + ",1,2" * 24), listed("A"), "values", 1)
+    assert [value for _, _, value in found] == [2] * 24
+
+
+@pytest.mark.parametrize(("step", "direction"), [("30min", -1), ("1h", 1), ("1h", -1)])
+def test_the_hour_that_repeats_is_told_by_each_meters_order(written, step, direction):
+    times = pd.date_range("2026-10-25", periods=9, freq=step, tz="Europe/Berlin")
+    rows = [f"{tag},{time:%F %R},{n}" for n, time in enumerate(times) for tag in "AB"]
+    path = written("|".join(["Tag,Time,Value", *rows[::direction]]))
+    found = read(path, listed("A", "B"), timezone="Europe/Berlin")
+    assert found == [(tag, time, n) for tag in "AB" for n, time in enumerate(times)]
+
+
+def test_numbered_hours_count_on_through_a_short_day(written):
+    days = (("2026-03-29", 23), ("2026-03-30", 24))
+    rows = (f"{day};{n + 1};1" for day, count in days for n in range(count))
+    path = written("|".join(["Fecha;Hora;A", *rows]))
+    times = [time for _, time, _ in read(path, listed("A"), timezone="Europe/Madrid")]
+    assert times == list(pd.date_range("2026-03-29 01:00", periods=47, freq="h", tz="CET"))
+    with pytest.raises(pydsse.InputError, match="clocks change on this day"):
+        read(path, listed("A"))
+
+
+def test_a_zone_that_the_file_names_is_held_against_the_given_one(written):
+    with pytest.raises(pydsse.InputError, match=r"another time zone(.|\n)*timezone = .UTC."):
+        read(written("All times are UTC|Time,A|DAY 10:00,1"), listed("A"), timezone="Asia/Tokyo")
+    found = read(written("Time,A|DAY 10:00 CST,1"), listed("A"), timezone="America/Chicago")
+    assert found == shown("A 16:00Z 1")
+    assert "all year" in readings_in(written("Time (CET),A|DAY 10:00,1"), listed("A"))[1].notes[0]

@@ -9,6 +9,7 @@ from pydsse.arrays import Floats, Ints, Texts
 from pydsse.io.layouts import headings
 from pydsse.io.layouts.flags import mentions_a_fault
 from pydsse.io.layouts.layout import Layout
+from pydsse.io.layouts.order import MANY_REPEATS
 from pydsse.io.layouts.sample import TIMES, Shape, combined, count_distinct, is_counter, shape_of
 from pydsse.io.layouts.tags import is_long, row_names
 from pydsse.io.tables.chunks import Chunk, heading_of
@@ -16,7 +17,6 @@ from pydsse.io.tables.numbers import Numbers, factorised
 from pydsse.io.tables.questions import Question
 
 _FEW_CODES, _MOST_REMARKS = 16, 200
-_MANY_REPEATS = 1 / 3  # of the rows: more than an hour that the clocks repeat can explain
 
 
 class Audit:
@@ -68,7 +68,7 @@ class Audit:
         n_differing = count_distinct(combined(report, *(codes[name] for name in values)))
         n_told = {name: count_distinct(combined(report, own)) for name, own in codes.items()}
         telling = [name for name in self.unused if n_told[name] > n_reports < n_differing]
-        if n_differing - n_reports >= _MANY_REPEATS * len(report):
+        if n_differing - n_reports >= MANY_REPEATS * len(report):
             most = len(report) / 2 if self._layout.time_columns else len(report)
             own = (name for name in suspects if count_distinct(codes[name]) <= most)
             telling += [name for name in own if n_told[name] == n_differing]

@@ -14,7 +14,7 @@ from pydsse.io.tables.units import split_unit
 
 _TIME = re.compile(
     r"((local|utc|gmt|unix|epoch|sample|reading|read|interval|start|end|elapsed)_?)*"
-    r"(time(_?stamp)?|date_?time|ts|t|epoch|unix|utc|seconds?|secs?|soc|interval_(start|end)|zeit"
+    r"(t(ime)?_?stamp|time|date_?time|ts|t|epoch|unix|utc|seconds?|secs?|soc|interval_(start|end)|zeit"
     r"|zeitstempel|zeitpunkt|uhrzeit|horodatage|horodate|tijd|tijdstip|tiempo)"
     r"(_(in|utc|gmt|z|local|start|end|epoch|unix|iso|ces?t|[ecmp][sd]t|s|sec|seconds|ms|us|μs|ns"
     r"|min|h|\d+))*"
@@ -34,7 +34,11 @@ def _set(text: str) -> frozenset[str]:
 
 
 DATE = _set("date day datum fecha dato data dag jour día dia")
-HOUR, MINUTE, SECOND = _set("hour hr he stunde heure hora ora uur"), _set("minute"), _set("second")
+HOUR, MINUTE, SECOND = (
+    _set("hour hr he hb stunde heure hora ora uur"),
+    _set("minute"),
+    _set("second"),
+)
 YEAR, MONTH = _set("year jahr année año anno"), _set("month monat mois mes mese")
 PERIOD = _set("period interval slot sp hh halfhour quarter periodo periode période")
 CALENDAR = (
@@ -42,10 +46,16 @@ CALENDAR = (
 )
 _STARTS = _set(
     "start starting begin beginning from von beginn début debut inicio desde inizio van "
-    "ab fra från od"
+    "ab fra från od anfang alku hb"
 )
-_ENDS = _set("end ending until till to bis ende fin hasta fine tot til")
+_ENDS = _set("end ending until till to bis ende fin hasta fine tot til stop slut slutt loppu")
+#: As in "Startzeit" and "INTERVALENDTIME".
+_JOINED = re.compile(
+    rf"(?:interval+|period|reading|read)?({'|'.join(_STARTS | _ENDS)})s?"
+    r"(?:date|time|stamp|datum|zeit|punkt|tijd|tid|dato|aika|utc|local)*"
+)
 FRACTIONS = {"ms": "ms", "msec": "ms", "millis": "ms", "milliseconds": "ms", "millisecond": "ms"}
+FRACTIONS["millitm"] = "ms"
 FRACTIONS |= dict.fromkeys(("us", "μs", "usec", "micros", "microseconds", "microsecond"), "us")
 FRACTIONS |= dict.fromkeys(("ns", "nsec", "nanos", "nanoseconds", "nanosecond"), "ns")
 FRACTIONS |= dict.fromkeys(("frac", "fraction", "fracsec", "fos", "subsecond", "subseconds"), "")
@@ -115,7 +125,10 @@ def names_a_time(name: str) -> bool:
 
 def side(*names: str) -> str | None:
     """The end of an interval that the last of these headings to name one names."""
-    own = (words(name) for name in reversed(names))
+    own = (
+        {found[1] for word in words(name) if (found := _JOINED.fullmatch(word))}
+        for name in reversed(names)
+    )
     sides = ((bool(each & _STARTS), bool(each & _ENDS)) for each in own)
     return next(("start" if start else "end" for start, end in sides if start != end), None)
 

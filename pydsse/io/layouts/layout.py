@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -19,7 +20,7 @@ from pydantic import (
 from pydsse.errors import InputError, listing, suggestion
 from pydsse.io.tables.chunks import Cells, tidy
 from pydsse.io.tables.dialect import DateOrder, Decimal, find_zone
-from pydsse.io.tables.time_forms import DATES, SPANS, UNITS_S, TimeForm
+from pydsse.io.tables.time_forms import COUNTS, DATES, SPANS, UNITS_S, TimeForm
 from pydsse.io.tables.time_texts import standard
 
 #: The unit of an `elapsed` such as 945 for a quarter to ten.
@@ -37,8 +38,10 @@ def _groups(given: Any) -> Any:
 
 
 def _time_format(given: str) -> str:
-    if "%" not in given and given not in (DATES, SPANS, *UNITS_S):
-        raise ValueError(f"is a pattern such as '%d/%m/%Y %H:%M', or one of {listing(UNITS_S)}")
+    if "%" not in given and given not in (DATES, SPANS, *(numeric := UNITS_S | COUNTS)):
+        raise ValueError(f"is a pattern such as '%d/%m/%Y %H:%M', or one of {listing(numeric, 12)}")
+    if re.search("%[dj]", given) and not re.search("%[Yy]", given):
+        raise ValueError("has a day but no year; add the year to the file's dates")
     return given
 
 
@@ -99,6 +102,7 @@ class Layout(BaseModel):
     date_order: DateOrder | None = None
     timezone: Annotated[str, AfterValidator(_zone)] | None = None
     stamp: Literal["start", "end"] | None = None
+    midnight: Literal["start", "end"] | None = None
     years: tuple[Annotated[int, Field(ge=1)], Annotated[int, Field(le=9_998)]] | None = None
 
     # The meters and their values.
@@ -108,6 +112,7 @@ class Layout(BaseModel):
     unit: str | None = None
     units: dict[str, str] = {}
     sigma: str | None = None
+    repeats: Literal["first"] | None = None
     tariffs: Annotated[tuple[Names, ...], BeforeValidator(_groups)] | None = None
 
     # The flags, and what does not matter.

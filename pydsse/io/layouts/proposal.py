@@ -13,6 +13,7 @@ from pydsse.io.layouts.layout import Layout
 from pydsse.io.layouts.sample import TIMES, FirstRows, Shape, shape_of_text
 from pydsse.io.layouts.tags import KnownTags
 from pydsse.io.layouts.time_columns import with_time_columns, with_time_form
+from pydsse.io.layouts.time_doubts import ask_about_zones
 from pydsse.io.meters.meter_list import mapped
 from pydsse.io.tables.chunks import Chunk, tidy
 from pydsse.io.tables.dialect import Dialect
@@ -21,7 +22,7 @@ from pydsse.io.tables.nem12 import MARKET_ZONE
 from pydsse.io.tables.numbers import Numbers, is_blank
 from pydsse.io.tables.questions import Question
 
-_MOST_UNIT_ROWS = 3
+_MOST_UNIT_ROWS = 6
 
 
 class Hints(NamedTuple):
@@ -74,7 +75,10 @@ def _could_be_timed(layout: Layout, sample: FirstRows) -> list[str]:
     return [
         name
         for name in sample.unused(layout)
-        if headings.bare(name) not in (*headings.METER, *headings.VALUE)
+        if (
+            headings.bare(name) not in (*headings.METER, *headings.VALUE)
+            or sample.shape(name) is Shape.MOMENT
+        )
         and not (sample.is_listed(name) and headings.bare(name) != "time")
     ]
 
@@ -133,4 +137,7 @@ def proposed_layout(
     layout = meter_columns.with_meters(layout, sample)
     layout = meter_columns.with_units(meter_columns.with_names(layout, sample, below), below)
     layout = meter_columns.with_tariffs(layout, sample)
-    return with_time_form(layout, sample, _zone(hints, chunk), hints.usual_unit, whole)
+    layout = with_time_form(layout, sample, _zone(hints, chunk), hints.usual_unit, whole)
+    if not stated.timezone:
+        ask_about_zones(layout, sample, below)
+    return layout

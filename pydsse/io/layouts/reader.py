@@ -16,9 +16,11 @@ from pydsse.io.layouts.audit import Audit
 from pydsse.io.layouts.day_rows import times_in_headings
 from pydsse.io.layouts.flags import Flags
 from pydsse.io.layouts.layout import LaidOut, Layout
+from pydsse.io.layouts.order import ask_about_repeats
 from pydsse.io.layouts.proposal import Hints, proposed_layout, summary_rows
 from pydsse.io.layouts.sample import FirstRows
 from pydsse.io.layouts.tags import column_name, is_long, row_names, row_places
+from pydsse.io.layouts.time_doubts import fixed_zone_notes
 from pydsse.io.layouts.timing import TimeCells, Timer, Timing
 from pydsse.io.tables.chunks import Chunk, Origin, heading_of, tidy
 from pydsse.io.tables.formats import TableFormat
@@ -33,11 +35,12 @@ Wanted = Callable[[Origin, list[str]], Bools]
 
 
 class TagEntries(NamedTuple):
-    """Of one chunk. All arrays have an item for each entry."""
+    """Of one chunk. The arrays from `at` on have an item for each entry."""
 
     chunk: Chunk
     layout: Layout
     tags: list[str]
+    owner: Ints  # for each row of the chunk, a number for its meter
     at: Ints  # its row within the chunk
     column: Ints  # its place in the layout's `values`
     tag: Ints  # its place in `tags`
@@ -49,7 +52,7 @@ class TagEntries(NamedTuple):
         return self.chunk.rows[self.at]
 
     def of(self, chosen: Ints | Bools) -> TagEntries:
-        return self._replace(**{n: getattr(self, n)[chosen] for n in self._fields[3:]})
+        return self._replace(**{n: getattr(self, n)[chosen] for n in self._fields[4:]})
 
     def gathered(self, columns: list[Texts]) -> Texts:
         """Each entry's cell in one of these columns, which has one for each column of values."""
@@ -79,6 +82,8 @@ class _HeadedRows:
         self.flags = Flags(layout, reader.hints.is_whole)
         self._timer = Timer(layout, reader.errors, reader.numbers)
         self._is_long = is_long(layout) or bool(self.described)
+        is_settled = layout.repeats or layout.received or self.described
+        self._asks_about_repeats = reader.hints.is_whole and not is_settled
         is_open = len(self._values) > 1 and not (layout.headings or reader.stated.values)
         self._suspects = [n for n in self._values if is_open and not sample.is_listed(n)]
 
@@ -122,7 +127,7 @@ class _HeadedRows:
         value = np.concatenate(cells)
         value[is_idle] = 0
         tag = owner[at] + len(owners) * column * (not layout.headings)
-        found = TagEntries(chunk, layout, tags, at, column, tag, value, is_idle)
+        found = TagEntries(chunk, layout, tags, owner, at, column, tag, value, is_idle)
         return found.of(np.argsort(at, kind="stable")) if layout.headings else found
 
     def units(self, entries: TagEntries) -> Iterator[tuple[str, str]]:
@@ -135,28 +140,27 @@ class _HeadedRows:
         for pair in pd.unique(entries.tag * len(texts) + codes).tolist():
             yield entries.tags[pair // len(texts)], texts[pair % len(texts)]
 
-    def _time_cells(self, chunk: Chunk) -> TimeCells:
+    def _time_cells(self, chunk: Chunk, series: Ints) -> TimeCells:
         layout, columns = self.layout, chunk.columns
         time, end = ([columns[name] for name in own or ()] for own in (layout.time, layout.end))
         single = (columns.get(name or "") for name in (layout.received, layout.elapsed))
-        return TimeCells(chunk.rows, time, end, *single)
+        return TimeCells(chunk.rows, series, time, end, *single)
 
     def _timing(self, entries: TagEntries) -> Timing:
         layout, chunk = self.layout, entries.chunk
         if not (layout.time_of or layout.headings):
             used, at = np.unique(entries.at, return_inverse=True)
             chunk = chunk[used] if len(used) < len(chunk.rows) else chunk
-            timing = self._timer.timing(self._time_cells(chunk))
+            timing = self._timer.timing(self._time_cells(chunk, entries.owner[used]))
             self.audit.check(chunk, timing.sampled, self._suspects)
             return timing.of(at)
         self.audit.check(chunk[np.unique(entries.at)], None, [])
-        cells = self._time_cells(chunk[entries.at] if not layout.time_of else chunk[:0])
+        cells = self._time_cells(chunk[:0] if layout.time_of else chunk[entries.at], entries.tag)
         if layout.time_of:
             stamps = [layout.time_of.get(name) or layout.time or () for name in self._values]
             joined = {own: joined_times([chunk.columns[n] for n in own]) for own in set(stamps)}
-            cells = TimeCells(
-                entries.rows, [entries.gathered([joined[s] for s in stamps])], [], None, None
-            )
+            time = entries.gathered([joined[own] for own in stamps])
+            cells = TimeCells(entries.rows, entries.tag, [time], [], None, None)
         elif layout.headings == "times":
             clocks = np.array(times_in_headings(self._values), dtype=object)
             cells = cells._replace(time=[*cells.time, clocks[entries.column]])
@@ -196,6 +200,8 @@ class _HeadedRows:
         if not (is_kept := timing.sampled != PASSED_OVER).all():
             self._reader.passed_over["Readings outside the stated years"] += int((~is_kept).sum())
             entries, timing = entries.of(is_kept), timing.of(is_kept)
+        if timing.clock and self._asks_about_repeats:
+            ask_about_repeats(entries.tag, timing.sampled, entries.value, entries.rows)
         return Read(entries, timing, self._flag(entries))
 
 
@@ -298,6 +304,7 @@ class LayoutReader:
             unused = [name for name in part.audit.unused if heading_of(name)]
             notes += [f"Columns that are not used: {listing(unused)}."] * bool(unused)
             notes += part.flags.notes
+            notes += [] if self.stated.timezone else fixed_zone_notes(part.layout)
             if part.origin.format is TableFormat.NEM12 and not part.layout.timezone:
                 notes.append("NEM12 has the market's time, which knows no summer time.")
         return list(dict.fromkeys(notes))

@@ -8,7 +8,6 @@ from pydsse.io.layouts import headings
 from pydsse.io.layouts.layout import HHMM
 from pydsse.io.layouts.sample import FirstRows, Shape
 from pydsse.io.tables.chunks import heading_of
-from pydsse.io.tables.clock import DAY_S
 from pydsse.io.tables.questions import Question
 from pydsse.io.tables.time_forms import DAYS, UNITS_S, epoch_unit
 from pydsse.io.tables.time_texts import standard
@@ -17,7 +16,7 @@ from pydsse.io.tables.units import split_unit
 #: The length of a numbered interval by how many a day has, with the day that the clocks go back.
 INTERVALS_S = {24: 3_600, 25: 3_600, 48: 1_800, 50: 1_800, 96: 900, 100: 900, 144: 600, 288: 300}
 _TIME_BASES = (10**3, 10**6, 10**7, 2**24, 10**9)
-_DAY_NUMBERS = (36_000, 60_000)
+_DAY_NUMBERS, _LAST_HHMMSS = (36_000, 60_000), 240_000
 
 
 class Stamp(NamedTuple):
@@ -110,6 +109,8 @@ def _within_the_day(
         own = (hour, *(name for name in later if name and later[0]))
         hours = sample.numbers(hour)
         implied = None if later[0] else "end" if 24 in hours else "start" if 0 in hours else None
+        if implied == "end" and hours.min() == 1 and hours.max() == 24:
+            return _of_periods(sample, date, hour)  # these count on when the clocks change
         if hours.max(initial=0) <= 24:
             return Stamp((*date, *own), Shape.MOMENT, implied_side=implied)
     if period := hour or _with_word(sample, free, headings.PERIOD):
@@ -121,13 +122,12 @@ def _within_the_day(
         if has_unit:
             return Stamp(date, Shape.MOMENT, name)
         days = "several days" if sample.texts(date[-1])[1:] else "a day"
-        if 0 < sample.numbers(name).max(initial=0) <= DAY_S and not _are_its_days(
-            sample, date, name
-        ):
+        is_of_a_day = 0 < sample.numbers(name).max(initial=0) <= _LAST_HHMMSS
+        if is_of_a_day and not _are_its_days(sample, date, name):
             raise Question(
                 f"the column {date[0]!r} holds {days}, but {name!r} is not a time of day. What are "
                 "its numbers?",
-                ({"time": [*date, name]}, "9.45 is a quarter to ten"),
+                ({"time": [*date, name]}, "9.45 or 094500 is a quarter to ten"),
                 ({"elapsed_unit": HHMM}, "945 is a quarter to ten"),
                 ({"elapsed_unit": "h"}, "9.75 is a quarter to ten"),
                 ({"elapsed_unit": "s"}, "they are the seconds since midnight"),
@@ -136,6 +136,13 @@ def _within_the_day(
                 otherwise="Write the times like 23:45:00, or drop the dates if they are seconds.",
             )
     return Stamp(date, Shape.DATE)
+
+
+def _with_zone(stamp: Stamp, zones: list[str]) -> Stamp:
+    """`zones` may also hold AM and PM. Each end of an interval may have its own."""
+    own = tuple(name for name in zones if headings.side(name) in (None, stamp.side))
+    has_clock = stamp.shape in (Shape.MOMENT, Shape.CLOCK)
+    return stamp._replace(columns=stamp.columns + own * has_clock)
 
 
 def stamps_in(sample: FirstRows, free: list[str], has_unit: bool) -> list[Stamp]:
@@ -163,11 +170,7 @@ def stamps_in(sample: FirstRows, free: list[str], has_unit: bool) -> list[Stamp]
         for name in numeric
         if name not in taken and _is_numeric_time(sample, name)
     ]
-    zone = tuple(of[Shape.ZONE])
-    found = [
-        s._replace(columns=s.columns + zone * (s.shape in (Shape.MOMENT, Shape.CLOCK)))
-        for s in found
-    ]
+    found = [_with_zone(each, of[Shape.ZONE]) for each in found]
     return sorted(found, key=lambda each: sample.names.index(each.columns[0]))
 
 
@@ -177,7 +180,8 @@ def _time_base(sample: FirstRows, name: str, seconds: tuple[str, ...]) -> int | 
     if len(counts) < 2 or len(set(sample.codes(*seconds))) < 2:
         return None
     whole = counts[-1] - counts[0] + np.median(np.diff(counts))
-    return next((base for base in _TIME_BASES if abs(whole / base - 1) < 0.02), None)
+    fitting = (base for base in _TIME_BASES if abs(whole / base - 1) < 0.02)
+    return next((base for base in fitting if counts[-1] < base), None)
 
 
 def fraction_of(sample: FirstRows, seconds: tuple[str, ...], free: list[str]) -> str | None:

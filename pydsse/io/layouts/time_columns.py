@@ -12,13 +12,21 @@ from pydsse.io.layouts import headings
 from pydsse.io.layouts.layout import Layout
 from pydsse.io.layouts.sample import TIMES, FirstRows, Shape
 from pydsse.io.layouts.stamps import Stamp, fraction_of, fraction_unit, stamps_in
+from pydsse.io.layouts.time_doubts import ask_about_missing_parts
 from pydsse.io.tables.chunks import heading_of, tidy
 from pydsse.io.tables.clock import DAY_S, Clock
 from pydsse.io.tables.dialect import DateOrder
 from pydsse.io.tables.numbers import factorised
 from pydsse.io.tables.parse_errors import ParseErrors
 from pydsse.io.tables.questions import Question
-from pydsse.io.tables.time_forms import DATES, TimeForm, epoch_unit, proposed_form, zone_in_heading
+from pydsse.io.tables.time_forms import (
+    DATES,
+    SPANS,
+    TimeForm,
+    epoch_unit,
+    proposed_form,
+    zone_in_heading,
+)
 from pydsse.io.tables.times import Times, joined_times
 
 _COMPARED = 200  # rows
@@ -98,7 +106,14 @@ def _time_for_each_tag(sample: FirstRows, stamps: list[Stamp], others: list[str]
         return words - {re.sub(r"\d+", "", word) for word in theirs}
 
     alike = len({kind_of(stamp) for stamp in stamps}) == 1
-    return Layout(time=(), time_of=time_of) if alike else None
+    alike &= len({zone_in_heading(" ".join(stamp.columns), None) for stamp in stamps}) == 1
+    return Layout(time=(), time_of=time_of, stamp=stamps[0].side) if alike else None
+
+
+def _of_the_rows(sample: FirstRows, stamps: list[Stamp]) -> list[Stamp]:
+    """Without the start and the end of the whole export, which are the same in every row."""
+    varying = [each for each in stamps if each.elapsed or sample.codes(*each.columns).any()]
+    return [each for each in stamps if each in varying or not each.side] if varying else stamps
 
 
 def _of_an_interval(stamps: list[Stamp]) -> tuple[Stamp, Stamp] | None:
@@ -126,7 +141,8 @@ def _chosen(sample: FirstRows, stated: Layout, stamps: list[Stamp]) -> Layout:
     others = [name for name in sample.names if name not in taken | stated.used]
     if stamps[1:] and not sample.described and (own := _time_for_each_tag(sample, stamps, others)):
         return own
-    start, end = _of_an_interval(stamps) or (max(stamps, key=_rank), None)
+    likely = _of_the_rows(sample, stamps)
+    start, end = _of_an_interval(likely) or (max(likely, key=_rank), None)
 
     def is_rival(other: Stamp) -> bool:
         used = filter(None, (start, end))
@@ -167,6 +183,8 @@ def with_time_columns(stated: Layout, sample: FirstRows, free: list[str]) -> Lay
     else:
         own = _without_stamps(sample, free)
     layout = own.overlaid(layout)
+    if stated.time is None:
+        ask_about_missing_parts(layout, sample, free)
     if layout.time and not layout.end and layout.headings in (None, "tags"):
         layout = layout.filled(elapsed=fraction_of(sample, layout.time, free))
     if layout.elapsed and layout.elapsed_unit is None:
@@ -199,4 +217,5 @@ def with_time_form(
     )
     zones = (zone_in_heading(name, zone) for name in reversed(stamps[0] if stamps else ()))
     own_zone = next(filter(None, zones), zone)
+    layout = layout.with_(stamp="end") if form.format == SPANS else layout
     return layout.with_(time_format=form.format, date_order=form.order).filled(timezone=own_zone)

@@ -8,6 +8,7 @@ import pandas as pd
 from pydsse.arrays import Bools, Floats, Ints, Texts
 from pydsse.errors import listing
 from pydsse.io.layouts.layout import HHMM, Layout
+from pydsse.io.layouts.order import falls_by_a_day
 from pydsse.io.meters.meter_list import mapped
 from pydsse.io.tables.clock import DAY_S, LONGEST_GAP_S, Clock
 from pydsse.io.tables.dialect import find_zone
@@ -15,7 +16,7 @@ from pydsse.io.tables.numbers import Numbers
 from pydsse.io.tables.parse_errors import ParseErrors
 from pydsse.io.tables.questions import Question
 from pydsse.io.tables.time_forms import UNITS_S
-from pydsse.io.tables.time_texts import taken_apart
+from pydsse.io.tables.time_texts import shortfall_s, taken_apart
 from pydsse.io.tables.times import PASSED_OVER, Times, joined_times
 from pydsse.metering.holding import SAME_TIME_S
 
@@ -26,6 +27,7 @@ class TimeCells(NamedTuple):
     """The cells that give the times of some rows."""
 
     rows: Ints
+    series: Ints  # a number for each row's meter
     time: list[Texts]
     end: list[Texts]
     received: Texts | None
@@ -49,10 +51,19 @@ def _as_end_of_day(text: str) -> str:
     return "24:00" if written and written.clock == "00:00:00" and not written.day else text
 
 
-def _whole_lengths(length: Floats) -> Floats:
-    """An interval from 10:00 to 10:14, or to 10:14:59, lasts a quarter of an hour."""
-    short = -length % 300
-    return length + short * (np.isclose(short, 60) | ((short < 1.001) & (length > 60)))
+def _is_midnight(text: str) -> bool:
+    return bool((written := taken_apart(text)) and written.clock == "00:00:00")
+
+
+def _with_next_midnight(text: str) -> str:
+    written = taken_apart(text)
+    return f"{written.day} 24:00" if written and _is_midnight(text) else text
+
+
+def _is_short_sunday(midnight: pd.DatetimeIndex, last: Floats) -> Bools:
+    """One in spring, of either hemisphere, that lacks its last hour while later days follow."""
+    is_spring = (midnight.day_of_week == 6) & midnight.month.isin([3, 9, 10])
+    return np.asarray(is_spring & (last == DAY_S - 3_600) & (midnight < midnight.max()))
 
 
 def _refuse_far_times(distinct: Floats, seconds: Floats, rows: Ints) -> None:
@@ -86,14 +97,18 @@ class Timer:
     def _check_days(self, day: Floats, elapsed: Floats, clock: Clock, rows: Ints) -> None:
         """Numbered intervals count on through a change of the clocks, and so must fill its day."""
         last = pd.Series(elapsed).groupby(day).transform("max").to_numpy()
+        midnight = clock.labels(np.nan_to_num(day, posinf=0, neginf=0))
+        if not isinstance(midnight, pd.DatetimeIndex):
+            return
         if not (zone := find_zone(self._layout.timezone)):
             could_be_short = len(self._layout.values or ()) in (25, 50, 100)
             is_odd = (last > DAY_S) | (could_be_short & (last == DAY_S - 3_600))
+            is_odd |= _is_short_sunday(midnight, last)
             self._errors.add(
                 np.unique(rows[is_odd]), "the clocks change on this day; pass --timezone"
             )
             return
-        midnight = clock.labels(np.nan_to_num(day, posinf=0, neginf=0)).tz_convert(zone)
+        midnight = midnight.tz_convert(zone)
         length = ((midnight + pd.DateOffset(days=1)) - midnight).total_seconds().to_numpy()
         self._errors.add(
             np.unique(rows[(last > length) | ((length > DAY_S) & (last == DAY_S))]),
@@ -114,6 +129,31 @@ class Timer:
         is_same_day = (self._layout.end or ())[:-1] == (self._layout.time or ())[:-1]
         return joined_times([*dates, mapped(clock, _as_end_of_day) if is_same_day else clock])
 
+    def _check_order(self, cells: TimeCells, written: Texts, sampled: Floats) -> None:
+        """Some meters put the midnight that ends a day under that day's date."""
+        if self._layout.midnight or not len(falls := falls_by_a_day(cells.series, sampled)):
+            return
+        row, text = cells.rows[falls[0]], str(written[falls[0]])
+        if (own := taken_apart(text)) and not own.day:
+            self._errors.add(cells.rows[falls], "the times of day cross midnight; add their dates")
+        elif _is_midnight(text):
+            raise Question(
+                f"the time {text!r} in row {row} comes next to the last of that day. Is it the "
+                "midnight at the day's start, or at its end?",
+                ({"midnight": "end"}, "each day ends at 00:00"),
+                ({"midnight": "start"}, "it starts then"),
+                otherwise="Write 24:00 for the end of a day.",
+            )
+
+    def _lengths(self, start: Floats, end: Floats, rows: Ints) -> Floats:
+        """An end without a date of its own may be on the next day."""
+        length = end - start + DAY_S * (end < start)
+        self._errors.add(
+            rows[(end < start) & np.isfinite(length) & ~((length > 0) & (length <= DAY_S / 2))],
+            "this interval ends before it starts; if the clocks change then, pass --timezone",
+        )
+        return length + shortfall_s(length)
+
     def timing(self, cells: TimeCells) -> Timing:
         """A time that is passed over is `PASSED_OVER`."""
         rows, times = cells.rows, Times(self._errors, self._numbers)
@@ -121,25 +161,30 @@ class Timer:
         if not cells.time and not day:
             return Timing(np.zeros(len(rows)), unknown, unknown, None)
         given = [np.full(len(rows), day, dtype=object)] * bool(day)
+        written = joined_times(given + cells.time)
         columns = (
-            joined_times(given + cells.time),
+            mapped(written, _with_next_midnight) if self._layout.midnight == "end" else written,
             self._ends(cells._replace(end=given + cells.end)) if cells.end else None,
             cells.received,
         )
         places = [None if column is None else times.add(column, rows) for column in columns]
         clock = times.finish(self._layout.time_form)
-        sampled, end, arrived = (unknown if p is None else times.of_rows(p, rows) for p in places)
+        sampled, end, arrived = (
+            unknown if own is None else times.of_rows(own, rows, cells.series) for own in places
+        )
         if not clock:
             return Timing(
                 np.nan_to_num(sampled, posinf=0, neginf=PASSED_OVER), unknown, unknown, None
             )
+        if cells.elapsed is None:
+            self._check_order(cells, written, sampled)
         with np.errstate(invalid="ignore"):
             if cells.elapsed is not None:
                 elapsed = self._elapsed_s(cells.elapsed, rows)
                 if isinstance(unit := self._layout.elapsed_unit, int | float) and unit >= 60:
                     self._check_days(sampled, elapsed, clock, rows)
                 sampled = sampled + elapsed
-            length = _whole_lengths(end - sampled + DAY_S * (end < sampled))
+            length = self._lengths(sampled, end, rows)
             self._errors.add(rows[np.isnan(sampled)], "time is empty, while other rows have one")
             self._errors.add(rows[arrived < sampled - SAME_TIME_S], "received is earlier than time")
         self._check_reach(sampled + clock.since_1970, rows)

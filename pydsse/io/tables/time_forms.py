@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, datetime
-from typing import get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from pydsse.io.tables.questions import Question
 from pydsse.io.tables.time_texts import (
     ZONE_HOURS,
     ShortDate,
+    by_pattern,
     short_date,
     span_length_s,
     standard,
@@ -26,6 +27,27 @@ from pydsse.io.tables.time_texts import (
 DATES, SPANS, DAYS = "dates", "spans", "days"
 #: Of times that are numbers. Days are a spreadsheet's, counted from 1900.
 UNITS_S = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3_600.0, DAYS: DAY_S}
+
+
+class Count(NamedTuple):
+    """A way to count time from an origin other than 1970."""
+
+    unit_s: float
+    at_1970: float
+    meaning: str
+
+
+COUNTS = {
+    DAYS: Count(DAY_S, 25_569, "days since 1900"),
+    "datenum": Count(DAY_S, 719_529, "days as MATLAB counts them"),
+    "julian": Count(DAY_S, 2_440_587.5, "Julian days"),
+    "labview": Count(1, 2_082_844_800, "seconds since 1904"),
+    "ticks": Count(1e-7, 621_355_968e9, "ticks as .NET counts them"),
+}
+#: Seconds since 1970 up to here need no question. Later ones have ten digits that begin with 20.
+_PLAIN_EPOCH_S = 2e9
+_LIKELY_S = (9.5e8, 2.2e9)  # the years 2000 to 2040
+_TEN_DIGITS = ("%Y%m%d%H", "%y%m%d%H%M")
 
 _UNIT_IN_HEADING = re.compile(r"(?:^|[\s_(\[/])(s|ms|[uμµ]s|ns|min|h)[)\]]?$")
 _UTC_IN_HEADING = re.compile(r"(?:utc|gmt)(?: ?([+-])([01]?\d)(?::?([0-5]\d))?)?", re.IGNORECASE)
@@ -71,13 +93,32 @@ def epoch_unit(number: float) -> str | None:
     )
 
 
+def _other_counts(numbers: Floats, least: float) -> Iterator[tuple[str, str]]:
+    """Each format that gives these numbers likely dates too, with its meaning."""
+    usual = float(np.median(numbers))
+    for name, count in COUNTS.items():
+        is_likely = _LIKELY_S[0] < (usual - count.at_1970) * count.unit_s < _LIKELY_S[1]
+        is_stepped = np.isclose(least * DAY_S, (60, *_USUAL_STEPS_S), atol=2).any()
+        if name != DAYS and is_likely and (count.unit_s < DAY_S or is_stepped):
+            yield name, f"they are {count.meaning}"
+    for pattern in _TEN_DIGITS if _PLAIN_EPOCH_S < usual < EPOCH[1] else ():
+        if all(read := [by_pattern(f"{each:.0f}", pattern)[0] for each in numbers[:_SAMPLE]]):
+            yield pattern, f"the first is {read[0][:16]}"
+
+
 def _unit_of(numbers: Floats, are_dates: bool) -> str:
     """Numbers near 46,000 may be the seconds of a day, or a spreadsheet's days."""
-    if unit := epoch_unit(float(np.median(numbers))):
-        return unit
-    if numbers.min() < _DAY_NUMBERS[0] or numbers.max() > _DAY_NUMBERS[1]:
-        return "s"
+    unit = epoch_unit(float(np.median(numbers)))
     least = np.diff(np.unique(numbers)).min(initial=np.inf)
+    if others := list(_other_counts(numbers, least)):
+        raise Question(
+            f"times such as {numbers[0]:.10g} can be counted in several ways.",
+            *(({"time_format": name}, meaning) for name, meaning in others),
+            ({"time_format": unit or "s"}, "they count from 1970" if unit else "they are seconds"),
+            otherwise=f"Head the column 'time ({unit or 's'})', or write the times as dates.",
+        )
+    if unit or numbers.min() < _DAY_NUMBERS[0] or numbers.max() > _DAY_NUMBERS[1]:
+        return unit or "s"
     if are_dates or least < 0.9e-3 or np.isclose(least * DAY_S, _USUAL_STEPS_S, atol=2).any():
         return DAYS
     if least * DAY_S < 330:

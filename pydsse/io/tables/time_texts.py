@@ -7,6 +7,8 @@ from functools import lru_cache
 from math import nan
 from typing import NamedTuple
 
+from pydsse.arrays import Floats
+
 ZONE_HOURS = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
 ZONE_HOURS |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 ZONE_HOURS |= {"MEZ": 1, "MESZ": 2, "AEST": 10, "AEDT": 11, "Z": 0}
@@ -20,6 +22,9 @@ _COMPACT = re.compile(
 _SPACED_CLOCK = re.compile(
     r"(\d+[-./ ]\w+[-./ ]\d+)[ T]+(\d\d?)(?:[.h ](\d\d?)(?:[. ](\d\d?(?:\.\d+)?))?)?( ?[AP]M)?"
 )
+_WORDY_CLOCK = re.compile(
+    r"(.* |)(\d\d?)(?:h|:(?=.*[rc]$))(\d\d(?::\d\d)?)(?: Uhr| (\d{1,3}) ?msec)?"
+)
 _CLOCK = re.compile(
     r"(?<![\d:])(\d\d?):(\d\d)(?::(\d\d?)(?:[.,](\d+)|:(\d{3}))?)?(?![\d:])(?: ?([ap])\.?m\b\.?)?",
     re.IGNORECASE,
@@ -30,7 +35,9 @@ _ZONE = re.compile(
     r"|\(?(?P<name>[A-Z]{3,5}|Z)\b\)?)"
 )
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]*\.?"
+_NUMBERS = {name: number for number, name in enumerate(_MONTHS, 1)}
+_NUMBERS |= {"mär": 3, "mrz": 3, "mai": 5, "okt": 10, "dez": 12}
+_MONTH = rf"(?P<month>{'|'.join(_NUMBERS)})[a-z]{{0,6}}\.?"
 _FILLERS = re.compile(
     r"\b((mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?|at)(?!\w)|(?<=\d)(st|nd|rd|th|t$)|,"
 )
@@ -76,7 +83,7 @@ def short_date(text: str) -> ShortDate | None:
 
 
 def _valid(year: str, month: str, day: str) -> date | None:
-    number = _MONTHS.index(month) + 1 if month in _MONTHS else int(month)
+    number = _NUMBERS.get(month) or int(month)
     with suppress(ValueError):
         return date(int(year) + 2000 * (len(year) == 2), number, int(day))
     return None
@@ -121,7 +128,9 @@ def is_zone(text: str) -> bool:
 
 
 def _with_colons(text: str) -> str:
-    """Times such as 20260331140500, or 31.3.2026 14.05."""
+    """Times such as 20260331140500, 31.3.2026 14.05, 14h05, 14:05 Uhr or 14:05:00 250msec."""
+    if found := _WORDY_CLOCK.fullmatch(text):
+        return f"{found[1]}{found[2]}:{found[3]}" + (f".{found[4]:0>3}" if found[4] else "")
     if found := _COMPACT.match(text):
         return f"{found[1]} {found[2]}:{found[3]}:{found[4] or '00'}{text[found.end() :]}"
     if ":" not in text and (found := _SPACED_CLOCK.fullmatch(text)):
@@ -185,10 +194,16 @@ def span_length_s(text: str) -> float | None:
     return found and (seconds_of_day(found[4]) - seconds_of_day(found[2])) % 86_400
 
 
+def shortfall_s[T: (float, Floats)](length_s: T) -> T:
+    """An interval from 10:00 to 10:14, or to 10:14:59, lasts a quarter of an hour."""
+    short = -length_s % 300
+    return short * ((abs(short - 60) < 1e-3) | ((short < 1.001) & (length_s > 60)))
+
+
 def end_of_span(text: str) -> str:
-    """Example: "31.03.2026 23:30-00:00" ends at "31.03.2026 24:00"."""
+    """Example: "31.03.2026 23:30-00:00" ends at "31.03.2026 24:00", and so does "23:30-23:59"."""
     if not (found := _SPAN.fullmatch(text)):
         return text
-    if found[3]:
-        return "".join(found.group(3, 4, 5))
-    return found[1] + (found[4] if seconds_of_day(found[4]) else "24:00") + found[5]
+    end = seconds_of_day(found[4]) + shortfall_s(span_length_s(text) or 0)
+    end = int(end if end or found[3] else 86_400)
+    return f"{found[3] or found[1]}{end // 3_600:02}:{end // 60 % 60:02}:{end % 60:02}{found[5]}"

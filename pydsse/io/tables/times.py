@@ -1,6 +1,8 @@
 """Reads columns of times, whose form is known, as seconds on a clock."""
 
+import re
 from collections.abc import Sequence
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -10,16 +12,18 @@ from pydsse.io.tables.clock import DAY_S, EPOCH, Clock
 from pydsse.io.tables.dialect import find_zone
 from pydsse.io.tables.numbers import Numbers, factorised
 from pydsse.io.tables.parse_errors import ParseErrors
-from pydsse.io.tables.time_forms import DAYS, SPANS, UNITS_S, TimeForm
-from pydsse.io.tables.time_texts import NO_DATE, by_pattern, end_of_span, standard
+from pydsse.io.tables.time_forms import COUNTS, SPANS, UNITS_S, Count, TimeForm
+from pydsse.io.tables.time_texts import NO_DATE, ZONE_HOURS, by_pattern, end_of_span, standard
 from pydsse.tracking.shapes.calendar import Offsets
 
 LATEST_SECONDS = 1e11
 #: In place of the seconds of a time outside the years that were asked for.
 PASSED_OVER = -np.inf
-_DAY_ZERO = pd.Timestamp("1899-12-30")
-_YEARS = (1700, 2200)
-_AT_CLOCK_CHANGE = "this local time is skipped or repeated when the clocks change; add its offset"
+_YEARS, _MOST_NAMED = (1700, 2200), 10
+_AT_CLOCK_CHANGE = (
+    "this local time is skipped or repeated when the clocks change; add its offset, or give a "
+    "timezone such as UTC+01:00 if the file ignores summer time"
+)
 
 
 def joined_times(parts: Sequence[Texts]) -> Texts:
@@ -53,29 +57,78 @@ def _changes_of(offset: Floats, origin: pd.Timestamp, seconds: Floats) -> Offset
     )
 
 
-def _second_pass(seconds: Floats, repeat_s: Floats) -> Floats:
-    """Tells the two passes through the hour that repeats in autumn apart, by the order of the rows.
-
-    It gives what to add to each row's time, which is that of the first pass; NaN if it is unclear.
-    `repeat_s` is how much later a row's local time comes again, or 0. A run of such rows is clear
-    if it follows an earlier time, and steps back exactly once.
+def _in_order(seconds: Floats, repeat_s: Floats) -> Floats:
+    """A run of rows in the hour that repeats is clear if it follows an earlier time, and steps back
+    exactly once. Hourly rows have the same time twice instead.
     """
     shift = np.where(repeat_s > 0, np.nan, 0)
     edges = np.flatnonzero(np.diff(repeat_s > 0, prepend=False, append=False))
     for start, stop in edges.reshape(-1, 2):
         (back,) = np.nonzero(np.diff(seconds[start:stop]) < 0)
+        if (
+            start
+            and stop - start == 2
+            and seconds[start] - seconds[start - 1] > repeat_s[start] / 2
+        ):
+            (back,) = np.nonzero(np.diff(seconds[start:stop]) <= 0)
         if start and seconds[start - 1] < seconds[start] and len(back) == 1:
             shift[start:stop] = repeat_s[start:stop] * (np.arange(stop - start) > back[0])
     return shift
+
+
+def _second_pass(seconds: Floats, repeat_s: Floats, series: Ints | None) -> Floats:
+    """Tells the two passes through the hour that repeats in autumn apart, by the order of the rows.
+
+    It gives what to add to each row's time, which is that of the first pass; NaN if it is unclear.
+    `repeat_s` is how much later a row's local time comes again, or 0. Each of the `series` is
+    looked at alone, and then all rows together. The newest row may come first.
+    """
+    shift, every = np.where(repeat_s > 0, np.nan, 0), np.arange(len(seconds))
+    if not repeat_s.any():
+        return shift
+    series = 0 * every if series is None else series
+    for rows in (*pd.Series(every).groupby(series).indices.values(), every):
+        for own in (rows, rows[::-1]):
+            found = _in_order(seconds[own], repeat_s[own])
+            shift[own] = np.where(np.isnan(shift[own]), found, shift[own])
+    return shift
+
+
+def _as_dates(numbers: Floats, count: Count) -> list[str]:
+    """To a tenth of a millisecond, or a whole one for days, which hold no more."""
+    seconds = (np.where(np.isinf(numbers), np.nan, numbers) - count.at_1970) * count.unit_s
+    dates = pd.to_datetime(seconds.clip(-2.3e9, 6.5e9), unit="s")
+    rounded = dates.round("ms" if count.unit_s == DAY_S else "100us")
+    return list(rounded.strftime("%Y-%m-%d %H:%M:%S.%f").fillna(""))
+
+
+def _with_offsets(texts: list[str], zone: str | None) -> list[str]:
+    """Several zones go by CST or BST, so those are read only as the given zone has them."""
+    for month in (1, 7) if zone else ():
+        moment = datetime(2020, month, 1, tzinfo=find_zone(zone))
+        if (name := moment.tzname() or "").isalpha() and name not in ZONE_HOURS:
+            texts = [text.replace(f" {name}", f" {moment:%z}") for text in texts]
+    return texts
 
 
 def _standard_texts(texts: list[str], form: TimeForm) -> tuple[list[str], Floats]:
     if form.format and "%" in form.format:
         read = [by_pattern(text, form.format) for text in texts]
     else:
+        texts = _with_offsets(texts, form.zone)
         ends = map(end_of_span, texts) if form.format == SPANS else texts
         read = [standard(text, form.order) for text in ends]
     return [local for local, _ in read], np.array([offset for _, offset in read])
+
+
+def _remedy(text: str) -> str:
+    if not any(map(str.isdigit, text)):
+        return "drop the row, or give skip_rows in the site file if it is just below the header"
+    if text.startswith("? "):
+        return "give each row its date"
+    if re.search(r"\d [A-Z]{3,4}$", text):
+        return "pass the --timezone that has this abbreviation"
+    return "write 2026-03-31 14:05:00+02:00, or give time_format in the site file"
 
 
 def _are_outside(local: list[str], years: tuple[int, int]) -> Bools:
@@ -104,26 +157,28 @@ class Times:
     def finish(self, form: TimeForm) -> Clock | None:
         """None if no cell holds a time."""
         self._repeat_s, rows = np.zeros(len(self.texts)), np.array(self._rows)
-        if form.format in UNITS_S:
+        if form.format in UNITS_S | COUNTS:
             self._seconds, clock = self._counted(rows, form)
         else:
             self._seconds, clock = self._dates(self.texts, rows, form)
         return clock
 
-    def of_rows(self, places: Ints, rows: Ints) -> Floats:
-        """Each row's seconds: NaN for an empty cell, infinity for a fault, or `PASSED_OVER`."""
-        shift = _second_pass(self._seconds[places], self._repeat_s[places])
+    def of_rows(self, places: Ints, rows: Ints, series: Ints | None = None) -> Floats:
+        """Each row's seconds: NaN for an empty cell, infinity for a fault, or `PASSED_OVER`.
+
+        `series` has a number for each row's meter.
+        """
+        shift = _second_pass(self._seconds[places], self._repeat_s[places], series)
         self._errors.add(rows[np.isnan(shift)], _AT_CLOCK_CHANGE)
         return self._seconds[places] + np.nan_to_num(shift)
 
     def _counted(self, rows: Ints, form: TimeForm) -> tuple[Floats, Clock | None]:
-        column, unit_s = np.array(self.texts, dtype=object), UNITS_S[str(form.format)]
+        column = np.array(self.texts, dtype=object)
         self._numbers.learn(column)
         numbers = self._numbers.read(column, "time", rows)
-        if form.format == DAYS:
-            days = pd.to_timedelta(np.where(np.isinf(numbers), np.nan, numbers).clip(0, 1e5), "D")
-            dates = (_DAY_ZERO + days.round("ms")).strftime("%Y-%m-%d %H:%M:%S.%f")
-            return self._dates(dates.fillna("").tolist(), rows, form)
+        if count := COUNTS.get(str(form.format)):
+            return self._dates(_as_dates(numbers, count), rows, form)
+        unit_s = UNITS_S[str(form.format)]
         if form.years:
             first, last = (
                 np.datetime64(f"{y:04}", "s").astype(float) for y in np.add(form.years, (0, 1))
@@ -144,11 +199,11 @@ class Times:
         return np.where(outside, np.inf, seconds - origin), Clock(origin)
 
     def _name_faults(self, texts: list[str], rows: Ints, is_faulty: Bools, is_far: Bools) -> None:
-        for at in np.flatnonzero(is_faulty)[:10]:
+        for at in np.flatnonzero(is_faulty)[:_MOST_NAMED]:
             remedy = (
                 "mend it, or have it passed over by years = [1990, 2100] in the site file"
                 if is_far[at]
-                else "write 2026-03-31 14:05:00+02:00, or give time_format in the site file"
+                else _remedy(texts[at])
             )
             self._errors.add(rows[[at]], f"cannot read the time '{texts[at][:40]}'; {remedy}")
 
