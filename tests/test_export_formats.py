@@ -176,3 +176,8 @@ def test_green_button_with_import_export_and_an_estimate(saved):
 def test_faulty_xml_is_refused(saved, change, words):
     with pytest.raises(pydsse.InputError, match=words):
         pydsse.draft_meters(saved(change(green_button())))
+
+
+def test_nem12_keeps_its_decimal_point_whatever_other_files_have(saved):
+    path = saved(nem12("300,20260118" + ",1.250" * 48 + ",A,,,,"))
+    assert {value for _, _, value in read(path, NMI, decimal="comma")} == {2.5}

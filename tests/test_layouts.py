@@ -391,3 +391,49 @@ def test_a_zone_that_the_file_names_is_held_against_the_given_one(written):
     found = read(written("Time,A|DAY 10:00 CST,1"), listed("A"), timezone="America/Chicago")
     assert found == shown("A 16:00Z 1")
     assert "all year" in readings_in(written("Time (CET),A|DAY 10:00,1"), listed("A"))[1].notes[0]
+
+
+def test_tariffs_in_a_column_of_registers_are_one_meter(written):
+    rows = "M;Afname Dag;DAY 21:30;1|M;Injectie Dag;DAY 21:30;0,5|M;Afname Nacht;DAY 22:00;2"
+    path = written(f"Meter;Register;Tijd;Volume|{rows}|M;Injectie Nacht;DAY 22:00;0")
+    assert read(path, ENERGY.assign(meter="M")) == [
+        (tag, *own[1:])
+        for tag in ["M.afname + M.injectie"]
+        for own in shown("M 21:30 1, M 22:00 4")
+    ]
+    counts = written("Meter,Register,Time,Value|M,In day,DAY 10:00,5|M,In night,DAY 10:00,7")
+    assert pydsse.draft_meters(counts)["meter"].tolist() == ["M.In day", "M.In night"]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("Time,A|DAY 10:00,1.2 kW|DAY 10:01,980 W", "rows 2, 3: this value has a unit"),
+        ("Meter,Time,kW|A,DAY 10:00,1|,DAY 10:01,1|,DAY 10:02,1", "Fill in each row's meter"),
+    ],
+)
+def test_a_report_for_people_is_not_half_read(written, text, words):
+    with pytest.raises(pydsse.InputError, match=words):
+        read(written(text), listed("A"))
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("Device,Messwert,Zeit,Mittel|A,Leistung,DAY 10:00,2", ["A", "", 2]),
+        ("Type,Time,Value|Import (kW),DAY 10:00,2", ["Import (kW)", "kW", 2]),
+        ("Time,Consumo_kWh|DAY 10:00,2", ["Consumo_kWh", "kWh", 2]),
+        ("Time,Usage,Units,Notes|DAY 10:00,2,kWh,", ["Usage", "kWh", 2]),
+        ("Time,P (mW)|DAY 10:00,2", ["P (mW)", "", 2]),
+    ],
+)
+def test_a_draft_has_the_unit_wherever_it_stands(written, text, expected):
+    draft = pydsse.draft_meters(written(text))
+    assert draft[["meter", "unit", "typical_value"]].to_numpy().tolist() == [expected]
+
+
+def test_an_interval_of_another_length_is_a_missed_report(written):
+    rows = "DAY 10:00,DAY 10:30,1|DAY 10:30,DAY 10:35,1|DAY 10:35,DAY 11:05,2"
+    found, recording = readings_in(written(f"From,To,A|{rows}"), ENERGY)
+    assert found.round(9).tolist() == [2, 4]
+    assert "1 × an interval whose length" in recording.notes[0]

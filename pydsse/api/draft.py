@@ -43,15 +43,18 @@ def kind_of_tag(tag: str, unit_text: str) -> str:
     return "i_ang" if is_current else KIND_NAMES[unit.kinds[0]]
 
 
+def _unit_in_name(tag: str) -> str:
+    """As in "Import (kW)" or "Consumo_kWh". A single letter could be a phase."""
+    own = split_unit(tag)[1] or re.split(r"[\s._]", tag)[-1]
+    return own if len(own) > 1 and own[0] not in "m([" and find_unit(own) else ""
+
+
 def _interval_s(tag: TagSummary, table: TableSummary) -> float:
     """Of energies that are no running register, and of powers that the table has by intervals."""
     values, unit = tag.first_values, find_unit(tag.unit)
     if not unit or not unit.is_energy:
-        return (
-            tag.step_s
-            if table.layout.stamp == "start" and not table.layout.headings
-            else tag.length_s
-        )
+        has_intervals = table.layout.stamp and table.layout.headings != "times"
+        return tag.step_s if has_intervals else tag.length_s
     steps = np.diff(values.to_numpy())
     if not len(steps) or np.isfinite(tag.length_s):
         return tag.length_s
@@ -63,6 +66,7 @@ def _interval_s(tag: TagSummary, table: TableSummary) -> float:
 
 
 def _row(tag: TagSummary, table: TableSummary, prefix: str) -> dict[str, Any]:
+    tag = tag._replace(unit=tag.unit or _unit_in_name(tag.name))
     unit, tariffs = find_unit(tag.unit), chain(*table.layout.tariffs or ())
     is_tariff = any(tag.name.endswith(split_unit(column)[0]) for column in tariffs)
     return {

@@ -104,7 +104,7 @@ class Audit:
         """`seconds` are the rows' times, if each has one. `suspects` may be no values after all."""
         if not self.unused and not suspects:
             return
-        meter, meters = row_names(chunk, self._layout.meter or ())
+        meter, meters = row_names(chunk, self._layout.meter or (), self._layout.rename)
         if seconds is not None:
             self._check_repeats(
                 chunk, combined(meter, pd.factorize(seconds, use_na_sentinel=False)[0]), suspects

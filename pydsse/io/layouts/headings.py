@@ -87,8 +87,9 @@ CODES = _set("qc stat status code issues")
 SWITCHES = _set("breaker cb switch sw recloser status state open closed position tap capacitor")
 IMPORTS = _set("import imports imported consumption delivered bezug soutirage afname")
 EXPORTS = _set("export exports exported received lieferung einspeisung injection teruglevering")
+EXPORTS |= {"injectie"}
 _TARIFF = re.compile(
-    r"(^|_)(day|night|(off_?|on_?|mid_?)?peak|shoulder|high|low|ht|nt|hp|hc|tag|nacht|dal|normaal"
+    r"(^|_)(day|night|(off_?|on_?|mid_?)?peak|shoulder|high|low|ht|nt|hp|hc|tag|dag|nacht|dal|normaal"
     r"|(t|rate_?|tariff?_?)\d)(?=_|$)"
 )
 SUMMARY = re.compile(

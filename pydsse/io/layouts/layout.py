@@ -107,6 +107,7 @@ class Layout(BaseModel):
 
     # The meters and their values.
     meter: Names | None = None
+    rename: dict[str, str] | None = None
     values: Names | None = None
     names: dict[str, str] = {}
     unit: str | None = None

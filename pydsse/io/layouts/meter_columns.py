@@ -9,11 +9,11 @@ from pydsse.io.layouts import headings
 from pydsse.io.layouts.flag_columns import likely_flags, possible_flags, with_flags
 from pydsse.io.layouts.flags import verdict
 from pydsse.io.layouts.layout import Layout
-from pydsse.io.layouts.name_columns import name_columns
+from pydsse.io.layouts.name_columns import name_columns, require_names, with_tariff_rows
 from pydsse.io.layouts.sample import FirstRows, Shape, is_counter
 from pydsse.io.layouts.tags import column_name, unit_in_heading
 from pydsse.io.tables.chunks import heading_of, tidy
-from pydsse.io.tables.numbers import is_blank
+from pydsse.io.tables.numbers import is_blank, is_number
 from pydsse.io.tables.questions import Question
 from pydsse.io.tables.units import find_unit, split_unit
 from pydsse.io.tables.values import STATES
@@ -22,10 +22,17 @@ _PLACE = ("meter", "kind", "bus", "to_bus", "branch", "phase")
 _EXCLUSIVE_SHARE = 0.8  # of the rows: only an interval in which the tariff changes has two
 
 
+def _could_be_readings(sample: FirstRows, name: str) -> bool:
+    """Of a column of words. Under "Messwert" they may name the quantity."""
+    return any(is_number(text) or tidy(text) in STATES for text in sample.texts(name))
+
+
 def _value_column(layout: Layout, sample: FirstRows) -> str | None:
     """Of a long table. "Value" twice is of two tags."""
     free = sample.unused(layout)
     if not (name := sample.headed(headings.VALUE, free)) or f"{name} #2" in sample.names:
+        return None
+    if sample.shape(name) is Shape.TEXT and not _could_be_readings(sample, name):
         return None
     others = (
         n for n in free if n != name and headings.flag_owner(n) is None and not sample.is_listed(n)
@@ -101,7 +108,8 @@ def with_meters(layout: Layout, sample: FirstRows) -> Layout:
         time = tuple(name for name in layout.time_columns if name != layout.received)
         free = [] if layout.time_of else sample.unused(layout)
         layout = layout.with_(meter=name_columns(sample, free, time, bool(value)))
-    layout = _with_unit_and_sigma(layout, sample)
+    require_names(sample, layout.meter or ())
+    layout = _with_unit_and_sigma(with_tariff_rows(layout, sample), sample)
     return layout if layout.values else layout.with_(values=_value_columns(layout, sample))
 
 

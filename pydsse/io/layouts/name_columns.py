@@ -5,9 +5,12 @@ from itertools import chain, combinations
 import numpy as np
 
 from pydsse.io.layouts import headings
-from pydsse.io.layouts.sample import FirstRows, Shape, count_distinct, is_counter
+from pydsse.io.layouts.layout import Layout
+from pydsse.io.layouts.sample import FirstRows, Shape, combined, count_distinct, is_counter
 from pydsse.io.layouts.tags import row_names
 from pydsse.io.tables.chunks import tidy
+from pydsse.io.tables.numbers import is_blank
+from pydsse.io.tables.questions import Question
 from pydsse.io.tables.values import STATES
 
 _MOST_PARTS, _MOST_ROWS = 6, 5_000  # that are held against the meter list
@@ -91,3 +94,31 @@ def name_columns(
         if not is_unique and sample.tells_apart(name, *chosen, *(() if name in headed else time)):
             chosen += (name,)
     return tuple(name for name in candidates if name in chosen)
+
+
+def require_names(sample: FirstRows, columns: tuple[str, ...]) -> None:
+    """Reports, and merged cells, give a name only in the first of its rows."""
+    for name in columns[:1]:
+        blank = is_blank(sample.chunk.columns[name])
+        if not blank[0] and 2 * blank.sum() > len(blank) and (blank[:-1] | blank[1:]).all():
+            raise Question(
+                f"the column {name!r} names a meter in row {sample.chunk.rows[0]}, but is empty in "
+                "most rows.",
+                otherwise="Fill in each row's meter.",
+            )
+
+
+def with_tariff_rows(layout: Layout, sample: FirstRows) -> Layout:
+    """Registers such as "Import day" and "Import night" that take turns are one."""
+    meter, time = layout.meter or (), layout.time_columns
+    for name in (n for n in meter if "register" in headings.words(n) and layout.rename is None):
+        texts = sample.texts(name)
+        own = {text: rest for text in texts if (rest := headings.without_tariff(text))}
+        if len({*own.values()}) == len(own) or any(map(sample.is_listed, own)):
+            continue
+        others = sample.codes(*time, *(each for each in meter if each != name))
+        merged = row_names(sample.chunk, (name,), own)[0]
+        apart, joined = (combined(others, codes) for codes in (sample.codes(name), merged))
+        if count_distinct(apart) == count_distinct(joined):
+            return layout.with_(rename=own)
+    return layout

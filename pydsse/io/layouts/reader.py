@@ -114,7 +114,7 @@ class _HeadedRows:
         owner, owners = (
             row_places(chunk, self.described)
             if self.described
-            else row_names(chunk, layout.meter or ())
+            else row_names(chunk, layout.meter or (), layout.rename)
         )
         named = self._values[:1] if layout.headings else self._values
         tags = [self._tag(each, name) for name in named for each in owners]

@@ -1,7 +1,7 @@
 """The tag of each row, and of each column of values in it."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -33,11 +33,16 @@ class KnownTags(NamedTuple):
         )
 
 
-def row_names(chunk: Chunk, columns: tuple[str, ...]) -> tuple[Ints, list[str]]:
-    """As `factorised`, of the cells of these columns joined by dots."""
+def row_names(
+    chunk: Chunk, columns: tuple[str, ...], rename: Mapping[str, str] | None = None
+) -> tuple[Ints, list[str]]:
+    """As `factorised`, of the cells of these columns joined by dots. Some may get other names."""
     codes, names = np.zeros(len(chunk.rows), dtype=np.int64), [""]
     for column in columns:
         own, parts = meter_names(chunk.columns[column])
+        if rename:
+            same, parts = factorised(np.array([rename.get(each, each) for each in parts], object))
+            own = same[own]
         pairs, codes = np.unique(codes * len(parts) + own, return_inverse=True)
         both = ((names[pair // len(parts)], parts[pair % len(parts)]) for pair in pairs.tolist())
         names = [".".join(filter(None, each)) for each in both]

@@ -14,7 +14,7 @@ from pydsse.io.layouts.reader import LayoutReader
 from pydsse.io.meters.columns import MeterReader
 from pydsse.io.meters.meter_list import MeterList, described
 from pydsse.io.meters.places import Place
-from pydsse.io.readings.intervals import report_times
+from pydsse.io.readings.intervals import ODD_INTERVAL, have_other_lengths, report_times
 from pydsse.io.tables.chunks import Chunk, Origin, tidy
 from pydsse.io.tables.clock import Clock
 from pydsse.io.tables.dialect import Dialect
@@ -86,6 +86,7 @@ class DescribedTable:
             numbers, first = np.unique(meter, return_index=True)
             self._meters.append(own[first[numbers >= known]])
             self.values.check(value := own.values(slice(None), value), rows, own.kind)
+            self.values.drop(value, have_other_lengths(read, own.interval_s), ODD_INTERVAL)
             times = report_times(read, own, np.arange(len(own)), reader)
             factor, interval = own.to_reading, np.nan_to_num(own.interval_s)
             reports = Reports(*times, meter, value * factor, own.sigma * factor, interval)

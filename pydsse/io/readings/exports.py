@@ -14,7 +14,7 @@ from pydsse.io.layouts.proposal import Hints
 from pydsse.io.layouts.reader import LayoutReader, Read, TagEntries
 from pydsse.io.layouts.tags import KnownTags
 from pydsse.io.meters.meter_list import MeterList
-from pydsse.io.readings.intervals import report_times
+from pydsse.io.readings.intervals import ODD_INTERVAL, have_other_lengths, report_times
 from pydsse.io.tables.chunks import Origin, tidy
 from pydsse.io.tables.clock import Clock
 from pydsse.io.tables.dialect import Dialect
@@ -139,6 +139,9 @@ class ListedExport:
             meter = self._meters(entries.chunk.origin, entries.tags)[entries.tag]
             value = self.values.read(entries.value, read.flag, entries.rows, listed.kind[meter])
             value[entries.is_idle & listed.is_register[meter]] = np.nan  # its count is not zero
+            self.values.drop(
+                value, have_other_lengths(read, listed.interval_s[meter]), ODD_INTERVAL
+            )
             yield WrittenReports(read, meter, value, report_times(read, listed, meter, self.reader))
         self._check_tags()
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pydsse.arrays import Floats, Ints
+from pydsse.arrays import Bools, Floats, Ints
 from pydsse.errors import listing
 from pydsse.io.layouts import headings
 from pydsse.io.layouts.reader import LayoutReader, Read
@@ -12,12 +12,21 @@ from pydsse.io.tables.clock import DAY_S
 from pydsse.io.tables.questions import Question
 
 _OTHER_LENGTH = 0.2
+ODD_INTERVAL = "an interval whose length is not interval_s"
+
+
+def have_other_lengths(read: Read, interval: Floats) -> Bools:
+    """Than their meters' `interval`. Without a zone, one seems an hour longer in spring."""
+    length, clock = read.timing.length, read.timing.clock
+    with np.errstate(invalid="ignore"):
+        differs = np.abs(length / interval - 1) > _OTHER_LENGTH
+    is_in_spring = differs & (length - interval == 3_600) & bool(clock and "without" in clock.kind)
+    return differs & ~is_in_spring if 2 * is_in_spring.sum() < len(length) else differs
 
 
 def _check_lengths(read: Read, interval: Floats, reader: LayoutReader) -> None:
-    """A few may differ, as when the clocks change."""
-    with np.errstate(invalid="ignore"):
-        differs = np.abs(read.timing.length / interval - 1) > _OTHER_LENGTH
+    """If only a few differ, those count as missed."""
+    differs = have_other_lengths(read, interval)
     if 2 * differs.sum() > np.isfinite(interval).sum():
         length, listed = read.timing.length[differs][0], interval[differs][0]
         cause = (

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pydsse.io.tables.parse_errors import ParseErrors
+from pydsse.io.tables.workbooks import with_plain_point
 from pydsse.text_files import detect_encoding
 
 #: The market's time has no summer time.
@@ -81,4 +82,5 @@ def nem12_rows(path: Path, errors: ParseErrors) -> Iterator[tuple[int, list[str]
             meter = f"{records[0][1]}.{records[0][4]}"
             for own, value in zip(readings, records[1][2:], strict=False):
                 quality = _QUALITIES.get(own.quality_method[:1].upper(), "uncertain")
-                yield number, [meter, str(own.t_start), str(own.t_end), value, own.uom, quality]
+                times = str(own.t_start), str(own.t_end)
+                yield number, [meter, *times, with_plain_point(value), own.uom, quality]

@@ -19,7 +19,7 @@ class Question(Exception):
         self.doubt, self.answers, self.otherwise = doubt, answers, otherwise
 
     def message(self, name: str, path: str | None) -> str:
-        if path is None:
+        if path is None or not self.answers:
             return f"In {name}, {self.doubt} {self.otherwise}"
         lines = [
             f"  {toml_line(key, value)}  # {meaning}"

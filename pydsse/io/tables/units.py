@@ -66,5 +66,6 @@ def default_unit(kind: int) -> Unit | None:
 @lru_cache(2**14)
 def split_unit(heading: str) -> tuple[str, str]:
     """A heading such as "L2.P (kW)" as its name and its unit, which may be empty."""
-    match = re.fullmatch(r"(.*\S)\s*[(\[（]([^()\[\]]+)[)\]）]", heading)
-    return (match[1], match[2]) if match and find_unit(match[2]) else (heading, "")
+    match = re.fullmatch(r"(.*\S)\s*[(\[（]([^()\[\]]+)[)\]）]", heading, re.DOTALL)
+    is_known = match and find_unit(match[2]) and match[2] not in ("mW", "mWh")  # not MW
+    return (match[1], match[2]) if match and is_known else (heading, "")

@@ -11,14 +11,22 @@ from pydsse.errors import listing
 from pydsse.io.tables.chunks import tidy
 from pydsse.io.tables.numbers import NOT_A_NUMBER, Numbers, factorised
 from pydsse.io.tables.parse_errors import ParseErrors
+from pydsse.io.tables.units import find_unit
 from pydsse.metering.meters import Kind, Position
 
 STATES = dict.fromkeys(("closed", "close", "on", "true"), 1.0)
 STATES |= dict.fromkeys(("open", "opened", "off", "false"), 0.0)
 _BEGINS_AS_NUMBER = re.compile(r"[+-]?[.,]?\d")
+_NUMBER_AND_WORD = re.compile(r"[+-]?[\d.,]+\s?(\D+)")
+_WITH_UNIT = "this value has a unit in its cell; export plain numbers, all in one unit"
 _WIDEST_TAP = 0.5
 _MOST_REASONS = 1_000
 _EMPTY = "empty"
+
+
+def _has_a_unit(text: str) -> bool:
+    found = _NUMBER_AND_WORD.fullmatch(text)
+    return bool(found and find_unit(found[1]))
 
 
 class Values:
@@ -47,7 +55,9 @@ class Values:
             if tidy(text) in STATES:
                 value[at[kinds[at] == Position.STATUS]] = STATES[tidy(text)]
                 at = at[kinds[at] != Position.STATUS]
-            if isinstance(cause, str):
+            if isinstance(cause, str) and _has_a_unit(text):
+                self._errors.add(rows[at], _WITH_UNIT)
+            elif isinstance(cause, str):
                 is_typo = self._is_typed and _BEGINS_AS_NUMBER.match(text)
                 refuses = cause != NOT_A_NUMBER or bool(is_typo)
                 self._errors.add(rows[at], f"value '{text}' {cause}", refuses)
@@ -64,12 +74,16 @@ class Values:
             value[is_flagged] = np.nan
         return value
 
+    def drop(self, value: Floats, chosen: Bools, reason: str) -> None:
+        """Makes missed reports of these."""
+        self._miss(reason, int((chosen & ~np.isnan(value)).sum()))
+        value[chosen] = np.nan
+
     def check(self, value: Floats, rows: Ints, kinds: Ints) -> None:
         """Of values that have their scale. A negative magnitude becomes a missed report."""
         is_negative, is_odd, is_wild = impossible_values(value, kinds)
         self._errors.add(rows[is_negative], "a magnitude cannot be negative", refuses=False)
-        self._miss("a negative magnitude", int(is_negative.sum()))
-        value[is_negative] = np.nan
+        self.drop(value, is_negative, "a negative magnitude")
         self._errors.add(rows[is_odd], "a status is 1 for closed or 0 for open")
         self._errors.add(
             rows[is_wild],

@@ -27,14 +27,18 @@ class Percentage(str):
     """A cell that holds 0.005 and shows 0.5%. Its text is "0.005"."""
 
 
+def with_plain_point(number: str) -> str:
+    """With a decimal comma 1.025 could be 1025, but 1.0250 cannot."""
+    return number + "0" * (number[-4:-3] == "." and number[-3:].isdecimal())
+
+
 def _as_text(cell: Any) -> str:
     """So written that no setting for text, such as the decimal mark, changes its meaning."""
     value = cell.value
     if value is None or isinstance(value, str | bool):
         return "" if value is None else str(value)
     if isinstance(value, int | float):
-        text = str(value)
-        text += "0" * (text[-4:-3] == ".")  # 1.025 could be 1025, but 1.0250 cannot
+        text = with_plain_point(str(value))
         return Percentage(text) if _is_percentage(cell.number_format) else text
     if isinstance(value, datetime) and value.year <= _DAY_ZERO.year + 1:
         value -= _DAY_ZERO  # a time of day from 24:00 on
