@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import re
 import zipfile
 
 import pandas as pd
@@ -39,6 +40,7 @@ def saved(tmp_path):
     [
         *(module.compress(TABLE) for module in (gzip, bz2, lzma)),
         zipped(a_csv=TABLE, README_txt=b"Our export", _DS=b"x"),
+        bz2.compress(TABLE, 1),
         zipped(a_csv_gz=gzip.compress(TABLE)),
         zipped(a_parquet=pd.read_csv(io.BytesIO(TABLE)).to_parquet()),
     ],
@@ -179,5 +181,31 @@ def test_faulty_xml_is_refused(saved, change, words):
 
 
 def test_nem12_keeps_its_decimal_point_whatever_other_files_have(saved):
-    path = saved(nem12("300,20260118" + ",1.250" * 48 + ",A,,,,"))
+    path = saved(nem12("300,20260118" + ",1.250" * 48 + ",A"))
     assert {value for _, _, value in read(path, NMI, decimal="comma")} == {2.5}
+
+
+def test_files_of_one_name_go_by_their_folders_or_archives(saved):
+    other = TABLE.replace(b",1", b",2")
+    inside = saved(zipped(**{"one/data_csv": TABLE, "two/data_csv": other}))
+    apart = [saved(zipped(data_csv=own), f"{n}.zip") for n, own in (("one", TABLE), ("two", other))]
+    for source in (inside, apart):
+        assert pydsse.draft_meters(source)["meter"].tolist() == ["one.A", "two.A"]
+        assert [value for _, _, value in read(source, listed("one.A", "two.A"))] == [1, 2]
+        with pytest.raises(pydsse.InputError, match=r"list them as one\.A, two\.A"):
+            read(source, listed("A"))
+
+
+def test_green_button_channels_that_differ_only_in_their_type(saved):
+    text = green_button().replace("<flowDirection>19<", "<phase>64</phase><flowDirection>1<")
+    assert pydsse.draft_meters(saved(text))["meter"].tolist() == ["7.import", "7.phase64.import"]
+
+
+def test_green_button_readings_without_their_own_times_or_quality(saved):
+    text = re.sub("<(timePeriod|ReadingQuality)>.*?</\\1>", "", green_button())
+    text = text.replace("<uom>", "<intervalLength>900</intervalLength><uom>")
+    text = text.replace(
+        "<IntervalReading>", "<interval><start>1773828000</start></interval><IntervalReading>"
+    ).replace("<flowDirection>19<", "<defaultQuality>8</defaultQuality><flowDirection>19<")
+    found = read(saved(text), listed("7.import", "7.export", unit="Wh", interval_s=900))
+    assert found == [("7.import", pd.Timestamp(f"2026-03-18 10:{m}Z"), 8) for m in (15, 30)]

@@ -186,17 +186,18 @@ def test_a_zone_in_the_heading(tmp_path, heading, zone, first):
     assert estimate(tmp_path / "w.csv", timezone=zone).checks["time"][0] == pd.Timestamp(first)
 
 
-@pytest.mark.parametrize("form", ["wide", "by meter", "by time", "newest first"])
+@pytest.mark.parametrize("form", ["wide", "by meter", "by time", "newest first", "shuffled"])
 def test_the_hour_that_repeats_in_autumn(form):
     true = pd.date_range("2026-10-24 23:30Z", periods=12, freq="15min")
     local = true.tz_convert("Europe/Berlin").tz_localize(None)
     wide = pd.concat([WIDE] * 3).set_axis(local).rename_axis("time").reset_index()
     long = wide.melt("time", var_name="meter", ignore_index=False)
-    if form == "newest first":
+    if form == "shuffled":
         with pytest.raises(pydsse.InputError, match="skipped or repeated"):
-            estimate(wide[::-1], timezone="Europe/Berlin")
+            estimate(wide.sample(frac=1, random_state=1), timezone="Europe/Berlin")
         return
     tables = {"wide": wide, "by meter": long, "by time": long.sort_index(kind="stable")}
+    tables["newest first"] = wide[::-1]
     assert estimate(tables[form], timezone="Europe/Berlin").checks["time"].tolist() == list(true)
 
 

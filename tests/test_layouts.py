@@ -76,6 +76,7 @@ def test_random_layouts_come_back_exactly_or_are_refused(tmp_path, seeds):
         ("Time,Status,A,Status,B|DAY 10:00,Bad,5,Good,2", "B 10:00 2"),
         ("Time,A,Flag A,B|DAY 10:00,5,Bad,2|DAY 10:01,1,Good,", "A 10:01 1, B 10:00 2"),
         ("Datum;Zeit;A|18. März 2026;10:00 Uhr;1", "A 10:00 1"),
+        ("Date,Time,A|DAY,1899-12-30 10:00,1|DAY,1899-12-30 11:00,2", "A 10:00 1, A 11:00 2"),
         ("Date;Heure;A|DAY;10h30;1", "A 10:30 1"),
         ("Date,Time,A|DAY,10:00:00 50msec,1", "A 10:00:00.05 1"),
         ("t_stamp,A|1773828000000,1", "A 10:00Z 1"),
@@ -333,6 +334,7 @@ def test_the_status_of_a_switch_is_no_flag_of_its_current(written):
         ("Xy,A|18 maaliskuuta 10:00,1|18 maaliskuuta 10:01,2", "could belong to the time"),
         ("Time,A|" + "|".join(f"{(12 + n) % 24}:00,1" for n in range(24)), "cross midnight"),
         ("From,To,A|2026-10-25 02:45,2026-10-25 02:00,1", "ends before it starts"),
+        ("Time,A|2026-12-03 10:00,1|13/03/2026 10:00,2", "swapped by a spreadsheet"),
         ("SOC,FRACSEC,A|1773828000,84386080,1|1773828001,83886080,2", "In what unit"),
     ],
 )

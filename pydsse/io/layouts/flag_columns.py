@@ -47,7 +47,7 @@ def _owners_by_heading(
 ) -> dict[str, tuple[str, ...]]:
     """ "L2 Quality" is of the column "L2", or else of all such as "L2.P"."""
     keys = {name: tidy(split_unit(heading_of(name))[0]) for name in values}
-    by_key, found = {key: name for name, key in keys.items()}, {}
+    by_key, found = {key: name for name, key in keys.items()}, dict[str, tuple[str, ...]]()
     for name, own in flags.items():
         if own and own in by_key:
             found[name] = (by_key[own],)

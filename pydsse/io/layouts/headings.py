@@ -71,7 +71,16 @@ NAME_PARTS = IDENTIFIERS | _set(
 #: These end a tag, wherever their columns stand.
 LAST_PARTS = _set("register direction quantity variable measurement parameter obis suffix unit")
 VALUE = ("value", "val", "reading", "wert", "messwert", "valeur", "valor", "valore", "waarde")
-UNIT = ("unit", "units", "uom", "eng_units", "einheit", "unité", "unidad", "eenheid")
+UNIT: tuple[str, ...] = (
+    "unit",
+    "units",
+    "uom",
+    "eng_units",
+    "einheit",
+    "unité",
+    "unidad",
+    "eenheid",
+)
 UNIT += ("unite", "enhet", "måleenhed", "unitsabbreviation")
 SIGMA = ("sigma", "std_dev", "σ")
 REMARKS = _set(

@@ -56,7 +56,7 @@ def _candidates(sample: FirstRows, free: list[str], time: tuple[str, ...]) -> li
 
 def _share_among(known: frozenset[str], sample: FirstRows, columns: tuple[str, ...]) -> float:
     codes, names = row_names(sample.chunk[:: 1 + len(sample) // _MOST_ROWS], columns)
-    starts = ("", *(f"{name}." for name in sample.chunk.origin.names))
+    starts = ("", *(f"{name}." for name in sample.chunk.origin.labels))
     is_known = [any(tidy(start + name) in known for start in starts) for name in names if columns]
     return float(np.array(is_known)[codes].mean()) if columns else 0.0
 

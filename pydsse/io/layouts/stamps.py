@@ -10,7 +10,7 @@ from pydsse.io.layouts.sample import FirstRows, Shape
 from pydsse.io.tables.chunks import heading_of
 from pydsse.io.tables.questions import Question
 from pydsse.io.tables.time_forms import DAYS, UNITS_S, epoch_unit
-from pydsse.io.tables.time_texts import standard
+from pydsse.io.tables.time_texts import STAND_IN_DATE, standard
 from pydsse.io.tables.units import split_unit
 
 #: The length of a numbered interval by how many a day has, with the day that the clocks go back.
@@ -64,6 +64,9 @@ def _shapes(sample: FirstRows, free: list[str]) -> dict[str, Shape]:
             is_midnight = all(standard(text, "dmy")[0].endswith("00:00:00") for text in texts)
             has_zone = any(not np.isnan(standard(text, "dmy")[1]) for text in texts[:1])
             shapes[name] = Shape.DATE if is_midnight and not has_zone else shape
+    for name in (n for n in shapes if shapes[n] is Shape.MOMENT and Shape.DATE in shapes.values()):
+        if all(map(STAND_IN_DATE.match, sample.texts(name))):
+            shapes[name] = Shape.CLOCK
     return shapes
 
 

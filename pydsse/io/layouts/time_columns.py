@@ -107,7 +107,7 @@ def _time_for_each_tag(sample: FirstRows, stamps: list[Stamp], others: list[str]
 
     alike = len({kind_of(stamp) for stamp in stamps}) == 1
     alike &= len({zone_in_heading(" ".join(stamp.columns), None) for stamp in stamps}) == 1
-    return Layout(time=(), time_of=time_of, stamp=stamps[0].side) if alike else None
+    return Layout(time=(), time_of=time_of).with_(stamp=stamps[0].side) if alike else None
 
 
 def _of_the_rows(sample: FirstRows, stamps: list[Stamp]) -> list[Stamp]:

@@ -12,6 +12,7 @@ from pydsse.errors import InputError, listing
 from pydsse.grid.network import Network
 from pydsse.io.meters.columns import POWER_FACTOR
 from pydsse.io.meters.meter_list import MeterList
+from pydsse.io.tables.chunks import Origin
 from pydsse.io.tables.clock import LONGEST_GAP_S
 from pydsse.metering.holding import Reports
 from pydsse.metering.meters import INJECTIONS, KIND_NAMES, Meters, Position, place_name
@@ -63,11 +64,12 @@ def disjoint_files(spans: dict[str, tuple[float, float]]) -> list[str]:
 
 
 def refuse_shared_tags(
-    listed: MeterList, repeated: Floats, found_in: Mapping[int, set[str]]
+    listed: MeterList, repeated: Floats, found_in: Mapping[int, set[Origin]]
 ) -> None:
     """`repeated` is the share of each meter's reports that differ from another at their time."""
     for meter in np.flatnonzero(repeated > _MANY_REPEATS).tolist():
-        if len(files := sorted(found_in.get(meter, ()))) > 1:
+        origins = found_in.get(meter, set())
+        if len(files := sorted({each.label_beside(origins) for each in origins} - {""})) > 1:
             tag = listed.name[meter]
             raise InputError(
                 f"{listing(files, 4)} give different values for {tag!r} at the same times. If "

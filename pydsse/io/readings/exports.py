@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
-from itertools import product
+from itertools import chain, product
 from typing import NamedTuple
 
 import numpy as np
@@ -35,16 +35,17 @@ class ListedTags:
         self._loose = {tidy(name): at for name, at in self._exact.items() if keys[tidy(name)] == 1}
         self.find = lru_cache(2**17)(self._find)
 
-    def _find(self, files: tuple[str, ...], tag: str) -> int:
+    def _find(self, origin: Origin, tag: str) -> int:
         """Its place in the list, or −1.
 
-        A tag is listed as it is, or after the name of its file or sheet, as "site4.v1". It may
-        lack its unit, and differ in case and punctuation if that is unique.
+        A tag is listed as it is, or after the name of its file, sheet or folder, as "site4.v1".
+        It may lack its unit, and differ in case and punctuation if that is unique.
         """
-        prefixes, forms = [f"{name}." for name in files[::-1]], (tag, split_unit(tag)[0])
-        found = [self._exact.get(p + name) for name, p in product(forms, (*prefixes, ""))]
-        found += [self._loose.get(tidy(p + name)) for p, name in product(("", *prefixes), forms)]
-        return next((meter for meter in found if meter is not None), -1)
+        prefixes, forms = [f"{name}." for name in origin.labels], (tag, split_unit(tag)[0])
+        by_rank = (*prefixes[: len(origin.names)], "", *prefixes[len(origin.names) :])
+        found = [self._exact.get(p + name) for name, p in product(forms, by_rank)]
+        loose = (self._loose.get(tidy(p + name)) for p, name in product(("", *prefixes), forms))
+        return next((meter for meter in chain(found, loose) if meter is not None), -1)
 
     @cached_property
     def _endings(self) -> set[str]:
@@ -79,7 +80,7 @@ class ListedExport:
         self.values = Values(self.reader.errors, self.reader.numbers, False)
 
     def _meters(self, origin: Origin, tags: list[str]) -> Ints:
-        return np.array([self._tags.find(origin.names, tag) for tag in tags])
+        return np.array([self._tags.find(origin, tag) for tag in tags])
 
     def _are_listed(self, origin: Origin, tags: list[str]) -> Bools:
         return self._meters(origin, tags) >= 0
@@ -112,7 +113,7 @@ class ListedExport:
     def _check_tags(self) -> None:
         taken = dict[tuple[Origin, int], str]()
         for (origin, tag), units in self.reader.units.items():
-            other = taken.setdefault((origin, meter := self._tags.find(origin.names, tag)), tag)
+            other = taken.setdefault((origin, meter := self._tags.find(origin, tag)), tag)
             is_other = other.casefold() != tag.casefold()
             if is_other and tidy(split_unit(other)[0]) == tidy(split_unit(tag)[0]):
                 raise InputError(

@@ -18,6 +18,7 @@ from pydsse.io.readings.described import DescribedTable
 from pydsse.io.readings.doubts import disjoint_files
 from pydsse.io.readings.exports import ListedExport, ListedTags, unknown_tags
 from pydsse.io.readings.spool import Spool
+from pydsse.io.tables.chunks import Origin
 from pydsse.io.tables.dialect import Dialect
 from pydsse.io.tables.table import TableLike
 from pydsse.io.tables.values import missed_notes
@@ -54,7 +55,7 @@ class SpooledTables:
         self.unknown, self._missed = Counter[str](), Counter[str]()
         self._noted_in, self._timeless = defaultdict[str, list[str]](list), list[str]()
         #: The files or sheets in which each meter has reports.
-        self.found_in = defaultdict[int, set[str]](set)
+        self.found_in = defaultdict[int, set[Origin]](set)
         found, described = dict[tuple[Place, str], int](), list[MeterList]()
         tags = None if given is None else ListedTags(given)
         for number, source in enumerate((as_readings(each, network) for each in tables), 1):
@@ -72,7 +73,7 @@ class SpooledTables:
             self.spool.add(reports, clock, name)
             self._timeless += [name] * (not clock and name not in self._timeless)
             for meter in np.unique(reports.meter).tolist():
-                self.found_in[meter].update(origin.names[-1:])
+                self.found_in[meter].add(origin)
         self.names.append(name)
         for note in own.reader.notes:
             self._noted_in[note].append(name)

@@ -121,17 +121,20 @@ def summaries_of(source: TableLike, dialect: Dialect) -> list[TableSummary]:
 def prefixes(tables: list[TableSummary]) -> list[str]:
     """For each table its name and a dot, if another has one of its tags at the same times."""
     tags = [{tag.name for tag in table.tags} for table in tables]
-    names = [next(reversed(table.origin.names), "") for table in tables]
-    shared = {
-        names[own]
-        for one, other in combinations(range(len(tables)), 2)
-        if names[one] != names[other]
-        and tables[one].overlaps(tables[other])
-        and not tags[one].isdisjoint(tags[other])
-        for own in (one, other)
-    }
-    headings = [own for own, name in zip(tags, names, strict=True) if name in shared]
-    return [
-        f"{n}." if n and (n in shared or own in headings) else ""
-        for n, own in zip(names, tags, strict=True)
-    ]
+    rivals = defaultdict[int, list[Origin]](list)
+    for one, other in combinations(range(len(tables)), 2):
+        a, b = tables[one], tables[other]
+        is_shared = not tags[one].isdisjoint(tags[other])
+        if is_shared and a.origin.labels != b.origin.labels and a.overlaps(b):
+            rivals[one].append(b.origin)
+            rivals[other].append(a.origin)
+    names = [table.origin.label_beside(rivals.get(at, ())) for at, table in enumerate(tables)]
+    shared, headings = {names[at] for at in rivals}, [tags[at] for at in rivals]
+
+    def prefix(table: TableSummary, name: str, own: set[str]) -> str:
+        """A table without a rival goes on where one with such a name ended."""
+        known = next((each for each in (name, *table.origin.labels) if each in shared), "")
+        label = known or name * (own in headings)
+        return label and f"{label}."
+
+    return list(map(prefix, tables, names, tags, strict=True))

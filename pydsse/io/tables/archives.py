@@ -24,7 +24,7 @@ _BLOCK_BYTES = 1 << 20
 _ZIP = b"PK\x03\x04"
 _STREAMS: dict[bytes, Callable[[Path], Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
 _LITTER = re.compile(r"(?i)(.*/)?(__MACOSX/.*|\..*|thumbs\.db)")
@@ -41,6 +41,11 @@ class Member(NamedTuple):
     def stems(self) -> tuple[str, ...]:
         bare = (re.sub(r"(?i)\.(gz|bz2|xz)$", "", name) for name in self.names)
         return tuple(dict.fromkeys(Path(name).stem for name in bare))
+
+    @property
+    def folder(self) -> str:
+        """The innermost that it lies in."""
+        return next(filter(None, (Path(name).parent.name for name in self.names[::-1])), "")
 
 
 def _allowance(packed_bytes: int) -> int:
@@ -82,7 +87,7 @@ class Unpacker:
 
     def members(self) -> Iterator[Member]:
         """The file itself if it is no archive. Each member lasts until the next is asked for."""
-        return self._within(Member(self._path, (self._path.name,)), 0)
+        return self._within(Member(self._path, (str(self._path.absolute()),)), 0)
 
     @contextmanager
     def _unpacking(self) -> Iterator[None]:

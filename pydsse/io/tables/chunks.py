@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NoReturn
@@ -67,6 +67,7 @@ class Origin:
 
     format: TableFormat = TableFormat.FRAME
     stems: tuple[str, ...] = ()  # of the file, and of the member of an archive
+    folder: str = ""
     member: str | None = None
     sheet: str | None = None  # if there are several
     encoding: str | None = None  # if it is a guess
@@ -78,6 +79,18 @@ class Origin:
     def names(self) -> tuple[str, ...]:
         """Those that may stand before a tag, from the file's inwards."""
         return (*self.stems, *filter(None, [self.sheet]))
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """Those names from the innermost, and then more for where they do not tell tables apart."""
+        whole = (self.folder, *self.names)
+        joined = (".".join(whole[at:]) for at in reversed(range(len(self.names))))
+        return tuple(filter(None, dict.fromkeys((*whole[::-1], *joined)))) * bool(self.names)
+
+    def label_beside(self, others: Iterable[Origin]) -> str:
+        """The first that none of these has, if there is one."""
+        taken = {label for other in others if other.labels != self.labels for label in other.labels}
+        return next((each for each in self.labels if each not in taken), "".join(self.labels[:1]))
 
     @property
     def place(self) -> str:

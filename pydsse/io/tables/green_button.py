@@ -12,6 +12,7 @@ _MOST_BYTES, _MOST_DEPTH = 500_000_000, 30
 _HEADER = ["meter", "interval start", "interval end", "value", "unit", "quality"]
 _UNITS = {"72": "Wh", "73": "varh", "38": "W", "63": "var", "29": "V", "5": "A", "71": "VAh"}
 _DIRECTIONS = {"1": "import", "19": "export", "4": "net", "20": "total"}
+_OF_A_CHANNEL = ("accumulationBehaviour", "dataQualifier", "flowDirection", "phase")
 #: The codes for valid, raw, validated, verified and of revenue quality.
 _MEASURED = {"0", "14", "17", "18", "19"}
 _NOT_MEASURED = {"8": "estimated", "9": "estimated", "10": "questionable"}
@@ -23,6 +24,12 @@ class _Resource(NamedTuple):
     own: str  # its address
     related: set[str]
     fields: dict[str, str]
+
+
+class _Channel(NamedTuple):
+    tag: str
+    unit: str
+    fields: dict[str, str]  # of its ReadingType
 
 
 def _entries(path: Path, name: str) -> Iterator[Element]:
@@ -74,8 +81,8 @@ def _linked(candidates: list[_Resource], links: set[str]) -> _Resource | None:
     return next((own[0] for own in (direct, fitting, candidates) if len(own) == 1), None)
 
 
-def _channel(resources: dict[str, list[_Resource]], links: set[str]) -> tuple[str, str, int]:
-    """The tag, the unit and the power of ten of the block that has these links."""
+def _channel(resources: dict[str, list[_Resource]], links: set[str]) -> _Channel:
+    """That of the block that has these links."""
     if reading := _linked(resources["MeterReading"], links):
         links = reading.related | {reading.own}
     if not (kind := _linked(resources["ReadingType"], links)):
@@ -85,22 +92,39 @@ def _channel(resources: dict[str, list[_Resource]], links: set[str]) -> tuple[st
     unit = _UNITS.get(code := kind.fields.get("uom", ""), f"uom {code}")
     alike = [each.fields for each in resources["ReadingType"] if each.fields.get("uom") == code]
     has_several = len({each.get("intervalLength") for each in alike}) > 1
+    direction = _DIRECTIONS.get(kind.fields.get("flowDirection", ""), "")
+    rivals = [
+        own for own in alike if _DIRECTIONS.get(own.get("flowDirection", ""), "") == direction
+    ]
+    telling = [key for key in _OF_A_CHANNEL if len({own.get(key) for own in rivals}) > 1]
     parts = (
         point.own.rpartition("/")[2] if point and point.own else "usage",
         unit * (unit != "Wh"),
         f"{kind.fields.get('intervalLength')}s" * has_several,
-        _DIRECTIONS.get(kind.fields.get("flowDirection", ""), ""),
+        *(f"{key}{kind.fields[key]}" for key in telling if key in kind.fields),
+        direction,
     )
-    return ".".join(filter(None, parts)), unit, int(kind.fields.get("powerOfTenMultiplier") or 0)
+    return _Channel(".".join(filter(None, parts)), unit, kind.fields)
 
 
-def _row(reading: Element, tag: str, unit: str, power: int) -> list[str]:
-    start, duration = (int(reading.findtext(f"timePeriod/{n}", "")) for n in ("start", "duration"))
+def _period(block: Element, number: int, reading: Element, channel: _Channel) -> tuple[int, int]:
+    """Its start and its length. Readings without their own follow each other through the block."""
+    start, length = (reading.findtext(f"timePeriod/{name}") for name in ("start", "duration"))
+    length, first = length or channel.fields.get("intervalLength"), block.findtext("interval/start")
+    if not length or not (start or first):
+        raise ValueError("a reading has no timePeriod, so its time is unknown")
+    return int(start or int(first or 0) + number * int(length)), int(length)
+
+
+def _row(block: Element, number: int, reading: Element, channel: _Channel) -> list[str]:
+    start, duration = _period(block, number, reading, channel)
     times = [datetime.fromtimestamp(time, UTC).isoformat() for time in (start, start + duration)]
     codes = {(each.text or "").strip() for each in reading.findall("ReadingQuality/quality")}
+    codes = codes or set(filter(None, [channel.fields.get("defaultQuality")]))
     quality = min((_NOT_MEASURED.get(c, "uncertain") for c in codes - _MEASURED), default="valid")
     value = reading.findtext("value", "").strip()
-    return [tag, *times, value and f"{value}e{power}", unit, quality]
+    power = int(channel.fields.get("powerOfTenMultiplier") or 0)
+    return [channel.tag, *times, value and f"{value}e{power}", channel.unit, quality]
 
 
 def green_button_rows(path: Path, name: str) -> Iterator[tuple[int, list[str]]]:
@@ -113,10 +137,11 @@ def green_button_rows(path: Path, name: str) -> Iterator[tuple[int, list[str]]]:
     yield 0, _HEADER
     for entry in _entries(path, name):
         try:
-            if readings := entry.findall(".//IntervalReading"):
+            for block in entry.findall(".//IntervalReading/.."):
                 channel = _channel(resources, _links(entry, "self", "up"))
-                yield from enumerate((_row(each, *channel) for each in readings), count + 1)
-                count += len(readings)
+                for number, reading in enumerate(block.findall("IntervalReading")):
+                    yield count + 1, _row(block, number, reading, channel)
+                    count += 1
         except (ValueError, OverflowError, OSError) as error:
             raise InputError(
                 f"Cannot read {name} after its reading {count:,}: {error}. Download it again."

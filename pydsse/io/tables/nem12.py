@@ -59,7 +59,8 @@ def _readings(records: list[list[str]]) -> list[Any]:
     count = 1440 // int(channel[8])
     if len(day) < count + 3 or not day[count + 2][:1].isalpha() or day[count + 1][:1].isalpha():
         raise ValueError
-    (of_meter,) = parse_nem12_rows([*records, [_END]]).readings.values()
+    whole = day + [""] * (count + 7 - len(day))  # spreadsheets drop the empty cells at the end
+    (of_meter,) = parse_nem12_rows([channel, whole, *records[2:], [_END]]).readings.values()
     (readings,) = of_meter.values()
     return list(readings)
 

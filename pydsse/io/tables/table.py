@@ -113,7 +113,7 @@ class Table:
 
     def _from_member(self, member: Member) -> Iterator[Chunk]:
         path, inner = member.path, "/".join(member.names[1:])
-        origin = Origin(format_of(member, str(path)), member.stems, member=inner or None)
+        origin = Origin(format_of(member, str(path)), member.stems, member.folder, inner or None)
         self.errors.place = origin.place
         match origin.format:
             case TableFormat.PARQUET:

@@ -202,6 +202,28 @@ def _order_of(pieces: Iterable[Iterable[str]]) -> DateOrder | None:
     )
 
 
+def _refuse_swapped_days(texts: list[str], order: DateOrder) -> None:
+    """A spreadsheet that expects the other order makes dates of only the days up to 12."""
+    typed = {text[:10] for text in texts if text[4:8:3] == "--" and text[:4].isdecimal()}
+    shorts = set(filter(None, map(short_date, texts))) if typed else set[ShortDate]()
+    left = list(filter(None, (each.in_order(order) for each in shorts)))
+    with suppress(ValueError):
+        own, swapped = (
+            [datetime.strptime(text, form).date() for text in typed]
+            for form in ("%Y-%m-%d", "%Y-%d-%m")
+        )
+        if left and min(day.day for day in left) > 12 and _span(swapped + left) < _span(own + left):
+            raise Question(
+                f"some dates are text, and the others, such as {max(own)}, seem to have had their "
+                "day and month swapped by a spreadsheet.",
+                otherwise="Give the original export, or write all dates in one form.",
+            )
+
+
+def _span(days: list[date]) -> int:
+    return (max(days) - min(days)).days
+
+
 def proposed_form(
     stated: TimeForm,
     heading: str,
@@ -221,4 +243,6 @@ def proposed_form(
 
     own = stated.format or _format_of(heading, texts, numbers, usual_unit)
     order = (stated.order or _order_of(pieces())) if own in (DATES, SPANS) else None
+    if order in ("dmy", "mdy"):
+        _refuse_swapped_days(texts, order)
     return replace(stated, format=own, order=order)

@@ -13,6 +13,8 @@ ZONE_HOURS = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET
 ZONE_HOURS |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 ZONE_HOURS |= {"MEZ": 1, "MESZ": 2, "AEST": 10, "AEDT": 11, "Z": 0}
 NO_DATE = "1970-01-01"
+#: Programs that have no type for a time of day put it on one of these dates.
+STAND_IN_DATE = re.compile(r"(1899-12-3[01]|1900-01-01|1970-01-01|(12/30|30[./]12)[./]1899)[ T]")
 
 _PLAIN_CLOCK = re.compile(r"(?:[01]\d|2[0-3]):\d\d(?::\d\d(?:\.\d{1,9})?)?")
 _ISO = re.compile(rf"(\d{{4}}-\d\d-\d\d[ T]{_PLAIN_CLOCK.pattern})(Z|[+-]\d\d:\d\d)?")

@@ -13,7 +13,14 @@ from pydsse.io.tables.dialect import find_zone
 from pydsse.io.tables.numbers import Numbers, factorised
 from pydsse.io.tables.parse_errors import ParseErrors
 from pydsse.io.tables.time_forms import COUNTS, SPANS, UNITS_S, Count, TimeForm
-from pydsse.io.tables.time_texts import NO_DATE, ZONE_HOURS, by_pattern, end_of_span, standard
+from pydsse.io.tables.time_texts import (
+    NO_DATE,
+    STAND_IN_DATE,
+    ZONE_HOURS,
+    by_pattern,
+    end_of_span,
+    standard,
+)
 from pydsse.tracking.shapes.calendar import Offsets
 
 LATEST_SECONDS = 1e11
@@ -38,7 +45,7 @@ def joined_times(parts: Sequence[Texts]) -> Texts:
             starts = [
                 text.removesuffix("00:00:00").removesuffix(".0").rstrip("T ") for text in starts
             ]
-        ends = [text if ":" in text else text.removesuffix(".0") for text in ends]
+        ends = [STAND_IN_DATE.sub("", t) if ":" in t else t.removesuffix(".0") for t in ends]
         codes, pairs = pd.factorize(left * len(ends) + right)
         both = ((starts[pair // len(ends)], ends[pair % len(ends)]) for pair in pairs.tolist())
         whole = np.array([end and f"{start or '?'} {end}" for start, end in both], object)[codes]
