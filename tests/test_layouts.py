@@ -72,7 +72,10 @@ def test_random_layouts_come_back_exactly_or_are_refused(tmp_path, seeds):
         ("Tag,Time,Value,Quality|A,DAY 10:00,1,0x00000000|A,DAY 10:01,5,0x80000000", "A 10:00 1"),
         ("Tag,Time,Value,Quality|A,DAY 10:00,1,valid=true|A,DAY 10:01,5,valid=false", "A 10:00 1"),
         ("Id,Tag,Time,Value,Max|1,A,DAY 10:00,1,1.5|2,A,DAY 10:01,2,2.7", "A 10:00 1, A 10:01 2"),
-        ("Tag,Time,Value,Quality|A,DAY 10:00,1,OK|A,DAY 10:01,5,OK Unreliable", "A 10:00 1"),
+        (
+            "Tag,Time,Value,Quality|A,DAY 10:00,1,OK (no error)|A,DAY 10:01,5,OK Unreliable",
+            "A 10:00 1",
+        ),
         ("Time,Status,A,Status,B|DAY 10:00,Bad,5,Good,2", "B 10:00 2"),
         ("Time,A,Flag A,B|DAY 10:00,5,Bad,2|DAY 10:01,1,Good,", "A 10:01 1, B 10:00 2"),
         ("Datum;Zeit;A|18. März 2026;10:00 Uhr;1", "A 10:00 1"),
@@ -360,6 +363,8 @@ def test_times_of_day_in_headings_may_have_other_forms(written, form):
     ends = pd.date_range(DAY, periods=49, freq="30min")[1:]
     path = written(f"Site,Date,{','.join(ends.strftime(form))}|A,DAY" + ",1" * 48)
     assert read(path, ENERGY) == [("A", end, 2) for end in ends]
+    tags = written(f"Time,{','.join(ends.strftime(form))}|DAY 10:00" + ",1" * 48)
+    assert len(pydsse.draft_meters(tags)) == 48
 
 
 def test_a_day_with_two_sets_of_values_is_asked_about(written):

@@ -74,9 +74,17 @@ def _only(runs: list[tuple[str, ...]]) -> tuple[str, ...]:
     return runs[0] if runs else ()
 
 
-def _timed(free: list[str]) -> tuple[str, ...]:
+def _has_only_days(layout: Layout, sample: FirstRows) -> bool:
+    days = sample.texts(layout.time[-1])[:50] if layout.time and not layout.elapsed else []
+    written = [taken_apart(text) for text in days]
+    return bool(days) and all(own and own.day and not own.clock.strip("0:") for own in written)
+
+
+def _timed(free: list[str], has_days: bool) -> tuple[str, ...]:
+    """Headings such as "0030" are times only beside dates that have none."""
     own = {name: end_of_span(heading_of(name)) for name in free if name[:1].isdigit()}
-    if plain := tuple(name for name, text in own.items() if shape_of_text(text) in TIMES):
+    plain = tuple(name for name, text in own.items() if shape_of_text(text) in TIMES)
+    if plain or not has_days:
         return plain
     runs = defaultdict[str, list[str]](list)
     for name in (n for n in free if _clock_in(n)[1] != heading_of(n) and _is_no_flag(n)):
@@ -112,7 +120,8 @@ def with_day_rows(layout: Layout, sample: FirstRows, free: list[str]) -> Layout:
     """The layout as it is, if the headings are those of tags."""
     if layout.headings == "tags" or layout.time_of or sample.described:
         return layout
-    timed = _timed([*(layout.values or free)])
+    has_days = _has_only_days(layout, sample)
+    timed = _timed([*(layout.values or free)], has_days)
     timed = layout.values or timed if layout.headings == "times" else timed
     is_timed = len(timed) > 1 or (timed and layout.headings)
     if layout.headings != "intervals" and is_timed:
@@ -121,9 +130,6 @@ def with_day_rows(layout: Layout, sample: FirstRows, free: list[str]) -> Layout:
     start, run = next(iter(runs.items()), ("", ()))
     run, length = layout.values or run, INTERVALS_S.get(len(layout.values or run))
     if not layout.headings:
-        days = sample.texts(layout.time[-1])[:50] if layout.time and not layout.elapsed else []
-        written = [taken_apart(text) for text in days]
-        has_days = days and all(own and own.day and not own.clock.strip("0:") for own in written)
         if not (length and has_days) or any(map(sample.is_listed, run)):
             return layout
         has_names = any(sample.shape(name) is Shape.TEXT for name in free if name not in run)

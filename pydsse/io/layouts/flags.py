@@ -54,7 +54,7 @@ def verdict(text: str) -> bool | None:
     key, equals, answer = flag_key(text).partition("=")
     if equals:
         return _by_heading(answer.strip(), headings.polarity(key))
-    word = tidy(key)
+    word = tidy(key).removesuffix("_no_error")
     if _BAD.fullmatch(word):
         return False
     if not _GOOD.fullmatch(word) or _DENIES.search(word):
