@@ -80,6 +80,8 @@ def test_random_layouts_come_back_exactly_or_are_refused(tmp_path, seeds):
         ("Time,A,Flag A,B|DAY 10:00,5,Bad,2|DAY 10:01,1,Good,", "A 10:01 1, B 10:00 2"),
         ("Datum;Zeit;A|18. März 2026;10:00 Uhr;1", "A 10:00 1"),
         ("Date,Time,A|DAY,1899-12-30 10:00,1|DAY,1899-12-30 11:00,2", "A 10:00 1, A 11:00 2"),
+        ("Date,Time,A|DAY 00:00:00.000,10:00,1|DAY 00:00:00.000,11:00,2", "A 10:00 1, A 11:00 2"),
+        ("Date,Time,A|3/18/2026 12:00:00 AM,10:00,1", "A 10:00 1"),
         ("Date;Heure;A|DAY;10h30;1", "A 10:30 1"),
         ("Date,Time,A|DAY,10:00:00 50msec,1", "A 10:00:00.05 1"),
         ("t_stamp,A|1773828000000,1", "A 10:00Z 1"),
@@ -141,6 +143,9 @@ TWO_TIMES = "Tag,Read,Stored,Value|A,DAY 10:00,DAY 10:07,1|A,DAY 10:01,DAY 10:09
         ),
         ("Time,A,Note|DAY 10:00,1,|DAY 10:01,2,This was estimated", "good", 0, "A 10:00 1"),
         ("Time,QC,A|DAY 10:00,1,1|DAY 10:01,4,2|DAY 10:02,1,3", "good", 0, "A 10:00 1, A 10:02 3"),
+        ("Zeit;A|DAY 10:00;987|DAY 10:01;1.234", "decimal", 0, "A 10:00 987, A 10:01 1234"),
+        ("Tag,Time,Value,Xy|A,DAY 10:00,1,AMI|B,DAY 10:00,2,Estimated", "good", 0, "A 10:00 1"),
+        ("Date,Period,A|DAY,1,1|DAY,24,2", "elapsed_unit", 0, "A 00:30 1, A 12:00 2"),
         (MIDNIGHT, "midnight", 0, "A 00:00 3"),
         ("Time,A|2026031810,1|2026031811,2", "time_format", 0, "A 10:00 1, A 11:00 2"),
         ("Time,A|639094248000000000,1", "time_format", 0, "A 10:00 1"),
@@ -161,7 +166,7 @@ TWO_TIMES = "Tag,Read,Stored,Value|A,DAY 10:00,DAY 10:07,1|A,DAY 10:01,DAY 10:09
     ],
 )
 def test_a_doubt_is_a_question_whose_line_settles_it(written, text, key, number, expected):
-    found = answered(written(text), listed("A"), key, number)
+    found = answered(written(text), listed("A", "B"), key, number)
     assert found == (
         shown(expected)
         if expected
@@ -444,3 +449,44 @@ def test_an_interval_of_another_length_is_a_missed_report(written):
     found, recording = readings_in(written(f"From,To,A|{rows}"), ENERGY)
     assert found.round(9).tolist() == [2, 4]
     assert "1 × an interval whose length" in recording.notes[0]
+
+
+def test_an_interval_may_end_as_the_clocks_go_forward(written):
+    path = written("Datum;von;bis;A|29.03.2026;01:30;02:00;1|29.03.2026;03:00;03:30;2")
+    times = [str(time)[11:16] for _, time, _ in read(path, ENERGY, timezone="Europe/Berlin")]
+    assert times == ["01:00", "01:30"]
+
+
+def test_a_column_of_values_that_time_of_leaves_out_is_asked_about(written):
+    stated = Layout(time_of={"A": "Time"}, values=["A", "B"])
+    with pytest.raises(pydsse.InputError, match="'B' has none"):
+        read(LaidOut(written("Time,A,B|DAY 10:00,1,2"), stated, "a.csv"), listed("A", "B"))
+
+
+@pytest.mark.parametrize("unit", ["s", "us", "ns"])
+def test_a_frames_dates_of_any_resolution_join_its_times_of_day(unit):
+    frame = pd.DataFrame({"date": np.array([DAY] * 2, f"M8[{unit}]"), "time": ["10:00", "11:00"]})
+    assert read(frame.assign(A=[1, 2]), listed("A")) == shown("A 10:00 1, A 11:00 2")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Start date,Period,A|DAY,1,1|DAY,48,2",
+        "Date,Period,A|DAY,0,1|DAY,47,2",
+        f"Site,Start date,{','.join(map(str, range(1, 49)))}|A,DAY 00:00:00.000,1{',' * 47}2",
+    ],
+)
+def test_numbered_intervals_fill_their_own_day(written, text):
+    times = [str(time) for _, time, _ in read(written(text), ENERGY)]
+    assert times == [f"{DAY} 00:30:00", "2026-03-19 00:00:00"]
+
+
+def test_a_column_that_tells_rows_of_one_day_apart_is_named(written):
+    path = written("Site,Ch,Date,12:00,24:00|A,1,DAY,1,2|A,2,DAY,3,4")
+    assert [value for _, _, value in answered(path, listed("A", "A.2"), "meter")] == [3, 4]
+
+
+def test_energy_that_is_received_is_no_time_of_arrival(written):
+    path = written("Meter,Time,Delivered,Received|A,DAY 10:00,0.5,2")
+    assert [value for _, _, value in read(path, ENERGY)] == [-3]

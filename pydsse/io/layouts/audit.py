@@ -7,7 +7,7 @@ import pandas as pd
 
 from pydsse.arrays import Floats, Ints, Texts
 from pydsse.io.layouts import headings
-from pydsse.io.layouts.flags import mentions_a_fault
+from pydsse.io.layouts.flags import mentions_a_fault, verdict
 from pydsse.io.layouts.layout import Layout
 from pydsse.io.layouts.order import MANY_REPEATS
 from pydsse.io.layouts.sample import TIMES, Shape, combined, count_distinct, is_counter, shape_of
@@ -17,6 +17,12 @@ from pydsse.io.tables.numbers import Numbers, factorised
 from pydsse.io.tables.questions import Question
 
 _FEW_CODES, _MOST_REMARKS = 16, 200
+
+
+def _fault_in(column: Texts) -> str | None:
+    """A cell that is one word, such as Estimated."""
+    texts = factorised(column)[1][:_FEW_CODES] if column.dtype == object else []
+    return next((text for text in texts if text.isalpha() and verdict(text) is False), None)
 
 
 class Audit:
@@ -35,7 +41,11 @@ class Audit:
         if is_time or (is_number and not layout.time_columns):
             answers.append(({"time": [name]}, "it is the time"))
         if not is_time:
-            usual = texts[int(np.bincount(codes).argmax())]
+            counts = np.bincount(codes)
+            counts[
+                [n for n in np.flatnonzero(counts)[:_FEW_CODES] if verdict(texts[n]) is False]
+            ] = -1
+            usual = texts[int(counts.argmax())] if counts.max() > 0 else "good"
             answers.append(({"meter": [*(layout.meter or ()), name]}, "it is a part of the name"))
             answers.append(({"good": {name: [usual]}}, f"it is a flag, and {usual!r} is good"))
         if is_number and not is_long(layout) and not layout.headings:
@@ -111,6 +121,8 @@ class Audit:
             )
         for name in self.unused:
             column = chunk.columns[name]
+            if (word := _fault_in(column)) and not headings.words(name) & headings.REMARKS:
+                raise self._question(f"says {word!r}, so it could be a flag", name, column)
             if self._could_matter(name, column) and self._changes(name, column, meter, meters):
                 raise self._question(
                     "changes between the rows of one meter, so it could be a time, a flag or a "

@@ -77,7 +77,7 @@ def _only(runs: list[tuple[str, ...]]) -> tuple[str, ...]:
 def _has_only_days(layout: Layout, sample: FirstRows) -> bool:
     days = sample.texts(layout.time[-1])[:50] if layout.time and not layout.elapsed else []
     written = [taken_apart(text) for text in days]
-    return bool(days) and all(own and own.day and not own.clock.strip("0:") for own in written)
+    return bool(days) and all(own and own.day and not own.clock.strip("0:.") for own in written)
 
 
 def _timed(free: list[str], has_days: bool) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """Proposes which columns hold values, and the names and units of those."""
 
+import re
 from collections import Counter, defaultdict
 
 import numpy as np
@@ -19,6 +20,7 @@ from pydsse.io.tables.units import find_unit, split_unit
 from pydsse.io.tables.values import STATES
 
 _PLACE = ("meter", "kind", "bus", "to_bus", "branch", "phase")
+_GROUPED_OR_WHOLE = re.compile(r"-?[1-9]\d{0,2}(\.\d{3})?|0")
 _EXCLUSIVE_SHARE = 0.8  # of the rows: only an interval in which the tariff changes has two
 
 
@@ -166,3 +168,22 @@ def with_tariffs(layout: Layout, sample: FirstRows) -> Layout:
         if rest is not None and own[1:] and take_turns(own)
     ]
     return layout.filled(tariffs=tuple(found) or None)
+
+
+def ask_about_thousands(layout: Layout, sample: FirstRows) -> None:
+    """One tag has 987 and 1.234, in a file whose semicolons suggest a decimal comma."""
+    if sample.chunk.origin.separator != ";" or layout.meter or sample.reader.decimal:
+        return
+    for name in layout.values or ():
+        if not _GROUPED_OR_WHOLE.fullmatch(str(sample.chunk.columns[name][0])):
+            continue
+        texts = sample.texts(name)
+        grouped = [text for text in texts if "." in text]
+        has_hundreds = any(len(text.lstrip("-")) == 3 for text in texts)
+        if grouped and has_hundreds and all(map(_GROUPED_OR_WHOLE.fullmatch, texts)):
+            raise Question(
+                f"the point of {grouped[0]} in the column {name!r} could part the thousands.",
+                ({"decimal": "comma"}, "it does"),
+                ({"decimal": "point"}, "it is the decimal mark"),
+                otherwise="Pass --decimal comma or --decimal point.",
+            )

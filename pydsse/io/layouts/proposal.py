@@ -96,6 +96,16 @@ def _require_a_header(layout: Layout, sample: FirstRows) -> None:
         )
 
 
+def _require_a_time_for_each(layout: Layout) -> None:
+    lacking = [name for name in layout.values or () if not layout.time_of.get(name)]
+    if layout.time_of and not layout.time and lacking:
+        raise Question(
+            f"other columns of values have their own times, but {lacking[0]!r} has none.",
+            ({"time_of": {lacking[0]: next(iter(layout.time_of.values()))}}, "its column of times"),
+            otherwise="Give it a column of times.",
+        )
+
+
 def _zone(hints: Hints, chunk: Chunk) -> str | None:
     """NEM12 is in the market's time, whatever the clocks show. Western Australia has its own."""
     zone = hints.dialect.timezone
@@ -133,9 +143,12 @@ def proposed_layout(
         )
     if is_summary.any() or len(body.rows) != len(sample):
         sample = FirstRows(body[~is_summary], hints.tags, numbers)
-    layout = with_day_rows(layout, sample, sample.unused(layout))
+    by_days = with_day_rows(layout.with_(stamp=stated.stamp), sample, sample.unused(layout))
+    layout = by_days if by_days.headings in ("times", "intervals") else layout
     layout = meter_columns.with_meters(layout, sample)
     layout = meter_columns.with_units(meter_columns.with_names(layout, sample, below), below)
+    _require_a_time_for_each(layout)
+    meter_columns.ask_about_thousands(layout, sample)
     layout = meter_columns.with_tariffs(layout, sample)
     layout = with_time_form(layout, sample, _zone(hints, chunk), hints.usual_unit, whole)
     if not stated.timezone:

@@ -154,7 +154,9 @@ class _HeadedRows:
             timing = self._timer.timing(self._time_cells(chunk, entries.owner[used]))
             self.audit.check(chunk, timing.sampled, self._suspects)
             return timing.of(at)
-        self.audit.check(chunk[np.unique(entries.at)], None, [])
+        used = chunk[np.unique(entries.at)]
+        days = None if layout.time_of else row_names(used, layout.time or ())[0].astype(float)
+        self.audit.check(used, days, [])
         cells = self._time_cells(chunk[:0] if layout.time_of else chunk[entries.at], entries.tag)
         if layout.time_of:
             stamps = [layout.time_of.get(name) or layout.time or () for name in self._values]

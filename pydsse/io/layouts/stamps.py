@@ -10,7 +10,7 @@ from pydsse.io.layouts.sample import FirstRows, Shape
 from pydsse.io.tables.chunks import heading_of
 from pydsse.io.tables.questions import Question
 from pydsse.io.tables.time_forms import DAYS, UNITS_S, epoch_unit
-from pydsse.io.tables.time_texts import STAND_IN_DATE, standard
+from pydsse.io.tables.time_texts import AT_MIDNIGHT, STAND_IN_DATE, is_date, standard
 from pydsse.io.tables.units import split_unit
 
 #: The length of a numbered interval by how many a day has, with the day that the clocks go back.
@@ -30,6 +30,8 @@ class Stamp(NamedTuple):
 
     @property
     def side(self) -> str | None:
+        if self.elapsed and self.implied_side:  # a "Start date" says nothing of its periods
+            return headings.side(self.elapsed) or self.implied_side
         return headings.side(*self.columns, self.elapsed or "") or self.implied_side
 
 
@@ -61,9 +63,8 @@ def _shapes(sample: FirstRows, free: list[str]) -> dict[str, Shape]:
             shapes[name] = Shape.DATE
         elif shape is Shape.MOMENT and len(shapes) > 1:
             texts = sample.texts(name)[:200]
-            is_midnight = all(standard(text, "dmy")[0].endswith("00:00:00") for text in texts)
-            has_zone = any(not np.isnan(standard(text, "dmy")[1]) for text in texts[:1])
-            shapes[name] = Shape.DATE if is_midnight and not has_zone else shape
+            is_midnight = all(AT_MIDNIGHT.search(text) or is_date(text) for text in texts)
+            shapes[name] = Shape.DATE if is_midnight else shape
     for name in (n for n in shapes if shapes[n] is Shape.MOMENT and Shape.DATE in shapes.values()):
         if all(map(STAND_IN_DATE.match, sample.texts(name))):
             shapes[name] = Shape.CLOCK
@@ -82,16 +83,21 @@ def _with_word(sample: FirstRows, free: list[str], words: frozenset[str]) -> str
     return next((name for name in own if sample.has_whole_numbers(name)), None)
 
 
+def _side_of_periods(sample: FirstRows, name: str) -> str:
+    """So many lengths after midnight, a period ends; unless they are counted from 0."""
+    return "start" if 0 in sample.numbers(name) else "end"
+
+
 def _of_periods(sample: FirstRows, date: tuple[str, ...], name: str) -> Stamp:
-    numbers = sample.numbers(name)
-    if numbers.min() == 1 and (length := INTERVALS_S.get(int(numbers.max()))):
-        return Stamp(date, Shape.MOMENT, name, length, "end")
+    """Of a single day, 24 periods could be the first half."""
+    first, last = sample.numbers(name).min(), sample.numbers(name).max()
+    length = INTERVALS_S.get(int(last + 1 - first)) if first in (0, 1) else None
+    has_hours = headings.words(name) & headings.HOUR or sample.codes(*date).any()
+    if length and (length < 3_600 or has_hours):
+        return Stamp(date, Shape.MOMENT, name, length, _side_of_periods(sample, name))
     raise Question(
         f"the column {name!r} seems to number the intervals of a day. How long is each?",
-        *(
-            ({"elapsed_unit": s}, f"number 1 ends {s // 60} minutes after midnight")
-            for s in (1800, 900)
-        ),
+        *(({"elapsed_unit": s}, f"{s // 60} minutes") for s in (1800, 900, 3600)),
         ({"ignore": [name]}, "it is no part of the time"),
         otherwise="Write the times of day in its place.",
     )
@@ -118,7 +124,7 @@ def _within_the_day(
             return Stamp((*date, *own), Shape.MOMENT, implied_side=implied)
     if period := hour or _with_word(sample, free, headings.PERIOD):
         if has_unit:
-            return Stamp(date, Shape.MOMENT, period, implied_side="end")
+            return Stamp(date, Shape.MOMENT, period, implied_side=_side_of_periods(sample, period))
         if len(sample.texts(period)) > 1:
             return _of_periods(sample, date, period)
     for name in (n for n in free if sample.shape(n) is Shape.NUMBER and headings.names_a_time(n)):

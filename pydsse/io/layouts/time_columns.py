@@ -169,10 +169,17 @@ def _chosen(sample: FirstRows, stated: Layout, stamps: list[Stamp]) -> Layout:
     return own.with_(ignore=tuple(name for name in sample.names if name in spare))
 
 
+def _holds_arrivals(sample: FirstRows, name: str) -> bool:
+    """Beside "Delivered", "Received" is an energy."""
+    return tidy(name) == "received" and not (
+        sample.shape(name) is Shape.NUMBER and "delivered" in map(headings.bare, sample.names)
+    )
+
+
 def with_time_columns(stated: Layout, sample: FirstRows, free: list[str]) -> Layout:
     """`free` are the columns that have no other role."""
     is_long = bool(sample.described or sample.headed(headings.METER, sample.names))
-    late = is_long and next((name for name in free if tidy(name) == "received"), None)
+    late = is_long and next((name for name in free if _holds_arrivals(sample, name)), None)
     layout = stated.filled(received=late or None)
     free = [name for name in free if name != layout.received]
     if layout.time is not None or layout.time_of:

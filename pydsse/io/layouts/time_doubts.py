@@ -37,7 +37,7 @@ def _could_be_a_date(sample: FirstRows, name: str, has_clock: bool) -> bool:
     if sample.shape(name) is not Shape.NUMBER or headings.words(name) & headings.NAME_PARTS:
         return False
     numbers = sample.numbers(name)
-    return len(texts) > 1 and all(map(epoch_unit, np.quantile(numbers, [0, 1])))
+    return min(len(texts), len(numbers)) > 1 and all(map(epoch_unit, np.quantile(numbers, [0, 1])))
 
 
 def ask_about_missing_parts(layout: Layout, sample: FirstRows, free: list[str]) -> None:

@@ -167,7 +167,10 @@ class Timer:
             self._ends(cells._replace(end=given + cells.end)) if cells.end else None,
             cells.received,
         )
-        places = [None if column is None else times.add(column, rows) for column in columns]
+        places = [
+            None if column is None else times.add(column, rows, are_ends=column is columns[1])
+            for column in columns
+        ]
         clock = times.finish(self._layout.time_form)
         sampled, end, arrived = (
             unknown if own is None else times.of_rows(own, rows, cells.series) for own in places
@@ -182,7 +185,8 @@ class Timer:
             if cells.elapsed is not None:
                 elapsed = self._elapsed_s(cells.elapsed, rows)
                 if isinstance(unit := self._layout.elapsed_unit, int | float) and unit >= 60:
-                    self._check_days(sampled, elapsed, clock, rows)
+                    ends = elapsed + unit * (self._layout.stamp == "start")
+                    self._check_days(sampled, ends, clock, rows)
                 sampled = sampled + elapsed
             length = self._lengths(sampled, end, rows)
             self._errors.add(rows[np.isnan(sampled)], "time is empty, while other rows have one")

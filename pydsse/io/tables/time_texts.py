@@ -13,6 +13,8 @@ ZONE_HOURS = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET
 ZONE_HOURS |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 ZONE_HOURS |= {"MEZ": 1, "MESZ": 2, "AEST": 10, "AEDT": 11, "Z": 0}
 NO_DATE = "1970-01-01"
+#: What follows a date in programs that have no type for dates alone.
+AT_MIDNIGHT = re.compile(r"[ T]+(0?0:00(:00(\.0+)?)?|12:00(:00)? ?AM)$")
 #: Programs that have no type for a time of day put it on one of these dates.
 STAND_IN_DATE = re.compile(r"(1899-12-3[01]|1900-01-01|1970-01-01|(12/30|30[./]12)[./]1899)[ T]")
 

@@ -14,6 +14,7 @@ from pydsse.io.tables.numbers import Numbers, factorised
 from pydsse.io.tables.parse_errors import ParseErrors
 from pydsse.io.tables.time_forms import COUNTS, SPANS, UNITS_S, Count, TimeForm
 from pydsse.io.tables.time_texts import (
+    AT_MIDNIGHT,
     NO_DATE,
     STAND_IN_DATE,
     ZONE_HOURS,
@@ -26,6 +27,7 @@ from pydsse.tracking.shapes.calendar import Offsets
 LATEST_SECONDS = 1e11
 #: In place of the seconds of a time outside the years that were asked for.
 PASSED_OVER = -np.inf
+_SECOND = pd.Timedelta(seconds=1)
 _YEARS, _MOST_NAMED = (1700, 2200), 10
 _AT_CLOCK_CHANGE = (
     "this local time is skipped or repeated when the clocks change; add its offset, or give a "
@@ -42,9 +44,7 @@ def joined_times(parts: Sequence[Texts]) -> Texts:
     for part in parts[1:]:
         (left, starts), (right, ends) = factorised(whole), factorised(part)
         if whole is parts[0]:
-            starts = [
-                text.removesuffix("00:00:00").removesuffix(".0").rstrip("T ") for text in starts
-            ]
+            starts = [AT_MIDNIGHT.sub("", text).removesuffix(".0") for text in starts]
         ends = [STAND_IN_DATE.sub("", t) if ":" in t else t.removesuffix(".0") for t in ends]
         codes, pairs = pd.factorize(left * len(ends) + right)
         both = ((starts[pair // len(ends)], ends[pair % len(ends)]) for pair in pairs.tolist())
@@ -150,14 +150,16 @@ class Times:
         self._errors, self._numbers = errors, numbers
         self.texts: list[str] = []
         self._rows: list[int] = []
+        self._are_ends: list[bool] = []
         self._seconds: Floats = np.zeros(0)
         self._repeat_s: Floats = np.zeros(0)
 
-    def add(self, column: Texts, rows: Ints) -> Ints:
-        """Each cell's place, for `of_rows`."""
+    def add(self, column: Texts, rows: Ints, are_ends: bool = False) -> Ints:
+        """Each cell's place, for `of_rows`. An interval may end just as the clocks go forward."""
         codes, texts = factorised(column)
         used, first, codes = np.unique(codes, return_index=True, return_inverse=True)
         self._rows += rows[first].tolist()
+        self._are_ends += [are_ends] * len(used)
         self.texts += [texts[code] for code in used]
         return codes + len(self.texts) - len(used)
 
@@ -214,12 +216,17 @@ class Times:
             )
             self._errors.add(rows[[at]], f"cannot read the time '{texts[at][:40]}'; {remedy}")
 
-    def _local_offsets(self, moments: pd.Series, rows: Ints, zone: str) -> tuple[Floats, Floats]:
+    def _local_offsets(
+        self, moments: pd.Series, rows: Ints, is_end: Bools, zone: str
+    ) -> tuple[Floats, Floats]:
         """Of local times in that zone, and how much later each comes again."""
         placed, again = (
             moments.dt.tz_localize(find_zone(zone), np.full(len(moments), is_summer), "NaT")
             for is_summer in (True, False)
         )
+        if (is_skipped := placed.isna() & is_end).any():
+            before = (moments[is_skipped] - _SECOND).dt.tz_localize(find_zone(zone), "NaT", "NaT")
+            placed = placed.fillna(before + _SECOND)
         self._errors.add(rows[placed.isna().to_numpy()], _AT_CLOCK_CHANGE)
         offsets = (moments - placed.dt.tz_convert(None)).dt.total_seconds()
         return offsets.to_numpy(), (again - placed).dt.total_seconds().fillna(0).to_numpy()
@@ -234,7 +241,8 @@ class Times:
         self._name_faults(texts, rows, given & ~is_read & ~is_passed, is_far)
         naive, in_utc = is_read & np.isnan(offset), form.zone or (is_read & ~np.isnan(offset)).any()
         if form.zone:
-            own = self._local_offsets(moments[naive], rows[naive], form.zone)
+            is_end = np.array(self._are_ends)[naive]
+            own = self._local_offsets(moments[naive], rows[naive], is_end, form.zone)
             offset[naive], self._repeat_s[naive] = own
         elif in_utc:
             cause = "this time has no zone, while others have; add one, or pass --timezone"
@@ -242,7 +250,7 @@ class Times:
         if in_utc:
             moments = (moments - pd.to_timedelta(offset, "s")).dt.tz_localize("UTC")
         origin = moments.min()
-        seconds = ((moments - origin) / pd.Timedelta(seconds=1)).to_numpy()
+        seconds = ((moments - origin) / _SECOND).to_numpy()
         lack_dates = all(t.startswith(NO_DATE) for t in local if t) and "1970" not in "".join(texts)
         if lack_dates and (np.diff(np.unique(seconds)) > DAY_S / 2).any():
             self._errors.add(rows, "these times of day seem to cross midnight; add their dates")
