@@ -483,7 +483,7 @@ def test_numbered_intervals_fill_their_own_day(written, text):
 
 
 def test_a_column_that_tells_rows_of_one_day_apart_is_named(written):
-    path = written("Site,Ch,Date,12:00,24:00|A,1,DAY,1,2|A,2,DAY,3,4")
+    path = written("Site,Ch,Date,12:00,24:00|A,7,DAY,1,2|A,2,DAY,3,4")
     assert [value for _, _, value in answered(path, listed("A", "A.2"), "meter")] == [3, 4]
 
 

@@ -154,9 +154,9 @@ class _HeadedRows:
             timing = self._timer.timing(self._time_cells(chunk, entries.owner[used]))
             self.audit.check(chunk, timing.sampled, self._suspects)
             return timing.of(at)
-        used = chunk[np.unique(entries.at)]
-        days = None if layout.time_of else row_names(used, layout.time or ())[0].astype(float)
-        self.audit.check(used, days, [])
+        filled = chunk[np.unique(entries.at)]
+        days = None if layout.time_of else row_names(filled, layout.time or ())[0].astype(float)
+        self.audit.check(filled, days, [])
         cells = self._time_cells(chunk[:0] if layout.time_of else chunk[entries.at], entries.tag)
         if layout.time_of:
             stamps = [layout.time_of.get(name) or layout.time or () for name in self._values]
