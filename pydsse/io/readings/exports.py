@@ -35,17 +35,22 @@ class ListedTags:
         self._loose = {tidy(name): at for name, at in self._exact.items() if keys[tidy(name)] == 1}
         self.find = lru_cache(2**17)(self._find)
 
-    def _find(self, origin: Origin, tag: str) -> int:
+    def _find(self, files: tuple[str, ...], tag: str, further: tuple[str, ...] = ()) -> int:
         """Its place in the list, or −1.
 
         A tag is listed as it is, or after the name of its file, sheet or folder, as "site4.v1".
         It may lack its unit, and differ in case and punctuation if that is unique.
         """
-        prefixes, forms = [f"{name}." for name in origin.labels], (tag, split_unit(tag)[0])
-        by_rank = (*prefixes[: len(origin.names)], "", *prefixes[len(origin.names) :])
+        prefixes, forms = [f"{name}." for name in (*files, *further)], (tag, split_unit(tag)[0])
+        by_rank = (*prefixes[: len(files)], "", *prefixes[len(files) :])
         found = [self._exact.get(p + name) for name, p in product(forms, by_rank)]
         loose = (self._loose.get(tidy(p + name)) for p, name in product(("", *prefixes), forms))
         return next((meter for meter in chain(found, loose) if meter is not None), -1)
+
+    def in_table(self, origin: Origin, tags: list[str]) -> Ints:
+        """As `find`. A folder's name counts only if the tag is not listed without it."""
+        labels, count = origin.labels, len(origin.names)
+        return np.array([self.find(labels[:count], tag, labels[count:]) for tag in tags])
 
     @cached_property
     def _endings(self) -> set[str]:
@@ -79,11 +84,8 @@ class ListedExport:
         self.reader = LayoutReader(source, Hints(dialect, tags.known, is_whole, usual_unit))
         self.values = Values(self.reader.errors, self.reader.numbers, False)
 
-    def _meters(self, origin: Origin, tags: list[str]) -> Ints:
-        return np.array([self._tags.find(origin, tag) for tag in tags])
-
     def _are_listed(self, origin: Origin, tags: list[str]) -> Bools:
-        return self._meters(origin, tags) >= 0
+        return self._tags.in_table(origin, tags) >= 0
 
     @property
     def unknown(self) -> Counter[str]:
@@ -113,7 +115,8 @@ class ListedExport:
     def _check_tags(self) -> None:
         taken = dict[tuple[Origin, int], str]()
         for (origin, tag), units in self.reader.units.items():
-            other = taken.setdefault((origin, meter := self._tags.find(origin, tag)), tag)
+            meter = int(self._tags.in_table(origin, [tag])[0])
+            other = taken.setdefault((origin, meter), tag)
             is_other = other.casefold() != tag.casefold()
             if is_other and tidy(split_unit(other)[0]) == tidy(split_unit(tag)[0]):
                 raise InputError(
@@ -137,7 +140,7 @@ class ListedExport:
         listed = self._listed
         for read in self.reader.read(self._are_listed):
             entries = read.entries
-            meter = self._meters(entries.chunk.origin, entries.tags)[entries.tag]
+            meter = self._tags.in_table(entries.chunk.origin, entries.tags)[entries.tag]
             value = self.values.read(entries.value, read.flag, entries.rows, listed.kind[meter])
             value[entries.is_idle & listed.is_register[meter]] = np.nan  # its count is not zero
             self.values.drop(
