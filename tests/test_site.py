@@ -85,8 +85,8 @@ def test_so_do_the_functions(site, octave):
 
 
 def test_an_estimator_reads_the_sites_files_by_their_layouts_also_after_loading(site, plain):
-    pydsse.Estimator(site).save("live.npz")
-    found = pydsse.Estimator.load("live.npz").update([site.parent / f"data/{n}.csv" for n in NAMES])
+    pydsse.Estimator(site).save(saved := site.with_name("live.npz"))
+    found = pydsse.Estimator.load(saved).update([site.parent / f"data/{n}.csv" for n in NAMES])
     pd.testing.assert_frame_equal(found.states, plain.states, atol=1e-8)
 
 

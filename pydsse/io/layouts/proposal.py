@@ -49,7 +49,7 @@ def _wordy_rows(chunk: Chunk) -> list[dict[str, str]]:
 
 
 def _says_total(column: Texts) -> Bools:
-    if column.dtype != object:
+    if column.dtype != object or pd.api.types.infer_dtype(column) == "datetime":
         return np.zeros(len(column), dtype=bool)
     is_total = np.strings.isalpha(np.strings.lstrip(column.astype("U2")))
     is_total[is_total] = mapped(

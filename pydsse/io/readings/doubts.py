@@ -86,7 +86,8 @@ class EnergyCheck:
         self._spacing = np.full(len(listed), np.inf)
 
     def add(self, reports: Reports) -> None:
-        own = reports[self._listed.is_energy[reports.meter]]
+        if not len(own := reports[self._listed.is_energy[reports.meter]]):
+            return
         own = own[np.lexsort((own.sampled, own.meter))]
         is_step = (np.diff(own.meter) == 0) & (np.diff(own.sampled) > 0)
         meter, size = own.meter[1:][is_step], np.abs(own.value)

@@ -44,9 +44,8 @@ def is_missing(text: str) -> bool:
 def is_blank(column: Texts) -> Bools:
     if column.dtype != object:
         return pd.isna(column)
-    return np.fromiter(
-        (c is None or c != c or not str(c).strip() for c in column), bool, len(column)
-    )
+    is_empty = (isinstance(cell, str) and not cell.strip() for cell in column)
+    return pd.isna(column) | np.fromiter(is_empty, bool, len(column))
 
 
 def _clean(text: str) -> str:

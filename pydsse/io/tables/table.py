@@ -38,6 +38,9 @@ def _plain(column: pd.Series) -> Texts:
         return column.dt.total_seconds().to_numpy()
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiuM":
         return column.to_numpy()
+    if column.dtype.kind == "M":  # with a zone; a long table has each time in many rows
+        codes, distinct = pd.factorize(column)
+        return np.append(distinct.to_numpy(dtype=object), np.array([None]))[codes]
     return column.to_numpy(dtype=object, na_value=None)
 
 
