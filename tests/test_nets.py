@@ -81,6 +81,26 @@ def test_random_nets_agree_with_runpp_under_their_own_indices(seed):
     assert net.res_bus.empty
 
 
+@pytest.mark.parametrize(
+    "option", ["enforce_q_lims", "distributed_slack", "neglect_open_switch_branches"]
+)
+def test_a_nets_own_options_for_runpp_count(option):
+    net = networks.simple_mv_open_ring_net()
+    pp.create_gen(net, 4, 1, 1.0, min_q_mvar=-0.1, max_q_mvar=0.1, slack_weight=1, scaling=0.8)
+    pp.set_user_pf_options(net, **{option: True})
+    theirs = phasors(solved(net).res_bus, "va_degree")
+    np.testing.assert_allclose(phasors(pydsse.power_flow(net)), theirs, atol=1e-8)
+
+
+def test_what_a_converter_leaves_behind_does_no_harm():
+    net = networks.simple_mv_open_ring_net()
+    for km in (0.0, np.nan):
+        pp.create_line(net, 2, 5, km, CABLE, in_service=False)
+    pp.create_switch(net, 3, 3, "b")
+    theirs = phasors(solved(net).res_bus, "va_degree")
+    np.testing.assert_allclose(phasors(pydsse.power_flow(net)), theirs, atol=1e-8)
+
+
 def test_a_net_with_wards_and_generators_agrees():
     assert pydsse.validate(networks.example_multivoltage())["status"].item() == "agrees"
 

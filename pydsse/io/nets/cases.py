@@ -14,7 +14,7 @@ from pydsse.grid.case import Case, case_from_dict
 from pydsse.grid.conductors import components
 from pydsse.grid.foreign import BRANCH_NAMES, Foreign
 from pydsse.grid.powerflow import ReferenceFlow
-from pydsse.io.nets.solving import solved_net, whole_matrices
+from pydsse.io.nets.solving import drop_idle_switches, hold_generators, solved_net, whole_matrices
 
 #: A switch without impedance gets the reactance across which all the load of its voltage level and
 #: of those below would drop this much.
@@ -44,6 +44,12 @@ def _phasors(results: pd.DataFrame, infix: str = "") -> Complexes:
 class _NetReader:
     def __init__(self, net: Any, name: str) -> None:
         self._net, self._name, self.notes = solved_net(net, name), name, list[str]()
+        drop_idle_switches(self._net)
+        if hold_generators(self._net):
+            self.notes.append(
+                "Generators that reach a limit or share the slack keep the power and the voltage "
+                "of `runpp`."
+            )
         self._ppc, self._lookups = whole_matrices(self._net, name)
         self._bus, self._branch = (
             self._ppc["bus"].real[:, :13].copy(),
@@ -97,26 +103,37 @@ class _NetReader:
         is_off |= is_off.any(axis=1, keepdims=True) & (own["table"] != "line").to_numpy()[:, None]
         return np.array(is_open, dtype=bool).T | is_off | ~own["is_on"].to_numpy()[:, None]
 
+    def _check_branches(self, is_closed: Bools) -> None:
+        from pandapower.pypower import idx_brch as pp
+
+        is_skew = self._branch[:, [pp.BR_R_ASYM, pp.BR_X_ASYM]].any(axis=1) & is_closed
+        for is_faulty, cause in (
+            (is_skew, "differs with the direction, which is not modelled. Give it one impedance"),
+            (np.equal(*self._ends.T), "joins a bus to itself. Drop it, or mend its buses"),
+        ):
+            if is_faulty.any():
+                names = listing(self._names()[is_faulty], 6)
+                raise InputError(f"Case {self._name}: {names} {cause}.")
+
+    @np.errstate(all="ignore")  # a branch that is out of service may lack its impedance
     def _end_shunts(self, is_open: Bools) -> Complexes:
         """As the columns of a `Foreign`. A branch with one open end is a shunt at the other."""
         from pandapower.pypower import idx_brch as pp
         from pandapower.pypower.makeYbus import branch_vectors
 
         branch = self._branch
-        is_skew = branch[:, [pp.BR_R_ASYM, pp.BR_X_ASYM]].any(axis=1) & ~is_open.any(axis=1)
-        if is_skew.any():
-            raise InputError(
-                f"Case {self._name}: {listing(self._names()[is_skew], 6)} differs with the "
-                "direction, which is not modelled. Give it one impedance for both."
-            )
-        to, at_from, forth, back = branch_vectors(branch, len(branch))
+        has_impedance = np.hypot(branch[:, mp.BR_R], branch[:, mp.BR_X]) > 0
+        vectors = np.full((4, len(branch)), np.nan, complex)
+        vectors[:, has_impedance] = branch_vectors(branch[has_impedance], has_impedance.sum())
+        to, at_from, forth, back = vectors
         conductance, turns = (
             branch[:, pp.BR_G],
             np.where(branch[:, mp.TAP] == 0, 1, branch[:, mp.TAP]),
         )
         at_to = conductance + branch[:, pp.BR_G_ASYM] + 1j * branch[:, pp.BR_B_ASYM]
         hanging = np.column_stack([at_from - forth * back / to, to - forth * back / at_from])
-        hanging = np.where(~is_open & is_open[:, ::-1], hanging, 0)
+        is_charged = not self._net._options.get("neglect_open_switch_branches")
+        hanging = np.where(~is_open & is_open[:, ::-1] & is_charged, hanging, 0)
         return np.nan_to_num(np.column_stack([conductance / turns**2 / 2, at_to / 2, hanging]))
 
     def _names(self) -> Texts:
@@ -202,6 +219,7 @@ class _NetReader:
         self._follow_voltages()
         gen, is_open, own = self._generators(), self._open_ends(), self._elements
         shunts, is_closed = self._end_shunts(is_open), np.asarray(~is_open.any(axis=1))
+        self._check_branches(is_closed)
         self._idealise_switches(gen)
         self._isolate(is_closed)
         described, names = self._describe_buses()

@@ -15,6 +15,7 @@ from pydsse.text_files import read_text
 _INSTALL = "Install it with `pip install pandapower`, which is pydsse's extra [pandapower]."
 _TOLERANCES_MVA = 1e-10, 1e-8
 _MOST_ITERATIONS = 50
+_MOVED = 1e-8  # MW or pu
 #: CGMES writes it for "no limit". `to_json` rounds it up, and `from_json` then fails on it.
 _LARGEST_FLOAT = re.compile(r"1\.797693\d+e\+?308")
 _NOT_MODELLED = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc")
@@ -81,6 +82,24 @@ def solved_net(net: Any, name: str) -> Any:
             else:
                 break
     return net
+
+
+def drop_idle_switches(solved: Any) -> None:
+    """One between a bus and itself carries nothing. Converters leave such behind."""
+    switches = solved.switch
+    solved.switch = switches[(switches["et"] != "b") | (switches["bus"] != switches["element"])]
+
+
+def hold_generators(solved: Any) -> bool:
+    """Give them the powers and voltages of the solution, and say whether that changes any."""
+    gen, columns = solved.gen, ["p_mw", "vm_pu"]
+    is_on = gen["in_service"].astype(bool) & ~gen["slack"].astype(bool)
+    found = solved.res_gen.loc[gen.index[is_on], columns].query("vm_pu > 0")
+    given = gen.loc[found.index, columns].astype(float)
+    given["p_mw"] *= gen["scaling"]
+    moved = found[((found - given).abs() > _MOVED).any(axis=1)]
+    gen.loc[moved.index, [*columns, "scaling"]] = moved.assign(scaling=1.0)
+    return bool(len(moved))
 
 
 def whole_matrices(solved: Any, name: str) -> tuple[dict[str, Any], dict[str, Any]]:
