@@ -180,6 +180,85 @@ def test_our_own_readings_of_an_odd_circuit_give_its_state(tmp_path, name):
     assert noiseless_error(script(tmp_path, *ODD[name])) < 1e-6
 
 
+GROWING = [FAR, LOAD, "New Load.fixed bus1=mid kv=12.47 kw=500 model=6"]
+SHAPE = "New GrowthShape.g npts=2 year=[2 5] mult=[1.1 1.02]"
+ISLAND = [*LOW, "New Load.one phases=1 bus1=low.1 kv=0.277 kw=30"]
+FORMING = "bus1=low kv=0.48 kva=800 controlmode=gfm"
+BOOSTER = [
+    "New Reactor.in phases=1 bus1=mid.1 bus2=box.2 r=0 x=0.001",
+    "New Transformer.t phases=1 buses=[box.2.0 box.1.2] kvs=[7.2 0.36] kvas=[300 300] xhl=1",
+    "New Reactor.out phases=1 bus1=box.1 bus2=far.1 r=0 x=0.001",
+    "New Load.far phases=1 bus1=far.1 kv=7.2 kw=300",
+]
+#: The elements of a script, and the commands at its end.
+SAID_OTHERWISE = {
+    "a rate of growth": (GROWING, ["Set %Growth=6 Year=5"]),
+    "a shape of growth": ([*GROWING, SHAPE, "Load.far.growth=g"], ["Set Year=8"]),
+    "loads as admittances": (
+        [FAR, LOAD, "New Generator.g bus1=far kv=12.47 kw=200"],
+        ["Set LoadModel=Admittance"],
+    ),
+    "a battery that forms a grid": (
+        [*ISLAND, f"New Storage.s {FORMING} conn=delta kwrated=800 kwhrated=900 state=discharging"],
+        ["Open Transformer.t 1"],
+    ),
+    "PV that forms a grid": (
+        [*ISLAND, f"New PVSystem.s {FORMING} pmpp=800"],
+        ["Open Transformer.t 1"],
+    ),
+    "reports at each step": (
+        [FAR, LOAD, "New EnergyMeter.m Line.first"],
+        ["Set DataPath=. DemandInterval=Yes"],
+    ),
+    "a booster within one bus": (BOOSTER, []),
+}
+
+
+@pytest.mark.parametrize("name", SAID_OTHERWISE)
+def test_every_node_that_opendss_supplies_has_its_voltage(tmp_path, name):
+    elements, commands = SAID_OTHERWISE[name]
+    path = ending(script(tmp_path, *elements), *commands)
+    ours, theirs = pydsse.power_flow(path), solved(path)
+    assert len(ours) == len(theirs.AllNodeNames) and gap(ours, theirs) < 1e-7
+    assert noiseless_error(path) < 1e-6
+
+
+def test_a_load_that_leaves_no_steady_solution_is_named(tmp_path):
+    delta = LOW[0].replace("delta wye", "delta delta")
+    lone = "New Load.lone phases=1 bus1=low.1 kv=0.277 kw=20"
+    with pytest.raises(pydsse.InputError, match=r"currents agree, but load\.lone has only"):
+        pydsse.load_case(script(tmp_path, delta, f"{LOW[1]} conn=delta", lone))
+
+
+def test_a_part_without_supply_does_not_disturb_a_simulation(tmp_path):
+    apart = ["New PVSystem.p bus1=roof kv=0.48", "New Line.bare bus1=x bus2=y c1=0 c0=0"]
+    assert noiseless_error(script(tmp_path, FAR, LOAD, *apart, "New Load.y bus1=y")) < 1e-6
+
+
+def test_a_load_on_a_phase_that_its_bus_lacks_draws_nothing(tmp_path):
+    spur = "New Line.spur phases=1 bus1=mid.1 bus2=end.1"
+    path = script(tmp_path, FAR, LOAD, spur, "New Load.end phases=1 bus1=end.1.2 kv=12.47 kw=300")
+    with pytest.warns(pydsse.PydsseWarning, match="draw nothing.*load.end"):
+        assert gap(pydsse.power_flow(path), solved(path)) < 1e-8
+
+
+@pytest.mark.parametrize(
+    "commands",
+    [
+        ["Var @part=more", "Redirect @part.dss"],
+        ["Redirect Joe's(2).dss"],
+        ["Redirect more.dss", "BusCoords lost.csv", "RelCalc"],
+        ["Clone 1", "Load.far.kw=1", "Set ActiveActor=* Parallel=Yes", "Redirect more", "SolveAll"],
+        ["New LoadShape.s npts=2 mult=[1 2]", "New VCCS.v bus1=far prated=1e-6", "Redirect more"],
+    ],
+)
+def test_commands_around_a_circuit_leave_it_as_it_is(tmp_path, commands):
+    for name in ("more.dss", "Joe's(2).dss"):
+        (tmp_path / name).write_text(LOAD.replace("far ", "more ", 1))
+    expected = lowest(script(tmp_path, FAR, LOAD.replace("900", "1800")))
+    assert lowest(ending(script(tmp_path, FAR, LOAD), *commands)) == pytest.approx(expected)
+
+
 def test_a_simulation_without_any_solution_is_an_error(tmp_path):
     path = script(tmp_path, FAR, f"{LOAD} vminpu=1e-3 vlowpu=1e-4")
     with pytest.raises(pydsse.PydsseError, match="no solution"):

@@ -136,7 +136,7 @@ def test_regulators_stay_where_opendss_leaves_them():
     [
         (["New GICLine.g bus1=mid bus2=far"], "gicline.g is of a class"),
         (["New Load.part bus1=mid kv=12.47 kw=9", "Open Load.part 1 2"], "load.part is open on"),
-        (["Set Year=2"], "Set Year"),
+        (["New Isource.i bus1=isle amps=9", "New Load.l bus1=isle model=2"], "isource.i feeds a"),
         (["New Line.x bus1=mid bus2=far linecode=nothing"], "(?i)could not run.*nothing"),
         (["Redirect Missing.dss"], "line 8 of .*there is no file .*Missing.dss"),
         (["New Load.huge bus1=mid kv=12.47 kw=9e5 vminpu=1e-3 vlowpu=1e-4"], "does not converge"),

@@ -1,5 +1,6 @@
 """What a circuit's elements amount to: the nodes that they supply, admittances and branches."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +62,17 @@ def supplied_nodes(circuit: Circuit) -> Bools:
     label = components(len(circuit.nodes), *links[:, ~is_neutral[links].any(axis=0)])
     is_live = np.isin(label, label[circuit.nodes.role == mp.REF])
     return is_live | _live_neutrals(circuit, is_live, is_closed) if is_neutral.any() else is_live
+
+
+def supplying_shunts(circuit: Circuit) -> Ints:
+    """The jumpers and windings within a bus that some of its phases need for their supply."""
+    ends, entries, is_shunt = circuit.ends, circuit.entries, circuit.elements.device == Device.SHUNT
+    joining = element_of_entries(circuit)[carrying(circuit) & (entries.row != entries.column)]
+    if not len(joining := joining[is_shunt[joining]]):
+        return joining
+    without = replace(circuit.elements, closed=circuit.elements.closed & ~is_shunt)
+    is_cut_off = supplied_nodes(circuit) & ~supplied_nodes(replace(circuit, elements=without))
+    return np.intersect1d(joining, ends.element[is_cut_off[ends.node]])
 
 
 def working_entries(circuit: Circuit, live: Bools) -> tuple[Complexes, Complexes]:

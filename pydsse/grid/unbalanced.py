@@ -70,8 +70,9 @@ class UnbalancedNetwork(Network):
         is_delta = np.append(self.circuit.nodes.phase, NEUTRAL)[loads.other] != NEUTRAL
         one, other = self._node_of[loads.node], self._node_of[np.where(is_delta, loads.other, -1)]
         if (stranded := is_delta & ((one < 0) != (other < 0))).any():
+            names = listing(np.unique(loads.name[stranded]))
             raise InputError(
-                f"Case {self.case.name}: {listing(loads.name[stranded])} would feed a phase that "
+                f"Case {self.case.name}: {names} would feed a phase that "
                 "has no supply, which is not modelled. Close that phase, or disable the load."
             )
         loads, ends = loads[one >= 0], zip(one[one >= 0], other[one >= 0], strict=True)
@@ -334,7 +335,8 @@ class UnbalancedNetwork(Network):
     def idealised(self, random: np.random.Generator) -> Network:
         circuit, ideal = self.circuit, copy(self)
         size = random.uniform(0.5, 2, len(circuit.elements))
-        size[circuit.elements.device == Device.SHUNT] = 0
+        shunts = np.flatnonzero(circuit.elements.device == Device.SHUNT)
+        size[np.setdiff1d(shunts, conductors.supplying_shunts(circuit))] = 0
         scale = size / np.maximum(conductors.largest_admittance(circuit), 1e-300)
         entries = self._series * conductors.carrying(circuit)
         entries *= scale[conductors.element_of_entries(circuit)]

@@ -12,6 +12,7 @@ from pydsse.errors import InputError, listing
 from pydsse.grid import case as mp
 from pydsse.grid.case import MOST_BUSES, Case, case_of_circuit
 from pydsse.grid.circuit import (
+    GROUND,
     NEUTRAL,
     PLAIN_LOAD,
     Buses,
@@ -24,18 +25,19 @@ from pydsse.grid.circuit import (
 )
 from pydsse.grid.conductors import supplied_nodes
 from pydsse.opendss import elements as passive
-from pydsse.opendss.elements import BASE_VA, NodeName, Raw
+from pydsse.opendss.elements import BASE_VA, NodeName, Raw, text_of
 from pydsse.opendss.engine import CONTROLS, Engine, class_of
 from pydsse.opendss.levels import completed_bases, grounded_levels, levels_of, rated_kv
-from pydsse.opendss.loads import GENERATORS, LoadReader, is_delta, legs_of, text_of
+from pydsse.opendss.loads import GENERATORS, LoadReader, is_delta, legs_of
 from pydsse.opendss.nodes import Connections, Leg, ScriptNodes, neutral_nodes
 from pydsse.opendss.primitives import primitives
 from pydsse.opendss.shapes import load_shapes
+from pydsse.opendss.stand_ins import plain_engine
 from pydsse.opendss.thread import on_own_thread
 
 PASSIVE = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "gictransformer")
 _INSTRUMENTS = ("energymeter", "monitor", "sensor")
-_POWER_FLOW = 1  # the solution's load model
+_IDLE = 1e-6  # of a load's rated voltage, or in pu of a generator's power
 _NO_MODEL = "is of a class that has no model here. Disable or replace it"
 
 
@@ -49,17 +51,11 @@ class Script(NamedTuple):
 
 @on_own_thread
 def read_script(script: Path) -> Script:
-    engine = Engine(script)
+    engine = plain_engine(script)
     try:
         return _ScriptReader(engine, script).script()
     except engine.error as error:
         raise InputError(f"OpenDSS could not describe the circuit of {script}: {error}") from None
-
-
-def solved_volts(engine: Engine) -> dict[NodeName, complex]:
-    nodes = (name.lower().rpartition(".") for name in engine.circuit.AllNodeNames)
-    solved = zip(nodes, engine.volts.tolist(), strict=True)
-    return {(bus, int(number)): volts for (bus, _, number), volts in solved}
 
 
 class _ScriptReader:
@@ -69,11 +65,7 @@ class _ScriptReader:
             raise InputError(f"{script} has over {MOST_BUSES:,} buses. Split it into feeders.")
         self._refused: dict[str, list[str]] = defaultdict(list)
         self._enabled = {name: engine.select(name).Enabled for name in engine.elements}
-        self._volts, self._notes, self._warnings = (
-            solved_volts(engine),
-            [*engine.notes],
-            list[str](),
-        )
+        self._volts, self._notes, self._warnings = engine.node_volts, [*engine.notes], list[str]()
         self._legs, self._stars = dict[str, list[Leg]](), set[NodeName]()
         for name in self._of_class("load", "vsource", *GENERATORS):
             self._read_legs(name)
@@ -119,8 +111,9 @@ class _ScriptReader:
             elif not all(map(nodes.can_bear, legs)):
                 cause = "has no phase, or lies between two circuits. Connect it to one bus's phases"
                 self._refused[cause].append(name)
-        if self._dss.Solution.Year or self._dss.Solution.LoadModel != _POWER_FLOW:
-            self._refused["changes the loads. Leave it out"].append("Set Year or Set LoadModel")
+        self._raise_refusals()
+
+    def _raise_refusals(self) -> None:
         if self._refused:
             lines = [f"{listing(names, 6)} {cause}." for cause, names in self._refused.items()]
             lead = f"{self._script} has what pydsse does not model:"
@@ -223,6 +216,25 @@ class _ScriptReader:
         own = nodes.buses, table_of(Nodes, rows, rows[0]), *tables, loads
         return Circuit(*own, str(self._script.resolve()), {}, shapes, nodes.wiring)
 
+    def _without_idle_loads(self, circuit: Circuit) -> Circuit:
+        """A load between a live phase and one that has nothing else draws nothing."""
+        loads, is_live = circuit.loads, supplied_nodes(circuit)
+        is_hanging = (loads.other != GROUND) & (is_live[loads.node] != is_live[loads.other])
+        if not (is_idle := is_hanging & (loads.usual < _IDLE)).any():
+            return circuit
+        names = listing(list(dict.fromkeys(loads.name[is_idle])), 6)
+        self._notes.append(f"These draw nothing on a phase that their bus lacks: {names}.")
+        return replace(circuit, loads=loads[~is_idle])
+
+    def _check_islands(self, circuit: Circuit) -> None:
+        """What is left out for want of a supply must have none in OpenDSS either."""
+        loads = circuit.loads[~supplied_nodes(circuit)[circuit.loads.node]]
+        feeds = loads.generates & (loads.power.real < -_IDLE)
+        if feeds.any():
+            cause = "feeds a part that no Vsource reaches. Give that part one, or disable this"
+            self._refused[cause] = list(dict.fromkeys(loads.name[feeds]))
+        self._raise_refusals()
+
     def _note_simplifications(self, circuit: Circuit, nodes: ScriptNodes) -> None:
         is_dead = ~supplied_nodes(circuit) & (circuit.nodes.phase != NEUTRAL)
         for text, names in (
@@ -243,7 +255,8 @@ class _ScriptReader:
         found = [self._raw(name) for name in self._of_class(*PASSIVE)]
         nodes, stars = self._nodes(found)
         self._check(nodes)
-        circuit = self._circuit(nodes, found, stars)
+        circuit = self._without_idle_loads(self._circuit(nodes, found, stars))
+        self._check_islands(circuit)
         self._note_simplifications(circuit, nodes)
         case = case_of_circuit(self._script.stem, BASE_VA / 1e6, circuit, self._notes)
         volts = np.array([self._volts[name] for name in nodes.names], dtype=complex)

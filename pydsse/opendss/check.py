@@ -10,17 +10,19 @@ from pydsse.arrays import Complexes
 from pydsse.errors import InputError
 from pydsse.grid.build import build_network
 from pydsse.grid.case import Case
-from pydsse.grid.circuit import Circuit, Device
+from pydsse.grid.circuit import GROUND, Circuit, Device
 from pydsse.grid.conductors import element_of_entries, supplied_nodes, working_entries
 from pydsse.grid.dependence import drawn_shares
 from pydsse.grid.powerflow import gap_from
 from pydsse.opendss.cases import PASSIVE, Script
 from pydsse.opendss.elements import BASE_VA, nodes_of
-from pydsse.opendss.engine import Engine, as_complex, class_of
+from pydsse.opendss.engine import as_complex, class_of
 from pydsse.opendss.loads import GENERATORS
+from pydsse.opendss.stand_ins import plain_engine
 from pydsse.opendss.thread import on_own_thread
 
 MOST_GAP_PU, _ROUNDING_PU = 1e-5, 1e-6
+_ROUNDING_VA = 1e-2
 
 #: In amperes, by element and by the script's name of the node.
 _Currents = dict[tuple[str, str], complex]
@@ -64,7 +66,7 @@ def _our_currents(circuit: Circuit, solved: Complexes) -> _Currents:
 
 @on_own_thread
 def _their_currents(script: Path) -> _Currents:
-    engine, found = Engine(script), defaultdict[tuple[str, str], complex](complex)
+    engine, found = plain_engine(script), defaultdict[tuple[str, str], complex](complex)
     for name in engine.elements:
         if (
             class_of(name) in (*PASSIVE, *GENERATORS, "load")
@@ -75,6 +77,20 @@ def _their_currents(script: Path) -> _Currents:
             ):
                 found[name, f"{bus}.{number}"] += amps
     return found
+
+
+def _least_steady(circuit: Circuit) -> str:
+    """Where the currents agree, a load can still leave our power flow without a unique solution."""
+    loads = circuit.loads
+    if not len(loads):
+        return "The currents agree in every element"
+    is_branch = circuit.elements.device[circuit.ends.element] != Device.SHUNT
+    is_loose = (loads.other != GROUND) & ~np.isin(loads.other, circuit.ends.node[is_branch])
+    if is_loose.any():
+        return f"The currents agree, but the star point of {loads.name[is_loose][0]} floats"
+    at = np.where(supplied_nodes(circuit)[loads.node], loads.usual, np.inf).argmin()
+    share = f"{100 * loads.usual[at]:.2g}%"
+    return f"The currents agree, but {loads.name[at]} has only {share} of its rated voltage"
 
 
 def _culprit(circuit: Circuit, solved: Complexes) -> str:
@@ -96,6 +112,8 @@ def _culprit(circuit: Circuit, solved: Complexes) -> str:
     if not of_node:
         return "The currents differ at the source"
     worst = max(of_node, key=lambda node: abs(of_node[node]))
+    if 1e3 * abs(of_node[worst]) < _ROUNDING_VA:
+        return _least_steady(circuit)
     key = max(
         (key for key in differences if key[1] == worst), key=lambda key: abs(differences[key])
     )

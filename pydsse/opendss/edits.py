@@ -11,9 +11,10 @@ from pydsse.arrays import Floats
 from pydsse.errors import InputError
 from pydsse.grid.circuit import GROUND, NEUTRAL, Circuit, Device, added_shunts
 from pydsse.opendss.cases import read_script
-from pydsse.opendss.elements import BASE_VA, NodeName, nodes_of
+from pydsse.opendss.elements import BASE_VA, NodeName, nodes_of, numbers_of, text_of
 from pydsse.opendss.engine import Engine, class_of, spoken
 from pydsse.opendss.script import quoted
+from pydsse.opendss.stand_ins import plain_engine
 from pydsse.opendss.thread import on_own_thread
 
 
@@ -63,10 +64,9 @@ class Editor:
         return spoken(name)
 
     def _scaled(self, name: str, factor: float, *properties: str) -> str:
-        own, settings = self._engine.select(name).Properties, []
+        element, settings = self._engine.select(name), []
         for key in properties:
-            numbers = str(own[key].Val).strip("[] ").replace(",", " ").split()
-            scaled = " ".join(f"{factor * float(n):.17g}" for n in numbers)
+            scaled = " ".join(f"{factor * n:.17g}" for n in numbers_of(text_of(element, key)))
             settings.append(f"{key}=[{scaled}]")
         return " ".join(settings)
 
@@ -149,5 +149,5 @@ class Editor:
 def mended_script(circuit: Circuit) -> list[str]:
     """The lines of a script that runs the circuit's own, holds its controls, and changes it."""
     script = Path(circuit.script)
-    engine = Engine(script)
+    engine = plain_engine(script)
     return [f"redirect {quoted(script)}", *engine.settling, *Editor(engine, circuit).commands()]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from pydsse.arrays import Bools, Complexes
+from pydsse.arrays import Bools, Complexes, Floats
 from pydsse.grid.circuit import without_ends
 from pydsse.opendss.engine import as_complex
 
@@ -39,8 +39,16 @@ class Raw(NamedTuple):
         return list(dict.fromkeys(bus for bus, number in self.nodes if number))
 
 
+def text_of(element: Any, name: str) -> str:
+    return str(element.Properties[name].Val).lower()
+
+
+def numbers_of(array: str) -> Floats:
+    return np.array(array.strip("[] ").replace(",", " ").split(), dtype=float)
+
+
 def _is_in_series(element: Any) -> bool:
-    return str(element.Properties["conns"].Val).lower().lstrip("[ ").startswith("s")
+    return text_of(element, "conns").lstrip("[ ").startswith("s")
 
 
 def nodes_of(element: Any) -> list[NodeName]:

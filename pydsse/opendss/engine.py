@@ -60,9 +60,9 @@ class Engine:
         self._script, self._warned = script, dict[int, list[str]]()
         with tempfile.TemporaryDirectory(prefix="pydsse-") as own.DataPath:
             self._run_script()
-            of_controls = (name for name in self.elements if class_of(name) in CONTROLS)
+            self.run("set demandinterval=no")  # its files would outlast this folder
             #: Those that the script leaves enabled.
-            self.controls = [name for name in of_controls if self.select(name).Enabled]
+            self.controls = self.enabled(*CONTROLS)
             self._settle()
         self._note_warnings()
 
@@ -80,7 +80,7 @@ class Engine:
     def _run_script(self) -> None:
         known = self._own.Executive
         verbs = [known.Command(number + 1).lower() for number in range(known.NumCommands)]
-        for command in commands_of(self._script.resolve(), verbs):
+        for command in commands_of(self._script.resolve(), verbs, self.notes):
             self._obey(command)
         if not self._own.NumCircuits:
             raise InputError(f"{self._script} defines no circuit. Give the feeder's master file.")
@@ -98,6 +98,11 @@ class Engine:
         for command in commands:
             self._own.Text.Command = command
 
+    def ask(self, name: str) -> str:
+        """A property of any object, such as "growthshape.fast.year"."""
+        self.run(f"? {spoken(name)}")
+        return str(self._own.Text.Result)
+
     @cached_property
     def elements(self) -> dict[str, tuple[int, int]]:
         """Each of the script's elements, with its number among all and among those of its class.
@@ -112,6 +117,9 @@ class Engine:
             found[unique] = number, of_class[class_of(name)]
         return found
 
+    def enabled(self, *classes: str) -> list[str]:
+        return [n for n in self.elements if class_of(n) in classes and self.select(n).Enabled]
+
     def select(self, name: str) -> Any:
         """Make an element the active one, and return that."""
         return self.circuit.CktElements(self.elements[name][0])
@@ -125,8 +133,10 @@ class Engine:
         present = set(map(class_of, self.controls))
         return [f"disable {each}.*" for each in classes if each in present]
 
-    def _settle_by(self, *commands: str) -> None:
+    def settle_by(self, *commands: str) -> None:
         self.settling += commands
+        if any(command.startswith("new ") for command in commands):
+            vars(self).pop("elements", None)
         for command in commands:
             self._obey(Command(command, self._script, 0))
 
@@ -139,14 +149,14 @@ class Engine:
             )
             controls = "off" if solution.ControlMode == _CONTROLS_OFF else "static"
             held = self._held_switches() if controls == "static" else []
-            self._settle_by(*held, *self._disabling(_SWITCHING))
-            self._settle_by(f"set mode=snap controlmode={controls}")
+            self.settle_by(*held, *self._disabling(_SWITCHING))
+            self.settle_by(f"set mode=snap controlmode={controls}")
         most = (
             max(n, _MOST_ITERATIONS)
             for n in (solution.MaxIterations, solution.MaxControlIterations)
         )
-        self._settle_by("set maxiterations={} maxcontroliter={}".format(*most), "solve")
-        self._settle_by("set controlmode=off", *self._disabling(CONTROLS))
+        self.settle_by("set maxiterations={} maxcontroliter={}".format(*most), "solve")
+        self.settle_by("set controlmode=off", *self._disabling(CONTROLS))
         self._check_frequency()
         if not self.tighten():
             raise InputError(
@@ -162,13 +172,13 @@ class Engine:
     def _check_frequency(self) -> None:
         """OpenDSS takes a source of another frequency to have no voltage."""
         solved_hz = self.circuit.Solution.Frequency
-        for name in (each for each in self.elements if class_of(each) == "vsource"):
+        for name in self.enabled("vsource"):
             own_hz = self.select_in(self.circuit.Vsources, name).Frequency
-            if self.select(name).Enabled and abs(own_hz - solved_hz) > 1e-6:
+            if abs(own_hz - solved_hz) > 1e-6:
                 raise InputError(
                     f"{self._script} is solved at the frequency {solved_hz:g} Hz, but {name} has "
                     f"{own_hz:g} Hz, and so gives no voltage. Put `Set DefaultBaseFrequency` "
-                    "before `New Circuit`."
+                    "before `New Circuit`, and give no source or solution another frequency."
                 )
 
     def tighten(self) -> bool:
@@ -185,6 +195,13 @@ class Engine:
     def volts(self) -> Complexes:
         """In the order of `circuit.AllNodeNames`."""
         return as_complex(self.circuit.AllBusVolts)
+
+    @property
+    def node_volts(self) -> dict[tuple[str, int], complex]:
+        """By the bus's name and the node's number."""
+        nodes = (name.lower().rpartition(".") for name in self.circuit.AllNodeNames)
+        solved = zip(nodes, self.volts.tolist(), strict=True)
+        return {(bus, int(number)): volts for (bus, _, number), volts in solved}
 
 
 def as_complex(pairs: Any) -> Complexes:

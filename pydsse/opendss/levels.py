@@ -7,7 +7,7 @@ import numpy as np
 from pydsse.arrays import Floats
 from pydsse.errors import listing
 from pydsse.grid.conductors import components
-from pydsse.opendss.elements import NodeName, Raw
+from pydsse.opendss.elements import NodeName, Raw, numbers_of, text_of
 from pydsse.opendss.engine import Engine, class_of
 from pydsse.opendss.nodes import Connections
 
@@ -22,8 +22,7 @@ def _of_windings(
 ) -> Iterator[tuple[str, float]]:
     """A winding of one phase is rated for the voltage across it, whatever it lies between."""
     own, width = engine.select(element.name), len(element.nodes) // element.terminals
-    ratings = str(own.Properties["kvs"].Val).strip("[] ").replace(",", " ").split()
-    for winding, kv in enumerate(map(float, ratings)):
+    for winding, kv in enumerate(numbers_of(text_of(own, "kvs"))):
         nodes = element.nodes[winding * width :][:width]
         has_return = any(not node[1] or node in neutrals for node in nodes)
         yield nodes[0][0], kv * (_ROOT_3 if own.NumPhases == 1 and has_return else 1)

@@ -8,20 +8,18 @@ import numpy as np
 from pydsse.arrays import Complexes, Floats, Ints
 from pydsse.grid.circuit import GROUND, LINK, PLAIN_LOAD, Device, Loads, Primitive
 from pydsse.grid.dependence import VoltageModel, drawn_shares
-from pydsse.opendss.elements import BASE_VA, NodeName, matrix_of, nodes_of
+from pydsse.opendss.elements import BASE_VA, NodeName, matrix_of, nodes_of, text_of
 from pydsse.opendss.engine import Engine, as_complex
 from pydsse.opendss.nodes import Leg, ScriptNodes
 
 #: Each of these keeps the power that it has in OpenDSS's solution.
 GENERATORS = ("generator", "pvsystem", "storage", "indmach012", "isource", "vccs")
+#: The reactive power of these follows neither `LoadMult` nor the years.
+FIXED_IN_Q = (VoltageModel.FIXED_Q, VoltageModel.FIXED_REACTANCE)
 _VARIABLE, _POSITIVE_SEQUENCE = 0, 1  # a load's status, and a circuit's model
 _ROUNDING = 1e-8  # of an element's current
 #: The link to a bus beside another has this many times the admittance of its loads.
 _LINK_STIFFNESS, _LEAST_LOAD = 1e7, 1e-6
-
-
-def text_of(element: Any, name: str) -> str:
-    return str(element.Properties[name].Val).lower()
 
 
 def is_delta(element: Any) -> bool:
@@ -76,8 +74,7 @@ class LoadReader:
         phases, model = element.NumPhases, load.Model
         power = 1e3 * complex(load.kW, load.kvar) / phases / BASE_VA
         factor = self._solution.LoadMult if load.Status == _VARIABLE else 1.0
-        is_fixed = model in (VoltageModel.FIXED_Q, VoltageModel.FIXED_REACTANCE)
-        power = complex(factor * power.real, power.imag * (1 if is_fixed else factor))
+        power = complex(factor * power.real, power.imag * (1 if model in FIXED_IN_Q else factor))
         volts = 1e3 * load.kV / (1 if load.IsDelta or phases == 1 else np.sqrt(3))
         limits = float(text_of(element, "vlowpu")), load.Vminpu, load.Vmaxpu
         shape = load.ZIPV if model == VoltageModel.ZIP else (load.CVRwatts, load.CVRvars, *[0] * 5)

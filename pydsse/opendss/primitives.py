@@ -140,4 +140,5 @@ def primitives(element: Raw, nodes: ScriptNodes) -> Iterator[Primitive]:
         matrix = _in_pu(ends.of(element.as_found), nodes.base_volts[ends.node])
         shunt = _shunt(element.name, ends, matrix, 0 * matrix)._replace(tapped=element.tapped)
         is_jumper = element.terminals == 2 and len(phases) == len(element.nodes)
-        yield shunt._replace(wire=0 * shunt.wire) if is_jumper else shunt  # it passes a supply on
+        passes_supply = is_jumper or element.is_wound
+        yield shunt._replace(wire=0 * shunt.wire) if passes_supply else shunt

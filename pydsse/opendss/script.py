@@ -14,9 +14,15 @@ from pydsse.errors import InputError
 from pydsse.text_files import read_text
 
 _QUOTES = (('"', '"'), ("'", "'"), ("[", "]"), ("{", "}"), ("(", ")"))
-_VALUE = r"""("[^"]*"|'[^']*'|\[[^\]]*\]|\{[^}]*\}|\([^)]*\)|[^\s,=)\]}"'!]+)"""
+_QUOTED = r"""(?:"[^"]*")|'[^']*'|\[[^\]]*\]|\{[^}]*\}|\([^)]*\)"""
+#: A value, and one that may stand within brackets or quotes.
+_WORD, _VALUE = rf"({_QUOTED}|[^\s,=!]+)", rf"""({_QUOTED}|[^\s,=)\]}}"'!]+)"""
 _COMMAND = re.compile(r"\s*([\w?]+)(?![\w.?])(?!\s*=)")
-_ARGUMENT = re.compile(rf"[\s,]*(?:\w+\s*=\s*)?{_VALUE}")
+_ARGUMENT = re.compile(rf"[\s,]*(?:\w+\s*=\s*)?{_WORD}")
+_DEFINITION = re.compile(rf"(@\w+)\s*=\s*{_WORD}")
+_ACTORS = re.compile(
+    rf"\b(?:(activea\w*)|parallel|cpu|concatenatereports)\s*=\s*{_WORD}", re.IGNORECASE
+)
 _FILE = re.compile(rf"(\b(?:|csv|pqcsv|sng|dbl)file\s*=\s*){_VALUE}", re.IGNORECASE)
 _DATA_PATH = re.compile(rf"\bdatapath\s*=\s*{_VALUE}", re.IGNORECASE)
 _REMARK = re.compile(r"""("[^"]*"|'[^']*'|\[[^\]]*\]|\([^)]*\))|(?:!|//).*""")
@@ -28,6 +34,7 @@ _REPORTS = {
     *("formedit", "alignfile", "top", "vdiff", "di_plot", "comparecases", "yearlycurves"),
     *("visualize", "doscmd", "distribute", "cvrtloadshapes", "rephase", "comhelp", "uuids"),
     *("_showcontrolqueue", "exportoverloads", "exportvviolations", "connect", "disconnect"),
+    *("relcalc", "wait", "abort"),
 }
 _COORDINATES = ("buscoords", "latlongcoords", "giscoords")
 
@@ -76,18 +83,21 @@ def _without_remarks(text: str) -> Iterator[tuple[int, str]]:
 
 
 class _ScriptWalk:
-    def __init__(self, verbs: Sequence[str]) -> None:
-        self._folder = Path()
+    def __init__(self, verbs: Sequence[str], notes: list[str]) -> None:
+        self._folder, self._notes, self._variables = Path(), notes, dict[str, str]()
+        self._is_first_actor = True
         self._verb = cache(
             lambda word: next((v for v in (*{word} & {*verbs}, *verbs) if v.startswith(word)), "")
         )
 
     def _file(self, value: str) -> Path:
-        return found_from(self._folder, _unquoted(value))
+        """It may be a variable, which an ending may follow."""
+        stem, dot, ending = _unquoted(value).partition(".")
+        return found_from(self._folder, self._variables.get(stem.lower(), stem) + dot + ending)
 
     def _whole_path(self, match: re.Match[str]) -> str:
         """It may stand within brackets or within quotes, and so needs the other kind."""
-        if match[2].startswith("@"):
+        if match[2].startswith("@") and match[2].partition(".")[0].lower() not in self._variables:
             return match[0]
         path, before = self._file(match[2]), match.string[: match.start()]
         return f"{match[1]}'{path}'" if before.count('"') % 2 else f"{match[1]}{quoted(path)}"
@@ -97,7 +107,7 @@ class _ScriptWalk:
         if not (path := next((each for each in paths if each.is_file()), None)):
             raise InputError(
                 f"OpenDSS could not run {at.place}: there is no file {paths[0]}. Put it there, or "
-                "mend its name."
+                "mend its name. If the script itself writes that file, run it in OpenDSS first."
             )
         if depth > _DEEPEST:
             raise InputError(f"{at.place} redirects in a circle. Remove that line.")
@@ -108,21 +118,41 @@ class _ScriptWalk:
         for number, line in _without_remarks(read_text(script)):
             at, word = Command(line, script, number), _COMMAND.match(line)
             verb = self._verb(word[1].lower()) if word else ""
+            if not (line := self._of_first_actor(verb, line)) or verb in _REPORTS:
+                continue
             takes_file = verb in ("redirect", "compile", "cd", *_COORDINATES)
             if not (argument := takes_file and word and _ARGUMENT.match(line, word.end())):
-                if verb not in _REPORTS:
-                    yield at._replace(text=self._with_whole_paths(verb, line))
+                yield at._replace(text=self._with_whole_paths(verb, line))
             elif verb == "cd":
                 self._folder = self._file(argument[1])
             elif verb in _COORDINATES:
-                path = quoted(self._file(argument[1]))
-                yield at._replace(text=f"{verb} {path} {line[argument.end() :]}")
+                if (path := self._file(argument[1])).is_file():
+                    yield at._replace(text=f"{verb} {quoted(path)} {line[argument.end() :]}")
+                else:
+                    self._notes.append(f"There is no file {path}, so its coordinates are not used.")
             else:
                 before = self._folder
                 yield from self._redirected(at, argument[1], depth)
                 self._folder = before if verb == "redirect" else self._folder
 
+    def _of_first_actor(self, verb: str, line: str) -> str:
+        """A script may solve several circuits side by side. Only the first is run."""
+        if verb in ("newactor", "clone"):
+            self._is_first_actor = False
+            note = "The script has several actors. The circuit is that of the first."
+            self._notes += [note] * (note not in self._notes)
+        elif verb == "clearall":
+            self._is_first_actor = True
+        elif verb == "set":
+            for actor in (value for key, value in _ACTORS.findall(line) if key):
+                self._is_first_actor = _unquoted(actor) in ("1", "*")
+            line = _ACTORS.sub("", line)
+        return ("solve" if verb == "solveall" else line) if self._is_first_actor else ""
+
     def _with_whole_paths(self, verb: str, line: str) -> str:
+        if verb == "var":
+            self._variables |= {k.lower(): _unquoted(v) for k, v in _DEFINITION.findall(line)}
+            return line
         if verb == "set" and (match := _DATA_PATH.search(line)):
             if (folder := self._file(match[1])).is_dir():
                 self._folder = folder
@@ -130,6 +160,9 @@ class _ScriptWalk:
         return _FILE.sub(self._whole_path, line) if "file" in line.lower() else line
 
 
-def commands_of(script: Path, verbs: Sequence[str]) -> Iterator[Command]:
-    """`verbs` are OpenDSS's commands in its own order, which decides what an abbreviation means."""
-    return _ScriptWalk(verbs).commands(script)
+def commands_of(script: Path, verbs: Sequence[str], notes: list[str]) -> Iterator[Command]:
+    """`verbs` are OpenDSS's commands in its own order, which decides what an abbreviation means.
+
+    What the user should know of is added to `notes`.
+    """
+    return _ScriptWalk(verbs, notes).commands(script)

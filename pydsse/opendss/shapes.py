@@ -6,6 +6,7 @@ import numpy as np
 
 from pydsse.arrays import Floats
 from pydsse.grid.circuit import Loads, LoadShapes
+from pydsse.opendss.elements import text_of
 from pydsse.opendss.engine import Engine
 
 _QUARTER_HOUR_S, _HOUR_S, _LONGEST_S = 900.0, 3_600.0, 366 * 86_400.0
@@ -26,8 +27,9 @@ def _by_quarter_hours(shape: Any) -> Floats:
 
 def _shape_of(engine: Engine, name: str) -> str:
     """The name of an element's yearly shape, or else of its daily one."""
-    properties = engine.select(name).Properties
-    given = (str(properties[each].Val).lower() for each in ("yearly", "daily"))
+    element = engine.select(name)
+    known = {each.lower() for each in element.AllPropertyNames}
+    given = (text_of(element, each) for each in ("yearly", "daily") if each in known)
     return next((each for each in given if each not in ("", "none")), "")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from pydsse.arrays import Complexes, Floats, Ints
 from pydsse.errors import ComputationError
 from pydsse.grid.circuit import GROUND, Circuit, Device, Loads
-from pydsse.grid.conductors import element_of_entries
+from pydsse.grid.conductors import element_of_entries, supplied_nodes
 from pydsse.grid.dependence import VoltageModel
 from pydsse.grid.network import Network
 from pydsse.grid.powerflow import ReferenceFlow
@@ -18,10 +18,11 @@ from pydsse.opendss.edits import Editor, new_load
 from pydsse.opendss.elements import BASE_VA, open_conductors
 from pydsse.opendss.engine import Engine, as_complex, class_of
 from pydsse.opendss.loads import GENERATORS
+from pydsse.opendss.stand_ins import plain_engine
 from pydsse.opendss.thread import on_own_thread
 
 _CONSTANT_POWER = "model=1 vlowpu=0.01 vminpu=0.02 vmaxpu=100"
-_ROUNDING = 1e-14  # pu
+_ROUNDING, _TINY = 1e-14, 1e-6 + 0j  # pu
 _TICK_TOLERANCE = 1e-9  # the tighter one of the first solution may have been reached by chance
 
 
@@ -31,7 +32,7 @@ def _circuit(network: Network) -> Circuit:
 
 
 def _opened(circuit: Circuit) -> Engine:
-    engine = Engine(Path(circuit.script))
+    engine = plain_engine(Path(circuit.script))
     engine.run(*Editor(engine, circuit).commands())
     return engine
 
@@ -97,13 +98,17 @@ class _Feeder:
         """Those that drift come first, then the spare ones, and then those that stay."""
         network, circuit = self._network, _circuit(self._network)
         assert network.dependence
-        own, generators = network.dependence.loads, circuit.loads[circuit.loads.generates]
+        is_live = supplied_nodes(circuit)[circuit.loads.node]
+        own, generators = network.dependence.loads, circuit.loads[circuit.loads.generates & is_live]
         rows: list[tuple[Any, ...]]
         rows = [(*each, _model_of(own, n)) for n, each in enumerate(_described(own))]
         ends = np.append(network.bus_rows, -1)[np.array([network.port_start, network.port_return])]
-        rows += [(*ends[:, port], 1.0, 1e-6 + 0j, _CONSTANT_POWER) for port in self._spare]
+        rows += [(*ends[:, port], 1.0, _TINY, _CONSTANT_POWER) for port in self._spare]
         rows += [(*each, _CONSTANT_POWER) for each in _described(generators)]
         rows += [(*each, "model=2") for each in _at_sources(circuit)]
+        # Without any load, a part that has no supply could leave OpenDSS's matrix singular.
+        dead = np.unique(circuit.loads.node[~is_live]).tolist()
+        rows += [(node, GROUND, 1.0, _TINY, "model=2") for node in dead]
         for number, (node, other, rated, power, model) in enumerate(rows):
             yield f"{new_load(circuit, f'pydsse_{number}', node, other, rated, power)} {model}"
 
