@@ -1,6 +1,7 @@
 """Events: each cause on readings from textbook formulae, and on SCADA that is not synchronised."""
 
 from itertools import pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ import pydsse
 from pydsse.estimation.model import Additions
 from pydsse.events.fit.directions import Linearised
 from pydsse.events.fit.fitter import Fitter
+from pydsse.events.monitor.spikes import AtPeaks, spikes
 from pydsse.events.monitor.supply import Signs, regained_supply
 from pydsse.events.rounds.cadence import Cadence
 from pydsse.events.rounds.snapshots import History, Snapshots
@@ -124,6 +126,18 @@ def test_a_bad_meter_is_named_left_out_and_taken_back(method, cause, factor, siz
     assert result.checks["alarm"][result.checks["time"].between(16, 40)].mean() < 0.3
     assert np.isfinite(result.meters["cme_n"][flow_2_3(result.meters.assign(time=0))].item())
     assert_within_bars(result, TRUTH)
+
+
+@pytest.mark.parametrize(
+    ("recent", "is_spike"),
+    [([0.3, -1.1, 0.8, -6, 0.2], True), ([-5.1, -5.4, -5.6, -6, -5.7], False), ([-6], True)],
+    ids=["new", "lasting", "the first round"],
+)
+def test_a_peak_is_no_spike_where_its_residual_was_as_large_before(recent, is_spike):
+    peaks = SimpleNamespace(reports=Reports.before_any(1), height=np.array([-0.06]))
+    found = AtPeaks(normalised=np.array([[-6.0]]), information=np.array([[1e4]]))
+    sizes = [own.fault.size for own in spikes(peaks, found, 4.6, np.array(recent)[:, None])]
+    assert sizes == pytest.approx([-0.06] * is_spike)
 
 
 def test_a_spike_is_one_event_and_the_estimator_still_corrects_it():

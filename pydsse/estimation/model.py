@@ -107,11 +107,15 @@ class FeederModel:
         unobservable = self.observability.unobservable()
         if unseen := self.network.node_names(np.flatnonzero(unobservable)):
             restoring = self.observability.restoring_meters().labels(self.network)
+            remedy = (
+                f"These meters would mend it: {listing(restoring, 40)}."
+                if len(restoring)
+                else "No meter was found that mends it. See whether two sources feed one bus."
+            )
             raise NotObservableError(
                 f"The network is not observable: the voltage at bus "
                 f"{listing(unseen, 40)} is not determined."
-                f"{self.observability.cause}\n"
-                f"These meters would mend it: {listing(restoring, 40)}."
+                f"{self.observability.cause}\n{remedy}"
                 + ("" if self.additions.pseudo else "\nOr let forecasts stand in, with --pseudo.")
             )
 

@@ -42,6 +42,7 @@ from pydsse.faults.wording import described
 from pydsse.metering.meters import INJECTIONS
 
 _HOUR_S = 3_600.0
+_ROUNDS_AROUND_A_SPIKE = 5
 _SWITCHED_OFF = "the loads beyond it are switched off"
 
 
@@ -233,7 +234,8 @@ class Inspection:
         if not look.peaks:
             return rounds
         limit = np.sqrt(2 * self._threshold(np.sum(_HOUR_S / look.cadence.interval))) + 1
-        for fault, time, normalised in spikes(look.peaks, found, limit):
+        recent = np.array([each.normalised for each in rounds[-_ROUNDS_AROUND_A_SPIKE:]])
+        for fault, time, normalised in spikes(look.peaks, found, limit, recent):
             if any(each.start == time for each in self._log.find(SPIKE, fault.which)):
                 continue
             self._told += self._log.enter(Event(fault, time, look.time, time, normalised))

@@ -45,12 +45,21 @@ def with_pulses(peaks: Peaks, meters: Meters, typical_load: float) -> Snapshots:
     return replace(peaks.snapshots, variance=variance)
 
 
-def spikes(peaks: Peaks, found: AtPeaks, limit: float) -> Iterator[FoundSpike]:
-    """The peaks whose normalised residuals reach the limit."""
+def _usual(recent: Floats) -> Floats:
+    """Each meter's normalised residual of late. Among fewer than three, a spike would count."""
+    return np.median(recent, axis=0) if len(recent) >= 3 else np.zeros(recent.shape[1])
+
+
+def spikes(peaks: Peaks, found: AtPeaks, limit: float, recent: Floats) -> Iterator[FoundSpike]:
+    """The peaks whose normalised residuals reach the limit, and mostly did not in `recent` rounds.
+
+    Lasting errors can keep a load's residual that large, and each pulse of it is then no spike.
+    """
     own = range(len(peaks.height)), peaks.reports.meter
     normalised, information = found.normalised[own], found.information[own]
     least = np.maximum(limit, np.abs(found.normalised).max(axis=1) / 2)  # or another fault shows
-    for number in np.flatnonzero(np.abs(normalised) >= least).tolist():
+    is_new = np.abs(normalised - _usual(recent)[peaks.reports.meter]) >= limit / 2
+    for number in np.flatnonzero((np.abs(normalised) >= least) & is_new).tolist():
         error, height = normalised[number] / np.sqrt(information[number]), peaks.height[number]
         if abs(error / height - 1) < EVENTS.peak_agreement:
             fault = Fault(SPIKE, int(peaks.reports.meter[number]), float(error))
