@@ -240,6 +240,19 @@ def test_a_tap_step_that_several_meters_see_is_believed_at_once(step):
     assert "vm" not in set(result.suspects.query("time == 100")["kind"])
 
 
+def test_steps_of_the_source_that_were_not_seen_leave_it_as_sure_as_a_snapshot():
+    """In a quarter hour a step is likely, but all these meters would have shown it."""
+    times = np.arange(60) * 900.0
+    meters = Meters.at([Kind.VM], np.arange(6), SCADA) + INJECTED
+    readings, truth = recorded(meters, times, np.tile(LOADS, (60, 1)), np.ones(60))
+    (error, sigma), (_, of_snapshot) = (
+        errors_and_sigmas(pydsse.estimate(SMALL.case, readings, method=own, impedance_sd=0), truth)
+        for own in ("tracking", "wls")
+    )
+    assert np.median(sigma[20:, :6]) < np.median(of_snapshot[20:, :6])
+    assert (np.abs(error) < 4 * sigma)[:, :6].all()
+
+
 def test_a_jump_of_all_loads_moves_those_without_a_meter_too():
     times = np.arange(40) * 2.0
     load = np.where(times < 60, 1, 0.4)[:, None] * LOADS

@@ -154,11 +154,26 @@ def admit_jumps(
     return noise
 
 
+@inline
+def _unrefuted(prior: StatePrior, scores: Scores, group: int, size: int) -> float:
+    """The share of the variance of a set point's step that the measurements still allow it.
+
+    If they would have shown a large step, then one that has happened all the same was small. Only
+    set points lack the smallest size. A load keeps its odds, as a neighbour may hide its jump.
+    """
+    if prior.jump_rate[group, 0] > 0:
+        return 1.0
+    square = weigh_jump(prior, scores, group, size).moments[0]
+    return min(square / jump_covariance(prior, group, size)[0], 1.0)
+
+
 @routine
 def discount_absorbed(prior: StatePrior, scores: Scores, pending: Floats) -> None:
+    """Leave each jump the odds at which its whole size stands for the error that it may leave."""
     for group in range(len(pending)):
         for size in range(len(JUMP_SIZES)):
-            pending[group, size] *= unabsorbed(prior, scores, group, size)
+            own = prior, scores, group, size
+            pending[group, size] *= unabsorbed(*own) * _unrefuted(*own)
 
 
 @allocating_routine
