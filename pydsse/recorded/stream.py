@@ -252,9 +252,9 @@ class Stream:
             present = np.append(first <= moment, always)
             return bool(present.all() or not setup.model.observability.unobservable(present).any())
 
-        found = bisect_left(moments, True, key=observable)
-        if found == len(moments):
+        if not (len(moments) and observable(moments[-1])):
             return np.inf
+        found = bisect_left(moments[:-1], True, key=observable)
         return float(times[np.searchsorted(times, moments[found] - SAME_TIME_S, side="right")])
 
     def _grid(self, start: float, after: float, until: float) -> range:
