@@ -349,10 +349,13 @@ class Estimator:
             >>> live = pydsse.Estimator("case33bw", "examples/meters.csv")
             >>> live.save("feeder.npz")
         """
-        path, case, method = Path(path), self._stream.model.network.case, self._stream.method
-        if path.is_dir() or not path.parent.is_dir():
+        if (path := Path(path)).is_dir() or not path.parent.is_dir():
             raise InputError(f"Cannot save to {path}. Name a file in a folder that exists.")
         refuse_inputs([path], [each for each in self._inputs if each.exists()])
+        save_tree(path, self._saved())
+
+    def _saved(self) -> Tree:
+        case, method = self._stream.model.network.case, self._stream.method
         about = {
             "format_version": _FILE_VERSION,
             "case": [case.name, case.notes],
@@ -371,7 +374,7 @@ class Estimator:
         )
         parts: Tree = {"case": tables, "meters": self._listed, "counts": self._counts}
         parts["assembly"] = self._assembly
-        save_tree(path, {"estimator": json.dumps(about), **parts, "state": self._state})
+        return {"estimator": json.dumps(about), **parts, "state": self._state}
 
     @classmethod
     def load(cls, path: PathLike, method: Method | None = None) -> Estimator:

@@ -15,7 +15,7 @@ from pydsse.live.health import complain, log
 from pydsse.live.store import TABLES, Store
 
 _MOST_BYTES = 300_000_000  # of results that wait for the disk
-_REST_PER_WORK, _LONGEST_REST_S = 3, 0.25
+_LEAST_WORK_S, _REST_PER_WORK, _LONGEST_REST_S = 0.001, 5, 0.25
 
 
 class Unsaved(NamedTuple):
@@ -34,7 +34,8 @@ class _Rests:
         self.is_hurried, self._rested_at_cpu_s = threading.Event(), 0.0
 
     def __call__(self) -> None:
-        worked_s = time.thread_time() - self._rested_at_cpu_s
+        if (worked_s := time.thread_time() - self._rested_at_cpu_s) < _LEAST_WORK_S:
+            return
         self.is_hurried.wait(min(_REST_PER_WORK * worked_s, _LONGEST_REST_S))
         self._rested_at_cpu_s = time.thread_time()
 

@@ -20,6 +20,7 @@ from pyarrow import parquet
 from pydsse.api.estimator import Estimator
 from pydsse.errors import InputError
 from pydsse.io.output.files import replacing, write_text
+from pydsse.io.output.states import save_tree
 
 FORMAT_VERSION = 1
 #: Each table, and the column that gives a row's day.
@@ -152,7 +153,7 @@ class Store:
                 between()
                 self._write_parts(name, table, earlier + 1, written)
             between()
-            estimator.save(self._estimator_file(earlier + 1))
+            save_tree(self._estimator_file(earlier + 1), estimator._saved(), between)
             self._write_progress({"save": earlier + 1, **about})
         except OSError:
             self._publish(written, earlier)

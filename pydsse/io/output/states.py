@@ -3,7 +3,7 @@
 import math
 import zipfile
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -41,10 +41,13 @@ def _leaves(record: Any, path: str = "") -> Iterator[tuple[str, Any]]:
         yield path, record.astype(str) if is_text else record
 
 
-def save_tree(path: Path, record: Any) -> None:
-    """Replace the file as a whole, or leave it as it was."""
-    with replacing(path) as partial, partial.open("wb") as file:
-        np.savez(file, **dict(_leaves(record)))
+def save_tree(path: Path, record: Any, between: Callable[[], None] = lambda: None) -> None:
+    """Replace the `.npz` file as a whole, or leave it as it was. `between` follows each array."""
+    with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
+        for name, leaf in _leaves(record):
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(leaf), allow_pickle=False)
+            between()
 
 
 def load_tree(path: Path, remedy: str) -> Tree:
