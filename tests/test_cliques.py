@@ -137,7 +137,9 @@ def chain():
     lines = [(max(1, bus - 1 - 4 * (bus % 7 == 0)), bus, 1e-3, 1e-3) for bus in range(2, 121)]
     case = mpc([0] + [0.004 + 0.002j] * 119, lines)
     table = pydsse.simulate(case, duration_s=6, scada_period_s=1, truth="python").readings
-    names = table["kind"] + table["bus"].astype(str) + "-" + table["to_bus"].map(str)
+    names = (
+        table["kind"] + table["bus"].astype(str) + "-" + table["to_bus"].astype("string").fillna("")
+    )
     return case, table.assign(meter=names)
 
 

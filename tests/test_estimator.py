@@ -50,7 +50,9 @@ def simulated(**impairments):
     table = pydsse.simulate(duration_s=3, scada_period_s=1, truth="python", **impairments).readings
     table = table[(table["time"] * 60).round() % 6 == 0].reset_index(drop=True)
     table.loc[table.index[table["kind"] == "p_flow"][-3], "value"] *= 1.5
-    table["meter"] = table["kind"] + table["bus"].astype(str) + "/" + table["to_bus"].map(str)
+    table["meter"] = (
+        table["kind"] + table["bus"].astype(str) + "/" + table["to_bus"].astype("string").fillna("")
+    )
     meters = table.drop_duplicates("meter")[["meter", "kind", "bus", "to_bus", "sigma"]]
     return meters, table.filter(["time", "meter", "value", "received"]), table
 

@@ -277,7 +277,9 @@ def test_a_part_without_supply_is_marked_and_the_rest_is_estimated(method, buses
 def eventful():
     table, _ = recording(CASE, METERS, [(4, TRANSFERRED), (9, CASE)], count=20)
     table.loc[flow_2_3(table, 22, 28), "value"] *= 1.2
-    table["meter"] = table["kind"] + table["bus"].astype(str) + "/" + table["to_bus"].map(str)
+    table["meter"] = (
+        table["kind"] + table["bus"].astype(str) + "/" + table["to_bus"].astype("string").fillna("")
+    )
     return table, pydsse.estimate(CASE, table)
 
 

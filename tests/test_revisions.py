@@ -21,7 +21,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::pydsse.PydsseWarning")
 
 def named(table):
     return table.assign(
-        meter=table["kind"] + table["bus"].astype(str) + "/" + table["to_bus"].map(str)
+        meter=table["kind"]
+        + table["bus"].astype(str)
+        + "/"
+        + table["to_bus"].astype("string").fillna("")
     )
 
 
