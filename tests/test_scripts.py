@@ -183,7 +183,8 @@ def test_our_own_readings_of_an_odd_circuit_give_its_state(tmp_path, name):
 GROWING = [FAR, LOAD, "New Load.fixed bus1=mid kv=12.47 kw=500 model=6"]
 SHAPE = "New GrowthShape.g npts=2 year=[2 5] mult=[1.1 1.02]"
 ISLAND = [*LOW, "New Load.one phases=1 bus1=low.1 kv=0.277 kw=30"]
-FORMING = "bus1=low kv=0.48 kva=800 controlmode=gfm"
+#: In wye, whether OpenDSS solves it depends on the circuits that it has run before.
+FORMING = "bus1=low conn=delta kv=0.48 kva=800 controlmode=gfm"
 BOOSTER = [
     "New Reactor.in phases=1 bus1=mid.1 bus2=box.2 r=0 x=0.001",
     "New Transformer.t phases=1 buses=[box.2.0 box.1.2] kvs=[7.2 0.36] kvas=[300 300] xhl=1",
@@ -199,7 +200,7 @@ SAID_OTHERWISE = {
         ["Set LoadModel=Admittance"],
     ),
     "a battery that forms a grid": (
-        [*ISLAND, f"New Storage.s {FORMING} conn=delta kwrated=800 kwhrated=900 state=discharging"],
+        [*ISLAND, f"New Storage.s {FORMING} kwrated=800 kwhrated=900 state=discharging"],
         ["Open Transformer.t 1"],
     ),
     "PV that forms a grid": (
