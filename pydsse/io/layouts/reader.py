@@ -23,6 +23,7 @@ from pydsse.io.layouts.tags import column_name, is_long, row_names, row_places
 from pydsse.io.layouts.time_doubts import fixed_zone_notes
 from pydsse.io.layouts.timing import TimeCells, Timer, Timing
 from pydsse.io.tables.chunks import Chunk, Origin, heading_of, tidy
+from pydsse.io.tables.dialect import DailyDialect
 from pydsse.io.tables.formats import TableFormat
 from pydsse.io.tables.numbers import Numbers, factorised, is_blank
 from pydsse.io.tables.questions import asking
@@ -80,7 +81,7 @@ class _HeadedRows:
         self.described, self._values = sample.described, layout.values or ()
         self.audit = Audit(layout, sample.unused(layout), reader.numbers)
         self.flags = Flags(layout, reader.hints.is_whole)
-        self._timer = Timer(layout, reader.errors, reader.numbers)
+        self._timer = Timer(layout, reader.errors, reader.numbers, reader.is_daily)
         self._is_long = is_long(layout) or bool(self.described)
         is_settled = layout.repeats or layout.received or self.described
         self._asks_about_repeats = reader.hints.is_whole and not is_settled
@@ -225,6 +226,7 @@ class LayoutReader:
         self.table = Table(source, self._form, self.stated.cells)
         self.name, self.errors, self.notes = self.table.name, self.table.errors, self.table.notes
         self.numbers = Numbers(self.errors, self.stated.decimal or hints.dialect.decimal)
+        self.is_daily = isinstance(hints.dialect, DailyDialect)
         self.units = defaultdict[tuple[Origin, str], set[str]](set)
         self.unwanted, self.passed_over = Counter[tuple[Origin, str]](), Counter[str]()
         self._parts: list[_HeadedRows] = []

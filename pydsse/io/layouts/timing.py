@@ -80,9 +80,12 @@ def _refuse_far_times(distinct: Floats, seconds: Floats, rows: Ints) -> None:
 
 
 class Timer:
-    """Reads the times of one table, chunk by chunk."""
+    """Reads the times of one table, chunk by chunk. `is_daily` is as in a `DailyDialect`."""
 
-    def __init__(self, layout: Layout, errors: ParseErrors, numbers: Numbers) -> None:
+    def __init__(
+        self, layout: Layout, errors: ParseErrors, numbers: Numbers, is_daily: bool
+    ) -> None:
+        self._is_daily = is_daily
         self._layout, self._errors, self._numbers = layout, errors, numbers
         self._earlier: Floats = np.zeros(0)  # times all over the chunks so far, since 1970
 
@@ -135,7 +138,9 @@ class Timer:
             return
         row, text = cells.rows[falls[0]], str(written[falls[0]])
         if (own := taken_apart(text)) and not own.day:
-            self._errors.add(cells.rows[falls], "the times of day cross midnight; add their dates")
+            if not self._is_daily:
+                cause = "the times of day cross midnight; add their dates"
+                self._errors.add(cells.rows[falls], cause)
         elif _is_midnight(text):
             raise Question(
                 f"the time {text!r} in row {row} comes next to the last of that day. Is it the "

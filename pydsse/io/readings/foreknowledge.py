@@ -14,7 +14,7 @@ from pydsse.io.readings.described import describes_itself
 from pydsse.io.readings.recording import Recording, read_readings
 from pydsse.io.readings.sources import Sources, as_list
 from pydsse.io.tables.clock import Clock
-from pydsse.io.tables.dialect import Dialect
+from pydsse.io.tables.dialect import DailyDialect, Dialect
 from pydsse.io.tables.table import TableLike
 from pydsse.metering.holding import SAME_TIME_S
 from pydsse.tracking.shapes.calendar import Calendar
@@ -52,6 +52,7 @@ def read_earlier(
     setting: str, sources: Sources, network: Network, dialect: Dialect, meters: TableLike | None
 ) -> Earlier:
     """Tables like those of readings. They go by the meter list, unless they describe themselves."""
+    dialect = DailyDialect(**vars(dialect)) if setting == "forecast" else dialect
     with _naming(setting):
         if meters is not None and all(describes_itself(s, dialect) for s in as_list(sources)):
             meters = None

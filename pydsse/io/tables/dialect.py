@@ -44,3 +44,7 @@ class Dialect:
     @property
     def zone(self) -> tzinfo | None:
         return find_zone(self.timezone)
+
+
+class DailyDialect(Dialect):
+    """For a table whose times of day hold on every day, and so may go on past midnight."""
