@@ -9,13 +9,13 @@ import sys
 import time
 from contextlib import suppress
 
-import numpy as np
 import pandas as pd
 import psutil
 import pytest
 
 import pydsse
 from pydsse.io.output import checkpoint
+from pydsse.io.output.states import save_tree
 from pydsse.matpower import session
 from pydsse.study import runner
 from pydsse.study.world import World
@@ -154,16 +154,18 @@ def test_resuming_gives_the_same_numbers(start, tmp_path, unbroken, cli, monkeyp
 
 def test_a_full_disk(tmp_path, unbroken, cli, monkeypatch):
     (tmp_path / "s.toml").write_text(STUDY)
-    saves, real = [], np.savez
+    saves = []
 
-    def filling(file, **arrays):
-        saves.append(file.write(b"half a checkpoint") if len(saves) == 5 else real(file, **arrays))
-        if saves[-1]:
+    def after_an_array():
+        if len(saves) == 5:
             raise OSError(errno.ENOSPC, "No space left on device")
+
+    def filling(path, record):
+        saves.append(save_tree(path, record, after_an_array))
 
     with monkeypatch.context() as patch:
         patch.setattr(runner, "_SAVE_EVERY_S", 0)
-        patch.setattr(np, "savez", filling)
+        patch.setattr("pydsse.io.output.checkpoint.save_tree", filling)
         code, _, errors = cli("study", "s.toml", "--out", "r")
     assert code == 1 and "No space left" in errors and "--resume" in errors
     assert first_resumed_tick(cli, monkeypatch) == 5 * 120  # the last whole checkpoint
